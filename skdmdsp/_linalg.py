@@ -1,0 +1,76 @@
+"""Dense kernels that several steps share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+Array = NDArray[Any]
+
+EPS = float(np.finfo(np.float64).eps)
+TINY = 1e-300
+
+
+def norm(array: Array) -> float:
+    """Return the Frobenius norm, without overflow or underflow in the squares."""
+    if not array.size:
+        return 0.0
+    return float(linalg.norm(array.ravel(order="K"), check_finite=False))
+
+
+def unit_rows(rows: Array) -> tuple[Array, Array]:
+    """Return the rows at unit norm, and the norms. A zero row stays zero, with 1."""
+    peaks = np.abs(rows).max(axis=1, initial=TINY)
+    norms = peaks * np.linalg.norm(rows / peaks[:, None], axis=1)
+    norms[norms < TINY] = 1.0
+    return rows / norms[:, None], norms
+
+
+def triangular_factor(blocks: Iterable[Array]) -> Array:
+    """Return the square R of the QR factorisation of the blocks stacked by rows."""
+    factor = None
+    for block in blocks:
+        order = block.shape[1]
+        if factor is None:
+            factor = np.zeros((order, order), block.dtype, order="F")
+        tpqrt = linalg.get_lapack_funcs("tpqrt", (factor,))
+        factor = tpqrt(0, min(order, 16), factor, block, overwrite_a=True)[0]
+    assert factor is not None
+    return factor
+
+
+def gram_root(gram: Array) -> Array:
+    """Return an invertible C with C C* = `gram`, to rounding in every row's scale."""
+    scales = np.sqrt(gram.diagonal().real)
+    divisors = np.where(scales > 0, scales, 1.0)
+    values, vectors = np.linalg.eigh(gram / divisors / divisors[:, None])
+    return scales[:, None] * vectors * np.sqrt(np.maximum(values, EPS))
+
+
+def row_weights(rows: Array, targets: Array) -> Array:
+    """Return the least-squares W with W @ `rows` = `targets`."""
+    if not len(targets):
+        return np.zeros((0, len(rows)), targets.dtype)
+    scaled, norms = unit_rows(rows)
+    weights = linalg.lstsq(scaled.T, targets.T, cond=EPS, lapack_driver="gelsy")[0]
+    return weights.T / norms
+
+
+def solve_semidefinite(matrix: Array, right: Array) -> Array:
+    """Solve with a real positive semidefinite matrix, singular or not.
+
+    The diagonal is raised by the least amount, from rounding level up, that lets
+    Cholesky's factorisation through. The answer is backward stable, and a step of
+    this size never raises the quadratic that the system minimises.
+    """
+    order = len(matrix)
+    ridge = EPS * np.sqrt(order) * np.maximum(matrix.diagonal(), 1.0)
+    for attempt in range(30):
+        shifted = matrix.copy()
+        shifted.flat[:: order + 1] += ridge * 4.0**attempt
+        _, solution, failed = linalg.lapack.dposv(shifted.T, right, overwrite_a=True)
+        if not failed:
+            return solution
+    raise FloatingPointError("The amplitude equations hold values that are not finite.")

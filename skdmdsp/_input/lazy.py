@@ -1,0 +1,264 @@
+"""Snapshots in a Dask array, reduced on whichever scheduler is active.
+
+This module imports Dask, so it is itself imported only once a Dask array is met.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from .._linalg import Array, norm, triangular_factor
+from .._runtime import import_extra
+from .blocks import first_position
+from .record import (
+    BLOCK_SIZE,
+    NonFiniteError,
+    Record,
+    RowFunction,
+    as_double,
+    as_rows,
+    non_finite_error,
+    row_gram,
+    row_spans,
+    whole_columns,
+    windows,
+    zero_missing,
+)
+
+dask = import_extra("dask", "dask")
+da = import_extra("dask.array", "dask")
+
+
+class DaskRecord(Record):
+    """A record whose passes are Dask graphs, and whose large results stay lazy."""
+
+    lazy = True
+
+    def __init__(
+        self, data: Any, eps: float | None = None, verbose: bool = False
+    ) -> None:
+        super().__init__(data, eps, verbose)
+        if not isinstance(data, da.Array):
+            data = da.from_array(data, name=False, meta=np.empty(0, data.dtype))
+        self.data = data
+
+    def read(self, start: int, stop: int) -> Array:
+        return as_rows(self._compute(self._double(self.data[start:stop]))[0])
+
+    def gram(self) -> tuple[Array, int]:
+        parts, n_missing = self._map_columns(row_gram)
+        gram, n_missing = self._compute(parts.sum(axis=0), n_missing)
+        return gram, int(n_missing)
+
+    def column_factor(self) -> tuple[Array, int]:
+        parts, n_missing = self._map_columns(_column_factor)
+        factor, n_missing = self._compute(_merge_factors(parts), n_missing)
+        return factor, int(n_missing)
+
+    def sum_rows(self, function: RowFunction, width: int) -> Array:
+        sample = function(np.zeros((1, self.n_features), self.dtype), 0)
+        parts = self._map_rows(function, self.n_samples - 1, width, 0, sample)
+        return self._compute(parts.sum(axis=0))[0]
+
+    def window_factor(self, length: int) -> Array:
+        width = length * self.n_features
+        parts = self._map_rows(
+            lambda rows, start: triangular_factor([windows(rows, length)]),
+            self.n_samples - length + 1,
+            width,
+            length - 1,
+            np.empty((width, width), self.dtype),
+        )
+        return self._compute(_merge_factors(parts))[0]
+
+    def combine(self, weights: Array) -> tuple[Any, Any]:
+        # A chunk of one snapshot gives a term for every mode, so split it to match.
+        n_columns = max(8 * BLOCK_SIZE // max(len(weights), 1), 1)
+        data = self.data
+        if math.prod(data.chunksize[1:]) > n_columns:
+            limit = n_columns * data.chunksize[0] * data.dtype.itemsize
+            data = data.rechunk(
+                _free_field(data, data.chunks[0]),
+                block_size_limit=limit,
+                method="tasks",
+            )
+        data = self._double(data)
+        missing = da.isnan(data[0])
+        if not len(weights):
+            return da.zeros_like(data[:0]), missing
+        weights = da.from_array(weights, chunks=(-1, data.chunks[0]))
+        known = data.map_blocks(_zero_nan, meta=data._meta)
+        return da.tensordot(weights, known, axes=1), missing
+
+    def project(self, whitener: Array, basis: Any, missing: Any) -> Any:
+        data = self._checked(missing)
+        vectors = expand(whitener, self._aligned(basis)).conj()
+        field = list(range(1, data.ndim))
+        return da.tensordot(data, vectors, axes=(field, field))
+
+    def misfit(
+        self, start: int, coordinates: Array, basis: Any, missing: Any
+    ) -> tuple[float, float]:
+        data = self._checked(missing)[start : start + len(coordinates)]
+        model = expand(coordinates, self._aligned(basis), data.chunks[0])
+        norms = self._compute(_block_norms(data - model), _block_norms(data))
+        return norm(norms[0]), norm(norms[1])
+
+    def first_non_finite(self, missing: Any = None) -> tuple[int, ...] | None:
+        data = self._double(self.data)
+        if missing is None:
+            missing = da.isnan(data).all(axis=0)
+        bad = ~da.isfinite(data) & ~missing
+        (times,) = self._compute(bad.any(axis=tuple(range(1, bad.ndim))))
+        if not times.any():
+            return None
+        time = int(times.argmax())
+        (place,) = self._compute(bad[time].ravel().argmax())
+        return (time, *map(int, np.unravel_index(place, self.field_shape)))
+
+    def _double(self, data: Any) -> Any:
+        meta = np.empty((0,) * data.ndim, self.dtype)
+        return data.map_blocks(as_double, self.dtype, meta=meta, dtype=self.dtype)
+
+    def _aligned(self, fields: Any) -> Any:
+        return da.asarray(fields).rechunk((-1, *self.data.chunks[1:]))
+
+    def _checked(self, missing: Any) -> Any:
+        """Return the data with zero for `missing`; other NaN raise when computed."""
+        data = da.where(self._aligned(missing[None]), 0.0, self._double(self.data))
+        return data.map_blocks(_require_finite, meta=data._meta)
+
+    def _map_columns(self, function: Callable[[Array], Array]) -> tuple[Any, Any]:
+        """Stack the square `function` of each block of whole columns."""
+        data, order = self.data, self.n_samples
+        if data.numblocks[0] > 1:
+            limit = max(8 * BLOCK_SIZE, 512 * order) * data.dtype.itemsize
+            data = data.rechunk(_free_field(data, -1), block_size_limit=limit)
+        ones = (1,) * (data.ndim - 1)
+        packed = data.map_blocks(
+            _pack,
+            function,
+            self.dtype,
+            chunks=(order**2 + 1, *ones),
+            meta=np.empty((0,) * data.ndim, self.dtype),
+        )
+        packed = packed.reshape(order**2 + 1, -1).T.rechunk((1, -1))
+        return packed[:, :-1].reshape(-1, order, order), packed[:, -1].real.sum()
+
+    def _map_rows(
+        self, function: RowFunction, n_rows: int, width: int, overlap: int, like: Array
+    ) -> Any:
+        """Stack `function` of each block of whole rows, each shaped `like` that."""
+        data, missing = self._double(self.data), self.missing
+        step = max(4 * BLOCK_SIZE // width, 256)
+        parts = [
+            dask.delayed(_apply_to_rows)(
+                function, data[start : stop + overlap], missing, start
+            )
+            for start, stop in row_spans(n_rows, step)
+        ]
+        return da.stack([da.from_delayed(p, like.shape, like.dtype) for p in parts])
+
+    def _compute(self, *arrays: Any) -> tuple[Any, ...]:
+        return compute(*arrays, verbose=self.verbose)
+
+
+def compute(*arrays: Any, verbose: bool = False) -> tuple[Any, ...]:
+    """Compute on the active scheduler, with a clear error if a block is unreadable."""
+    bar: Any = nullcontext()
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    if verbose and hasattr(client, "persist"):
+        arrays = dask.persist(*arrays)
+        _follow(arrays)
+    elif verbose:
+        bar = import_extra("tqdm.dask", "progress").TqdmCallback(desc="Dask tasks")
+    try:
+        with bar:
+            return dask.compute(*arrays)
+    except (NonFiniteError, MemoryError):
+        raise
+    except Exception as error:  # A task can raise anything.
+        raise OSError(
+            f"Could not read or compute a block of the Dask array "
+            f"({type(error).__name__}: {error}). Check that every file behind it is "
+            "intact and that the workers can reach it."
+        ) from error
+
+
+def expand(coordinates: Any, basis: Any, row_chunks: Any = None) -> Any:
+    """Return the lazy fields `coordinates` @ `basis`, in chunks of moderate size."""
+    basis = da.asarray(basis)
+    if row_chunks is None:
+        row_chunks = max(8 * BLOCK_SIZE // math.prod(basis.chunksize[1:]), 1)
+    field = "abcdefghijklmnopqrs"[: basis.ndim - 1]
+    dtype = np.result_type(coordinates.dtype, basis.dtype)
+    return da.blockwise(
+        _expand_block,
+        "t" + field,
+        da.asarray(coordinates).rechunk((row_chunks, -1)),
+        "tz",
+        basis.rechunk({0: -1}),
+        "z" + field,
+        concatenate=True,
+        meta=np.empty((0,) * basis.ndim, dtype),
+    )
+
+
+def _follow(arrays: tuple[Any, ...]) -> None:
+    """Show the progress of a computation on a distributed cluster until it ends."""
+    import_extra("distributed", "dask").progress(*arrays, notebook=False, multi=False)
+
+
+def _free_field(data: Any, time_chunks: Any) -> dict[int, Any]:
+    return {0: time_chunks} | dict.fromkeys(range(1, data.ndim), "auto")
+
+
+def _merge_factors(parts: Any) -> Any:
+    return da.linalg.tsqr(parts.reshape(-1, parts.shape[2]))[1]
+
+
+def _block_norms(array: Any) -> Any:
+    ones = (1,) * array.ndim
+    return array.map_blocks(
+        lambda block: np.full(ones, norm(block)), chunks=ones, dtype=float
+    )
+
+
+def _pack(block: Any, function: Callable[[Array], Array], dtype: np.dtype) -> Array:
+    """Return `function` of a block and its count of missing features, as one column."""
+    rows, missing = whole_columns(as_double(block, dtype))
+    packed = np.append(function(rows), missing.sum())
+    return packed.reshape(-1, *(1,) * (block.ndim - 1))
+
+
+def _column_factor(rows: Array) -> Array:
+    step = max(BLOCK_SIZE // len(rows), 512)
+    spans = row_spans(rows.shape[1], step)
+    return triangular_factor(rows[:, start:stop].T for start, stop in spans)
+
+
+def _apply_to_rows(
+    function: RowFunction, block: Array, missing: Array, start: int
+) -> Array:
+    return function(zero_missing(as_rows(block), missing), start)
+
+
+def _expand_block(coordinates: Array, basis: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.tensordot(coordinates, basis, axes=1)
+
+
+def _zero_nan(block: Array) -> Array:
+    absent = np.isnan(block)
+    return np.where(absent, 0.0, block) if absent.any() else block
+
+
+def _require_finite(block: Array, block_info: Any = None) -> Array:
+    bad = ~np.isfinite(block)
+    if bad.any():
+        corner = [start for start, _ in block_info[0]["array-location"]]
+        raise non_finite_error(first_position(bad, corner))
+    return block

@@ -1,0 +1,159 @@
+"""The interface through which every step reads snapshots, wherever they are kept."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._linalg import EPS, Array
+
+#: Numbers in a block: 8 MB, enough for full speed in BLAS and still in cache.
+BLOCK_SIZE = 2**20
+
+RowFunction = Callable[[Array, int], Array]
+
+
+class NonFiniteError(ValueError):
+    """X holds NaN or infinity where a number is needed."""
+
+
+class Record(ABC):
+    """Snapshots of shape (n_samples, *field_shape), read in double precision.
+
+    A feature that is NaN or masked at every time is *missing*, and reads as zero.
+    Any other NaN spreads into the result of a pass, which spares a pass for
+    checking: call `check_finite` to find it.
+    """
+
+    lazy = False
+
+    def __init__(
+        self, data: Any, eps: float | None = None, verbose: bool = False
+    ) -> None:
+        stored = np.dtype(data.dtype)
+        self.data = data
+        self.verbose = verbose
+        self.n_samples = int(data.shape[0])
+        self.field_shape = tuple(int(size) for size in data.shape[1:])
+        self.n_features = math.prod(self.field_shape)
+        self.dtype = np.dtype(complex if stored.kind == "c" else float)
+        self.eps = precision(stored) if eps is None else eps
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Array:
+        """Return these snapshots as flat rows, NaN included."""
+
+    @abstractmethod
+    def gram(self) -> tuple[Array, int]:
+        """Return X X*, and the number of missing features."""
+
+    @abstractmethod
+    def column_factor(self) -> tuple[Array, int]:
+        """Return R of Xᵀ = Q R, and the number of missing features."""
+
+    @abstractmethod
+    def sum_rows(self, function: RowFunction, width: int) -> Array:
+        """Sum `function(block, start)` over blocks of the rows of X[:-1].
+
+        Blocks are cut so that `width` numbers a row fit in memory.
+        """
+
+    @abstractmethod
+    def window_factor(self, length: int) -> Array:
+        """Return R of the matrix whose rows are `length` snapshots side by side."""
+
+    @abstractmethod
+    def combine(self, weights: Array) -> tuple[Any, Any]:
+        """Return the fields `weights` @ X, and the mask of missing features."""
+
+    @abstractmethod
+    def project(self, whitener: Array, basis: Any, missing: Any) -> Any:
+        """Return X Q*, where the rows of Q are `whitener` @ `basis`."""
+
+    @abstractmethod
+    def misfit(
+        self, start: int, coordinates: Array, basis: Any, missing: Any
+    ) -> tuple[float, float]:
+        """Return ‖Y − `coordinates` @ `basis`‖ and ‖Y‖, for Y the rows from `start`."""
+
+    @abstractmethod
+    def first_non_finite(self, missing: Any = None) -> tuple[int, ...] | None:
+        """Return the first position of NaN or infinity outside missing features."""
+
+    @cached_property
+    def missing(self) -> Array:
+        """Return the flat mask of the features that the first snapshot lacks."""
+        return np.isnan(self.read(0, 1)[0])
+
+    def rows(self) -> Array:
+        """Return every snapshot as a flat row, with zero for missing features."""
+        return zero_missing(self.read(0, self.n_samples), self.missing)
+
+    def check_finite(self, missing: Any = None) -> None:
+        """Raise an error that names the first NaN or infinity, if there is one."""
+        position = self.first_non_finite(missing)
+        if position is not None:
+            raise non_finite_error(position)
+
+
+def non_finite_error(position: tuple[int, ...]) -> NonFiniteError:
+    """Return the error for a value that is not a number."""
+    return NonFiniteError(
+        f"X contains NaN, infinity or a masked value, first at "
+        f"X[{', '.join(str(int(index)) for index in position)}]. Only a feature that "
+        "is missing at every time of the fit can be left out: interpolate this "
+        "value, or set its feature to NaN throughout."
+    )
+
+
+def precision(dtype: np.dtype) -> float:
+    """Return the relative rounding of values stored as `dtype`, once they are read."""
+    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind in "fc" else EPS
+
+
+def as_double(block: Any, dtype: np.dtype) -> Array:
+    """Return a block as `dtype`, with NaN where it is masked."""
+    if np.ma.isMaskedArray(block):
+        return np.ma.filled(block.astype(dtype), np.nan)
+    return np.asarray(block, dtype=dtype)
+
+
+def as_rows(block: Array) -> Array:
+    """Flatten the fields of a block, copying only if BLAS could not read a view."""
+    rows = block.reshape(len(block), math.prod(block.shape[1:]))
+    readable = min(rows.strides) == rows.itemsize
+    return rows if readable else np.ascontiguousarray(rows)
+
+
+def zero_missing(rows: Array, missing: Array) -> Array:
+    """Read missing features as zero; one that has a value after all turns to NaN."""
+    if not missing.any():
+        return rows
+    return np.where(missing, np.where(np.isnan(rows), 0.0, np.nan), rows)
+
+
+def whole_columns(block: Array) -> tuple[Array, Array]:
+    """Return a block that spans all times as rows, and its mask of missing features."""
+    rows = as_rows(block)
+    missing = np.isnan(rows[0])
+    return zero_missing(rows, missing), missing
+
+
+def row_gram(rows: Array) -> Array:
+    """Return the inner products of the rows; the caller checks that they are finite."""
+    with np.errstate(all="ignore"):
+        return rows @ (rows.conj() if np.iscomplexobj(rows) else rows).T
+
+
+def windows(rows: Array, length: int) -> Array:
+    """Return a read-only view whose row t is `length` rows from t, side by side."""
+    flat, width = np.ascontiguousarray(rows).ravel(), rows.shape[1]
+    return np.lib.stride_tricks.sliding_window_view(flat, length * width)[::width]
+
+
+def row_spans(n_rows: int, step: int) -> list[tuple[int, int]]:
+    """Cut `n_rows` rows into (start, stop) spans of at most `step`."""
+    return [(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]

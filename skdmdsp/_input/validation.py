@@ -1,0 +1,181 @@
+"""Turn what the user passed into a `Record`, or say what is wrong with it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg import EPS
+from .._runtime import import_extra, is_instance
+from .blocks import BlockRecord
+from .record import Record, precision
+
+
+def as_record(X: Any, *, verbose: bool = False, lazy: bool = False) -> Record:
+    """Wrap `X` without reading its values; with `lazy`, always as a Dask record."""
+    data, eps = _unwrap(time_first(X))
+    _check_shape(data.shape)
+    if lazy or is_lazy(data):
+        from .lazy import DaskRecord
+
+        return DaskRecord(data, eps, verbose)
+    return BlockRecord(data, eps, verbose)
+
+
+def is_lazy(array: object) -> bool:
+    """Tell whether this is a Dask array."""
+    return is_instance(array, "dask.array", "Array")
+
+
+def frame_library(X: object) -> str | None:
+    """Return the name of the library whose data frame `X` is, if any."""
+    libraries = ("pandas", "polars")
+    return next((name for name in libraries if is_instance(X, name, "DataFrame")), None)
+
+
+def is_labelled(X: object) -> bool:
+    """Tell whether this is an xarray DataArray."""
+    return is_instance(X, "xarray", "DataArray")
+
+
+def time_first(X: Any) -> Any:
+    """Move the time dimension of a DataArray to the front; pass anything else on."""
+    if not is_labelled(X):
+        return X
+    named = [dim for dim in X.dims if str(dim).lower() == "time"]
+    dated = [dim for dim in X.dims if dim in X.coords and X[dim].dtype.kind == "M"]
+    short = [dim for dim in X.dims if dim == "t"]
+    time = next(iter(named + dated + short), None)
+    return X if time is None or time == X.dims[0] else X.transpose(time, ...)
+
+
+def _unwrap(X: Any) -> tuple[Any, float | None]:
+    """Return a numeric array that can be sliced, and a frame's coarsest precision."""
+    if sparse.issparse(X):
+        raise TypeError(
+            "Sparse input is not supported, because modes and snapshots are dense. "
+            "Pass X.toarray()."
+        )
+    if is_instance(X, "xarray", "Dataset"):
+        raise TypeError(
+            f"X is an xarray Dataset with the variables {list(X.data_vars)}. Pass one "
+            "of them, X[name], or stack them with X.to_dataarray()."
+        )
+    if is_instance(X, "polars", "LazyFrame"):
+        raise TypeError("X is a polars LazyFrame. Pass X.collect().")
+    if frame_library(X):
+        return _frame_values(X)
+    if is_labelled(X):
+        # A variable that is still in its file is read slice by slice.
+        X = X.variable if X.chunks is None else X.data
+    if isinstance(X, list | tuple):
+        X = _stack(X)
+    if isinstance(X, np.matrix) or not _is_array(X):
+        X = np.asarray(X)
+    if X.ndim == 0:
+        raise TypeError(
+            f"X must be an array with one snapshot per row; got {X!r:.80}. To use a "
+            "file, open it first."
+        )
+    return (X if X.dtype.kind in "biufc" else _as_numbers(np.asarray(X))), None
+
+
+def _is_array(X: Any) -> bool:
+    return isinstance(getattr(X, "dtype", None), np.dtype) and all(
+        hasattr(X, name) for name in ("shape", "ndim", "__getitem__")
+    )
+
+
+def _stack(snapshots: Any) -> Any:
+    for index, snapshot in enumerate(snapshots):
+        if np.shape(snapshot) != np.shape(snapshots[0]):
+            raise ValueError(
+                f"Every snapshot must have the same shape, but snapshot {index} has "
+                f"{np.shape(snapshot)} and snapshot 0 has {np.shape(snapshots[0])}."
+            )
+    if any(map(is_lazy, snapshots)):
+        return import_extra("dask.array", "dask").stack(snapshots)
+    if any(map(np.ma.isMaskedArray, snapshots)):
+        return np.ma.stack(snapshots)
+    return np.asarray(snapshots)
+
+
+def _as_numbers(values: Any) -> Any:
+    """Convert an array of objects; refuse text and dates."""
+    if values.dtype.kind != "O":
+        raise ValueError(
+            f"X must hold numbers, but its dtype is {values.dtype}. Convert text with "
+            "X.astype(float), and keep dates out of the values."
+        )
+    is_complex = any(isinstance(value, complex) for value in values.flat)
+    try:
+        return values.astype(complex if is_complex else float)
+    except (TypeError, ValueError) as error:
+        position = next(
+            (at for at, value in np.ndenumerate(values) if not _is_number(value)), ()
+        )
+        raise type(error)(
+            f"X must hold numbers, but X{list(position)} does not: {error}. Drop or "
+            "encode that feature."
+        ) from error
+
+
+def _is_number(value: object) -> bool:
+    return value is None or isinstance(value, int | float | complex | np.number)
+
+
+def _frame_values(frame: Any) -> tuple[Any, float]:
+    if frame_library(frame) == "polars":
+        kinds = [
+            frame[:0, index].to_numpy().dtype
+            if dtype.is_numeric() or dtype.to_python() is bool
+            else np.dtype("U1")
+            for index, dtype in enumerate(frame.dtypes)
+        ]
+        _check_columns(frame, kinds)
+        values = frame.to_numpy()
+    else:
+        if any(dtype == np.dtype("O") for dtype in frame.dtypes):
+            frame = frame.infer_objects()
+        kinds = [getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes]
+        _check_columns(frame, kinds)
+        if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
+            values = frame.to_numpy()
+        else:
+            dtype = np.result_type(float, *set(kinds))
+            values = frame.to_numpy(dtype=dtype, na_value=np.nan)
+    eps = max(map(precision, set(kinds)), default=EPS)
+    return (_as_numbers(values) if values.dtype.kind == "O" else values), eps
+
+
+def _check_columns(frame: Any, kinds: list[Any]) -> None:
+    # polars gives decimals as objects, and has marked what is not a number as text.
+    allowed = "biufcO" if frame_library(frame) == "polars" else "biufc"
+    for name, dtype, kind in zip(frame.columns, frame.dtypes, kinds, strict=True):
+        if kind.kind not in allowed:
+            raise ValueError(
+                f"Column {name!r} has dtype {dtype}, but snapshots must be numbers. "
+                "Drop or convert it; if it holds the times, make it the index of a "
+                f"pandas frame with X.set_index({name!r})."
+            )
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) == 1:
+        raise ValueError(
+            f"Expected one snapshot per row, but got a 1-D array of shape {shape}. "
+            "Reshape your data: for a single series use X.reshape(-1, 1), or "
+            "X.to_frame(), together with n_delays; for a single snapshot use "
+            "X.reshape(1, -1)."
+        )
+    if any(map(math.isnan, shape)):
+        raise ValueError(
+            "The chunk sizes of X are unknown. Call X.compute_chunk_sizes() first."
+        )
+    if 0 in shape:
+        what = "feature" if shape[0] else "sample"
+        raise ValueError(
+            f"Found array with 0 {what}(s) (shape={shape}) while a minimum of 1 is "
+            "required."
+        )

@@ -1,0 +1,1 @@
+"""Dynamic mode decomposition: reduction, rank, spectrum and modes in time."""

@@ -1,0 +1,80 @@
+"""The matrix F that advances POD coordinates by one step, plain or debiased."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .._linalg import EPS, Array
+from .reduction import Reduction
+
+
+@dataclass(frozen=True)
+class Operator:
+    """F, and the rows that an eigenvector of F combines into a mode."""
+
+    matrix: Array
+    #: Uᵀ, for the paper's modes.
+    basis: Array
+    #: (Ψ₁ V Σ⁻¹)ᵀ, for exact modes.
+    image: Array
+
+
+def fit_operator(reduction: Reduction, debias: str | None) -> Operator:
+    """Return F = U* Ψ₁ V Σ⁻¹, corrected for noise in the snapshots if asked."""
+    left, values, right = reduction.left, reduction.singular_values, reduction.right
+    after = reduction.after
+    if debias == "tls":
+        before, after = _total_least_squares(reduction.before, after, len(values))
+        left, values, right = np.linalg.svd(before, full_matrices=False)
+        _require_invertible(values, debias)
+    image = left.conj().T @ after / values[:, None]
+    matrix = (image @ right.conj().T).T
+    if debias == "forward_backward":
+        matrix = _forward_backward(matrix, left * values, after @ right.conj().T)
+    return Operator(matrix, right, image)
+
+
+def _total_least_squares(before: Array, after: Array, rank: int) -> tuple[Array, Array]:
+    """Project both sides on the leading time courses that they have in common."""
+    courses = np.linalg.svd(np.hstack([before, after]), full_matrices=False)[0]
+    projector = courses[:, :rank].conj().T
+    return projector @ before, projector @ after
+
+
+def _forward_backward(forward: Array, before: Array, after: Array) -> Array:
+    """Return the square root of F B⁻¹ nearest to F, with B fitted backward in time.
+
+    Noise shrinks the eigenvalues of F and of B alike, so it cancels in the quotient.
+    """
+    left, values, right = np.linalg.svd(after, full_matrices=False)
+    _require_invertible(values, "forward_backward")
+    backward = (right.conj().T / values @ (left.conj().T @ before)).T
+    _require_invertible(np.linalg.svd(backward @ forward)[1], "forward_backward")
+    squares, vectors = np.linalg.eig(np.linalg.solve(backward.T, forward.T).T)
+    inverse = np.linalg.pinv(vectors)
+    roots = np.sqrt(squares.astype(complex))
+    guesses = np.einsum("ij,ji->i", inverse, forward @ vectors)
+    roots[(roots.conj() * guesses).real < 0] *= -1
+    opposite = np.abs(roots + roots[:, None]).min() < 0.05 * np.abs(roots).max()
+    real = np.isrealobj(forward)
+    if (
+        opposite
+        or np.linalg.cond(vectors) > 1e6
+        or (real and np.any((squares.imag == 0) & (squares.real < 0)))
+    ):
+        # μ and −μ share a square, which mixes their eigenvectors. The geometric mean
+        # F (B F)^(−1/2) agrees to first order and takes a root near the identity.
+        root = forward @ linalg.sqrtm(np.linalg.inv(backward @ forward))
+    else:
+        root = vectors * roots @ inverse
+    return root.real if real else root
+
+
+def _require_invertible(singular_values: Array, debias: str) -> None:
+    if singular_values[-1] <= EPS * singular_values[0]:
+        raise ValueError(
+            f"debias={debias!r} needs dynamics that can be run backward, but part of "
+            "this record vanishes or appears within one step. Lower the rank, or use "
+            "debias=None."
+        )

@@ -1,0 +1,110 @@
+"""Eigenvalues and modes in reduced coordinates, one entry for each conjugate pair."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg import TINY, Array, row_weights, unit_rows
+from .operator import Operator
+from .reduction import Reduction
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The *groups* of a DMD: modes that are kept or dropped together.
+
+    For real data a conjugate pair is one group, given by its member of positive
+    frequency. Every other mode is a group of its own.
+    """
+
+    eigs: Array
+    #: Shape (n_groups, n_coordinates), unit-norm rows.
+    modes: Array
+    real: bool
+
+    @property
+    def sizes(self) -> Array:
+        """Return the number of modes in each group."""
+        return np.where(self.real & (self.eigs.imag != 0), 2, 1)
+
+    def take(self, groups: Array) -> "Spectrum":
+        """Return the spectrum of these groups."""
+        return Spectrum(self.eigs[groups], self.modes[groups], self.real)
+
+    def per_mode(self, values: Array) -> Array:
+        """Spread the last axis from groups to modes, conjugating a pair's second."""
+        spread = np.repeat(values, self.sizes, axis=-1)
+        if np.iscomplexobj(spread):
+            second = np.cumsum(self.sizes)[self.sizes == 2] - 1
+            spread[..., second] = spread[..., second].conj()
+        return spread
+
+
+def eigendecompose(reduction: Reduction, operator: Operator, exact: bool) -> Spectrum:
+    """Return the eigenvalues of F and its modes, slowest oscillation first."""
+    real = np.isrealobj(operator.matrix)
+    eigs, vectors = np.linalg.eig(operator.matrix)
+    eigs = eigs.astype(complex)
+    order = np.lexsort((-np.abs(eigs), np.abs(np.angle(eigs))))
+    if real:
+        order = order[eigs.imag[order] >= 0]
+    eigs, vectors = eigs[order], vectors[:, order].T.astype(complex)
+    modes = vectors @ operator.basis
+    if exact:
+        # An exact mode has norm of order |μ|, so for μ = 0 the projected one stands in.
+        alive = np.abs(eigs) > 1e-12
+        modes[alive] = vectors[alive] @ operator.image
+    if reduction.n_delays > 1:
+        modes = _collapse_delays(reduction, eigs, modes)
+    if real:
+        modes[eigs.imag == 0] = modes[eigs.imag == 0].real
+    return Spectrum(eigs, unit_rows(modes)[0], real)
+
+
+def log_eigs(eigs: Array) -> Array:
+    """Return log μ, with a large negative number for μ = 0."""
+    return np.log(np.maximum(np.abs(eigs), TINY)) + 1j * np.angle(eigs)
+
+
+def time_courses(eigs: Array, start: int, stop: int, n_times: int) -> Array:
+    """Return μᵗ for t in [start, stop), as rows scaled to peak at 1 over `n_times`.
+
+    The scaling keeps a growing mode from overflowing. Each power is the product of
+    a coarse and a fine one, which takes O(√length) exponentials.
+    """
+    logs = log_eigs(eigs)[:, None]
+    length = stop - start
+    stride = int(np.ceil(np.sqrt(length)))
+    steps = np.arange(stride)
+    grows = logs.real > 0
+    # A growing mode is counted back from its last time, so no factor exceeds 1.
+    first = np.where(grows, n_times - stop, start)
+    rate = np.where(grows, -logs, logs)
+    coarse, fine = _flushed(rate * (first + stride * steps)), _flushed(rate * steps)
+    coarse *= np.exp(1j * (n_times - 1) * logs.imag * grows)
+    courses = (coarse[:, :, None] * fine[:, None, :]).reshape(len(eigs), stride**2)
+    return np.where(grows, courses[:, length - 1 :: -1], courses[:, :length])
+
+
+def log_peaks(eigs: Array, n_times: int) -> Array:
+    """Return the logarithms of the factors that `time_courses` divides by."""
+    return (n_times - 1) * np.maximum(log_eigs(eigs).real, 0.0)
+
+
+def _flushed(logs: Array) -> Array:
+    """Exponentiate, with zero for values whose products would be slow subnormals."""
+    return np.where(
+        logs.real > -150, np.exp(np.maximum(logs.real, -150) + 1j * logs.imag), 0
+    )
+
+
+def _collapse_delays(reduction: Reduction, eigs: Array, modes: Array) -> Array:
+    """Fit each mode of the delay windows by [φ, μφ, μ²φ, …], and return φ."""
+    n_delays, stacked = reduction.n_delays, reduction.window_coordinates
+    lags = time_courses(eigs, 0, n_delays, n_delays).conj()
+    if stacked is None:
+        return np.einsum("gl,glc->gc", lags, modes.reshape(len(eigs), n_delays, -1))
+    # The modes are known only as sums of windows: turn those into sums of snapshots.
+    weights = row_weights(stacked, modes)
+    spread = np.array([np.convolve(*pair) for pair in zip(weights, lags, strict=True)])
+    return spread @ reduction.compression.trajectory.rows()

@@ -1,0 +1,1 @@
+"""The amplitude problem: objective, solver, path, selection and refinement."""

@@ -1,0 +1,102 @@
+"""Modes in time: coordinates on the retained modes, and how they advance.
+
+Here eigenvalues come one for each mode, a pair's member of positive frequency first.
+For real data all is real: a pair c φ + conj(c φ) has the coordinates Re c and Im c,
+on the basis vectors 2 Re φ and −2 Im φ.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._input.record import BLOCK_SIZE, row_spans, windows
+from .._linalg import Array
+from .spectrum import log_eigs, time_courses
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """The retained eigenvalues, and the conventions that go with real data."""
+
+    eigs: Array
+    real: bool
+
+    @property
+    def partners(self) -> Array:
+        """Return the position of each mode's conjugate, or its own."""
+        return np.arange(len(self.eigs)) + self.real * np.sign(self.eigs.imag).astype(
+            int
+        )
+
+    def to_coordinates(self, coefficients: Array) -> Array:
+        """Return the coordinates of complex coefficients, along the last axis."""
+        if not self.real:
+            return coefficients
+        return np.where(self.eigs.imag < 0, -coefficients.imag, coefficients.real)
+
+    def to_basis(self, modes: Array) -> Array:
+        """Return the basis vectors of complex modes, one a row."""
+        if not self.real:
+            return modes
+        sizes = np.where(self.eigs.imag == 0, 1.0, 2.0)[:, None]
+        return sizes * np.where(self.eigs.imag[:, None] < 0, modes.imag, modes.real)
+
+    def mode_weights(self) -> Array:
+        """Return the matrix that turns the basis back into complex modes."""
+        weights = np.eye(len(self.eigs), dtype=complex)
+        for first in np.flatnonzero(self.real & (self.eigs.imag > 0)):
+            weights[first : first + 2, first : first + 2] = [[0.5, -0.5j], [0.5, 0.5j]]
+        return weights
+
+    def multiplier(self, factors: Array) -> Array:
+        """Return the matrix by which coordinates take on a factor for each mode."""
+        if not self.real:
+            return np.diag(factors)
+        matrix, paired = np.diag(factors.real), np.flatnonzero(self.eigs.imag)
+        matrix[self.partners[paired], paired] = -factors.imag[paired]
+        return matrix
+
+    def evolve(self, start: Array, steps: Array) -> Array:
+        """Return the coordinates at `steps` of complex coefficients `start`.
+
+        The product is taken in logarithms, so it is finite whenever its value is.
+        """
+        with np.errstate(all="ignore"):
+            logs = np.log(start.astype(complex)) + steps[:, None] * log_eigs(self.eigs)
+            return self.to_coordinates(np.where(start == 0, 0, np.exp(logs)))
+
+    def to_coefficients(self, coordinates: Array) -> Array:
+        """Return the complex coefficients of one row of coordinates."""
+        if not self.real:
+            return coordinates
+        sign, other = np.sign(self.eigs.imag), coordinates[self.partners]
+        return np.where(
+            sign < 0, other - 1j * coordinates, coordinates + 1j * sign * other
+        )
+
+
+def fit_coordinates(
+    projections: Array, dynamics: Dynamics, span: Array, n_delays: int
+) -> Array:
+    """Return each snapshot's least-squares coordinates on the modes.
+
+    `projections` are the snapshots and `span` the basis vectors, both in one
+    orthonormal frame. With delays, a row's coordinates fit it and the rows before it,
+    and the first `n_delays` − 1 rows take theirs from the fit of the first window.
+    """
+    if n_delays == 1 or not span.size:
+        # The columns of `span` are orthogonal, so its inverse is a scaling.
+        return projections @ (span.conj() / (np.abs(span) ** 2).sum(axis=0)).T
+    courses = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
+    design = np.hstack([dynamics.multiplier(factors) @ span for factors in courses])
+    decoder = np.linalg.pinv(design, rcond=1e-12)
+    stacked = windows(projections, n_delays)
+    coordinates = np.empty((len(projections), len(span)), decoder.dtype)
+    first = stacked[0] @ decoder
+    for row in range(n_delays - 1):
+        coordinates[row] = first @ dynamics.multiplier(courses[row])
+    decoder = decoder @ dynamics.multiplier(courses[-1])
+    for start, stop in row_spans(len(stacked), max(BLOCK_SIZE // len(decoder), 1)):
+        block = np.ascontiguousarray(stacked[start:stop])
+        coordinates[n_delays - 1 :][start:stop] = block @ decoder
+    return coordinates

@@ -1,0 +1,122 @@
+"""Improve on a point of the ℓ₁ path, within a budget of modes or of loss."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from .._dmd.spectrum import Spectrum
+from .._linalg import Array
+from .objective import Objective, losses
+from .path import Path
+from .polish import polish
+from .problem import Problem, pose
+from .selection import pick_by_count
+from .support_search import search_support
+from .varpro import optimise_spectrum
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The retained modes, and the point of the path that they came from."""
+
+    row: int
+    #: The DMD groups that were retained, or that the retained ones started from.
+    support: Array
+    #: The retained groups are those of `kept`, with the unknowns `z`, in `objective`.
+    objective: Objective
+    kept: Array
+    z: Array
+    loss: float
+    converged: bool = True
+
+    @property
+    def count(self) -> int:
+        """Return the number of retained modes."""
+        return int(self.objective.spectrum.sizes[self.kept].sum())
+
+    def retained(self) -> tuple[Spectrum, Array, Array]:
+        """Return the groups, amplitudes and contributions, largest mode first."""
+        spectrum, groups = self.objective.spectrum, np.flatnonzero(self.kept)
+        contributions = 100 * np.abs(self.z) / np.sqrt(spectrum.sizes)
+        groups = groups[np.argsort(-contributions[groups], kind="stable")]
+        amplitudes = self.objective.amplitudes(self.z)
+        return spectrum.take(groups), amplitudes[groups], contributions[groups]
+
+
+def on_path(problem: Problem, path: Path, row: int) -> Choice:
+    """Return a point of the path as it is."""
+    support = path.support[row]
+    return Choice(
+        row, support, problem.objective, support, path.z[row], float(path.losses[row])
+    )
+
+
+def refine_choice(problem: Problem, choice: Choice, method: str, budget: int) -> Choice:
+    """Lower the loss with at most `budget` modes; never raise it."""
+    if budget < 1:
+        return choice
+    objective, trajectory = problem.objective, problem.trajectory
+    support = search_support(objective, choice.support, budget)
+    z = polish(objective, support)
+    loss = float(losses(objective, trajectory, z[None])[0])
+    if loss < choice.loss:
+        choice = replace(choice, support=support, kept=support, z=z, loss=loss)
+    if method == "support" or not 0 < choice.count < objective.n_times:
+        return choice
+    spectrum, converged = optimise_spectrum(
+        trajectory.rows()[:-1] / objective.data_norm,
+        objective.spectrum.take(choice.support),
+    )
+    moved = pose(trajectory, spectrum, objective.data_norm)
+    whole = moved.objective.usable.all() and spectrum.sizes.sum() == choice.count
+    if not (whole and moved.dense_loss < choice.loss):
+        return choice
+    kept = moved.objective.usable
+    return Choice(
+        choice.row,
+        choice.support,
+        moved.objective,
+        kept,
+        moved.dense,
+        moved.dense_loss,
+        converged,
+    )
+
+
+def refine_to_loss(
+    problem: Problem, path: Path, choice: Choice, method: str, max_loss: float
+) -> Choice:
+    """Return the fewest modes found that meet `max_loss`, or else `choice` refined."""
+
+    @cache
+    def attempt(budget: int) -> Choice:
+        start = choice
+        if budget < choice.count:
+            start = on_path(problem, path, pick_by_count(path, budget))
+        if start.count > budget:
+            none = np.zeros_like(start.support)
+            start = replace(start, support=none, kept=none, z=0 * start.z, loss=100.0)
+        return refine_choice(problem, start, method, budget)
+
+    def succeeds(budget: int) -> bool:
+        return (
+            budget > 0
+            and attempt(budget).count > 0
+            and attempt(budget).loss <= max_loss
+        )
+
+    # Large budgets are the slow ones, so double up from below before bisecting.
+    low, high = 0, 1
+    while high < choice.count and not succeeds(high):
+        low, high = high, 2 * high
+    high = min(high, choice.count)
+    if not succeeds(high):
+        return attempt(high)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if succeeds(middle) else (middle, high)
+    # With pairs, a budget of the wrong parity can fail where a smaller one does not.
+    while succeeds(high - 2):
+        high -= 3 if succeeds(high - 3) else 2
+    return attempt(high)

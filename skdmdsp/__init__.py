@@ -1,3 +1,29 @@
 """Sparsity-promoting dynamic mode decomposition as a scikit-learn estimator."""
 
+from . import datasets, metrics
+from ._estimators.cv import SparseDMDCV
+from ._estimators.path import SparseDMDPath
+from ._estimators.sparse_dmd import SparseDMD
+from .metrics import (
+    make_loss_scorer,
+    performance_loss,
+    performance_loss_scorer,
+    sparsest_within,
+)
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "SparseDMD",
+    "SparseDMDCV",
+    "SparseDMDPath",
+    "datasets",
+    "make_loss_scorer",
+    "metrics",
+    "performance_loss",
+    "performance_loss_scorer",
+    "sparsest_within",
+]
+
+# Pickles name a class by its module, and only the public one is here to stay.
+SparseDMD.__module__ = SparseDMDCV.__module__ = SparseDMDPath.__module__ = __name__

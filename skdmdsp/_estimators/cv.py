@@ -1,0 +1,215 @@
+"""The estimator that chooses its number of modes by cross-validation."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.model_selection import TimeSeriesSplit, check_cv
+
+from .._dmd.reduction import reduce_compressed
+from .._input.blocks import BlockRecord
+from .._input.record import zero_missing
+from .._linalg import Array
+from .._runtime import progress
+from .._sparse.cross_validation import (
+    as_spans,
+    held_out_losses,
+    leading_counts,
+    pick_by_validation,
+)
+from .._sparse.problem import decompose
+from .base import ModalEstimator
+from .fitting import (
+    Decomposition,
+    Parameters,
+    assign,
+    decompose_input,
+    fit_row,
+    path_gammas,
+    trace_path,
+    warn_if_unconverged,
+)
+from .parameters import check_parameters
+
+
+class SparseDMDCV(ModalEstimator):
+    """Sparsity-promoting DMD with the number of modes chosen by cross-validation.
+
+    Each fold is decomposed once, and its whole path is scored by prediction on later
+    snapshots. γ grows with a record's length, so the choice is carried from the folds
+    to the whole record as a mode count: the fewest modes whose loss in the median
+    fold is within a factor 1.02 of the best. All folds share one reduction of the
+    data. The estimator has the methods and attributes of `SparseDMD`.
+
+    Parameters
+    ----------
+    gammas : array-like of shape (n_gammas,), default=None
+        The candidate γ for the whole record. By default the automatic grid of
+        `SparseDMDPath`.
+
+    rho : float or "auto", default="auto"
+        See `SparseDMD`.
+
+    n_gammas : int, default=100
+        The number of log-spaced points of each automatic grid.
+
+    cv : int, splitter or iterable of (train, test), default=5
+        An integer gives that many time-ordered folds, whose test sets share the
+        second half of the record. Any other split must train on one unbroken stretch
+        and test on a later one, as ``TimeSeriesSplit`` does.
+
+    horizon : int, default=1
+        How many steps ahead the predictions are scored.
+
+    refine : {None, "support", "full"}, default=None
+        See `SparseDMD`. It acts on the final model, with the chosen count as budget.
+
+    rank, dt, n_delays, polish, exact, debias, tol, max_iter, verbose
+        See `SparseDMD`.
+
+    Attributes
+    ----------
+    gamma_ : float
+        The chosen γ, for the whole record.
+
+    gammas_ : ndarray of shape (n_gammas,)
+        The candidate γ.
+
+    cv_n_modes_ : ndarray of shape (n_gammas,)
+        The number of modes that each keeps on the whole record.
+
+    cv_losses_ : ndarray of shape (n_gammas, n_folds)
+        The held-out prediction loss, in percent, of each fold's sparsest model with as
+        many leading modes: those that outweigh every mode left out.
+
+    eigs_, amplitudes_, modes_, n_modes_, loss_
+        These and all other attributes of `SparseDMD`, for the whole record.
+
+    Examples
+    --------
+    >>> from skdmdsp import SparseDMDCV, datasets
+    >>> X = datasets.make_oscillations(noise=0.1, random_state=0).data
+    >>> model = SparseDMDCV().fit(X)
+    >>> model.n_modes_, model.cv_losses_.shape[1]
+    (6, 5)
+    """
+
+    gammas_: Array
+    cv_n_modes_: Array
+    cv_losses_: Array
+
+    def __init__(
+        self,
+        gammas: ArrayLike | None = None,
+        rho: float | str = "auto",
+        *,
+        n_gammas: int = 100,
+        cv: Any = 5,
+        horizon: int = 1,
+        rank: int | float | str | None = None,
+        dt: float = 1.0,
+        n_delays: int = 1,
+        polish: bool = True,
+        refine: str | None = None,
+        exact: bool = False,
+        debias: str | None = None,
+        tol: float = 1e-6,
+        max_iter: int = 10_000,
+        verbose: bool = False,
+    ) -> None:
+        self.gammas = gammas
+        self.rho = rho
+        self.n_gammas = n_gammas
+        self.cv = cv
+        self.horizon = horizon
+        self.rank = rank
+        self.dt = dt
+        self.n_delays = n_delays
+        self.polish = polish
+        self.refine = refine
+        self.exact = exact
+        self.debias = debias
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose the number of modes on the folds, and fit the whole record.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *field_shape)
+            Snapshots in time order, in any form that `SparseDMD.fit` takes.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        parameters = self.get_params(deep=False)
+        check_parameters(parameters)
+        if self.horizon is None:
+            raise ValueError("horizon must be an integer ≥ 1; got None.")
+        decomposition = decompose_input(X, parameters)
+        problem = decomposition.problem
+        with decomposition.threads():
+            path = trace_path(problem, parameters, self.gammas, self.n_gammas)
+            warn_if_unconverged(path, parameters)
+            counts = leading_counts(problem, path)
+            losses = _cross_validate(decomposition, counts, parameters)
+        losses[path.counts == 0] = 100.0
+        row = pick_by_validation(path, losses)
+        attributes = {
+            "gammas_": path_gammas(problem, path, self.gammas),
+            "cv_n_modes_": path.counts,
+            "cv_losses_": losses,
+        }
+        assign(
+            self,
+            fit_row(decomposition, parameters, path, self.gammas, row) | attributes,
+        )
+        return self
+
+
+def _cross_validate(
+    decomposition: Decomposition, counts: Array, parameters: Parameters
+) -> Array:
+    """Return the held-out losses, shape (len(counts), n_folds)."""
+    compression, n_delays = decomposition.compression, parameters["n_delays"]
+    trajectory, horizon = compression.trajectory, parameters["horizon"]
+    spans = as_spans(_splits(parameters["cv"], trajectory.n_samples), n_delays, horizon)
+    quiet, losses = parameters | {"verbose": False}, []
+    with progress(parameters["verbose"], "Folds", len(spans)) as advance:
+        for span in spans:
+            train, test = (
+                zero_missing(trajectory.read(part.start, part.stop), trajectory.missing)
+                for part in span
+            )
+            fold = replace(compression, trajectory=BlockRecord(train), coordinates=None)
+            reduction = reduce_compressed(fold, parameters["rank"], n_delays)
+            problem = decompose(reduction, parameters["exact"], parameters["debias"])
+            path = trace_path(problem, quiet, None, parameters["n_gammas"])
+            warn_if_unconverged(path, parameters)
+            losses.append(
+                held_out_losses(problem, path, counts, test, n_delays, horizon)
+            )
+            advance(1)
+    return np.column_stack(losses)
+
+
+def _splits(cv: Any, n_samples: int) -> Any:
+    cv = 5 if cv is None else cv
+    if isinstance(cv, Integral):
+        n_folds = int(cv)
+        if not 2 <= n_folds <= n_samples - 2:
+            raise ValueError(
+                f"cv={cv} must be at least 2, and that many folds need cv + 2 "
+                f"snapshots; X has {n_samples} sample(s)."
+            )
+        cv = TimeSeriesSplit(n_folds, test_size=max(n_samples // (2 * n_folds), 1))
+    return check_cv(cv).split(np.empty((n_samples, 0)))

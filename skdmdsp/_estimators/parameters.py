@@ -1,0 +1,102 @@
+"""What each parameter may be, shared by the estimators and the scorers."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .._runtime import import_extra
+
+Test = Callable[[Any], bool]
+
+
+def _finite(value: Any) -> bool:
+    return (
+        isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    )
+
+
+def _non_negative(value: Any) -> bool:
+    return _finite(value) and value >= 0
+
+
+def _positive(value: Any) -> bool:
+    return _finite(value) and value > 0
+
+
+def _count(value: Any) -> bool:
+    return isinstance(value, Integral) and _positive(value)
+
+
+def _fraction(value: Any) -> bool:
+    return _positive(value) and value < 1
+
+
+def _flag(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
+
+
+def _grid(value: Any) -> bool:
+    values = np.asarray(value, dtype=object)
+    return values.ndim == 1 and len(values) > 0 and all(map(_non_negative, values))
+
+
+def _one_of(*options: str | None) -> Test:
+    return lambda value: isinstance(value, str | None) and value in options
+
+
+_COUNT = ("an integer ≥ 1", [_count])
+_OPTIONAL_COUNT = ("None or an integer ≥ 1", [_one_of(None), _count])
+_FLAG = ("True or False", [_flag])
+_NON_NEGATIVE = ("a finite number ≥ 0", [_non_negative])
+_POSITIVE = ("a finite number > 0", [_positive])
+
+_RULES: dict[str, tuple[str, list[Any]]] = {
+    "gamma": ("'auto' or a finite number ≥ 0", [_one_of("auto"), _non_negative]),
+    "gammas": ("None or a non-empty list of numbers ≥ 0", [_one_of(None), _grid]),
+    "rho": ("'auto' or a finite number > 0", [_one_of("auto"), _positive]),
+    "n_gammas": _COUNT,
+    "n_modes": _OPTIONAL_COUNT,
+    "max_loss": ("None or a percentage ≥ 0", [_one_of(None), _non_negative]),
+    "rank": (
+        "None, an integer ≥ 1, a fraction of the energy in (0, 1) or 'optimal'",
+        [_one_of(None, "optimal"), _count, _fraction],
+    ),
+    "dt": ("a finite number > 0, the time step in the unit you want", [_positive]),
+    "n_delays": _COUNT,
+    "polish": _FLAG,
+    "refine": ("None, 'support' or 'full'", [_one_of(None, "support", "full")]),
+    "exact": _FLAG,
+    "debias": (
+        "None, 'tls' or 'forward_backward'",
+        [_one_of(None, "tls", "forward_backward")],
+    ),
+    "tol": _POSITIVE,
+    "max_iter": _COUNT,
+    "verbose": ("True or False", [_flag, lambda value: isinstance(value, Integral)]),
+    "horizon": _OPTIONAL_COUNT,
+    "n_steps": _COUNT,
+    "mode_cost": _NON_NEGATIVE,
+    "points": _NON_NEGATIVE,
+}
+
+
+def check_parameters(parameters: Mapping[str, Any]) -> None:
+    """Raise an error that names the first invalid parameter and what it may be."""
+    for name, value in parameters.items():
+        if name in _RULES and not any(test(value) for test in _RULES[name][1]):
+            raise ValueError(f"{name} must be {_RULES[name][0]}; got {value!r}.")
+    targets = [
+        f"{name}={parameters[name]!r}"
+        for name in ("gamma", "n_modes", "max_loss")
+        if parameters.get(name) not in (None, "auto")
+    ]
+    if len(targets) > 1:
+        raise ValueError(
+            "gamma, n_modes and max_loss each set the sparsity, so give only one of "
+            f"them; got {' and '.join(targets)}."
+        )
+    if parameters.get("verbose"):
+        import_extra("tqdm", "progress")

@@ -1,0 +1,237 @@
+"""The estimator of the whole regularisation path."""
+
+import copy
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from .._dmd.reduction import restore_compression
+from .._dmd.spectrum import Spectrum
+from .._input.validation import as_record
+from .._linalg import Array
+from .._runtime import threads_for
+from .._sparse.path import Path
+from .._sparse.problem import pose
+from .fitting import (
+    Decomposition,
+    assign,
+    decompose_input,
+    fit_target,
+    path_gammas,
+    trace_path,
+    warn_if_unconverged,
+)
+from .parameters import check_parameters
+from .sparse_dmd import SparseDMD
+
+
+class SparseDMDPath(BaseEstimator):
+    """Sparsity-promoting DMD at many γ, from one decomposition.
+
+    All γ are solved together, at little more than the cost of one. Look at `losses_`
+    against `n_modes_`, then take a model with `select`. For that the path keeps a
+    reference to `X`, not a copy, so leave `X` unchanged and its file open.
+
+    Parameters
+    ----------
+    gammas : array-like of shape (n_gammas,), default=None
+        The γ to solve, in any order. By default a falling grid from one group of
+        modes to all that matter.
+
+    rho : float or "auto", default="auto"
+        See `SparseDMD`.
+
+    n_gammas : int, default=100
+        The number of log-spaced points of the automatic grid. More are added so that
+        no mode count of the path below 32 is skipped.
+
+    rank, dt, n_delays, polish, exact, debias, tol, max_iter, verbose
+        See `SparseDMD`.
+
+    Attributes
+    ----------
+    gammas_ : ndarray of shape (n_gammas,)
+        The γ solved, in the order given.
+
+    n_modes_ : ndarray of shape (n_gammas,)
+        The number of modes retained at each.
+
+    losses_ : ndarray of shape (n_gammas,)
+        %Π_loss at each.
+
+    eigs_ : ndarray of shape (rank_,)
+        The whole DMD spectrum, slowest oscillation first.
+
+    amplitudes_ : ndarray of shape (n_gammas, rank_)
+        The amplitudes, polished unless ``polish=False``.
+
+    l1_amplitudes_ : ndarray of shape (n_gammas, rank_)
+        The solutions of the penalised problem.
+
+    support_ : ndarray of shape (n_gammas, rank_)
+        The masks of retained modes.
+
+    n_iter_, kkt_residual_ : ndarray of shape (n_gammas,)
+        The solver's iterations and certificate at each γ.
+
+    rank_, singular_values_, n_features_in_, feature_names_in_
+        See `SparseDMD`.
+
+    Examples
+    --------
+    >>> from skdmdsp import SparseDMDPath, datasets
+    >>> X = datasets.make_oscillations(noise=0.05, random_state=0).data
+    >>> path = SparseDMDPath().fit(X)
+    >>> sorted(set(path.n_modes_.tolist()))[:4]
+    [2, 4, 6, 8]
+    >>> path.select(max_loss=10).n_modes_
+    6
+    """
+
+    gammas_: Array
+    n_modes_: Array
+    losses_: Array
+    eigs_: Array
+
+    def __init__(
+        self,
+        gammas: ArrayLike | None = None,
+        rho: float | str = "auto",
+        *,
+        n_gammas: int = 100,
+        rank: int | float | str | None = None,
+        dt: float = 1.0,
+        n_delays: int = 1,
+        polish: bool = True,
+        exact: bool = False,
+        debias: str | None = None,
+        tol: float = 1e-6,
+        max_iter: int = 10_000,
+        verbose: bool = False,
+    ) -> None:
+        self.gammas = gammas
+        self.rho = rho
+        self.n_gammas = n_gammas
+        self.rank = rank
+        self.dt = dt
+        self.n_delays = n_delays
+        self.polish = polish
+        self.exact = exact
+        self.debias = debias
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Decompose the snapshots and solve every γ.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *field_shape)
+            Snapshots in time order, in any form that `SparseDMD.fit` takes.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        parameters = self.get_params()
+        check_parameters(parameters)
+        decomposition = decompose_input(X, parameters)
+        problem, objective = decomposition.problem, decomposition.problem.objective
+        with decomposition.threads():
+            path = trace_path(problem, parameters, self.gammas, self.n_gammas)
+        warn_if_unconverged(path, parameters)
+        spectrum = objective.spectrum
+        attributes = {
+            "gammas_": path_gammas(problem, path, self.gammas),
+            "n_modes_": path.counts,
+            "losses_": path.losses,
+            "eigs_": spectrum.per_mode(spectrum.eigs),
+            "amplitudes_": spectrum.per_mode(objective.amplitudes(path.z)),
+            "l1_amplitudes_": spectrum.per_mode(objective.amplitudes(path.l1)),
+            "support_": spectrum.per_mode(path.support),
+            "n_iter_": path.n_iter,
+            "kkt_residual_": path.residuals,
+            "_X": X,
+            "_saved": {
+                "parameters": copy.deepcopy(parameters),
+                "attributes": decomposition.attributes,
+                "coordinates": decomposition.compression.coordinates,
+                "n_features": decomposition.compression.n_features,
+                "data_norm": objective.data_norm,
+                "spectrum": vars(spectrum),
+                "path": vars(path),
+            },
+        }
+        assign(self, decomposition.attributes | attributes)
+        return self
+
+    def select(
+        self,
+        gamma: float | str = "auto",
+        *,
+        n_modes: int | None = None,
+        max_loss: float | None = None,
+        refine: str | None = None,
+    ) -> SparseDMD:
+        """Return a fitted `SparseDMD`, without decomposing again.
+
+        Parameters
+        ----------
+        gamma : float or "auto", default="auto"
+            Any γ, on the grid or not.
+
+        n_modes : int, default=None
+            In place of `gamma`: the lowest loss with at most this many modes.
+
+        max_loss : float, default=None
+            In place of `gamma`: the fewest modes with at most this loss. If the path
+            was given its `gammas`, these two targets and "auto" choose among those.
+
+        refine : {None, "support", "full"}, default=None
+            See `SparseDMD`.
+
+        Returns
+        -------
+        SparseDMD
+            The model, which holds no reference to the path.
+
+        Examples
+        --------
+        >>> from skdmdsp import SparseDMDPath, datasets
+        >>> X = datasets.make_oscillations(noise=0.3, random_state=0).data
+        >>> path = SparseDMDPath().fit(X)
+        >>> path.select(n_modes=6, refine="full").loss_ < path.select(n_modes=6).loss_
+        True
+        """
+        check_is_fitted(self)
+        parameters = dict(self._saved["parameters"])
+        gammas = parameters.pop("gammas")
+        del parameters["n_gammas"]
+        parameters.update(
+            gamma=gamma, n_modes=n_modes, max_loss=max_loss, refine=refine
+        )
+        check_parameters(parameters)
+        model, path = SparseDMD(**parameters), Path(**self._saved["path"])
+        assign(model, fit_target(self._decomposition(), parameters, path, gammas))
+        return model
+
+    def _decomposition(self) -> Decomposition:
+        """Rebuild the working objects from the plain values that were saved."""
+        saved = self._saved
+        record = as_record(self._X, verbose=bool(saved["parameters"]["verbose"]))
+        compression = restore_compression(
+            record, saved["coordinates"], saved["n_features"]
+        )
+        with threads_for(len(self.eigs_)):
+            spectrum = Spectrum(**saved["spectrum"])
+            problem = pose(compression.trajectory, spectrum, saved["data_norm"])
+        return Decomposition(
+            record, compression, problem, copy.deepcopy(saved["attributes"])
+        )

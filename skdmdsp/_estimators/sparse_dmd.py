@@ -1,0 +1,216 @@
+"""The main estimator."""
+
+from typing import Any, Self
+
+from .base import ModalEstimator
+from .fitting import assign, decompose_input, fit_target
+from .parameters import check_parameters
+
+
+class SparseDMD(ModalEstimator):
+    """Sparsity-promoting dynamic mode decomposition.
+
+    Finds the few modes for which ``X[t] ≈ (amplitudes_ * eigs_**t) @ modes_``. The
+    amplitudes α of the DMD modes minimise J(α) + γ Σ|αᵢ|, where J is the squared
+    error over the record. Those that stay non-zero are then fitted again without
+    the penalty.
+
+    Rows of `X` are snapshots in time order. For real data, conjugate pairs are kept
+    or dropped whole, and every method returns real values. Every loss is the
+    percentage 100 ‖X[:-1] − reconstruction‖ / ‖X[:-1]‖.
+
+    Parameters
+    ----------
+    gamma : float or "auto", default="auto"
+        The weight γ ≥ 0 of the penalty; 0 is plain DMD with optimal amplitudes. It
+        has the data's units and grows with the record's length. "auto" chooses it on
+        the path by an information criterion.
+
+    rho : float or "auto", default="auto"
+        Where the ADMM penalty starts, in the paper's units. It changes the iteration
+        count, never the answer.
+
+    n_modes : int, default=None
+        In place of `gamma`: the lowest loss on the path with at most this many modes.
+        An oscillation in real data counts as two.
+
+    max_loss : float, default=None
+        In place of `gamma`: the fewest modes on the path with at most this loss, in
+        percent. A target out of reach warns and gives the nearest model.
+
+    rank : int, float or "optimal", default=None
+        How many singular values to keep: by default the numerical rank; a number of
+        them; a fraction of the energy in (0, 1); or those above the Gavish–Donoho
+        threshold for white noise.
+
+    dt : float, default=1.0
+        The time between snapshots. It alone sets the unit of frequency, even when
+        `X` has a date index.
+
+    n_delays : int, default=1
+        How many consecutive snapshots form one state. DMD finds no more modes than
+        independent features, so raise this for a single series or a standing wave.
+        Modes, losses and outputs stay in the features of `X`.
+
+    polish : bool, default=True
+        Whether to fit the retained amplitudes again without the penalty.
+
+    refine : {None, "support", "full"}, default=None
+        None is the paper's method. "support" then adds and swaps modes while the
+        loss falls, within the same budget. "full" also moves the retained
+        eigenvalues and modes, as optimised DMD does. Neither raises the loss.
+
+    exact : bool, default=False
+        Whether to use exact DMD modes, Ψ₁ V Σ⁻¹ y, in place of projected ones, U y.
+
+    debias : {None, "tls", "forward_backward"}, default=None
+        Correct the damping that noise adds to the eigenvalues, by total least
+        squares or by also fitting backward in time. Set `rank` along with it: when
+        the rank equals the number of steps, there is nothing to correct.
+
+    tol : float, default=1e-6
+        The bound on `kkt_residual_`.
+
+    max_iter : int, default=10_000
+        The most iterations for one γ. Running out gives a ``ConvergenceWarning``.
+
+    verbose : bool, default=False
+        Whether to show progress bars. Needs the ``progress`` extra.
+
+    Attributes
+    ----------
+    eigs_ : ndarray of shape (n_modes_,)
+        The retained eigenvalues μ: largest contribution first, pairs adjacent.
+
+    amplitudes_ : ndarray of shape (n_modes_,)
+        Their complex amplitudes α.
+
+    modes_ : array of shape (n_modes_, *field_shape)
+        Their complex modes, each of unit norm, with NaN at missing features. After a
+        fit on a Dask array this is one too.
+
+    frequencies_ : ndarray of shape (n_modes_,)
+        Im log μ / (2π dt).
+
+    growth_rates_ : ndarray of shape (n_modes_,)
+        Re log μ / dt, with 1e-300 standing for μ = 0.
+
+    n_modes_ : int
+        The number of retained modes, N_z.
+
+    loss_ : float
+        %Π_loss against the training data, energy lost to `rank` included.
+
+    gamma_ : float
+        The γ used; with `refine`, the one that the refinement started from.
+
+    dmd_eigs_ : ndarray of shape (rank_,)
+        The whole DMD spectrum, slowest oscillation first.
+
+    dmd_amplitudes_ : ndarray of shape (rank_,)
+        Its optimal amplitudes, P⁻¹q.
+
+    l1_amplitudes_ : ndarray of shape (rank_,)
+        The solution of the penalised problem at `gamma_`, unpolished and unrefined.
+
+    support_ : ndarray of shape (rank_,)
+        The mask of the retained modes in `dmd_eigs_`. With ``refine="full"`` it marks
+        those from which `eigs_` started to move.
+
+    rank_ : int
+        The number of singular values kept, and so of DMD modes.
+
+    singular_values_ : ndarray of shape (rank_,)
+        Those singular values.
+
+    n_iter_ : int
+        The solver's iterations at `gamma_`.
+
+    kkt_residual_ : float
+        The largest violation of the optimality conditions by `l1_amplitudes_`,
+        beyond rounding and divided by γ.
+
+    n_features_in_ : int
+        The number of values in one snapshot.
+
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if `X` was a frame whose names are all strings.
+
+    See Also
+    --------
+    SparseDMDPath : Every γ from one decomposition.
+    SparseDMDCV : The number of modes chosen by cross-validation.
+
+    References
+    ----------
+    M. R. Jovanović, P. J. Schmid and J. W. Nichols, "Sparsity-promoting dynamic mode
+    decomposition", Physics of Fluids 26, 024103 (2014).
+
+    Examples
+    --------
+    >>> from skdmdsp import SparseDMD, datasets
+    >>> X = datasets.make_oscillations(
+    ...     frequencies=[0.05, 0.2], noise=0.05, random_state=0
+    ... ).data
+    >>> model = SparseDMD().fit(X)
+    >>> model.frequencies_.round(3)
+    array([ 0.05, -0.05,  0.2 , -0.2 ])
+    >>> model.forecast(10).shape
+    (10, 500)
+    """
+
+    def __init__(
+        self,
+        gamma: float | str = "auto",
+        rho: float | str = "auto",
+        *,
+        n_modes: int | None = None,
+        max_loss: float | None = None,
+        rank: int | float | str | None = None,
+        dt: float = 1.0,
+        n_delays: int = 1,
+        polish: bool = True,
+        refine: str | None = None,
+        exact: bool = False,
+        debias: str | None = None,
+        tol: float = 1e-6,
+        max_iter: int = 10_000,
+        verbose: bool = False,
+    ) -> None:
+        self.gamma = gamma
+        self.rho = rho
+        self.n_modes = n_modes
+        self.max_loss = max_loss
+        self.rank = rank
+        self.dt = dt
+        self.n_delays = n_delays
+        self.polish = polish
+        self.refine = refine
+        self.exact = exact
+        self.debias = debias
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Decompose the snapshots and choose the modes.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *field_shape)
+            Equally spaced snapshots, oldest first, real or complex: an array, frame,
+            DataArray, array on disk or Dask array. A feature may be NaN or masked at
+            every time.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        parameters = self.get_params()
+        check_parameters(parameters)
+        assign(self, fit_target(decompose_input(X, parameters), parameters))
+        return self

@@ -81,8 +81,8 @@ class SparseDMDCV(ModalEstimator):
         The number of modes that each keeps on the whole record.
 
     cv_losses_ : ndarray of shape (n_gammas, n_folds)
-        The held-out prediction loss, in percent, of each fold's sparsest model with as
-        many leading modes: those that outweigh every mode left out.
+        The held-out prediction loss, in percent, of as many modes in each fold. Modes
+        that are retained although a larger one is left out do not count.
 
     eigs_, amplitudes_, modes_, n_modes_, loss_
         These and all other attributes of `SparseDMD`, for the whole record.
@@ -162,7 +162,6 @@ class SparseDMDCV(ModalEstimator):
             warn_if_unconverged(path, parameters)
             counts = leading_counts(problem, path)
             losses = _cross_validate(decomposition, counts, parameters)
-        losses[path.counts == 0] = 100.0
         row = pick_by_validation(path, losses)
         attributes = {
             "gammas_": path_gammas(problem, path, self.gammas),

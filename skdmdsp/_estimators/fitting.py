@@ -40,6 +40,8 @@ class Decomposition:
     problem: Problem
     #: The fitted attributes that do not depend on γ.
     attributes: dict[str, Any]
+    #: A warning to give, unless refinement turns out to mend the fit.
+    caveat: str | None = None
 
     def threads(self) -> Any:
         """Return the context in which to work on the small matrices."""
@@ -63,13 +65,13 @@ def decompose_input(X: Any, parameters: Parameters) -> Decomposition:
     reduction = reduce(record, parameters["rank"], attributes["_n_delays"])
     with threads_for(len(reduction.singular_values)):
         problem = decompose(reduction, parameters["exact"], parameters["debias"])
-    _warn_of_poor_fit(reduction, problem)
     attributes |= {
         "n_features_in_": record.n_features,
         "rank_": len(reduction.singular_values),
         "singular_values_": reduction.singular_values * reduction.scale,
     }
-    return Decomposition(record, reduction.compression, problem, attributes)
+    caveat = _caveat(reduction, problem)
+    return Decomposition(record, reduction.compression, problem, attributes, caveat)
 
 
 def solver_options(parameters: Parameters) -> SolverOptions:
@@ -142,6 +144,8 @@ def fit_row(
     problem, known = decomposition.problem, decomposition.attributes
     with decomposition.threads():
         choice = _refined(problem, path, row, parameters)
+    if decomposition.caveat and _is_poor(problem, choice.loss):
+        warn(decomposition.caveat)
     _warn_of_missed_target(problem, choice, parameters)
     retained, amplitudes, contributions = choice.retained()
     model, norms = lift_model(
@@ -236,20 +240,27 @@ def _warn_of_missed_target(
         )
 
 
-def _warn_of_poor_fit(reduction: Reduction, problem: Problem) -> None:
-    """Say why, if even all the modes together miss half of what varies in time."""
+def _is_poor(problem: Problem, loss: float) -> bool:
+    """Tell whether a loss misses half of what varies in time."""
+    return loss >= max(50 * problem.objective.fluctuation, 1e-5)
+
+
+def _caveat(reduction: Reduction, problem: Problem) -> str | None:
+    """Say why, if even all the modes together fit poorly."""
     objective, rank = problem.objective, len(reduction.singular_values)
-    if problem.dense_loss < max(50 * objective.fluctuation, 1e-5):
-        return
+    if not _is_poor(problem, problem.dense_loss):
+        return None
     fact = f"Even with all {rank} DMD mode(s) the loss is {problem.dense_loss:.3g}%"
     if not objective.usable.all():
-        warn(
+        return (
             f"{fact}: some modes grow too fast to be represented over this record, and "
             "are left out. Check the last snapshots for outliers or fill values."
         )
-    elif rank == reduction.numerical_rank < objective.n_times - reduction.n_delays + 1:
-        warn(
+    if rank == reduction.numerical_rank < objective.n_times - reduction.n_delays + 1:
+        return (
             f"{fact}. DMD finds no more modes than there are independent features, and "
             "a single series or a standing wave has too few. Raise n_delays (now "
-            f"{reduction.n_delays}), for example until it spans the longest period."
+            f"{reduction.n_delays}), for example until it spans the longest period. If "
+            "noise is what damps the modes, refine='full' or debias also help."
         )
+    return None

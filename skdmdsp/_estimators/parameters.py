@@ -13,9 +13,8 @@ Test = Callable[[Any], bool]
 
 
 def _finite(value: Any) -> bool:
-    return (
-        isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    )
+    number = isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+    return number and math.isfinite(value)
 
 
 def _non_negative(value: Any) -> bool:

@@ -11,7 +11,7 @@ from .._dmd.reduction import restore_compression
 from .._dmd.spectrum import Spectrum
 from .._input.validation import as_record
 from .._linalg import Array
-from .._runtime import threads_for
+from .._runtime import threads_for, warn
 from .._sparse.path import Path
 from .._sparse.problem import pose
 from .fitting import (
@@ -147,6 +147,8 @@ class SparseDMDPath(BaseEstimator):
         with decomposition.threads():
             path = trace_path(problem, parameters, self.gammas, self.n_gammas)
         warn_if_unconverged(path, parameters)
+        if decomposition.caveat:
+            warn(decomposition.caveat)
         spectrum = objective.spectrum
         attributes = {
             "gammas_": path_gammas(problem, path, self.gammas),

@@ -96,6 +96,8 @@ def _date_clocks(index: Any, utc: Array) -> dict[str, Array]:
         return {"business": clocks["business"]} | clocks
     if (index.day == index.day[0]).all() or index.is_month_end.all():
         return {"months": clocks["months"]} | clocks
+    if index.tz and (wall - days == wall[0] - days[0]).all():
+        return {"wall": wall} | clocks
     return clocks
 
 
@@ -138,12 +140,8 @@ def _spacing(index: Any, clocks: dict[str, Array], is_time: bool) -> dict[str, A
     if not fits:
         return {}
     gaps, n_inexact, rule, step = min(fits, key=lambda fit: (fit[0].sum(), fit[1]))
-    if (
-        gaps.any()
-        and "wall" in clocks
-        and (named := index.freqstr or index.inferred_freq)
-    ):
-        return {"rule": "offset", "step": named}
+    if n_inexact and "wall" in clocks and index.freqstr:
+        return {"rule": "offset", "step": index.freqstr}
     if gaps.any() and is_time:
         row = int(gaps.argmax())
         warn(

@@ -1,6 +1,7 @@
 """Score mode counts on held-out stretches of a record, in reduced coordinates."""
 
 from collections.abc import Iterable
+from functools import cache
 
 import numpy as np
 
@@ -61,17 +62,23 @@ def held_out_losses(
     n_delays: int,
     horizon: int,
 ) -> Array:
-    """Score the sparsest model of a falling path with each `wanted` leading count."""
-    reached = np.maximum.accumulate(leading_counts(problem, path))
-    rows = np.searchsorted(reached, np.minimum(wanted, reached[-1]))
-    distinct, positions = np.unique(rows, return_inverse=True)
+    """Return the prediction loss of a falling path's `wanted` numbers of largest modes.
+
+    They are taken from the first point that has that many leading ones.
+    """
     record, spectrum = BlockRecord(test), problem.objective.spectrum
-    models = (
-        reduced_model(spectrum.take(path.support[row]), n_delays) for row in distinct
-    )
-    return np.array([prediction_loss(model, record, horizon) for model in models])[
-        positions
-    ]
+    reached = np.maximum.accumulate(leading_counts(problem, path))
+
+    @cache
+    def loss(count: int) -> float:
+        row = np.searchsorted(reached, count)
+        groups = np.flatnonzero(path.support[row])
+        groups = groups[np.argsort(-np.abs(path.z[row, groups]), kind="stable")]
+        groups = groups[np.cumsum(spectrum.sizes[groups]) <= count]
+        model = reduced_model(spectrum.take(groups), n_delays)
+        return prediction_loss(model, record, horizon)
+
+    return np.array([loss(count) for count in np.minimum(wanted, reached[-1])])
 
 
 def pick_by_validation(path: Path, losses: Array) -> int:

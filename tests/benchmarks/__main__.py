@@ -1,0 +1,33 @@
+"""Run the benchmarks named on the command line, or all but the paper's size."""
+
+import argparse
+import os
+import platform
+import warnings
+from importlib.metadata import version
+
+from . import flows, refinement, scale, selection
+
+BENCHMARKS = {
+    "solver": flows.against_the_papers_loop,
+    "spdmd": flows.against_pydmd,
+    "cv": selection.against_a_grid_search,
+    "tall": scale.tall_data,
+    "growth": scale.growth,
+    "refine": refinement.on_the_flows,
+    "planted": refinement.on_planted_modes,
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", help=", ".join(BENCHMARKS))
+names = parser.parse_args().names or list(BENCHMARKS)
+if unknown := set(names) - set(BENCHMARKS):
+    parser.error(f"no such benchmark: {', '.join(unknown)}")
+
+libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pydmd"))
+print(f"{os.cpu_count()} cores, {platform.machine()}, {libraries}")
+warnings.filterwarnings("ignore", module="pydmd")
+warnings.filterwarnings("ignore", "Even with all|This gamma removes")
+for name in names:
+    print(f"\n## {name}: {BENCHMARKS[name].__doc__}\n", flush=True)
+    BENCHMARKS[name]()

@@ -1,0 +1,118 @@
+"""The solver on the paper's three flows."""
+
+import numpy as np
+from scipy import linalg
+from threadpoolctl import threadpool_limits
+
+from skdmdsp import SparseDMDPath
+from tests import reference
+from tests.paper import flows
+
+from .measure import header, row, seconds, verdict
+
+
+def papers_loop(P, q, gammas):
+    """Run the paper's ADMM with ρ = 1, cold starts and the authors' tolerances."""
+    order, norm = len(q), linalg.blas.dznrm2
+    factor = np.asfortranarray(linalg.cholesky(P + np.eye(order) / 2))
+    floor, solutions = np.sqrt(order) * 1e-6, []
+    for gamma in gammas:
+        beta, dual = np.zeros(order, complex), np.zeros(order, complex)
+        for _ in range(10_000):
+            alpha = linalg.lapack.zpotrs(factor, q + (beta - dual) / 2)[0]
+            v, previous = alpha + dual, beta
+            beta = v * (1 - gamma / np.maximum(np.abs(v), gamma))
+            dual = v - beta
+            if norm(alpha - beta) < floor + 1e-4 * max(norm(alpha), norm(beta)) and (
+                norm(beta - previous) < floor + 1e-4 * norm(dual)
+            ):
+                break
+        solutions.append(beta)
+    return np.array(solutions)
+
+
+def against_the_papers_loop():
+    """the whole SparseDMDPath.fit against the paper's ADMM loop alone, 200 γ."""
+    if not flows.AVAILABLE:
+        return print("Skipped:", flows.ABSENT)
+    header(
+        "flow", "paper's loop, s", "ours, s", "ratio", "its worst KKT", "our worst KKT"
+    )
+    ratios = []
+    for name, gammas in flows.GAMMAS.items():
+        X, path = flows.load(name), SparseDMDPath(gammas, **flows.PARAMETERS[name])
+        ours = seconds(path.fit, X, repeats=7)
+        problem = reference.dmd(X, path.rank_)
+        theirs = seconds(papers_loop, problem.P, problem.q, gammas, repeats=1)
+        with threadpool_limits(1):
+            theirs = min(
+                theirs, seconds(papers_loop, problem.P, problem.q, gammas, repeats=1)
+            )
+        worst = max(
+            reference.kkt_violation(problem, amplitudes, gamma)
+            for amplitudes, gamma in zip(
+                papers_loop(problem.P, problem.q, gammas), gammas, strict=True
+            )
+        )
+        ratios.append(theirs / ours)
+        row(
+            name,
+            theirs,
+            ours,
+            verdict(ratios[-1], at_least=20),
+            worst,
+            path.kkt_residual_.max(),
+        )
+    row(
+        "geometric mean",
+        "",
+        "",
+        verdict(np.prod(ratios) ** (1 / 3), at_least=50),
+        "",
+        "",
+    )
+
+
+def against_pydmd():
+    """PyDMD's SpDMD at five γ of each range, at its default ρ and at its best."""
+    if not flows.AVAILABLE:
+        return print("Skipped:", flows.ABSENT)
+    header("flow", "solver", "time, s", "modes", "loss, %")
+    for name in flows.GAMMAS:
+        X, gammas = flows.load(name), flows.GAMMAS[name][20::40]
+        path = SparseDMDPath(gammas, **flows.PARAMETERS[name])
+        runs = {"skdmdsp": (seconds(path.fit, X), path.n_modes_, path.losses_)}
+        sweep = {rho: _spdmd(X, gammas, rho) for rho in (1, 10, 100, 1000, 10_000)}
+        # Best means the mode counts nearest to the optimum's, and then the fastest.
+        best = min(
+            sweep,
+            key=lambda rho: (
+                np.abs(sweep[rho][1] - path.n_modes_).sum(),
+                sweep[rho][0],
+            ),
+        )
+        runs |= {"SpDMD, ρ = 1": sweep[1], f"SpDMD, best ρ = {best}": sweep[best]}
+        for solver, (time, counts, losses) in runs.items():
+            row(
+                name,
+                solver,
+                time,
+                " ".join(map(str, counts)),
+                " ".join(f"{x:.2f}" for x in losses),
+            )
+
+
+def _spdmd(X, gammas, rho):
+    from pydmd import SpDMD
+
+    models = [
+        SpDMD(svd_rank=-1, exact=False, gamma=gamma, rho=rho, verbose=False)
+        for gamma in gammas
+    ]
+    time = sum(seconds(model.fit, X.T, repeats=1) for model in models)
+    counts = np.array([np.count_nonzero(model.amplitudes) for model in models])
+    return (
+        time,
+        counts,
+        [reference.direct_loss(X, model.reconstructed_data.T) for model in models],
+    )

@@ -1,0 +1,89 @@
+"""Large records in memory."""
+
+import numpy as np
+
+from skdmdsp import SparseDMD
+from skdmdsp.datasets import make_oscillations
+
+from .measure import header, peak_bytes, row, seconds, verdict
+
+FREQUENCIES = [0.0, 0.03, 0.11, 0.23, 0.37]
+
+
+def planted(n_samples, n_features, noise=0.05):
+    return make_oscillations(
+        n_samples, n_features, frequencies=FREQUENCIES, noise=noise, random_state=0
+    ).data
+
+
+def tall_data():
+    """257 × 400,000 with n_modes=9."""
+    from pydmd import DMD
+
+    X, model = planted(257, 400_000), SparseDMD(n_modes=9)
+    header("data", "fit", "against", "that", "ratio")
+    ours, product = (
+        seconds(model.fit, X, repeats=5),
+        seconds(lambda: X @ X.T, repeats=5),
+    )
+    name = f"condition {model.singular_values_[0] / model.singular_values_[-1]:.0f}"
+    row(
+        name,
+        f"{ours:.3g} s",
+        "X @ X.T",
+        f"{product:.3g} s",
+        verdict(ours / product, at_most=2.5),
+    )
+    theirs = seconds(DMD(svd_rank=-1, opt=True).fit, X.T, repeats=1)
+    row(
+        name,
+        f"{ours:.3g} s",
+        "PyDMD's DMD",
+        f"{theirs:.3g} s",
+        verdict(theirs / ours, at_least=20),
+    )
+
+    graded = planted(257, 400_000, noise=2.3e-9)
+    ours = seconds(model.fit, graded)
+    theirs = seconds(
+        lambda: np.linalg.svd(graded[:-1].T, full_matrices=False), repeats=1
+    )
+    name = f"condition {model.singular_values_[0] / model.singular_values_[-1]:.0e}"
+    row(
+        name,
+        f"{ours:.3g} s",
+        "the SVD",
+        f"{theirs:.3g} s",
+        verdict(theirs / ours, at_least=3),
+    )
+
+    cases = {"float64": X, f"float64, {name}": graded, "float32": X.astype(np.float32)}
+    for dtype in (np.int32, np.int16, np.uint8):
+        cases[dtype.__name__] = (128 + X * (127 / np.abs(X).max())).astype(dtype)
+    for name, data in cases.items():
+        peak = peak_bytes(model.fit, data)
+        ratio = verdict(peak / data.nbytes, at_most=0.25)
+        row(name, f"{peak / 1e6:.0f} MB", "X", f"{data.nbytes / 1e6:.0f} MB", ratio)
+
+
+def growth():
+    """time and extra memory at ten times the features, and the snapshots."""
+    header("shape", "n_delays", "time, s", "ratio", "memory, MB", "ratio")
+    for n_delays, noise, shapes in [
+        (1, 0.05, [(257, 40_000), (257, 400_000)]),
+        (1, 0.05, [(100, 40_000), (1000, 40_000)]),
+        (1, 1e-4, [(100_000, 20), (1_000_000, 20)]),
+        (200, 0.01, [(10_000, 1), (100_000, 1)]),
+    ]:
+        model, first = SparseDMD(n_modes=9, n_delays=n_delays), None
+        for shape in shapes:
+            X = planted(*shape, noise)
+            time, peak = (
+                seconds(model.fit, X, repeats=2),
+                peak_bytes(model.fit, X) / 1e6,
+            )
+            ratios = (time / first[0], peak / first[1]) if first else ("", "")
+            row(
+                "{:,} × {:,}".format(*shape), n_delays, time, ratios[0], peak, ratios[1]
+            )
+            first = time, peak

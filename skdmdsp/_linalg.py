@@ -35,8 +35,12 @@ def triangular_factor(blocks: Iterable[Array]) -> Array:
         order = block.shape[1]
         if factor is None:
             factor = np.zeros((order, order), block.dtype, order="F")
-        tpqrt = linalg.get_lapack_funcs("tpqrt", (factor,))
-        factor = tpqrt(0, min(order, 16), factor, block, overwrite_a=True)[0]
+        geqrt, tpqrt = linalg.get_lapack_funcs(("geqrt", "tpqrt"), (factor,))
+        panel, n_triangular = min(order, 16), 0
+        if len(block) > 4 * order:
+            # The recursive panels of geqrt are matrix products, which thread well.
+            block, n_triangular = np.triu(geqrt(panel, block)[0][:order]), order
+        factor = tpqrt(n_triangular, panel, factor, block, overwrite_a=True)[0]
     assert factor is not None
     return factor
 

@@ -85,7 +85,7 @@ def trace_path(
     """Solve at these γ, or on the automatic grid if they are None."""
     options = solver_options(parameters)
     if gammas is None:
-        return automatic_path(problem, n_gammas, options)
+        return automatic_path(problem, n_gammas, options, parameters.get("n_modes"))
     with np.errstate(over="ignore"):
         penalties = np.asarray(gammas, float) / problem.objective.data_norm
     return solve_path(problem, penalties, options)

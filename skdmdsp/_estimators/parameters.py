@@ -38,8 +38,9 @@ def _flag(value: Any) -> bool:
 
 
 def _grid(value: Any) -> bool:
-    values = np.asarray(value, dtype=object)
-    return values.ndim == 1 and len(values) > 0 and all(map(_non_negative, values))
+    values = np.asarray(value)
+    numbers = values.ndim == 1 and len(values) > 0 and values.dtype.kind in "iuf"
+    return numbers and bool(np.all((values >= 0) & (values < np.inf)))
 
 
 def _one_of(*options: str | None) -> Test:

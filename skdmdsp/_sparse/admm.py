@@ -5,6 +5,7 @@ diagonal, so an iteration is two matrix products although each has its own ρ.
 A problem leaves as soon as it meets the optimality conditions.
 """
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,10 +18,13 @@ from .optimality import kkt_residuals
 
 _RELAXATION = 1.7
 _MEMORY = (1 - _RELAXATION) / 2
-#: Iterations between checks of optimality, which also rebalance ρ.
-_CHECK_EVERY = 8
+#: Iterations between checks of optimality, each of which also extrapolates and
+#: rebalances ρ.
+_CHECK_EVERY = 12
 #: A problem that is still here has a nearly singular H, where Newton steps are faster.
 _PATIENCE = 240
+#: Of many γ, one in this many is solved first, to this KKT residual.
+_SCOUT_SPACING, _ROUGH = 8, 1e-3
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,11 @@ def solve_l1(
     residuals = kkt_residuals(objective, thresholds, solutions)
 
     rows = np.flatnonzero(residuals > options.tol)
-    iterates = _Iterates(
-        objective, thresholds[rows], _initial_rho(objective, options.rho)
+    limit = min(options.max_iter, _PATIENCE)
+    rho = _initial_rho(objective, options.rho)
+    iterates, done = _scout(
+        objective, penalties[rows], thresholds[rows], rho, limit // 2
     )
-    done, limit = 0, min(options.max_iter, _PATIENCE)
     with progress(options.verbose, "Solving", len(rows), leave=False) as advance:
         while len(rows) and done < limit:
             n_steps = min(_CHECK_EVERY, limit - done)
@@ -72,6 +77,30 @@ def solve_l1(
             n_iter[row] += n_steps
             advance(1)
     return solutions, n_iter, residuals
+
+
+def _scout(
+    objective: Objective, penalties: Array, thresholds: Array, rho: float, limit: int
+) -> tuple["_Iterates", int]:
+    """Return a start for every problem, and the iterations that it took.
+
+    The solution is piecewise smooth in γ. So a few of many problems are solved roughly,
+    and the rest start in between those.
+    """
+    iterates = _Iterates(objective, thresholds, rho)
+    logs = np.log(penalties)
+    knots, scouts = np.unique(logs, return_index=True)
+    if len(knots) < 8 * _SCOUT_SPACING or limit < _CHECK_EVERY:
+        return iterates, 0
+    chosen = np.linspace(0, len(knots) - 1, len(knots) // _SCOUT_SPACING).astype(int)
+    knots, scouts = knots[chosen], scouts[chosen]
+    rough, done = _Iterates(objective, thresholds[scouts], rho), 0
+    while done + _CHECK_EVERY <= limit:
+        z, done = rough.advance(_CHECK_EVERY), done + _CHECK_EVERY
+        if np.median(kkt_residuals(objective, thresholds[scouts], z)) < _ROUGH:
+            break
+    iterates.start_between(rough, np.interp(logs, knots, np.arange(len(knots))))
+    return iterates, done
 
 
 class _Iterates:
@@ -99,8 +128,9 @@ class _Iterates:
         inverse = _RELAXATION / (self.values + self.rho)
         offset, gain = self.linear * inverse, self.rho * inverse + _MEMORY
         kappa = self._kappa()
+        history = deque([point], maxlen=5)
         for _ in range(n_steps):
-            last_point, last_share = point, share
+            last_share = share
             # v ← 1.7 α − 0.7 β + u, with α = (H + ρ)⁻¹ (b + ρ (β − u)).
             step = self.vectors.T @ (point * (1 - 2 * share)).reshape(flat)
             step *= gain
@@ -108,12 +138,29 @@ class _Iterates:
             point = point * (share + _MEMORY)
             point += (self.vectors @ step).reshape(point.shape)
             share = _share(point, kappa)
+            history.append(point)
+        dual_move = point * share - history[-2] * last_share
+        rho = _rebalanced(self.rho, point - history[-2] - dual_move, dual_move)
+        if len(history) == 5:
+            point = _extrapolated(history[0], history[2], point)
+            share = _share(point, kappa)
         dual = point * share
         sparse = point - dual
-        dual_move = dual - last_point * last_share
-        self._rebalance(sparse, dual, point - last_point - dual_move, dual_move)
+        # Scaling u and κ alike leaves β as it is.
+        self.point, self.rho = sparse + dual * (self.rho / rho), rho
         self.share = _share(self.point, self._kappa())
         return np.ascontiguousarray(sparse.T).view(complex)[..., 0]
+
+    def start_between(self, other: "_Iterates", positions: Array) -> None:
+        """Start from the columns of `other`, interpolated at fractional positions."""
+        distances = np.abs(np.arange(len(other.rho))[:, None] - positions)
+        mix = np.maximum(1 - distances, 0.0)
+        dual = other.point * other.share
+        # The multiplier ρu is proportional to γ on the support, so mix it over κ.
+        self.rho = np.exp(np.log(other.rho) @ mix)
+        kappa = self._kappa()
+        self.point = (other.point - dual) @ mix + kappa * (dual / other._kappa() @ mix)
+        self.share = _share(self.point, kappa)
 
     def keep(self, columns: Array) -> None:
         """Drop the problems outside this mask."""
@@ -126,16 +173,22 @@ class _Iterates:
     def _kappa(self) -> Array:
         return np.maximum(self.thresholds / (2 * self.rho), TINY)
 
-    def _rebalance(
-        self, sparse: Array, dual: Array, move: Array, dual_move: Array
-    ) -> None:
-        """Move ρ towards the curvature that the last step saw."""
-        moved, dual_moved = (
-            np.einsum("pgc,pgc->c", a, a) + 1e-200 for a in (move, dual_move)
-        )
-        factor = np.clip((dual_moved / moved) ** 0.375, 0.1, 10)
-        rho = np.clip(self.rho * factor, 1e-12, 10)
-        self.point, self.rho = sparse + dual * (self.rho / rho), rho
+
+def _rebalanced(rho: Array, move: Array, dual_move: Array) -> Array:
+    """Move ρ towards the curvature that the last step saw."""
+    balance = (_dot(dual_move, dual_move) + 1e-200) / (_dot(move, move) + 1e-200)
+    return np.clip(rho * np.clip(balance**0.375, 0.1, 10), 1e-12, 10)
+
+
+def _extrapolated(first: Array, second: Array, third: Array) -> Array:
+    """Jump towards the limit of a geometric sequence, by five of its steps at most."""
+    move = third - second
+    turn = move - (second - first)
+    return third + move * np.clip(-_dot(move, turn) / (_dot(turn, turn) + 1e-200), 0, 5)
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return np.einsum("pgc,pgc->c", left, right)
 
 
 def _share(point: Array, kappa: Array) -> Array:

@@ -70,33 +70,47 @@ def solve_path(problem: Problem, penalties: Array, options: SolverOptions) -> Pa
     return Path(penalties, l1, z, support, counts, loss, n_iter, residuals)
 
 
-def automatic_path(problem: Problem, n_gammas: int, options: SolverOptions) -> Path:
-    """Solve from one group of modes down to all that matter, largest γ first."""
+def automatic_path(
+    problem: Problem, n_gammas: int, options: SolverOptions, n_modes: int | None = None
+) -> Path:
+    """Solve from one group of modes down to all that matter, largest γ first.
+
+    If only the models with up to `n_modes` modes are of interest, the path ends well
+    past those. That spares its dense end, which is the slow one.
+    """
     objective = problem.objective
     if not objective.penalty_max > EPS:
         return solve_path(problem, np.zeros(1), options)
     empty = solve_path(problem, np.array([objective.penalty_max]), options)
     enough = max(1e-3 * objective.fluctuation, 1.0001 * problem.dense_loss)
-    lowest = descend(problem, empty, enough, options).penalties[-1]
+    most = np.inf if n_modes is None else 1.5 * n_modes + 8
+    small = SMALL_COUNT if n_modes is None else min(SMALL_COUNT, n_modes + 1)
+    lowest = descend(problem, empty, enough, options, most).penalties[-1]
     grid = np.geomspace(objective.penalty_max, lowest, n_gammas + 1)[1:]
     path = subdivide(
         problem,
         empty.merge(solve_path(problem, grid, options)),
-        lambda path: np.minimum(path.counts[:-1], path.counts[1:]) < SMALL_COUNT,
+        lambda path: np.minimum(path.counts[:-1], path.counts[1:]) < small,
         options,
     )
     return path.take(path.counts > 0) if path.counts.any() else path
 
 
 def descend(
-    problem: Problem, path: Path, enough: float, options: SolverOptions
+    problem: Problem,
+    path: Path,
+    enough: float,
+    options: SolverOptions,
+    most: float = np.inf,
 ) -> Path:
-    """Extend a path to lower γ, until every mode is in or the loss is `enough`."""
+    """Extend a path to lower γ, until the loss is `enough` or `most` modes are in."""
     objective = problem.objective
 
     def finished(path: Path) -> Array:
         at_rounding = path.penalties * objective.weights.max() < 100 * EPS
-        complete = (path.support == objective.usable).all(axis=1)
+        complete = (path.support == objective.usable).all(axis=1) | (
+            path.counts >= most
+        )
         return complete | at_rounding | (path.losses <= enough) & (path.counts > 0)
 
     while not finished(path)[-1]:
@@ -104,7 +118,7 @@ def descend(
         entries = np.abs(objective.gradient(path.l1[-1])) / objective.weights
         entries = np.maximum(entries, 100 * EPS / objective.weights)
         top = min(path.penalties[-1], entries[~path.support[-1]].max())
-        rungs = solve_path(problem, top * 10.0 ** (-np.arange(1, 9) / 2), options)
+        rungs = solve_path(problem, top * 10.0 ** (-np.arange(1, 7) / 2), options)
         ends = np.flatnonzero(finished(rungs))
         path = path.merge(rungs.take(np.arange(ends[0] + 1)) if len(ends) else rungs)
     return path

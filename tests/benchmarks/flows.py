@@ -41,13 +41,14 @@ def against_the_papers_loop():
     ratios = []
     for name, gammas in flows.GAMMAS.items():
         X, path = flows.load(name), SparseDMDPath(gammas, **flows.PARAMETERS[name])
-        ours = seconds(path.fit, X, repeats=7)
-        problem = reference.dmd(X, path.rank_)
-        theirs = seconds(papers_loop, problem.P, problem.q, gammas, repeats=1)
-        with threadpool_limits(1):
-            theirs = min(
-                theirs, seconds(papers_loop, problem.P, problem.q, gammas, repeats=1)
-            )
+        problem = reference.dmd(X, path.fit(X).rank_)
+        ours = theirs = np.inf
+        # Taking turns exposes both to the same load on the machine.
+        for threads in (1, None) * (4 if name == "channel" else 1):
+            ours = min(ours, seconds(path.fit, X))
+            with threadpool_limits(threads):
+                loop = seconds(papers_loop, problem.P, problem.q, gammas, repeats=1)
+            theirs = min(theirs, loop)
         worst = max(
             reference.kkt_violation(problem, amplitudes, gamma)
             for amplitudes, gamma in zip(

@@ -43,7 +43,7 @@ def tall_data():
         verdict(theirs / ours, at_least=20),
     )
 
-    graded = planted(257, 400_000, noise=2.3e-9)
+    graded = planted(257, 400_000, noise=7.4e-10)
     ours = seconds(model.fit, graded)
     theirs = seconds(
         lambda: np.linalg.svd(graded[:-1].T, full_matrices=False), repeats=1

@@ -44,7 +44,7 @@ def test_growth_over_thousands_of_steps(rate):
     model = SparseDMD().fit(planted.data)
     assert_allclose(model.growth_rates_, [rate, rate], rtol=1e-9)
     assert_allclose(np.abs(model.amplitudes_), np.abs(planted.amplitudes), rtol=1e-8)
-    with pytest.raises(ValueError, match="overflows.*fewer steps"):
+    with pytest.raises(ValueError, match=r"overflows.*fewer steps"):
         model.forecast(100_000)
 
 

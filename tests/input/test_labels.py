@@ -78,7 +78,7 @@ def test_clock_jitter_is_no_gap():
 )
 def test_a_gap_is_named(name):
     index = REGULAR[name].delete(21)
-    with pytest.warns(UserWarning, match="1 gap.*rows 20 and 21") as caught:
+    with pytest.warns(UserWarning, match=r"1 gap.*rows 20 and 21") as caught:
         SparseDMD().fit(pd.DataFrame(X[:59], index))
     assert str(index[20]) in str(caught[0].message)
 

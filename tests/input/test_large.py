@@ -93,6 +93,8 @@ def test_delays_of_a_long_series_are_never_stacked():
 
 def test_a_problem_too_large_is_refused_before_any_read():
     watched = Watched(np.broadcast_to(1.0, (2_000_000, 3_000_000)))
-    with pytest.raises(MemoryError, match="2,000,000 × 2,000,000.*GB.*fewer snapshots"):
+    with pytest.raises(
+        MemoryError, match=r"2,000,000 × 2,000,000.*GB.*fewer snapshots"
+    ):
         SparseDMD().fit(watched)
     assert not watched.reads

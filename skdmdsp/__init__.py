@@ -1,6 +1,6 @@
 """Sparsity-promoting dynamic mode decomposition as a scikit-learn estimator."""
 
-from . import datasets, metrics
+from . import datasets, metrics, plotting
 from ._estimators.cv import SparseDMDCV
 from ._estimators.path import SparseDMDPath
 from ._estimators.sparse_dmd import SparseDMD
@@ -22,6 +22,7 @@ __all__ = [
     "metrics",
     "performance_loss",
     "performance_loss_scorer",
+    "plotting",
     "sparsest_within",
 ]
 

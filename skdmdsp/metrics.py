@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.pipeline import Pipeline
 
-from ._estimators.base import ModalEstimator
+from ._estimators.base import final_step
 from ._estimators.parameters import check_parameters
 from ._input.record import as_double
 from ._linalg import norm
@@ -190,15 +189,7 @@ class _LossScorer:
     mode_cost: float
 
     def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
-        while isinstance(estimator, Pipeline):
-            if len(estimator) > 1:
-                X = estimator[:-1].transform(X)
-            estimator = estimator[-1]
-        if not isinstance(estimator, ModalEstimator):
-            raise TypeError(
-                "This scorer needs a SparseDMD, a SparseDMDCV or a Pipeline that ends "
-                f"in one; got {type(estimator).__name__}."
-            )
+        estimator, X = final_step(estimator, X)
         return -estimator._loss(X, self.horizon) - self.mode_cost * estimator.n_modes_
 
     def __reduce__(self) -> tuple[Any, ...]:

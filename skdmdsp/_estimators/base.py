@@ -9,6 +9,7 @@ from sklearn.base import (
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
 )
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._dmd import model as modal
@@ -376,6 +377,23 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             "amplitude": np.abs(self.amplitudes_),
             "contribution": self._contributions,
         }
+
+
+def final_step(
+    estimator: Any, X: Any = None, kind: type = ModalEstimator
+) -> tuple[Any, Any]:
+    """Return the estimator that ends a Pipeline, and `X` as it gets there."""
+    while isinstance(estimator, Pipeline):
+        if X is not None and len(estimator) > 1:
+            X = estimator[:-1].transform(X)
+        estimator = estimator[-1]
+    if not isinstance(estimator, kind):
+        name = "SparseDMD, a SparseDMDCV" if kind is ModalEstimator else kind.__name__
+        raise TypeError(
+            f"This needs a {name} or a Pipeline that ends in one; got "
+            f"{type(estimator).__name__}."
+        )
+    return estimator, X
 
 
 def _to_steps(t: ArrayLike, dt: float) -> Array:

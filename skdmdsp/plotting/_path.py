@@ -1,0 +1,169 @@
+"""The trade between sparsity and loss, on the training data and held out."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimators.base import final_step
+from .._estimators.cv import SparseDMDCV
+from .._estimators.path import SparseDMDPath
+from .._linalg import Array
+from ._style import BLUE, GREY, VERMILION, check_option, get_axes, pyplot, whole_ticks
+
+_GAMMA, _COUNT = "γ (units of the data)", "Number of modes"
+
+
+@dataclass(eq=False, repr=False)
+class PathDisplay:
+    """Mode counts and losses along a regularisation path.
+
+    Parameters
+    ----------
+    gammas, n_modes, losses : ndarray of shape (n_gammas,)
+        The path.
+
+    Attributes
+    ----------
+    line_ : matplotlib.lines.Line2D
+        The curve.
+
+    ax_, figure_
+        The axes and their figure.
+
+    Examples
+    --------
+    >>> from skdmdsp import SparseDMDPath, datasets
+    >>> from skdmdsp.plotting import PathDisplay
+    >>> path = SparseDMDPath().fit(datasets.make_poiseuille().data)
+    >>> PathDisplay.from_estimator(path, kind="n_modes").ax_.get_xscale()
+    'log'
+    """
+
+    gammas: Array
+    n_modes: Array
+    losses: Array
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, kind: str = "tradeoff", ax: Any = None
+    ) -> Self:
+        """Draw a fitted `SparseDMDPath`; see `plot`."""
+        path = final_step(estimator, kind=SparseDMDPath)[0]
+        check_is_fitted(path)
+        return cls(path.gammas_, path.n_modes_, path.losses_).plot(ax, kind=kind)
+
+    def plot(self, ax: Any = None, *, kind: str = "tradeoff") -> Self:
+        """Draw on `ax` the "n_modes" or the "loss" against γ, or their "tradeoff".
+
+        The last is the lowest loss at each mode count. A logarithmic axis leaves out
+        γ = 0.
+        """
+        check_option("kind", kind, ("tradeoff", "n_modes", "loss"))
+        (ax,) = get_axes(ax)
+        if kind == "tradeoff":
+            rows = _best_of_each(self.n_modes, self.losses)
+            (self.line_,) = ax.plot(
+                self.n_modes[rows], self.losses[rows], "o-", color=BLUE, markersize=4
+            )
+            ax.set_xlabel(_COUNT)
+            whole_ticks(ax.xaxis)
+        else:
+            rows = np.argsort(self.gammas)[np.count_nonzero(self.gammas == 0) :]
+            values = self.n_modes if kind == "n_modes" else self.losses
+            (self.line_,) = ax.step(
+                self.gammas[rows], values[rows], where="mid", color=BLUE
+            )
+            ax.set(xlabel=_GAMMA, xscale="log")
+        ax.set_ylabel(_COUNT if kind == "n_modes" else "Loss (%)")
+        if kind == "n_modes":
+            whole_ticks(ax.yaxis)
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+
+@dataclass(eq=False, repr=False)
+class CrossValidationDisplay:
+    """The held-out prediction loss against the number of modes.
+
+    Parameters
+    ----------
+    n_modes : ndarray of shape (n_gammas,)
+        The candidates' mode counts.
+
+    losses : ndarray of shape (n_gammas, n_folds)
+        Their losses.
+
+    chosen : int
+        The mode count that was chosen.
+
+    Attributes
+    ----------
+    lines_ : list of matplotlib.lines.Line2D
+        A curve for each fold.
+
+    median_, chosen_ : matplotlib.lines.Line2D
+        The median over folds, and the mark of the choice.
+
+    ax_, figure_
+        The axes and their figure.
+
+    Examples
+    --------
+    >>> from skdmdsp import SparseDMDCV, datasets
+    >>> from skdmdsp.plotting import CrossValidationDisplay
+    >>> X = datasets.make_oscillations(100, 30, noise=0.1, random_state=0).data
+    >>> len(CrossValidationDisplay.from_estimator(SparseDMDCV().fit(X)).lines_)
+    5
+    """
+
+    n_modes: Array
+    losses: Array
+    chosen: int
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Draw the curves of a fitted `SparseDMDCV`, or of a Pipeline ending in one."""
+        model = final_step(estimator, kind=SparseDMDCV)[0]
+        check_is_fitted(model)
+        return cls(model.cv_n_modes_, model.cv_losses_, model.n_modes_).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on `ax`, or on a new figure."""
+        (ax,) = get_axes(ax)
+        medians = np.median(self.losses, axis=1)
+        rows = _best_of_each(self.n_modes, medians)
+        rows = rows[self.n_modes[rows] > 0]
+        counts = self.n_modes[rows]
+        self.lines_ = ax.plot(counts, self.losses[rows], color=GREY, linewidth=0.7)
+        self.lines_[0].set_label("Each fold")
+        (self.median_,) = ax.plot(
+            counts, medians[rows], "o-", color=BLUE, markersize=3, label="Median"
+        )
+        self.chosen_ = ax.axvline(
+            self.chosen,
+            color=VERMILION,
+            linestyle="--",
+            label=f"Chosen ({self.chosen})",
+        )
+        ax.set(
+            xlabel=_COUNT,
+            ylabel="Held-out prediction loss (%)",
+            xscale="log",
+            yscale="log",
+        )
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(
+                pyplot().matplotlib.ticker.LogFormatter(minor_thresholds=(2, 0.5))
+            )
+        ax.legend()
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+
+def _best_of_each(counts: Array, losses: Array) -> Array:
+    """Return the row of the lowest loss at each count, fewest modes first."""
+    order = np.lexsort((losses, counts))
+    return order[np.unique(counts[order], return_index=True)[1]]

@@ -1,0 +1,312 @@
+"""The data beside what the model makes of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._estimators.base import ModalEstimator, final_step
+from .._input.record import as_double
+from .._input.times import stamps
+from .._linalg import Array
+from ._fields import Axis, cut, draw_map, draw_profile, field_axes, peak
+from ._style import (
+    BLUE,
+    GREY,
+    PLAIN,
+    VERMILION,
+    fitted_model,
+    get_axes,
+    pyplot,
+    unit_of,
+)
+
+
+@dataclass(eq=False, repr=False)
+class ReconstructionDisplay:
+    """A few features over time: the data, its reconstruction and the forecast.
+
+    Parameters
+    ----------
+    times : ndarray of shape (n_times,)
+        Numbers or dates.
+
+    fitted : ndarray of shape (n_times, n_shown)
+        The model's values.
+
+    data : ndarray of shape (n_samples, n_shown)
+        The values observed at the first times.
+
+    n_train : int
+        How many times the model was fitted on; the rest are forecast.
+
+    names : list of str
+        The names of the features.
+
+    xlabel : str, default="Time"
+        The title of the time axis.
+
+    Attributes
+    ----------
+    data_, reconstruction_, forecast_ : list of matplotlib.lines.Line2D
+        The lines, one for each feature.
+
+    axes_, figure_
+        The axes, one for each feature, and their figure.
+
+    Examples
+    --------
+    >>> from skdmdsp import SparseDMD, datasets
+    >>> from skdmdsp.plotting import ReconstructionDisplay
+    >>> X = datasets.make_oscillations(noise=0.05, random_state=0).data
+    >>> model = SparseDMD().fit(X[:150])
+    >>> display = ReconstructionDisplay.from_estimator(model, X, features=[0, 7])
+    >>> len(display.forecast_[1].get_xdata())
+    50
+    """
+
+    times: Array
+    fitted: Array
+    data: Array
+    n_train: int
+    names: list[str]
+    xlabel: str = "Time"
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any = None,
+        *,
+        features: Sequence[Any] | None = None,
+        n_steps: int = 0,
+        time_unit: str | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the real part of the trajectory of a fitted model or Pipeline.
+
+        Parameters
+        ----------
+        estimator : SparseDMD, SparseDMDCV or Pipeline
+            The fitted model.
+
+        X : array-like of shape (n_samples, *field_shape), default=None
+            The training snapshots, followed by any held-out ones.
+
+        features : list, default=None
+            Column names, positions, or tuples of positions in a field. By default the
+            one feature that the model moves most.
+
+        n_steps : int, default=0
+            How far to forecast, if further than `X` goes.
+
+        time_unit : str, default=None
+            The name of the unit of `dt`.
+
+        ax : matplotlib.axes.Axes or list of them, default=None
+            One for each feature; by default those of a new figure.
+
+        Returns
+        -------
+        ReconstructionDisplay
+            The display, with its artists.
+        """
+        model = fitted_model(estimator)
+        places = (
+            [_liveliest(model)]
+            if features is None
+            else [_place(model, f) for f in features]
+        )
+        data = np.empty((0, len(places)))
+        if X is not None:
+            record = model._record(final_step(estimator, X)[1], in_order=True)
+            series = [
+                as_double(record.data[:, *place], record.dtype) for place in places
+            ]
+            data = np.column_stack(series).real
+        steps = np.arange(max(len(data), model._n_samples + n_steps))
+        modal = model._model()
+        vectors = np.column_stack(
+            [np.asarray(modal.basis[:, *place]) for place in places]
+        )
+        fitted = (modal.dynamics.evolve(model.amplitudes_, steps) @ vectors).real
+        times, xlabel = steps * model._dt, f"Time ({unit_of(model, time_unit)})"
+        axis = model._labels.get("times")
+        if axis and (axis["values"].dtype.kind == "M" or "period" in axis):
+            dates = stamps(axis, steps)
+            times = (
+                dates.to_timestamp() if "period" in axis else dates.tz_localize(None)
+            ).to_numpy()
+            xlabel = "Date"
+        names = [_name(model, place) for place in places]
+        return cls(times, fitted, data, model._n_samples, names, xlabel).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on `ax`, which holds one axes for each feature, or on a new figure."""
+        size = (8, 1.2 + 2 * len(self.names))
+        self.axes_ = get_axes(ax, len(self.names), sharex=True, figsize=size)
+        past, future = slice(self.n_train), slice(self.n_train, None)
+        observed = self.times[: len(self.data)]
+        self.data_ = self._lines(
+            observed, self.data, "Data", color=GREY, linewidth=2.5, alpha=0.5
+        )
+        self.reconstruction_ = self._lines(
+            self.times[past],
+            self.fitted[past],
+            "Reconstruction",
+            color=BLUE,
+            linewidth=1,
+        )
+        self.forecast_ = self._lines(
+            self.times[future],
+            self.fitted[future],
+            "Forecast",
+            color=VERMILION,
+            linewidth=1,
+        )
+        for ax, name in zip(self.axes_, self.names, strict=True):
+            ax.set_ylabel(name, **PLAIN)
+        self.axes_[0].legend(
+            loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False
+        )
+        self.axes_[-1].set_xlabel(self.xlabel, **PLAIN)
+        if self.times.dtype.kind == "M":
+            _concise_dates(self.axes_[-1])
+        self.figure_ = self.axes_[0].figure
+        return self
+
+    def _lines(
+        self, times: Array, values: Array, label: str, **style: Any
+    ) -> list[Any]:
+        pairs = zip(self.axes_, values.T, strict=True) if len(values) else ()
+        return [ax.plot(times, series, label=label, **style)[0] for ax, series in pairs]
+
+
+@dataclass(eq=False, repr=False)
+class SnapshotDisplay:
+    """One snapshot, the model's version of it, and their difference.
+
+    Parameters
+    ----------
+    data, fitted : ndarray of shape (n,) or (ny, nx)
+        The two fields.
+
+    name : str, default="Reconstruction"
+        The title of the second.
+
+    label : str, default="Value"
+        The name and unit of the values.
+
+    axes : list, default=None
+        The titles and coordinates of the field, as `from_estimator` finds them.
+
+    Attributes
+    ----------
+    artists_ : list of matplotlib.artist.Artist
+        The three lines or images.
+
+    axes_, figure_
+        The three axes, and their figure.
+
+    Examples
+    --------
+    >>> from skdmdsp import SparseDMD, datasets
+    >>> from skdmdsp.plotting import SnapshotDisplay
+    >>> X = datasets.make_oscillations(random_state=0).data.reshape(200, 20, 25)
+    >>> display = SnapshotDisplay.from_estimator(SparseDMD().fit(X[:150]), X, 170)
+    >>> display.axes_[1].get_title()
+    'Forecast'
+    """
+
+    data: Array
+    fitted: Array
+    name: str = "Reconstruction"
+    label: str = "Value"
+    axes: list[Axis] | None = None
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        row: int = 0,
+        *,
+        section: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the real part of ``X[row]``, where `X` starts with the training data.
+
+        `section` is as in `ModeDisplay`, and `ax` holds three axes.
+        """
+        model = fitted_model(estimator)
+        record = model._record(final_step(estimator, X)[1])
+        row = range(record.n_samples)[row]
+        observed = record.read(row, row + 1).reshape(record.field_shape)
+        data, axes = cut(observed, field_axes(model), section)
+        fitted = np.asarray(model.reconstruct(row * model._dt))[0]
+        fitted = cut(fitted, field_axes(model), section)[0]
+        name = "Reconstruction" if row < model._n_samples else "Forecast"
+        return cls(
+            data.real, fitted.real, name, _quantity(model) or "Value", axes
+        ).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on the three axes in `ax`, or on a new figure."""
+        self.axes_ = get_axes(ax, 3, sharex=True, figsize=(7, 7))
+        axes = self.axes or [Axis("Position")] * self.data.ndim
+        low, high = float(np.nanmin(self.data)), float(np.nanmax(self.data))
+        limits = (low, high) if low >= 0 else (-peak(self.data), peak(self.data))
+        error = self.data - self.fitted
+        panels = [
+            ("Data", self.data, limits),
+            (self.name, self.fitted, limits),
+            ("Difference", error, (-peak(error), peak(error))),
+        ]
+        self.artists_ = []
+        for ax, (title, values, limits) in zip(self.axes_, panels, strict=True):
+            if values.ndim == 2:
+                self.artists_.append(draw_map(ax, values, axes, limits, self.label)[0])
+            else:
+                self.artists_.append(draw_profile(ax, values, axes[0]))
+                ax.set_ylabel(self.label, **PLAIN)
+            ax.set_title(title)
+        self.figure_ = self.axes_[0].figure
+        return self
+
+
+def _liveliest(model: ModalEstimator) -> tuple[int, ...]:
+    """Return the feature in which the oscillating modes, or else any, are largest."""
+    weights = model._contributions * (1e-9 + (model.frequencies_ != 0))
+    sizes = np.tensordot(weights, abs(model._basis), axes=1) - 1.0 * model._missing
+    return tuple(map(int, np.unravel_index(int(sizes.argmax()), sizes.shape)))
+
+
+def _place(model: ModalEstimator, feature: Any) -> tuple[int, ...]:
+    columns, shape = model._labels.get("columns", []), model._missing.shape
+    if feature in columns:
+        return (columns.index(feature),)
+    place = feature if isinstance(feature, tuple) else (feature,)
+    if len(place) != len(shape) or not all(
+        index in range(-size, size) for index, size in zip(place, shape, strict=True)
+    ):
+        raise ValueError(f"{feature!r} is no column name, and no position in {shape}.")
+    return place
+
+
+def _name(model: ModalEstimator, place: tuple[int, ...]) -> str:
+    if "columns" in model._labels:
+        return str(model._labels["columns"][place[0]])
+    return f"{_quantity(model) or 'Feature'} {list(place)}"
+
+
+def _quantity(model: ModalEstimator) -> str:
+    units = model._labels.get("attrs", {}).get("units")
+    return f"{model._labels.get('name') or ''}{f' ({units})' if units else ''}".strip()
+
+
+def _concise_dates(ax: Any) -> None:
+    dates = pyplot().matplotlib.dates
+    ax.xaxis.set_major_formatter(
+        dates.ConciseDateFormatter(ax.xaxis.get_major_locator())
+    )

@@ -1,0 +1,54 @@
+"""What all figures share: colours, axes, units and plain text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimators.base import ModalEstimator, final_step
+from .._runtime import import_extra
+
+# From the Okabe–Ito palette, which colour-blind readers can tell apart.
+BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#777777"
+
+#: Text properties under which a user's names are never read as mathtext or TeX.
+PLAIN = {"parse_math": False, "usetex": False}
+
+
+def pyplot() -> Any:
+    """Import pyplot, or name the extra that provides it."""
+    return import_extra("matplotlib.pyplot", "plot")
+
+
+def get_axes(ax: Any, n_rows: int = 1, n_columns: int = 1, **options: Any) -> Any:
+    """Return the given axes as a flat array, or those of a new figure."""
+    if ax is None:
+        ax = pyplot().subplots(n_rows, n_columns, layout="constrained", **options)[1]
+    axes = np.ravel(ax)
+    if len(axes) != n_rows * n_columns:
+        raise ValueError(f"ax must hold {n_rows * n_columns} axes; got {len(axes)}.")
+    return axes
+
+
+def fitted_model(estimator: Any) -> ModalEstimator:
+    """Return the fitted SparseDMD or SparseDMDCV that `estimator` is or ends in."""
+    model = final_step(estimator)[0]
+    check_is_fitted(model)
+    return model
+
+
+def unit_of(model: ModalEstimator, time_unit: str | None) -> str:
+    """Return the name of the unit of `dt`."""
+    return time_unit or ("step" if model._dt == 1 else "unit time")
+
+
+def check_option(name: str, value: Any, options: Sequence[str]) -> None:
+    """Refuse a value that is not among the options."""
+    if value not in options:
+        raise ValueError(f"{name} must be one of {list(options)}; got {value!r}.")
+
+
+def whole_ticks(axis: Any) -> None:
+    """Put ticks at whole numbers only."""
+    axis.set_major_locator(pyplot().MaxNLocator(integer=True))

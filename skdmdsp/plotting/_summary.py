@@ -1,0 +1,63 @@
+"""The overview of a model in one figure."""
+
+from typing import Any
+
+import numpy as np
+
+from ._modes import ModeDisplay
+from ._reconstruction import ReconstructionDisplay
+from ._spectrum import AmplitudeDisplay, SpectrumDisplay
+from ._style import fitted_model, pyplot
+
+
+def plot_summary(
+    estimator: Any, X: Any = None, *, time_unit: str | None = None, figure: Any = None
+) -> Any:
+    """Draw the spectrum, the amplitudes, one feature over time and the largest modes.
+
+    Parameters
+    ----------
+    estimator : SparseDMD, SparseDMDCV or Pipeline
+        The fitted model.
+
+    X : array-like of shape (n_samples, *field_shape), default=None
+        The training snapshots, followed by any held-out ones, to draw beside the model.
+
+    time_unit : str, default=None
+        The name of the unit of `dt`.
+
+    figure : matplotlib.figure.Figure, default=None
+        An empty figure to draw on; by default a new one.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure. It shows up to three modes, and one member of each pair.
+
+    Examples
+    --------
+    >>> from skdmdsp import SparseDMD, datasets
+    >>> from skdmdsp.plotting import plot_summary
+    >>> X = datasets.make_poiseuille().data
+    >>> len(plot_summary(SparseDMD(n_modes=6).fit(X), X).axes)
+    6
+    """
+    model = fitted_model(estimator)
+    groups = model._model().dynamics.partners >= np.arange(model.n_modes_)
+    shown = np.flatnonzero(groups)[: 3 if model.n_features_in_ > 1 else 0]
+    n_rows = 2 if len(shown) else 1
+    if figure is None:
+        figure = pyplot().figure(figsize=(13, 3.6 * n_rows), layout="constrained")
+    top, *bottom = figure.subfigures(n_rows, squeeze=False)[:, 0]
+    axes = top.subplots(1, 3, width_ratios=[1, 1, 1.5])
+    SpectrumDisplay.from_estimator(model, ax=axes[0])
+    AmplitudeDisplay.from_estimator(model, time_unit=time_unit, ax=axes[1])
+    ReconstructionDisplay.from_estimator(estimator, X, time_unit=time_unit, ax=axes[2])
+    for position, mode in enumerate(shown.tolist(), start=1):
+        ax = bottom[0].add_subplot(1, len(shown), position)
+        # A mean field has one sign, so colours centred on zero would show it as flat.
+        steady = not model.frequencies_[mode] and not (model._basis[mode] < 0).any()
+        part = "abs" if steady else "real"
+        ModeDisplay.from_estimator(model, mode, part=part, time_unit=time_unit, ax=ax)
+    figure.suptitle(f"{model.n_modes_} of {model.rank_} modes, loss {model.loss_:.3g}%")
+    return figure

@@ -1,0 +1,168 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MaxAbsScaler
+
+from skdmdsp import SparseDMD, SparseDMDCV, SparseDMDPath, plotting
+
+
+@pytest.fixture(autouse=True)
+def render_and_close(monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: pytest.fail("show() was called"))
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+@pytest.fixture
+def model(noisy):
+    return SparseDMD(dt=0.5).fit(noisy[:60])
+
+
+@pytest.fixture
+def field(noisy):
+    values = noisy.reshape(80, 4, 6)
+    values[:, 0, 1] = np.nan
+    coords = {"y": ("y", np.arange(4) * 10.0, {"units": "km"}), "x": np.arange(6)}
+    return xr.DataArray(values, coords, ["time", "y", "x"])
+
+
+def test_spectrum(model):
+    ax = plt.subplots()[1]
+    display = plotting.SpectrumDisplay.from_estimator(model, ax=ax)
+    assert display.ax_ is ax
+    assert_allclose(display.dense_.get_xydata() @ [1, 1j], model.dmd_eigs_)
+    assert (display.dense_.get_marker(), display.retained_.get_marker()) == ("o", "x")
+    display = plotting.SpectrumDisplay.from_estimator(model, plane="log", time_unit="s")
+    assert_allclose(display.retained_.get_xydata() @ [1, 1j], np.log(model.eigs_) / 0.5)
+    assert display.ax_.get_xlabel() == "Growth rate (per s)"
+
+
+@pytest.mark.parametrize(
+    ("against", "name"),
+    [("frequency", "frequencies_"), ("growth_rate", "growth_rates_")],
+)
+def test_amplitudes(model, against, name):
+    display = plotting.AmplitudeDisplay.from_estimator(model, against=against)
+    assert_allclose(
+        display.retained_.get_data(), [getattr(model, name), np.abs(model.amplitudes_)]
+    )
+    assert_allclose(display.dense_.get_ydata(), np.abs(model.dmd_amplitudes_))
+
+
+def test_path(noisy):
+    path = SparseDMDPath([600, 0, 30, 40]).fit(noisy)
+    lines = [
+        plotting.PathDisplay.from_estimator(path, kind=k).line_
+        for k in ("n_modes", "loss", "tradeoff")
+    ]
+    assert_array_equal(lines[0].get_data(), [[30, 40, 600], path.n_modes_[[2, 3, 0]]])
+    assert_array_equal(lines[1].get_ydata(), path.losses_[[2, 3, 0]])
+    assert_array_equal(
+        lines[2].get_data(), [path.n_modes_[[0, 2, 1]], path.losses_[[0, 2, 1]]]
+    )
+
+
+def test_cross_validation(noisy):
+    model = SparseDMDCV().fit(noisy)
+    display = plotting.CrossValidationDisplay.from_estimator(model)
+    assert display.chosen_.get_xdata()[0] == 6
+    assert (
+        display.median_.get_ydata().min() == np.median(model.cv_losses_, axis=1).min()
+    )
+
+
+def test_a_map_is_centred_on_zero_with_land_masked(field):
+    model = SparseDMD().fit(field)
+    display = plotting.ModeDisplay.from_estimator(model, 2)
+    low, high = display.artist_.get_clim()
+    assert low == -high
+    assert_allclose(display.artist_.get_array().filled(np.nan), model.modes_[2].real)
+    assert display.artist_.get_array().mask.sum() == 1
+    assert display.ax_.get_ylabel() == "y (km)"
+
+
+def test_a_volume_is_cut(noisy):
+    model = SparseDMD().fit(noisy.reshape(80, 3, 2, 4))
+    middle = plotting.ModeDisplay.from_estimator(model, part="abs")
+    assert_allclose(middle.artist_.get_array(), np.abs(model.modes_[0, 1]))
+    line = plotting.ModeDisplay.from_estimator(model, section=np.s_[:, 0, 2])
+    assert_allclose(line.artist_.get_ydata(), model.modes_[0, :, 0, 2].real)
+
+
+@pytest.mark.parametrize("shape", [(80, 24), (80, 4, 6)])
+def test_an_animation_covers_one_period(noisy, shape, tmp_path):
+    model = SparseDMD().fit(noisy.reshape(shape))
+    display = plotting.ModeDisplay.from_estimator(model)
+    display.animate(n_frames=4).save(tmp_path / "mode.gif", writer="pillow")
+    last = (
+        display.artist_.get_ydata() if len(shape) == 2 else display.artist_.get_array()
+    )
+    assert_allclose(last, (model.modes_[0] * 1j**3).real, atol=1e-12)
+
+
+def test_reconstruction(model, noisy):
+    display = plotting.ReconstructionDisplay.from_estimator(
+        model, noisy, features=[3, 5], n_steps=30
+    )
+    assert_allclose(display.data_[1].get_data(), [0.5 * np.arange(80), noisy[:, 5]])
+    assert_allclose(display.reconstruction_[1].get_ydata(), model.reconstruct()[:, 5])
+    assert_allclose(display.forecast_[0].get_ydata(), model.forecast(30)[:, 3])
+
+
+def test_snapshot(field):
+    model = SparseDMD().fit(field[:60])
+    display = plotting.SnapshotDisplay.from_estimator(model, field, 60)
+    difference = display.artists_[2].get_array().filled(np.nan)
+    assert_allclose(difference, field[60] - model.forecast(1)[0])
+
+
+def test_names_are_plain_text(noisy):
+    names = [r"$\broken{$", "_hidden", "cost $ and $ more", "a^b_c%", "$x$", "$$"]
+    frame = pd.DataFrame(
+        noisy[:, :6], pd.date_range("2020", periods=80, tz="UTC"), names
+    )
+    model = SparseDMD(n_delays=3).fit(frame)
+    lines = plotting.ReconstructionDisplay.from_estimator(model, frame, features=names)
+    profile = plotting.ModeDisplay.from_estimator(model, time_unit=names[0])
+    for texts in (
+        [ax.yaxis.label for ax in lines.axes_],
+        profile.ax_.get_xticklabels(),
+    ):
+        assert [text.get_text() for text in texts] == names
+        assert not any(text.get_parse_math() for text in texts)
+
+
+@pytest.mark.filterwarnings("ignore:This gamma removes")
+def test_summary(noisy, field):
+    for estimator, X, n_axes in [
+        (make_pipeline(MaxAbsScaler(), SparseDMD()), noisy[:, 2:], 6),
+        (SparseDMD(n_modes=4), field.chunk(x=3), 7),
+        (SparseDMD(n_delays=20), noisy[:, :1], 3),
+        (SparseDMD(1e9), noisy[:, 2:], 3),
+    ]:
+        assert len(plotting.plot_summary(estimator.fit(X), X).axes) == n_axes
+
+
+def test_misuse_is_explained(model, monkeypatch):
+    with pytest.raises(NotFittedError):
+        plotting.plot_summary(SparseDMD())
+    with pytest.raises(TypeError, match="needs a SparseDMDPath"):
+        plotting.PathDisplay.from_estimator(model)
+    with pytest.raises(ValueError, match="plane must be"):
+        plotting.SpectrumDisplay.from_estimator(model, plane="polar")
+    with pytest.raises(ValueError, match="no mode 9"):
+        plotting.ModeDisplay.from_estimator(model, 9)
+    with pytest.raises(ValueError, match="no column name"):
+        plotting.ReconstructionDisplay.from_estimator(model, features=["u"])
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"skdmdsp\[plot\]"):
+        plotting.plot_summary(model)

@@ -7,7 +7,7 @@ import numpy as np
 
 from skdmdsp.datasets import load_dmdsp
 
-FOLDER = Path(os.environ.get("SKDMDSP_PAPER_DATA", "<unset>"))
+FOLDER = Path(os.environ.get("SKDMDSP_PAPER_DATA", "<unset>")).resolve()
 AVAILABLE = (FOLDER / "channel.mat").exists()
 ABSENT = "set SKDMDSP_PAPER_DATA to the folder with the paper's .mat files"
 

@@ -1,0 +1,101 @@
+"""Run the code in the README, the manual, the docstrings and the example scripts."""
+
+import doctest
+import inspect
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import skdmdsp
+from tests.paper import flows
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text(encoding="utf-8")
+]
+PUBLIC = {
+    name: value
+    for module in (skdmdsp, skdmdsp.datasets, skdmdsp.plotting)
+    for name in module.__all__
+    if not inspect.ismodule(value := getattr(module, name))
+}
+METHODS = {
+    method.__qualname__: method
+    for value in PUBLIC.values()
+    if inspect.isclass(value)
+    for _, method in inspect.getmembers(value, inspect.isfunction)
+    if method.__module__.startswith("skdmdsp") and ">>>" in (method.__doc__ or "")
+}
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", PUBLIC | METHODS)
+def test_docstring_example(name):
+    test = doctest.DocTestParser().get_doctest(
+        (PUBLIC | METHODS)[name].__doc__, {}, name, None, 0
+    )
+    result = doctest.DocTestRunner().run(test)
+    assert result.attempted
+    assert not result.failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, capsys):
+    """Run a page's blocks in order. A comment after print() is what it must show."""
+    code = "".join(
+        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+    )
+    exec(compile(code, str(page), "exec"), {"__name__": "page"})
+    printed = capsys.readouterr().out.splitlines()
+    for promised in re.findall(r"^print\(.*\)  # (.*)$", code, re.M):
+        assert promised in printed
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("demo.py", "last mode: log μ = 0.00373967-0.23752649j"),
+        ("plot_2_sea_surface.py", "11.79"),
+        ("plot_3_co2.py", "from the last window  RMSE 0.99"),
+        ("plot_4_choosing_gamma.py", "keeps 6 modes"),
+        ("plot_5_features.py", "SparseDMD, R² = 0.9"),
+        ("plot_6_dask.py", "[ 0.3 -0.3  0.8 -0.8]"),
+    ],
+)
+def test_example(script, expected, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [script])
+    runpy.run_path(str(ROOT / "examples" / script))
+    assert expected in capsys.readouterr().out
+
+
+@pytest.mark.skipif(not flows.AVAILABLE, reason=flows.ABSENT)
+def test_paper_flows(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["paper_flows.py", str(flows.FOLDER)])
+    runpy.run_path(str(ROOT / "examples" / "paper_flows.py"))
+    printed = capsys.readouterr().out
+    for ours in ("0.00373967-0.23752649j", "St = 0.3104", "7.998 Hz"):
+        assert f"ours {ours}" in printed
+
+
+def test_no_extra_is_imported_with_the_package():
+    extras = ["dask", "matplotlib", "tqdm", "xarray", "pandas", "polars"]
+    code = (
+        f"import sys; sys.modules.update(dict.fromkeys({extras})); import skdmdsp; "
+        "print(skdmdsp.SparseDMD().fit([[1], [2], [4]]).forecast(1).round())"
+    )
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.stdout.strip() == "[[8.]]", run.stderr

@@ -90,7 +90,7 @@ class DaskRecord(Record):
         if not len(weights):
             return da.zeros_like(data[:0]), missing
         weights = da.from_array(weights, chunks=(-1, data.chunks[0]))
-        known = data.map_blocks(_zero_nan, meta=data._meta)
+        known = da.where(da.isnan(data), 0.0, data)
         return da.tensordot(weights, known, axes=1), missing
 
     def project(self, whitener: Array, basis: Any, missing: Any) -> Any:
@@ -120,8 +120,9 @@ class DaskRecord(Record):
         return (time, *map(int, np.unravel_index(place, self.field_shape)))
 
     def _double(self, data: Any) -> Any:
+        # Lazy modes are pickled with their graph, which must not name our internals.
         meta = np.empty((0,) * data.ndim, self.dtype)
-        return data.map_blocks(as_double, self.dtype, meta=meta, dtype=self.dtype)
+        return data.astype(self.dtype).map_blocks(np.ma.filled, np.nan, meta=meta)
 
     def _aligned(self, fields: Any) -> Any:
         return da.asarray(fields).rechunk((-1, *self.data.chunks[1:]))
@@ -217,7 +218,8 @@ def _free_field(data: Any, time_chunks: Any) -> dict[int, Any]:
 
 
 def _merge_factors(parts: Any) -> Any:
-    return da.linalg.tsqr(parts.reshape(-1, parts.shape[2]))[1]
+    """Merge triangular factors; chunks of several make tsqr recurse as a tree."""
+    return da.linalg.tsqr(parts.rechunk({0: 8}).reshape(-1, parts.shape[2]))[1]
 
 
 def _block_norms(array: Any) -> Any:
@@ -249,11 +251,6 @@ def _apply_to_rows(
 def _expand_block(coordinates: Array, basis: Array) -> Array:
     with np.errstate(all="ignore"):
         return np.tensordot(coordinates, basis, axes=1)
-
-
-def _zero_nan(block: Array) -> Array:
-    absent = np.isnan(block)
-    return np.where(absent, 0.0, block) if absent.any() else block
 
 
 def _require_finite(block: Array, block_info: Any = None) -> Array:

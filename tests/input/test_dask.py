@@ -105,6 +105,7 @@ def test_compute_frees_a_pickle_from_the_files(tmp_path):
     assert_allclose(pickle.loads(recipe).modes_, model.modes_)
     (tmp_path / "3.npy").unlink()
     assert b"dask" not in whole
+    assert b"skdmdsp._" not in recipe
     reference.assert_same_model(pickle.loads(whole), SparseDMD().fit(X))
     with pytest.raises(OSError, match=r"Could not read.*3\.npy"):
         pickle.loads(recipe).compute()

@@ -74,12 +74,26 @@ def stamps(axis: dict[str, Any], positions: Array) -> Any:
 def _parse_dates(index: Any) -> Any:
     """Read `datetime.date` objects and ISO 8601 text as the dates that they are."""
     pd = import_extra("pandas", "pandas")
-    kind = index.inferred_type
-    if kind in ("date", "datetime") or (
-        kind == "string" and index.str.match(r"\d{4}-\d\d").all()
-    ):
+    if index.inferred_type in ("date", "datetime"):
         with suppress(ValueError):
-            return pd.to_datetime(index, format="ISO8601" if kind == "string" else None)
+            return pd.to_datetime(index)
+    if index.inferred_type != "string":
+        return index
+    dated = np.asarray(index.str.match(r"\d{4}-\d\d|\d\d?[/.]\d\d?[/.]\d\d"), bool)
+    if dated.mean() <= 0.5:
+        return index
+    if not dated.all():
+        row = int(dated.argmin())
+        raise ValueError(
+            f"The index of X holds dates, but row {row} is labelled {index[row]!r}. "
+            "Drop that row if it is no snapshot, such as a total."
+        )
+    with suppress(ValueError):
+        return pd.to_datetime(index, format="ISO8601")
+    warn(
+        f"The index of X holds dates as text, such as {index[0]!r}, so their order and "
+        "spacing were not checked. Convert it with pandas.to_datetime and a format."
+    )
     return index
 
 

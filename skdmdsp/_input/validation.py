@@ -137,7 +137,9 @@ def _frame_values(frame: Any) -> tuple[Any, float]:
         values = frame.to_numpy()
     else:
         if any(is_instance(dtype, "pandas", "SparseDtype") for dtype in frame.dtypes):
-            raise TypeError("Sparse columns are not supported. Pass X.sparse.to_dense().")
+            raise TypeError(
+                "Sparse columns are not supported. Pass X.sparse.to_dense()."
+            )
         if any(dtype == np.dtype("O") for dtype in frame.dtypes):
             frame = frame.infer_objects()
         kinds = [getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes]

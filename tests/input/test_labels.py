@@ -67,6 +67,14 @@ def test_dates_held_as_objects_or_text_are_dates(convert):
         SparseDMD().fit(frame.iloc[::-1])
 
 
+def test_text_that_is_not_plainly_dates_is_not_guessed():
+    days = dates("2020", "D")
+    with pytest.raises(ValueError, match="row 59 is labelled 'Total'"):
+        SparseDMD().fit(pd.DataFrame(X, [*days[:-1].astype(str), "Total"]))
+    with pytest.warns(UserWarning, match="were not checked"):
+        SparseDMD().fit(pd.DataFrame(X, days.strftime("%d/%m/%Y")))
+
+
 def test_clock_jitter_is_no_gap():
     jitter = pd.to_timedelta(np.random.default_rng(0).integers(0, 50, 60), "ms")
     frame = pd.DataFrame(X, dates("2020", "s") + jitter)

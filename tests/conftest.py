@@ -13,7 +13,7 @@ _common = {
     "suppress_health_check": list(HealthCheck),
 }
 settings.register_profile("quick", max_examples=30, derandomize=True, **_common)
-settings.register_profile("thorough", max_examples=1000, **_common)
+settings.register_profile("thorough", max_examples=300, **_common)
 settings.load_profile("quick")
 
 

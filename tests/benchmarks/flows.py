@@ -75,24 +75,28 @@ def against_the_papers_loop():
 
 
 def against_pydmd():
-    """PyDMD's SpDMD at five γ of each range, at its default ρ and at its best."""
+    """PyDMD's SpDMD at three γ of each range, at its default ρ and at its best."""
     if not flows.AVAILABLE:
         return print("Skipped:", flows.ABSENT)
     header("flow", "solver", "time, s", "modes", "loss, %")
     for name in flows.GAMMAS:
-        X, gammas = flows.load(name), flows.GAMMAS[name][20::40]
+        X, gammas = flows.load(name), flows.GAMMAS[name][40::70]
         path = SparseDMDPath(gammas, **flows.PARAMETERS[name])
         runs = {"skdmdsp": (seconds(path.fit, X), path.n_modes_, path.losses_)}
-        sweep = {rho: _spdmd(X, gammas, rho) for rho in (1, 10, 100, 1000, 10_000)}
         # Best means the mode counts nearest to the optimum's, and then the fastest.
+        trials = {
+            rho: _spdmd(X, gammas, rho, 200)
+            for rho in (10, 30, 100, 300, 1000, 3000, 10_000)
+        }
         best = min(
-            sweep,
+            trials,
             key=lambda rho: (
-                np.abs(sweep[rho][1] - path.n_modes_).sum(),
-                sweep[rho][0],
+                np.abs(trials[rho][1] - path.n_modes_).sum(),
+                trials[rho][0],
             ),
         )
-        runs |= {"SpDMD, ρ = 1": sweep[1], f"SpDMD, best ρ = {best}": sweep[best]}
+        runs["SpDMD, ρ = 1"] = _spdmd(X, gammas, 1)
+        runs[f"SpDMD, best ρ = {best}"] = _spdmd(X, gammas, best)
         for solver, (time, counts, losses) in runs.items():
             row(
                 name,
@@ -103,11 +107,18 @@ def against_pydmd():
             )
 
 
-def _spdmd(X, gammas, rho):
+def _spdmd(X, gammas, rho, max_iterations=10_000):
     from pydmd import SpDMD
 
     models = [
-        SpDMD(svd_rank=-1, exact=False, gamma=gamma, rho=rho, verbose=False)
+        SpDMD(
+            svd_rank=-1,
+            exact=False,
+            gamma=gamma,
+            rho=rho,
+            max_iterations=max_iterations,
+            verbose=False,
+        )
         for gamma in gammas
     ]
     time = sum(seconds(model.fit, X.T, repeats=1) for model in models)

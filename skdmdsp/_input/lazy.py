@@ -75,17 +75,7 @@ class DaskRecord(Record):
         return self._compute(_merge_factors(parts))[0]
 
     def combine(self, weights: Array) -> tuple[Any, Any]:
-        # A chunk of one snapshot gives a term for every mode, so split it to match.
-        n_columns = max(8 * BLOCK_SIZE // max(len(weights), 1), 1)
-        data = self.data
-        if math.prod(data.chunksize[1:]) > n_columns:
-            limit = n_columns * data.chunksize[0] * data.dtype.itemsize
-            data = data.rechunk(
-                _free_field(data, data.chunks[0]),
-                block_size_limit=limit,
-                method="tasks",
-            )
-        data = self._double(data)
+        data = self._grouped(len(weights))
         missing = da.isnan(data[0])
         if not len(weights):
             return da.zeros_like(data[:0]), missing
@@ -94,16 +84,16 @@ class DaskRecord(Record):
         return da.tensordot(weights, known, axes=1), missing
 
     def project(self, whitener: Array, basis: Any, missing: Any) -> Any:
-        data = self._checked(missing)
-        vectors = expand(whitener, self._aligned(basis)).conj()
+        data = self._checked(len(basis), missing)
+        vectors = expand(whitener, _aligned(basis, data)).conj()
         field = list(range(1, data.ndim))
         return da.tensordot(data, vectors, axes=(field, field))
 
     def misfit(
         self, start: int, coordinates: Array, basis: Any, missing: Any
     ) -> tuple[float, float]:
-        data = self._checked(missing)[start : start + len(coordinates)]
-        model = expand(coordinates, self._aligned(basis), data.chunks[0])
+        data = self._checked(len(basis), missing)[start : start + len(coordinates)]
+        model = expand(coordinates, _aligned(basis, data), data.chunks[0])
         norms = self._compute(_block_norms(data - model), _block_norms(data))
         return norm(norms[0]), norm(norms[1])
 
@@ -124,12 +114,24 @@ class DaskRecord(Record):
         meta = np.empty((0,) * data.ndim, self.dtype)
         return data.astype(self.dtype).map_blocks(np.ma.filled, np.nan, meta=meta)
 
-    def _aligned(self, fields: Any) -> Any:
-        return da.asarray(fields).rechunk((-1, *self.data.chunks[1:]))
+    def _grouped(self, n_modes: int) -> Any:
+        """Return the data in chunks of more snapshots than there are modes.
 
-    def _checked(self, missing: Any) -> Any:
+        Each chunk meets all the modes over its features, which would dwarf a chunk of
+        one snapshot. Only neighbours in time merge, so this is no shuffle.
+        """
+        data, n_rows = self.data, min(2 * n_modes, self.n_samples)
+        if data.chunksize[0] < n_rows:
+            n_rows += -n_rows % data.chunksize[0]
+            limit = 4 * BLOCK_SIZE * data.dtype.itemsize
+            chunks = _free_field(data, n_rows)
+            data = data.rechunk(chunks, block_size_limit=limit, method="tasks")
+        return self._double(data)
+
+    def _checked(self, n_modes: int, missing: Any) -> Any:
         """Return the data with zero for `missing`; other NaN raise when computed."""
-        data = da.where(self._aligned(missing[None]), 0.0, self._double(self.data))
+        data = self._grouped(n_modes)
+        data = da.where(_aligned(missing[None], data), 0.0, data)
         return data.map_blocks(_require_finite, meta=data._meta)
 
     def _map_columns(self, function: Callable[[Array], Array]) -> tuple[Any, Any]:
@@ -211,6 +213,10 @@ def expand(coordinates: Any, basis: Any, row_chunks: Any = None) -> Any:
 def _follow(arrays: tuple[Any, ...]) -> None:
     """Show the progress of a computation on a distributed cluster until it ends."""
     import_extra("distributed", "dask").progress(*arrays, notebook=False, multi=False)
+
+
+def _aligned(fields: Any, data: Any) -> Any:
+    return da.asarray(fields).rechunk((-1, *data.chunks[1:]))
 
 
 def _free_field(data: Any, time_chunks: Any) -> dict[int, Any]:

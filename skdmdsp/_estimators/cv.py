@@ -21,17 +21,16 @@ from .._sparse.cross_validation import (
 )
 from .._sparse.problem import decompose
 from .base import ModalEstimator
+from .diagnostics import warn_if_unconverged
 from .fitting import (
     Decomposition,
-    Parameters,
     assign,
     decompose_input,
     fit_row,
     path_gammas,
     trace_path,
-    warn_if_unconverged,
 )
-from .parameters import check_parameters
+from .parameters import Parameters, check_parameters
 
 
 class SparseDMDCV(ModalEstimator):

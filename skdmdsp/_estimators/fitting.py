@@ -8,24 +8,28 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import validate_data
 
 from .._dmd.model import lift_model, reduced_model
-from .._dmd.reduction import Compression, Reduction, reduce
+from .._dmd.reduction import Compression, reduce
 from .._dmd.spectrum import log_eigs
 from .._input.labels import read_labels
 from .._input.record import Record
 from .._input.validation import as_record, frame_library
 from .._linalg import Array
-from .._runtime import threads_for, warn
+from .._runtime import threads_for
 from .._sparse import selection
 from .._sparse.admm import SolverOptions
 from .._sparse.path import Path, automatic_path, solve_path
 from .._sparse.problem import Problem, decompose
 from .._sparse.refine import Choice, on_path, refine_choice, refine_to_loss
-
-Parameters = dict[str, Any]
+from .diagnostics import (
+    find_caveat,
+    warn_if_poor,
+    warn_if_unconverged,
+    warn_of_missed_target,
+)
+from .parameters import Parameters
 
 #: The layout of the private fitted attributes, by which a pickle can be migrated.
 FORMAT_VERSION = 1
@@ -40,7 +44,7 @@ class Decomposition:
     problem: Problem
     #: The fitted attributes that do not depend on γ.
     attributes: dict[str, Any]
-    #: A warning to give, unless refinement turns out to mend the fit.
+    #: The likely cause, should the fit turn out poor.
     caveat: str | None = None
 
     def threads(self) -> Any:
@@ -70,7 +74,7 @@ def decompose_input(X: Any, parameters: Parameters) -> Decomposition:
         "rank_": len(reduction.singular_values),
         "singular_values_": reduction.singular_values * reduction.scale,
     }
-    caveat = _caveat(reduction, problem)
+    caveat = find_caveat(reduction, problem)
     return Decomposition(record, reduction.compression, problem, attributes, caveat)
 
 
@@ -144,9 +148,8 @@ def fit_row(
     problem, known = decomposition.problem, decomposition.attributes
     with decomposition.threads():
         choice = _refined(problem, path, row, parameters)
-    if decomposition.caveat and _is_poor(problem, choice.loss):
-        warn(decomposition.caveat)
-    _warn_of_missed_target(problem, choice, parameters)
+    warn_if_poor(problem, choice.loss, decomposition.caveat)
+    warn_of_missed_target(problem, choice, parameters)
     retained, amplitudes, contributions = choice.retained()
     model, norms = lift_model(
         decomposition.record,
@@ -182,19 +185,6 @@ def assign(estimator: BaseEstimator, attributes: dict[str, Any]) -> None:
     vars(estimator).update(attributes)
 
 
-def warn_if_unconverged(path: Path, parameters: Parameters) -> None:
-    """Warn if any point of the path lacks its certificate."""
-    failed = path.residuals > parameters["tol"]
-    if failed.any():
-        warn(
-            f"The solver did not converge in max_iter={parameters['max_iter']} "
-            f"iterations at {failed.sum()} of {len(failed)} gamma: the KKT residual "
-            f"is up to {path.residuals.max():.2g}, and tol is {parameters['tol']:g}. "
-            "Raise max_iter, or lower the rank.",
-            ConvergenceWarning,
-        )
-
-
 def _refined(problem: Problem, path: Path, row: int, parameters: Parameters) -> Choice:
     choice, method = on_path(problem, path, row), parameters["refine"]
     if method is None:
@@ -203,64 +193,3 @@ def _refined(problem: Problem, path: Path, row: int, parameters: Parameters) -> 
         return refine_to_loss(problem, path, choice, method, parameters["max_loss"])
     budget = max(choice.count, parameters.get("n_modes") or 0)
     return refine_choice(problem, choice, method, budget)
-
-
-def _warn_of_missed_target(
-    problem: Problem, choice: Choice, parameters: Parameters
-) -> None:
-    n_modes, max_loss = parameters.get("n_modes"), parameters.get("max_loss")
-    if not choice.count and problem.dense_loss > 100 - 1e-9:
-        warn(
-            "No DMD mode follows this record at all, so the model predicts zero. The "
-            "first snapshots may be zero: start the record where the signal does."
-        )
-    elif not choice.count:
-        largest = problem.objective.penalty_max * problem.objective.data_norm
-        warn(
-            "This gamma removes every mode, so the model predicts zero and its loss is "
-            f"100. The largest useful gamma for this data is just below {largest:.6g}. "
-            "Lower it, or use gamma='auto' or n_modes."
-        )
-    elif n_modes is not None and choice.count > n_modes:
-        warn(
-            f"n_modes={n_modes} is out of reach: the sparsest model on the path has "
-            f"{choice.count} modes, and is used. Real data keeps conjugate pairs whole."
-        )
-    elif max_loss is not None and choice.loss > max_loss:
-        warn(
-            f"max_loss={max_loss:g} is out of reach: the lowest loss is "
-            f"{choice.loss:.4g}, with {choice.count} modes, and that model is used. A "
-            "higher rank, n_delays or refine='full' may reach it."
-        )
-    if not choice.converged:
-        warn(
-            "refine='full' ran out of steps while still lowering the loss. The model "
-            "is valid, but fewer modes would be better determined.",
-            ConvergenceWarning,
-        )
-
-
-def _is_poor(problem: Problem, loss: float) -> bool:
-    """Tell whether a loss misses half of what varies in time."""
-    return loss >= max(50 * problem.objective.fluctuation, 1e-5)
-
-
-def _caveat(reduction: Reduction, problem: Problem) -> str | None:
-    """Say why, if even all the modes together fit poorly."""
-    objective, rank = problem.objective, len(reduction.singular_values)
-    if not _is_poor(problem, problem.dense_loss):
-        return None
-    fact = f"Even with all {rank} DMD mode(s) the loss is {problem.dense_loss:.3g}%"
-    if not objective.usable.all():
-        return (
-            f"{fact}: some modes grow too fast to be represented over this record, and "
-            "are left out. Check the last snapshots for outliers or fill values."
-        )
-    if rank == reduction.numerical_rank < objective.n_times - reduction.n_delays + 1:
-        return (
-            f"{fact}. DMD finds no more modes than there are independent features, and "
-            "a single series or a standing wave has too few. Raise n_delays (now "
-            f"{reduction.n_delays}), for example until it spans the longest period. If "
-            "noise is what damps the modes, refine='full' or debias also help."
-        )
-    return None

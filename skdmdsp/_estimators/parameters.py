@@ -9,6 +9,7 @@ import numpy as np
 
 from .._runtime import import_extra
 
+Parameters = dict[str, Any]
 Test = Callable[[Any], bool]
 
 

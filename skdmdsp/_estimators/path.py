@@ -11,9 +11,11 @@ from .._dmd.reduction import restore_compression
 from .._dmd.spectrum import Spectrum
 from .._input.validation import as_record
 from .._linalg import Array
-from .._runtime import threads_for, warn
+from .._runtime import threads_for
 from .._sparse.path import Path
 from .._sparse.problem import pose
+from .._sparse.selection import pick_automatically
+from .diagnostics import warn_if_poor, warn_if_unconverged
 from .fitting import (
     Decomposition,
     assign,
@@ -21,7 +23,6 @@ from .fitting import (
     fit_target,
     path_gammas,
     trace_path,
-    warn_if_unconverged,
 )
 from .parameters import check_parameters
 from .sparse_dmd import SparseDMD
@@ -148,7 +149,8 @@ class SparseDMDPath(BaseEstimator):
             path = trace_path(problem, parameters, self.gammas, self.n_gammas)
         warn_if_unconverged(path, parameters)
         if decomposition.caveat:
-            warn(decomposition.caveat)
+            loss = path.losses[pick_automatically(problem, path)]
+            warn_if_poor(problem, loss, decomposition.caveat)
         spectrum = objective.spectrum
         attributes = {
             "gammas_": path_gammas(problem, path, self.gammas),

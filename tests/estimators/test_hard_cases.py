@@ -69,10 +69,14 @@ def test_a_large_mean_does_not_hide_the_oscillations(n_features):
     )
 
 
-def test_an_outlying_last_snapshot_is_named(noisy):
-    noisy[-1] *= 1e12
-    with pytest.warns(UserWarning, match="last snapshots"):
-        SparseDMD().fit(noisy)
+@pytest.mark.parametrize(
+    ("n_features", "factor"), [(24, 1e6), (500, 1e6), (500, 1e12), (500, 0)]
+)
+def test_an_outlying_last_snapshot_is_named(n_features, factor):
+    X = make_oscillations(80, n_features, noise=0.05, random_state=0).data
+    X[-1] *= factor
+    with pytest.warns(UserWarning, match=r"last snapshot.*X\[:-1\]"):
+        SparseDMD().fit(X)
 
 
 def test_a_rank_above_the_datas_warns():

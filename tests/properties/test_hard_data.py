@@ -44,7 +44,7 @@ SPOILERS = {
     "tiny": lambda X: X * 1e-150,
     "large mean": lambda X: X + 1e6,
 }
-CAUSES = "all zeros|run backward|overflows"
+CAUSES = ("all zeros", "run backward", "overflows")
 
 
 @pytest.mark.parametrize("kind", SPOILERS)
@@ -73,7 +73,9 @@ def test_answer_or_cause(kind, seed, shape, noise, complex_valued, parameters):
     if len(X) == 2:
         parameters.pop("n_delays", None)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Even with all|rank=|n_modes=|No DMD mode")
+        warnings.filterwarnings(
+            "ignore", "Even with all|rank=|n_modes=|No DMD mode|The fit is poor"
+        )
         try:
             model = SparseDMD(**parameters).fit(X)
         except ValueError as error:
@@ -82,7 +84,7 @@ def test_answer_or_cause(kind, seed, shape, noise, complex_valued, parameters):
             refusal = None
     if refusal is not None:
         assert type(refusal) is ValueError
-        assert any(cause in str(refusal) for cause in CAUSES.split("|"))
+        assert any(cause in str(refusal) for cause in CAUSES)
         return
     for name, value in vars(model).items():
         if name.endswith("_"):

@@ -19,7 +19,7 @@ def newton_finish(
 ) -> tuple[Array, int, float]:
     """Return the best point met, the number of steps, and that point's KKT residual."""
     best, best_residual = start, float(kkt_residuals(objective, thresholds, start))
-    z = start
+    z, step = start, None
     multipliers = _clip(-objective.gradient(z) / np.maximum(thresholds, 1e-100))
     width = 0.01 * max(float(np.abs(z).max()), 1e-6)
     for n_steps in range(1, max_iter + 1):
@@ -36,9 +36,13 @@ def newton_finish(
 
         gradient = objective.gradient(z) + thresholds * updated
         change = np.clip(np.abs(updated - multipliers).max(), tol, 1.0)
-        step = None
-        if np.any(np.abs(gradient) > 0.1 * change * thresholds + gradient_noise(z) / 2):
+        slack = 0.1 * change * thresholds + gradient_noise(z) / 2
+        # New multipliers always get a step: with λ decades apart, what is slack for
+        # one group can be the whole violation of another.
+        if step is None or np.any(np.abs(gradient) > slack):
             step = _newton_step(objective, thresholds, widths, point, gradient)
+        else:
+            step = None
         if step is None:
             multipliers, width = updated, width / 5
         else:

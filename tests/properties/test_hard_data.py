@@ -70,6 +70,8 @@ def test_answer_or_cause(kind, seed, shape, noise, complex_valued, parameters):
         *shape, noise=noise, complex_valued=complex_valued, random_state=seed
     )
     X = SPOILERS[kind](X.data)
+    if "n_modes" not in parameters and seed % 2:
+        parameters["gamma"] = 0
     if len(X) == 2:
         parameters.pop("n_delays", None)
     with warnings.catch_warnings():

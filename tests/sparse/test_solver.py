@@ -44,6 +44,13 @@ def test_newton_steps_reach_the_answer_of_admm(monkeypatch):
     assert path.n_iter_.max() < expected.n_iter_.min()
 
 
+@pytest.mark.filterwarnings("ignore:The fit is poor")
+def test_thresholds_thirty_decades_apart_converge():
+    X = make_oscillations(8, 3, noise=0.1, random_state=674).data
+    X[-1] *= 1e6
+    assert SparseDMDPath(n_delays=2).fit(X).kkt_residual_.max() <= 1e-6
+
+
 def test_a_mode_given_twice_makes_p_singular_and_is_still_solved():
     X = np.outer(0.9 ** np.arange(20), [0.6, 0.8])
     twice = Spectrum(np.full(2, 0.9 + 0j), np.tile([0.6 + 0j, 0.8], (2, 1)), real=True)

@@ -16,7 +16,7 @@ from skdmdsp import SparseDMD
 from skdmdsp.plotting import ModeDisplay, SnapshotDisplay, plot_summary
 
 file = f"{iris_sample_data.path}/ostia_monthly.nc"
-temperature = xr.load_dataset(file)["surface_temperature"]
+temperature = xr.load_dataset(file, decode_timedelta=False)["surface_temperature"]
 model = SparseDMD(n_modes=3).fit(temperature)
 print(model.summary())
 

@@ -65,7 +65,8 @@ def _forward_backward(forward: Array, before: Array, after: Array) -> Array:
     ):
         # μ and −μ share a square, which mixes their eigenvectors. The geometric mean
         # F (B F)^(−1/2) agrees to first order and takes a root near the identity.
-        root = forward @ linalg.sqrtm(np.linalg.inv(backward @ forward))
+        correction = linalg.sqrtm(np.linalg.inv(backward @ forward))
+        root = forward @ correction.astype(complex)  # Old SciPy gives long doubles.
     else:
         root = vectors * roots @ inverse
     return root.real if real else root

@@ -129,7 +129,7 @@ def _frame_values(frame: Any) -> tuple[Any, float]:
     if frame_library(frame) == "polars":
         kinds = [
             frame[:0, index].to_numpy().dtype
-            if dtype.is_numeric() or dtype.to_python() is bool
+            if dtype.is_numeric() or str(dtype) == "Boolean"
             else np.dtype("U1")
             for index, dtype in enumerate(frame.dtypes)
         ]

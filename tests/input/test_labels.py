@@ -165,7 +165,8 @@ def test_a_data_array_keeps_its_labels_wherever_time_is(time):
 
 @pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 def test_sea_surface_temperatures_have_a_mean_and_an_annual_cycle():
-    with xr.open_dataset(f"{iris_sample_data.path}/ostia_monthly.nc") as data:
+    file = f"{iris_sample_data.path}/ostia_monthly.nc"
+    with xr.open_dataset(file, decode_timedelta=False) as data:
         field = data["surface_temperature"]
         model = SparseDMD(n_modes=3).fit(field)
         assert_array_equal(model.to_xarray().isnull()[0], field.isnull()[0])

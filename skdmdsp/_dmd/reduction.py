@@ -82,7 +82,10 @@ def check_size(record: Record, rank: Rank, n_delays: int) -> None:
             "snapshots are needed to see one step"
             + (f" with n_delays={n_delays}. Lower it." if n_delays > 1 else f". {cure}")
         )
-    order = min(record.n_samples, record.n_features * n_delays)
+    order = max(
+        min(record.n_samples, record.n_features),
+        min(record.n_samples - n_delays, record.n_features * n_delays),
+    )
     kept = min(rank, order) if isinstance(rank, int | np.integer) else order
     needed = record.dtype.itemsize * (8 * order**2 + 16 * int(kept) ** 2)
     if needed > memory_limit():

@@ -1,6 +1,6 @@
 """What a fitted model can do, shared by SparseDMD and SparseDMDCV."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from sklearn.base import (
     TransformerMixin,
 )
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._dmd import model as modal
@@ -40,9 +41,12 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     _basis: Any
     _missing: Any
 
+    # Z is the data of inverse_transform, not metadata to be routed to it.
+    __metadata_request__inverse_transform: ClassVar = {"Z": UNUSED}
+
     @property
     def modes_(self) -> Any:
-        """The retained modes: complex, unit-norm, shape (n_modes_, *field_shape).
+        """The retained modes: complex, of unit norm, and NaN at missing features.
 
         Those of real data are stored as real vectors, in half the memory, and are
         assembled on each access.

@@ -103,7 +103,6 @@ def _ends_in_an_outlier(problem: Problem) -> bool:
     previous, last = map(norm, np.nan_to_num(trajectory.read(n_times - 1, n_times + 1)))
     typical = problem.objective.data_norm / np.sqrt(n_times)
     # With few independent features, a snapshot passes through zero in the usual way.
-    vanished = len(problem.dense) >= n_times / 2 and last < 1e-6 * min(
-        previous, typical
-    )
+    wide = len(problem.dense) >= n_times / 2
+    vanished = wide and last < 1e-6 * min(previous, typical)
     return vanished or last > 100 * max(previous, typical)

@@ -111,7 +111,7 @@ def build_objective(trajectory: Record, spectrum: Spectrum, scale: float) -> Obj
     symmetric = None
     if spectrum.real:
         symmetric = (terms @ terms.T) * (rr - ii + 1j * (ri + ir))
-    gram = real_form(hermitian, symmetric)
+    gram = _real_form(hermitian, symmetric)
 
     # The imaginary part of a real mode's amplitude and an unusable group are no
     # unknowns: with a unit row in H and nothing in b they stay at zero.
@@ -131,7 +131,7 @@ def build_objective(trajectory: Record, spectrum: Spectrum, scale: float) -> Obj
     )
 
 
-def real_form(hermitian: Array, symmetric: Array | None = None) -> Array:
+def _real_form(hermitian: Array, symmetric: Array | None = None) -> Array:
     """Return the real matrix of z*Az, or given B of (z*Az + Re zᵀBz) / 2."""
     a, b = (
         (hermitian, 0 * hermitian)

@@ -1,0 +1,34 @@
+"""The models that are saved once for each format: python -m tests.stored.models."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from skdmdsp import SparseDMD, SparseDMDCV, SparseDMDPath
+from skdmdsp._estimators.fitting import FORMAT_VERSION
+from skdmdsp.datasets import make_oscillations
+
+FOLDER = Path(__file__).parent
+X = make_oscillations(50, 8, random_state=0).data
+FIELD = np.where(np.arange(8) == 5, np.nan, X).reshape(50, 2, 4)
+MONTHS = pd.date_range("2020", periods=50, freq="MS")
+RECORDS = {
+    "frame": pd.DataFrame(X, MONTHS, list("abcdefgh")),
+    "field": xr.DataArray(FIELD, {"time": MONTHS, "y": [1, 2]}, ["time", "y", "x"]),
+    "complex": make_oscillations(50, 8, complex_valued=True, random_state=0).data,
+    "path": X,
+}
+ESTIMATORS = {
+    "frame": SparseDMD(dt=0.5),
+    "field": SparseDMD(n_delays=3, refine="full"),
+    "complex": SparseDMDCV(n_gammas=3),
+    "path": SparseDMDPath(n_gammas=3),
+}
+
+if __name__ == "__main__":
+    fitted = {name: ESTIMATORS[name].fit(RECORDS[name][:40]) for name in RECORDS}
+    with (FOLDER / f"format{FORMAT_VERSION}.pickle").open("xb") as file:
+        pickle.dump(fitted, file, protocol=4)

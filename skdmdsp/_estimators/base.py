@@ -211,7 +211,9 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             steps += self._n_samples
             return self._trajectory(self.amplitudes_, steps, self._labels, steps)
         record = self._record(X)
-        labels = read_labels(in_fitted_order(X, self._labels))
+        labels = read_labels(
+            in_fitted_order(X, self._labels), self._labels.get("times")
+        )
         projections = modal.project(model, record)[-model.n_delays :]
         last = modal.coordinates(model, modal.computed(projections))[-1]
         start = model.dynamics.to_coefficients(last)

@@ -12,7 +12,7 @@ from .validation import frame_library, is_labelled, time_first
 Labels = dict[str, Any]
 
 
-def read_labels(X: Any) -> Labels:
+def read_labels(X: Any, fitted_times: Labels | None = None) -> Labels:
     """Return the labels of `X`, having checked its time stamps; {} for a bare array."""
     library = frame_library(X)
     if library == "polars":
@@ -22,7 +22,7 @@ def read_labels(X: Any) -> Labels:
             "library": library,
             "columns": X.columns.tolist(),
             "column_levels": list(X.columns.names),
-            "times": read_times(X.index),
+            "times": read_times(X.index, fitted_times),
         }
     if not is_labelled(X):
         return {}
@@ -38,7 +38,7 @@ def read_labels(X: Any) -> Labels:
             for name, coord in X.coords.items()
             if time not in coord.dims
         },
-        "times": read_times(X.get_index(time)),
+        "times": read_times(X.get_index(time), fitted_times),
     }
 
 

@@ -18,8 +18,11 @@ _JITTER = 0.25
 _MONTH = np.timedelta64(2_629_746, "s")
 
 
-def read_times(index: Any) -> dict[str, Any]:
-    """Describe a pandas index. If it holds times, refuse disorder and warn of gaps."""
+def read_times(index: Any, fitted: dict[str, Any] | None = None) -> dict[str, Any]:
+    """Describe a pandas index. If it holds times, refuse disorder and warn of gaps.
+
+    A few stamps do not show their calendar, so that of the `fitted` axis prevails.
+    """
     pd = import_extra("pandas", "pandas")
     index = _parse_dates(index)
     axis: dict[str, Any] = {"name": index.name, "rule": None, "step": 1}
@@ -46,7 +49,10 @@ def read_times(index: Any) -> dict[str, Any]:
         if is_time:
             _check_order(index, clocks["fixed"])
         axis |= _spacing(index, clocks, is_time)
-    if axis.pop("exact", False) and axis["values"].dtype.kind in "imM":
+    exact = axis.pop("exact", False)
+    if fitted and fitted["rule"] and clocks and _kind(fitted) == _kind(axis):
+        axis |= {"rule": fitted["rule"], "step": fitted["step"]}
+    elif exact and axis["values"].dtype.kind in "imM":
         axis["values"] = axis["values"][:1]
     return axis | {"values": axis["values"].copy()}
 
@@ -69,6 +75,10 @@ def stamps(axis: dict[str, Any], positions: Array) -> Any:
         )
     index = pd.Index(values).rename(axis["name"])
     return index.tz_localize("UTC").tz_convert(axis["tz"]) if axis.get("tz") else index
+
+
+def _kind(axis: dict[str, Any]) -> tuple[str, str | None]:
+    return axis["values"].dtype.kind, axis.get("period")
 
 
 def _parse_dates(index: Any) -> Any:

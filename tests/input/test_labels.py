@@ -52,6 +52,7 @@ def test_a_regular_index_is_continued(name):
         (model.reconstruct([3, 50]), frame.iloc[[3, 50]]),
         (model.forecast(20), frame.iloc[40:]),
         (model.forecast(10, frame.iloc[20:50]), frame.iloc[50:]),
+        (model.forecast(10, frame.iloc[49:50]), frame.iloc[50:]),
     ]:
         pd.testing.assert_frame_equal(result, expected, check_freq=False, atol=1e-8)
     assert_allclose(model.frequencies_[0], 0.03)

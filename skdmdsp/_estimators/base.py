@@ -206,7 +206,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """
         model = self._model()
         check_parameters({"n_steps": n_steps})
-        steps = np.arange(n_steps)
+        steps = np.arange(int(n_steps))
         if X is None:
             steps += self._n_samples
             return self._trajectory(self.amplitudes_, steps, self._labels, steps)

@@ -178,8 +178,8 @@ def _cross_validate(
     decomposition: Decomposition, counts: Array, parameters: Parameters
 ) -> Array:
     """Return the held-out losses, shape (len(counts), n_folds)."""
-    compression, n_delays = decomposition.compression, parameters["n_delays"]
-    trajectory, horizon = compression.trajectory, parameters["horizon"]
+    compression, n_delays = decomposition.compression, int(parameters["n_delays"])
+    trajectory, horizon = compression.trajectory, int(parameters["horizon"])
     spans = as_spans(_splits(parameters["cv"], trajectory.n_samples), n_delays, horizon)
     quiet, losses = parameters | {"verbose": False}, []
     with progress(parameters["verbose"], "Folds", len(spans)) as advance:

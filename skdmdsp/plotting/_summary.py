@@ -50,7 +50,8 @@ def plot_summary(
         figure = pyplot().figure(figsize=(13, 3.6 * n_rows), layout="constrained")
     top, *bottom = figure.subfigures(n_rows, squeeze=False)[:, 0]
     axes = top.subplots(1, 3, width_ratios=[1, 1, 1.5])
-    SpectrumDisplay.from_estimator(model, ax=axes[0])
+    # The next panel has the same legend, and here it would cover eigenvalues.
+    SpectrumDisplay.from_estimator(model, ax=axes[0]).ax_.get_legend().remove()
     AmplitudeDisplay.from_estimator(model, time_unit=time_unit, ax=axes[1])
     ReconstructionDisplay.from_estimator(estimator, X, time_unit=time_unit, ax=axes[2])
     for position, mode in enumerate(shown.tolist(), start=1):

@@ -210,7 +210,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         if X is None:
             steps += self._n_samples
             return self._trajectory(self.amplitudes_, steps, self._labels, steps)
-        record = self._record(X)
+        record = self._record(X, check_times=False)  # Reading the labels checks them.
         labels = read_labels(
             in_fitted_order(X, self._labels), self._labels.get("times")
         )
@@ -331,8 +331,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             self.eigs_, self._basis, self._missing, self._factor, self._n_delays
         )
 
-    def _record(self, X: Any, in_order: bool = False) -> Record:
-        """Check new snapshots against the fit, and their stamps if order matters."""
+    def _record(self, X: Any, check_times: bool | None = None) -> Record:
+        """Check new snapshots against the fit; their stamps by default with delays."""
         X = in_fitted_order(X, self._labels)
         record = as_record(X, lazy=is_lazy(self._basis))
         if len(record.field_shape) == self._missing.ndim == 1:
@@ -354,13 +354,13 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 f"consecutive snapshots, but X has {record.n_samples}. Put the rows "
                 "that came before in front, or use a longer test set."
             )
-        if in_order or self._n_delays > 1:
+        if self._n_delays > 1 if check_times is None else check_times:
             read_labels(X)
         return record
 
     def _loss(self, X: Any, horizon: int | None) -> float:
         model = self._model()
-        record = self._record(X, in_order=True)
+        record = self._record(X, check_times=True)
         if horizon is None:
             return trajectory_loss(model, record)
         return prediction_loss(model, record, horizon)

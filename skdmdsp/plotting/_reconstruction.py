@@ -120,7 +120,7 @@ class ReconstructionDisplay:
         )
         data = np.empty((0, len(places)))
         if X is not None:
-            record = model._record(final_step(estimator, X)[1], in_order=True)
+            record = model._record(final_step(estimator, X)[1], check_times=True)
             series = [
                 as_double(record.data[:, *place], record.dtype) for place in places
             ]

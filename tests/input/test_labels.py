@@ -108,6 +108,14 @@ def test_disorder_is_an_error(rows, message):
             call(frame.iloc[rows])
 
 
+def test_a_forecast_with_delays_warns_of_a_gap_once():
+    frame = pd.DataFrame(X, REGULAR["weeks"])
+    model = SparseDMD(n_delays=2).fit(frame)
+    with pytest.warns(UserWarning, match="1 gap") as caught:
+        model.forecast(1, frame.drop(frame.index[20]))
+    assert len(caught) == 1
+
+
 def test_a_missing_stamp_is_an_error():
     with pytest.raises(ValueError, match="Row 7 of X has no time stamp"):
         SparseDMD().fit(pd.DataFrame(X, REGULAR["weeks"].where(np.arange(60) != 7)))

@@ -28,6 +28,11 @@ class Dynamics:
             int
         )
 
+    @property
+    def leaders(self) -> Array:
+        """Return the positions of the modes that stand for their group."""
+        return np.flatnonzero(self.partners >= np.arange(len(self.eigs)))
+
     def to_coordinates(self, coefficients: Array) -> Array:
         """Return the coordinates of complex coefficients, along the last axis."""
         if not self.real:

@@ -10,7 +10,6 @@ from sklearn.model_selection import TimeSeriesSplit, check_cv
 
 from .._dmd.reduction import reduce_compressed
 from .._input.blocks import BlockRecord
-from .._input.record import zero_missing
 from .._linalg import Array
 from .._runtime import progress
 from .._sparse.cross_validation import (
@@ -184,10 +183,7 @@ def _cross_validate(
     quiet, losses = parameters | {"verbose": False}, []
     with progress(parameters["verbose"], "Folds", len(spans)) as advance:
         for span in spans:
-            train, test = (
-                zero_missing(trajectory.read(part.start, part.stop), trajectory.missing)
-                for part in span
-            )
+            train, test = map(trajectory.rows, span)
             fold = replace(compression, trajectory=BlockRecord(train), coordinates=None)
             reduction = reduce_compressed(fold, parameters["rank"], n_delays)
             problem = decompose(reduction, parameters["exact"], parameters["debias"])

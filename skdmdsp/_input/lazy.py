@@ -12,7 +12,7 @@ import numpy as np
 
 from .._linalg import Array, norm, triangular_factor
 from .._runtime import import_extra
-from .blocks import first_position
+from .blocks import BlockRecord, first_position
 from .record import (
     BLOCK_SIZE,
     NonFiniteError,
@@ -243,9 +243,7 @@ def _pack(block: Any, function: Callable[[Array], Array], dtype: np.dtype) -> Ar
 
 
 def _column_factor(rows: Array) -> Array:
-    step = max(BLOCK_SIZE // len(rows), 512)
-    spans = row_spans(rows.shape[1], step)
-    return triangular_factor(rows[:, start:stop].T for start, stop in spans)
+    return BlockRecord(rows).column_factor()[0]
 
 
 def _apply_to_rows(

@@ -88,9 +88,10 @@ class Record(ABC):
         """Return the flat mask of the features that the first snapshot lacks."""
         return np.isnan(self.read(0, 1)[0])
 
-    def rows(self) -> Array:
-        """Return every snapshot as a flat row, with zero for missing features."""
-        return zero_missing(self.read(0, self.n_samples), self.missing)
+    def rows(self, span: slice = slice(None)) -> Array:
+        """Return a span of snapshots as flat rows, with zero for missing features."""
+        start, stop, _ = span.indices(self.n_samples)
+        return zero_missing(self.read(start, stop), self.missing)
 
     def check_finite(self, missing: Any = None) -> None:
         """Raise an error that names the first NaN or infinity, if there is one."""

@@ -11,7 +11,7 @@ from .._linalg import Array
 from .path import Path
 from .problem import Problem
 from .scoring import prediction_loss
-from .selection import best_row, within
+from .selection import best_row
 
 
 def as_spans(
@@ -87,7 +87,7 @@ def pick_by_validation(path: Path, losses: Array) -> int:
     Each fold's losses are taken relative to its lowest, and the median over folds
     decides, so that one fold with a poor decomposition cannot.
     """
-    occupied = within(path, path.counts.max())
+    occupied = path.candidates
     floored = np.maximum(losses, 1e-9)
     regret = np.median(floored / floored[occupied].min(axis=0), axis=1)
     return best_row(

@@ -35,6 +35,11 @@ class Path:
     n_iter: Array
     residuals: Array
 
+    @property
+    def candidates(self) -> Array:
+        """Mask the points that may be chosen: those with a mode, or all if none has."""
+        return (self.counts > 0) | ~self.counts.any()
+
     def take(self, rows: Array) -> "Path":
         """Return the path at these rows."""
         return Path(**{name: value[rows] for name, value in vars(self).items()})
@@ -93,7 +98,7 @@ def automatic_path(
         lambda path: np.minimum(path.counts[:-1], path.counts[1:]) < small,
         options,
     )
-    return path.take(path.counts > 0) if path.counts.any() else path
+    return path.take(path.candidates)
 
 
 def descend(

@@ -27,8 +27,7 @@ def trajectory_loss(model: Model, record: Record) -> float:
     scale = float(np.abs(projections[:-1]).max(initial=0.0))
     if scale > 0:
         modes = dynamics.mode_weights() @ model.frame[1]
-        groups = dynamics.partners >= np.arange(len(modes))
-        spectrum = Spectrum(model.eigs, modes, dynamics.real).take(groups)
+        spectrum = Spectrum(model.eigs, modes, dynamics.real).take(dynamics.leaders)
         problem = pose(BlockRecord(projections), spectrum, scale)
         # Posing the problem turns each mode by a phase, which the amplitude takes over.
         turns = (problem.objective.spectrum.modes * spectrum.modes.conj()).sum(axis=1)

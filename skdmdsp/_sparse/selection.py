@@ -17,17 +17,17 @@ def pick_automatically(problem: Problem, path: Path) -> int:
     n_times = problem.objective.n_times
     floored = np.maximum(path.losses, 0.1 * problem.objective.fluctuation)
     criterion = 2 * n_times * np.log(floored) + path.counts * np.log(n_times)
-    return best_row(path, within(path, n_times // 2), criterion)
+    return best_row(path, _within(path, n_times // 2), criterion)
 
 
 def pick_by_count(path: Path, n_modes: int) -> int:
     """Return the lowest loss with at most `n_modes` modes, or else with the fewest."""
-    return best_row(path, within(path, n_modes), path.losses)
+    return best_row(path, _within(path, n_modes), path.losses)
 
 
 def pick_by_loss(path: Path, max_loss: float) -> int:
     """Return the fewest modes with at most `max_loss`, or else the lowest loss."""
-    occupied = within(path, path.counts.max())
+    occupied = path.candidates
     met = occupied & (path.losses <= max_loss)
     return (
         best_row(path, met, path.counts)
@@ -69,9 +69,9 @@ def _complete(
     return path.merge(solve_path(problem, np.zeros(1), options))
 
 
-def within(path: Path, n_modes: int) -> Array:
+def _within(path: Path, n_modes: int) -> Array:
     """Mask the points with 1 to `n_modes` modes; failing that, the nearest ones."""
-    occupied = path.counts > 0 if path.counts.any() else path.counts == 0
+    occupied = path.candidates
     return occupied & (path.counts <= max(n_modes, path.counts[occupied].min()))
 
 

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from ._modes import ModeDisplay
 from ._reconstruction import ReconstructionDisplay
 from ._spectrum import AmplitudeDisplay, SpectrumDisplay
@@ -43,8 +41,7 @@ def plot_summary(
     6
     """
     model = fitted_model(estimator)
-    groups = model._model().dynamics.partners >= np.arange(model.n_modes_)
-    shown = np.flatnonzero(groups)[: 3 if model.n_features_in_ > 1 else 0]
+    shown = model._model().dynamics.leaders[: 3 if model.n_features_in_ > 1 else 0]
     n_rows = 2 if len(shown) else 1
     if figure is None:
         figure = pyplot().figure(figsize=(13, 3.6 * n_rows), layout="constrained")

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 Array = NDArray[Any]
+#: A NumPy array, or a Dask array that is computed only when it is used.
+MaybeLazy = Any
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-300

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._estimators.base import final_step
+from ._estimators.base import model_of
 from ._estimators.parameters import check_parameters
 from ._input.record import as_double
 from ._linalg import norm
@@ -189,8 +189,8 @@ class _LossScorer:
     mode_cost: float
 
     def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
-        estimator, X = final_step(estimator, X)
-        return -estimator._loss(X, self.horizon) - self.mode_cost * estimator.n_modes_
+        model, X = model_of(estimator, X)
+        return -model.loss(X, self.horizon) - self.mode_cost * len(model.modes.eigs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return make_loss_scorer, (self.horizon, self.mode_cost)

@@ -1,1 +1,1 @@
-"""Dynamic mode decomposition: reduction, rank, spectrum and modes in time."""
+"""Dynamic mode decomposition: reduction, rank, operator and spectrum."""

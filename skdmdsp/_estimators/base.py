@@ -1,5 +1,6 @@
 """What a fitted model can do, shared by SparseDMD and SparseDMDCV."""
 
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,19 +14,13 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._dmd import model as modal
-from .._input.labels import (
-    Labels,
-    field_labels,
-    in_fitted_order,
-    label_snapshots,
-    read_labels,
-)
-from .._input.record import Record
-from .._input.validation import as_record, frame_library, is_lazy
-from .._linalg import Array
+from .._input.record import Snapshots
+from .._input.validation import is_lazy
+from .._linalg import Array, MaybeLazy
+from .._model.model import Model
+from .._model.modes import Modes, complex_modes, expand
+from .._model.outputs import field_labels
 from .._runtime import import_extra
-from .._sparse.scoring import prediction_loss, trajectory_loss
 from .parameters import check_parameters
 
 
@@ -38,22 +33,22 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     growth_rates_: Array
     n_modes_: int
     loss_: float
-    _basis: Any
-    _missing: Any
+    _basis: MaybeLazy
+    _missing: MaybeLazy
 
     # Z is the data of inverse_transform, not metadata to be routed to it.
     __metadata_request__inverse_transform: ClassVar = {"Z": UNUSED}
 
     @property
-    def modes_(self) -> Any:
+    def modes_(self) -> MaybeLazy:
         """The retained modes: complex, of unit norm, and NaN at missing features.
 
         Those of real data are stored as real vectors, in half the memory, and are
         assembled on each access.
         """
-        return modal.complex_modes(self._model())
+        return complex_modes(self._model().modes)
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Snapshots) -> Array:
         """Return each snapshot's least-squares coordinates on the retained modes.
 
         For real data the coordinates are real: a conjugate pair gives the real and
@@ -80,11 +75,9 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> SparseDMD(n_modes=4).fit(X).transform(X).shape
         (200, 4)
         """
-        model = self._model()
-        projections = modal.project(model, self._record(X))
-        return modal.coordinates(model, modal.computed(projections))
+        return self._model().transform(X)
 
-    def inverse_transform(self, Z: Any) -> Any:
+    def inverse_transform(self, Z: MaybeLazy) -> MaybeLazy:
         """Return the snapshots that have these coordinates.
 
         Parameters
@@ -106,22 +99,22 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> np.allclose(model.inverse_transform(model.transform(X)), X)
         True
         """
-        model = self._model()
+        modes = self._model().modes
         Z = Z if is_lazy(Z) else np.asarray(Z)
         if Z.ndim != 2 or Z.shape[1] != self.n_modes_:
             raise ValueError(
                 f"Z must have shape (n_samples, {self.n_modes_}), a column for each "
                 f"retained mode as transform returns; got {Z.shape}."
             )
-        if not np.can_cast(Z.dtype, model.basis.dtype, "same_kind") or not (
+        if not np.can_cast(Z.dtype, modes.basis.dtype, "same_kind") or not (
             is_lazy(Z) or np.isfinite(Z).all()
         ):
             raise ValueError(
                 "Z must hold finite numbers, and real ones for a model of real data."
             )
-        return modal.expand(model, Z)
+        return expand(modes, Z)
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Snapshots) -> MaybeLazy:
         """Advance each snapshot by one step.
 
         Parameters
@@ -143,11 +136,9 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> np.allclose(SparseDMD().fit(X).predict(X[:-1]), X[1:])
         True
         """
-        model = self._model()
-        state = modal.coordinates(model, modal.project(model, self._record(X)))
-        return modal.expand(model, modal.advance(model, state, 1))
+        return self._model().predict(X)
 
-    def reconstruct(self, t: ArrayLike | None = None) -> Any:
+    def reconstruct(self, t: ArrayLike | None = None) -> Snapshots:
         """Return the fitted trajectory, ``(amplitudes_ * eigs_**(t / dt)) @ modes_``.
 
         Parameters
@@ -170,11 +161,9 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> np.allclose(SparseDMD(dt=0.5).fit(X).reconstruct([0.0, 1.5]), X[[0, 3]])
         True
         """
-        check_is_fitted(self)
-        steps = np.arange(self._n_samples) if t is None else _to_steps(t, self._dt)
-        return self._trajectory(self.amplitudes_, steps, self._labels, steps)
+        return self._model().reconstruct(t)
 
-    def forecast(self, n_steps: int, X: Any = None) -> Any:
+    def forecast(self, n_steps: int, X: Snapshots = None) -> Snapshots:
         """Return the snapshots that follow the training record, or `X`.
 
         Parameters
@@ -206,20 +195,9 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """
         model = self._model()
         check_parameters({"n_steps": n_steps})
-        steps = np.arange(int(n_steps))
-        if X is None:
-            steps += self._n_samples
-            return self._trajectory(self.amplitudes_, steps, self._labels, steps)
-        record = self._record(X, check_times=False)  # Reading the labels checks them.
-        labels = read_labels(
-            in_fitted_order(X, self._labels), self._labels.get("times")
-        )
-        projections = modal.project(model, record)[-model.n_delays :]
-        last = modal.coordinates(model, modal.computed(projections))[-1]
-        start = model.dynamics.to_coefficients(last)
-        return self._trajectory(start, steps + 1, labels, steps + record.n_samples)
+        return model.forecast(int(n_steps), X)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Snapshots, y: Any = None) -> float:
         """Return minus the %Π_loss of ``predict(X[:-1])`` against ``X[1:]``.
 
         Unlike the paper's loss, which falls with every mode added, this has a true
@@ -245,7 +223,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> round(SparseDMD().fit(X[:150]).score(X[150:]))
         -5
         """
-        return -self._loss(X, horizon=1)
+        return -self._model().loss(X, horizon=1)
 
     def summary(self) -> Any:
         """Return a table of the retained modes. Needs the ``pandas`` extra.
@@ -267,7 +245,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         [10.0, 10.0]
         """
         pd = import_extra("pandas", "pandas")
-        return pd.DataFrame(self._table()).rename_axis("mode")
+        return pd.DataFrame(self._model().table()).rename_axis("mode")
 
     def to_xarray(self) -> Any:
         """Return the modes with their labels. Needs the ``xarray`` extra.
@@ -286,7 +264,10 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         ('mode', 'feature')
         """
         xr = import_extra("xarray", "xarray")
-        table = self._table() | {"eig": self.eigs_, "mode": np.arange(self.n_modes_)}
+        table = self._model().table() | {
+            "eig": self.eigs_,
+            "mode": np.arange(self.n_modes_),
+        }
         dims, coords = field_labels(self._labels, self._missing.ndim)
         along = "dmd_mode" if "mode" in dims else "mode"
         columns = {
@@ -314,79 +295,33 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> type(SparseDMD().fit(X).compute().modes_)
         <class 'numpy.ndarray'>
         """
-        model = self._model()
-        if is_lazy(model.basis):
+        modes = self._model().modes
+        if is_lazy(modes.basis):
             from .._input.lazy import compute
 
-            self._basis, self._missing = compute(model.basis, model.missing)
+            self._basis, self._missing = compute(modes.basis, modes.missing)
         return self
 
     @property
     def _n_features_out(self) -> int:
         return self.n_modes_
 
-    def _model(self) -> modal.Model:
+    def _model(self) -> Model:
+        """Gather the plain values that were fitted, and that a pickle holds."""
         check_is_fitted(self)
-        return modal.Model(
-            self.eigs_, self._basis, self._missing, self._factor, self._n_delays
+        return Model(
+            Modes(self.eigs_, self._basis, self._missing, self._factor, self._n_delays),
+            self.amplitudes_,
+            self._contributions,
+            self._dt,
+            self._n_samples,
+            self._labels,
+            partial(validate_data, self, reset=False, skip_check_array=True),
         )
-
-    def _record(self, X: Any, check_times: bool | None = None) -> Record:
-        """Check new snapshots against the fit; their stamps by default with delays."""
-        X = in_fitted_order(X, self._labels)
-        record = as_record(X, lazy=is_lazy(self._basis))
-        if len(record.field_shape) == self._missing.ndim == 1:
-            named = X if frame_library(X) else record.data
-            validate_data(self, named, reset=False, skip_check_array=True)
-        if record.field_shape != self._missing.shape:
-            raise ValueError(
-                f"X has snapshots of shape {record.field_shape}, but the model was "
-                f"fitted on {self._missing.shape}. For a single one, pass X[None]."
-            )
-        if record.dtype.kind == "c" and self._basis.dtype.kind != "c":
-            raise ValueError(
-                "X is complex, but the model was fitted on real data. Pass X.real, or "
-                "fit on complex data."
-            )
-        if record.n_samples < self._n_delays:
-            raise ValueError(
-                f"With n_delays={self._n_delays} the model needs at least that many "
-                f"consecutive snapshots, but X has {record.n_samples}. Put the rows "
-                "that came before in front, or use a longer test set."
-            )
-        if self._n_delays > 1 if check_times is None else check_times:
-            read_labels(X)
-        return record
-
-    def _loss(self, X: Any, horizon: int | None) -> float:
-        model = self._model()
-        record = self._record(X, check_times=True)
-        if horizon is None:
-            return trajectory_loss(model, record)
-        return prediction_loss(model, record, horizon)
-
-    def _trajectory(
-        self, start: Array, steps: Array, labels: Labels, rows: Array
-    ) -> Any:
-        model = self._model()
-        snapshots = modal.expand(model, model.dynamics.evolve(start, steps))
-        return label_snapshots(snapshots, labels, rows, self._dt)
-
-    def _table(self) -> dict[str, Array]:
-        check_is_fitted(self)
-        with np.errstate(divide="ignore", over="ignore"):
-            periods = 1 / np.abs(self.frequencies_)
-        return {
-            "frequency": self.frequencies_,
-            "period": periods,
-            "growth_rate": self.growth_rates_,
-            "amplitude": np.abs(self.amplitudes_),
-            "contribution": self._contributions,
-        }
 
 
 def final_step(
-    estimator: Any, X: Any = None, kind: type = ModalEstimator
+    estimator: Any, X: Snapshots = None, kind: type = ModalEstimator
 ) -> tuple[Any, Any]:
     """Return the estimator that ends a Pipeline, and `X` as it gets there."""
     while isinstance(estimator, Pipeline):
@@ -402,15 +337,10 @@ def final_step(
     return estimator, X
 
 
-def _to_steps(t: ArrayLike, dt: float) -> Array:
-    """Count times in steps, reading one that is whole up to rounding as whole."""
-    times = np.atleast_1d(t)
-    if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
-        raise ValueError(
-            "t must be a finite number or a 1-D array of them: times from the first "
-            f"snapshot, in the units of dt. Got {t!r:.80}."
-        )
-    steps = times / dt
-    return np.where(
-        np.isclose(steps, steps.round(), 1e-12, 1e-12), steps.round(), steps
-    )
+def model_of(estimator: Any, X: Snapshots = None) -> tuple[Model, Snapshots]:
+    """Return the model of a fitted estimator or Pipeline, and `X` as it gets there.
+
+    This is the one door through which scorers and displays reach a fit.
+    """
+    estimator, X = final_step(estimator, X)
+    return estimator._model(), X

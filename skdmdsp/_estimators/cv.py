@@ -1,6 +1,7 @@
 """The estimator that chooses its number of modes by cross-validation."""
 
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -8,28 +9,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.model_selection import TimeSeriesSplit, check_cv
 
-from .._dmd.reduction import reduce_compressed
-from .._input.blocks import BlockRecord
-from .._linalg import Array
-from .._runtime import progress
-from .._sparse.cross_validation import (
+from .._choice.cross_validation import (
     as_spans,
     held_out_losses,
     leading_counts,
     pick_by_validation,
 )
+from .._dmd.reduction import reduce_compressed
+from .._dmd.spectrum import Spectrum
+from .._input.blocks import BlockRecord
+from .._input.record import Record, Snapshots
+from .._linalg import Array
+from .._model.modes import reduced_modes
+from .._model.scoring import prediction_loss
+from .._runtime import progress
 from .._sparse.problem import decompose
+from .attributes import assign
 from .base import ModalEstimator
 from .diagnostics import warn_if_unconverged
 from .fitting import (
     Decomposition,
-    assign,
     decompose_input,
     fit_row,
     path_gammas,
     trace_path,
 )
-from .parameters import Parameters, check_parameters
+from .parameters import Settings
 
 
 class SparseDMDCV(ModalEstimator):
@@ -133,7 +138,7 @@ class SparseDMDCV(ModalEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Snapshots, y: Any = None) -> Self:
         """Choose the number of modes on the folds, and fit the whole record.
 
         Parameters
@@ -149,51 +154,57 @@ class SparseDMDCV(ModalEstimator):
         self : object
             The fitted estimator.
         """
-        parameters = self.get_params(deep=False)
-        check_parameters(parameters)
+        settings = Settings.checked(self.get_params(deep=False))
         if self.horizon is None:
             raise ValueError("horizon must be an integer ≥ 1; got None.")
-        decomposition = decompose_input(X, parameters)
+        decomposition = decompose_input(X, settings)
         problem = decomposition.problem
         with decomposition.threads():
-            path = trace_path(problem, parameters, self.gammas, self.n_gammas)
-            warn_if_unconverged(path, parameters)
+            path = trace_path(problem, settings, self.gammas)
+            warn_if_unconverged(path, settings)
             counts = leading_counts(problem, path)
-            losses = _cross_validate(decomposition, counts, parameters)
+            losses = _cross_validate(
+                decomposition, counts, settings, self.cv, int(self.horizon)
+            )
         row = pick_by_validation(path, losses)
         attributes = {
             "gammas_": path_gammas(problem, path, self.gammas),
             "cv_n_modes_": path.counts,
             "cv_losses_": losses,
         }
-        assign(
-            self,
-            fit_row(decomposition, parameters, path, self.gammas, row) | attributes,
-        )
+        fitted = fit_row(decomposition, settings, path, self.gammas, row)
+        assign(self, {**fitted, **attributes})
         return self
 
 
 def _cross_validate(
-    decomposition: Decomposition, counts: Array, parameters: Parameters
+    decomposition: Decomposition,
+    counts: Array,
+    settings: Settings,
+    cv: Any,
+    horizon: int,
 ) -> Array:
     """Return the held-out losses, shape (len(counts), n_folds)."""
-    compression, n_delays = decomposition.compression, int(parameters["n_delays"])
-    trajectory, horizon = compression.trajectory, int(parameters["horizon"])
-    spans = as_spans(_splits(parameters["cv"], trajectory.n_samples), n_delays, horizon)
-    quiet, losses = parameters | {"verbose": False}, []
-    with progress(parameters["verbose"], "Folds", len(spans)) as advance:
+    compression, n_delays = decomposition.compression, settings.n_delays
+    trajectory = compression.trajectory
+    spans = as_spans(_splits(cv, trajectory.n_samples), n_delays, horizon)
+    quiet, losses = replace(settings, verbose=False), []
+    with progress(settings.verbose, "Folds", len(spans)) as advance:
         for span in spans:
             train, test = map(trajectory.rows, span)
             fold = replace(compression, trajectory=BlockRecord(train), coordinates=None)
-            reduction = reduce_compressed(fold, parameters["rank"], n_delays)
-            problem = decompose(reduction, parameters["exact"], parameters["debias"])
-            path = trace_path(problem, quiet, None, parameters["n_gammas"])
-            warn_if_unconverged(path, parameters)
-            losses.append(
-                held_out_losses(problem, path, counts, test, n_delays, horizon)
-            )
+            reduction = reduce_compressed(fold, settings.rank, n_delays)
+            problem = decompose(reduction, settings.exact, settings.debias)
+            path = trace_path(problem, quiet, None)
+            warn_if_unconverged(path, settings)
+            loss_of = partial(_test_loss, BlockRecord(test), n_delays, horizon)
+            losses.append(held_out_losses(problem, path, counts, loss_of))
             advance(1)
     return np.column_stack(losses)
+
+
+def _test_loss(test: Record, n_delays: int, horizon: int, spectrum: Spectrum) -> float:
+    return prediction_loss(reduced_modes(spectrum, n_delays), test, horizon)
 
 
 def _splits(cv: Any, n_samples: int) -> Any:

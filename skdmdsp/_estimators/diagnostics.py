@@ -3,32 +3,30 @@
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._choice.refine import Choice
 from .._dmd.reduction import Reduction
 from .._linalg import norm
 from .._runtime import warn
 from .._sparse.path import Path
 from .._sparse.problem import Problem
-from .._sparse.refine import Choice
-from .parameters import Parameters
+from .parameters import Settings
 
 
-def warn_if_unconverged(path: Path, parameters: Parameters) -> None:
+def warn_if_unconverged(path: Path, settings: Settings) -> None:
     """Warn if any point of the path lacks its certificate."""
-    failed = path.residuals > parameters["tol"]
+    failed = path.residuals > settings.tol
     if failed.any():
         warn(
-            f"The solver did not converge in max_iter={parameters['max_iter']} "
+            f"The solver did not converge in max_iter={settings.max_iter} "
             f"iterations at {failed.sum()} of {len(failed)} gamma: the KKT residual "
-            f"is up to {path.residuals.max():.2g}, and tol is {parameters['tol']:g}. "
+            f"is up to {path.residuals.max():.2g}, and tol is {settings.tol:g}. "
             "Raise max_iter, or lower the rank.",
             ConvergenceWarning,
         )
 
 
-def warn_of_missed_target(
-    problem: Problem, choice: Choice, parameters: Parameters
-) -> None:
-    n_modes, max_loss = parameters.get("n_modes"), parameters.get("max_loss")
+def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) -> None:
+    n_modes, max_loss = settings.n_modes, settings.max_loss
     if not choice.count and problem.dense_loss > 100 - 1e-9:
         warn(
             "No DMD mode follows this record at all, so the model predicts zero. The "

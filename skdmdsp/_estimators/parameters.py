@@ -2,15 +2,56 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from .._dmd.rank import Rank
 from .._runtime import import_extra
+from .._sparse.admm import SolverOptions
 
-Parameters = dict[str, Any]
 Test = Callable[[Any], bool]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked parameters of the paper's estimators. Each has only some of them."""
+
+    rho: float | str
+    rank: Rank
+    dt: float
+    n_delays: int
+    polish: bool
+    exact: bool
+    debias: str | None
+    tol: float
+    max_iter: int
+    verbose: bool
+    gamma: float | str = "auto"
+    n_modes: int | None = None
+    max_loss: float | None = None
+    refine: str | None = None
+    n_gammas: int = 100
+
+    @classmethod
+    def checked(cls, parameters: Mapping[str, Any]) -> Self:
+        """Check the result of `get_params`, and keep what a fit needs of it."""
+        check_parameters(parameters)
+        names = {field.name for field in fields(cls)} & set(parameters)
+        numbers: dict[str, Any] = {
+            "dt": float(parameters["dt"]),
+            "n_delays": int(parameters["n_delays"]),
+        }
+        return cls(**{name: parameters[name] for name in names} | numbers)
+
+    @property
+    def solver(self) -> SolverOptions:
+        """Return the parameters of the solver."""
+        return SolverOptions(
+            self.rho, self.polish, self.tol, self.max_iter, self.verbose
+        )
 
 
 def _finite(value: Any) -> bool:

@@ -7,24 +7,25 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from .._choice.selection import pick_automatically
 from .._dmd.reduction import restore_compression
 from .._dmd.spectrum import Spectrum
+from .._input.record import Snapshots
 from .._input.validation import as_record
 from .._linalg import Array
 from .._runtime import threads_for
 from .._sparse.path import Path
 from .._sparse.problem import pose
-from .._sparse.selection import pick_automatically
+from .attributes import assign
 from .diagnostics import warn_if_poor, warn_if_unconverged
 from .fitting import (
     Decomposition,
-    assign,
     decompose_input,
     fit_target,
     path_gammas,
     trace_path,
 )
-from .parameters import check_parameters
+from .parameters import Settings
 from .sparse_dmd import SparseDMD
 
 
@@ -125,7 +126,7 @@ class SparseDMDPath(BaseEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Snapshots, y: Any = None) -> Self:
         """Decompose the snapshots and solve every γ.
 
         Parameters
@@ -142,12 +143,12 @@ class SparseDMDPath(BaseEstimator):
             The fitted estimator.
         """
         parameters = self.get_params()
-        check_parameters(parameters)
-        decomposition = decompose_input(X, parameters)
+        settings = Settings.checked(parameters)
+        decomposition = decompose_input(X, settings)
         problem, objective = decomposition.problem, decomposition.problem.objective
         with decomposition.threads():
-            path = trace_path(problem, parameters, self.gammas, self.n_gammas)
-        warn_if_unconverged(path, parameters)
+            path = trace_path(problem, settings, self.gammas)
+        warn_if_unconverged(path, settings)
         if decomposition.caveat:
             loss = path.losses[pick_automatically(problem, path)]
             warn_if_poor(problem, loss, decomposition.caveat)
@@ -173,7 +174,7 @@ class SparseDMDPath(BaseEstimator):
                 "path": vars(path),
             },
         }
-        assign(self, decomposition.attributes | attributes)
+        assign(self, {**decomposition.attributes, **attributes})
         return self
 
     def select(
@@ -221,9 +222,9 @@ class SparseDMDPath(BaseEstimator):
         parameters.update(
             gamma=gamma, n_modes=n_modes, max_loss=max_loss, refine=refine
         )
-        check_parameters(parameters)
+        settings = Settings.checked(parameters)
         model, path = SparseDMD(**parameters), Path(**self._saved["path"])
-        assign(model, fit_target(self._decomposition(), parameters, path, gammas))
+        assign(model, fit_target(self._decomposition(), settings, path, gammas))
         return model
 
     def _decomposition(self) -> Decomposition:

@@ -2,9 +2,11 @@
 
 from typing import Any, Self
 
+from .._input.record import Snapshots
+from .attributes import assign
 from .base import ModalEstimator
-from .fitting import assign, decompose_input, fit_target
-from .parameters import check_parameters
+from .fitting import decompose_input, fit_target
+from .parameters import Settings
 
 
 class SparseDMD(ModalEstimator):
@@ -192,7 +194,7 @@ class SparseDMD(ModalEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Snapshots, y: Any = None) -> Self:
         """Decompose the snapshots and choose the modes.
 
         Parameters
@@ -210,7 +212,6 @@ class SparseDMD(ModalEstimator):
         self : object
             The fitted estimator.
         """
-        parameters = self.get_params()
-        check_parameters(parameters)
-        assign(self, fit_target(decompose_input(X, parameters), parameters))
+        settings = Settings.checked(self.get_params())
+        assign(self, fit_target(decompose_input(X, settings), settings))
         return self

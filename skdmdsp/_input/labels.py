@@ -1,18 +1,31 @@
-"""Remember the labels of a frame or DataArray as plain values, and put them back."""
+"""Remember the labels of a frame or DataArray as plain values."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from .._linalg import Array
-from .._runtime import import_extra
-from .times import read_times, stamps
+from .record import Snapshots
+from .times import TimeAxis, read_times
 from .validation import frame_library, is_labelled, time_first
 
-Labels = dict[str, Any]
+
+class Labels(TypedDict, total=False):
+    """The labels of some snapshots; empty for a bare array."""
+
+    library: str
+    times: TimeAxis
+    #: Of a frame.
+    columns: list[Any]
+    column_levels: list[Any]
+    #: Of a DataArray. Each coordinate is (dims, values, attrs).
+    name: Any
+    attrs: dict[Any, Any]
+    dims: list[Any]
+    coords: dict[Any, tuple[Any, Array, dict[Any, Any]]]
 
 
-def read_labels(X: Any, fitted_times: Labels | None = None) -> Labels:
+def read_labels(X: Snapshots, fitted_times: TimeAxis | None = None) -> Labels:
     """Return the labels of `X`, having checked its time stamps; {} for a bare array."""
     library = frame_library(X)
     if library == "polars":
@@ -42,37 +55,7 @@ def read_labels(X: Any, fitted_times: Labels | None = None) -> Labels:
     }
 
 
-def in_fitted_order(X: Any, labels: Labels) -> Any:
+def in_fitted_order(X: Snapshots, labels: Labels) -> Snapshots:
     """Transpose a DataArray to the dimensions that the fit saw, if it has those."""
     dims = labels.get("dims", [])
     return X.transpose(*dims) if is_labelled(X) and set(X.dims) == set(dims) else X
-
-
-def label_snapshots(snapshots: Any, labels: Labels, steps: Array, dt: float) -> Any:
-    """Return snapshots, `steps` after the first row, in the container of `labels`."""
-    if not labels:
-        return snapshots
-    library = import_extra(labels["library"], labels["library"])
-    if labels["library"] == "polars":
-        return library.DataFrame(np.asarray(snapshots), labels["columns"], orient="row")
-    pd = import_extra("pandas", "pandas")
-    if np.all((steps >= 0) & (steps == np.round(steps))):
-        index = stamps(labels["times"], steps.astype(int))
-    else:
-        index = pd.Index(steps * dt, name="t")
-    if labels["library"] == "pandas":
-        columns = pd.Index(labels["columns"]).set_names(labels["column_levels"])
-        return pd.DataFrame(np.asarray(snapshots), index, columns)
-    dims = labels["dims"]
-    coords = labels["coords"] | {dims[0]: index.rename(dims[0])}
-    return library.DataArray(snapshots, coords, dims, labels["name"], labels["attrs"])
-
-
-def field_labels(labels: Labels, n_axes: int) -> tuple[list[Any], dict[Any, Any]]:
-    """Return xarray's dimensions and coordinates for one snapshot of `n_axes` axes."""
-    if "dims" in labels:
-        return labels["dims"][1:], labels["coords"]
-    if "columns" in labels:
-        names = np.fromiter(labels["columns"], object)
-        return ["feature"], {"feature": (("feature",), names, {})}
-    return (["feature"] if n_axes == 1 else [f"dim_{i}" for i in range(n_axes)]), {}

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array, norm, triangular_factor
+from .._linalg import Array, MaybeLazy, norm, triangular_factor
 from .._runtime import import_extra
 from .blocks import BlockRecord, first_position
 from .record import (
@@ -38,7 +38,7 @@ class DaskRecord(Record):
     lazy = True
 
     def __init__(
-        self, data: Any, eps: float | None = None, verbose: bool = False
+        self, data: MaybeLazy, eps: float | None = None, verbose: bool = False
     ) -> None:
         super().__init__(data, eps, verbose)
         if not isinstance(data, da.Array):
@@ -74,7 +74,7 @@ class DaskRecord(Record):
         )
         return self._compute(_merge_factors(parts))[0]
 
-    def combine(self, weights: Array) -> tuple[Any, Any]:
+    def combine(self, weights: Array) -> tuple[MaybeLazy, MaybeLazy]:
         data = self._grouped(len(weights))
         missing = da.isnan(data[0])
         if not len(weights):
@@ -83,21 +83,23 @@ class DaskRecord(Record):
         known = da.where(da.isnan(data), 0.0, data)
         return da.tensordot(weights, known, axes=1), missing
 
-    def project(self, whitener: Array, basis: Any, missing: Any) -> Any:
+    def project(
+        self, whitener: Array, basis: MaybeLazy, missing: MaybeLazy
+    ) -> MaybeLazy:
         data = self._checked(len(basis), missing)
         vectors = expand(whitener, _aligned(basis, data)).conj()
         field = list(range(1, data.ndim))
         return da.tensordot(data, vectors, axes=(field, field))
 
     def misfit(
-        self, start: int, coordinates: Array, basis: Any, missing: Any
+        self, start: int, coordinates: Array, basis: MaybeLazy, missing: MaybeLazy
     ) -> tuple[float, float]:
         data = self._checked(len(basis), missing)[start : start + len(coordinates)]
         model = expand(coordinates, _aligned(basis, data), data.chunks[0])
         norms = self._compute(_block_norms(data - model), _block_norms(data))
         return norm(norms[0]), norm(norms[1])
 
-    def first_non_finite(self, missing: Any = None) -> tuple[int, ...] | None:
+    def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:
         data = self._double(self.data)
         if missing is None:
             missing = da.isnan(data).all(axis=0)
@@ -109,12 +111,12 @@ class DaskRecord(Record):
         (place,) = self._compute(bad[time].ravel().argmax())
         return (time, *map(int, np.unravel_index(place, self.field_shape)))
 
-    def _double(self, data: Any) -> Any:
+    def _double(self, data: MaybeLazy) -> MaybeLazy:
         # Lazy modes are pickled with their graph, which must not name our internals.
         meta = np.empty((0,) * data.ndim, self.dtype)
         return data.astype(self.dtype).map_blocks(np.ma.filled, np.nan, meta=meta)
 
-    def _grouped(self, n_modes: int) -> Any:
+    def _grouped(self, n_modes: int) -> MaybeLazy:
         """Return the data in chunks of more snapshots than there are modes.
 
         Each chunk meets all the modes over its features, which would dwarf a chunk of
@@ -128,13 +130,15 @@ class DaskRecord(Record):
             data = data.rechunk(chunks, block_size_limit=limit, method="tasks")
         return self._double(data)
 
-    def _checked(self, n_modes: int, missing: Any) -> Any:
+    def _checked(self, n_modes: int, missing: MaybeLazy) -> MaybeLazy:
         """Return the data with zero for `missing`; other NaN raise when computed."""
         data = self._grouped(n_modes)
         data = da.where(_aligned(missing[None], data), 0.0, data)
         return data.map_blocks(_require_finite, meta=data._meta)
 
-    def _map_columns(self, function: Callable[[Array], Array]) -> tuple[Any, Any]:
+    def _map_columns(
+        self, function: Callable[[Array], Array]
+    ) -> tuple[MaybeLazy, MaybeLazy]:
         """Stack the square `function` of each block of whole columns."""
         data, order = self.data, self.n_samples
         if data.numblocks[0] > 1:
@@ -153,7 +157,7 @@ class DaskRecord(Record):
 
     def _map_rows(
         self, function: RowFunction, n_rows: int, width: int, overlap: int, like: Array
-    ) -> Any:
+    ) -> MaybeLazy:
         """Stack `function` of each block of whole rows, each shaped `like` that."""
         data, missing = self._double(self.data), self.missing
         step = max(4 * BLOCK_SIZE // width, 256)
@@ -165,11 +169,11 @@ class DaskRecord(Record):
         ]
         return da.stack([da.from_delayed(p, like.shape, like.dtype) for p in parts])
 
-    def _compute(self, *arrays: Any) -> tuple[Any, ...]:
+    def _compute(self, *arrays: MaybeLazy) -> tuple[MaybeLazy, ...]:
         return compute(*arrays, verbose=self.verbose)
 
 
-def compute(*arrays: Any, verbose: bool = False) -> tuple[Any, ...]:
+def compute(*arrays: MaybeLazy, verbose: bool = False) -> tuple[MaybeLazy, ...]:
     """Compute on the active scheduler, with a clear error if a block is unreadable."""
     bar: Any = nullcontext()
     client = getattr(dask.base.get_scheduler(), "__self__", None)
@@ -191,7 +195,9 @@ def compute(*arrays: Any, verbose: bool = False) -> tuple[Any, ...]:
         ) from error
 
 
-def expand(coordinates: Any, basis: Any, row_chunks: Any = None) -> Any:
+def expand(
+    coordinates: MaybeLazy, basis: MaybeLazy, row_chunks: Any = None
+) -> MaybeLazy:
     """Return the lazy fields `coordinates` @ `basis`, in chunks of moderate size."""
     basis = da.asarray(basis)
     if row_chunks is None:
@@ -215,20 +221,20 @@ def _follow(arrays: tuple[Any, ...]) -> None:
     import_extra("distributed", "dask").progress(*arrays, notebook=False, multi=False)
 
 
-def _aligned(fields: Any, data: Any) -> Any:
+def _aligned(fields: MaybeLazy, data: MaybeLazy) -> MaybeLazy:
     return da.asarray(fields).rechunk((-1, *data.chunks[1:]))
 
 
-def _free_field(data: Any, time_chunks: Any) -> dict[int, Any]:
+def _free_field(data: MaybeLazy, time_chunks: Any) -> dict[int, Any]:
     return {0: time_chunks} | dict.fromkeys(range(1, data.ndim), "auto")
 
 
-def _merge_factors(parts: Any) -> Any:
+def _merge_factors(parts: MaybeLazy) -> MaybeLazy:
     """Merge triangular factors; chunks of several make tsqr recurse as a tree."""
     return da.linalg.tsqr(parts.rechunk({0: 8}).reshape(-1, parts.shape[2]))[1]
 
 
-def _block_norms(array: Any) -> Any:
+def _block_norms(array: MaybeLazy) -> MaybeLazy:
     ones = (1,) * array.ndim
     return array.map_blocks(
         lambda block: np.full(ones, norm(block)), chunks=ones, dtype=float

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import EPS, Array
+from .._linalg import EPS, Array, MaybeLazy
 
 #: Numbers in a block: 8 MB, enough for full speed in BLAS and still in cache.
 BLOCK_SIZE = 2**20
 
+#: What users pass as X: an array in memory, on disk or in Dask, a frame or a DataArray.
+Snapshots = Any
 RowFunction = Callable[[Array, int], Array]
 
 
@@ -31,7 +33,7 @@ class Record(ABC):
     lazy = False
 
     def __init__(
-        self, data: Any, eps: float | None = None, verbose: bool = False
+        self, data: Snapshots, eps: float | None = None, verbose: bool = False
     ) -> None:
         stored = np.dtype(data.dtype)
         self.data = data
@@ -66,21 +68,23 @@ class Record(ABC):
         """Return R of the matrix whose rows are `length` snapshots side by side."""
 
     @abstractmethod
-    def combine(self, weights: Array) -> tuple[Any, Any]:
+    def combine(self, weights: Array) -> tuple[MaybeLazy, MaybeLazy]:
         """Return the fields `weights` @ X, and the mask of missing features."""
 
     @abstractmethod
-    def project(self, whitener: Array, basis: Any, missing: Any) -> Any:
+    def project(
+        self, whitener: Array, basis: MaybeLazy, missing: MaybeLazy
+    ) -> MaybeLazy:
         """Return X Q*, where the rows of Q are `whitener` @ `basis`."""
 
     @abstractmethod
     def misfit(
-        self, start: int, coordinates: Array, basis: Any, missing: Any
+        self, start: int, coordinates: Array, basis: MaybeLazy, missing: MaybeLazy
     ) -> tuple[float, float]:
         """Return ‖Y − `coordinates` @ `basis`‖ and ‖Y‖, for Y the rows from `start`."""
 
     @abstractmethod
-    def first_non_finite(self, missing: Any = None) -> tuple[int, ...] | None:
+    def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:
         """Return the first position of NaN or infinity outside missing features."""
 
     @cached_property
@@ -93,7 +97,7 @@ class Record(ABC):
         start, stop, _ = span.indices(self.n_samples)
         return zero_missing(self.read(start, stop), self.missing)
 
-    def check_finite(self, missing: Any = None) -> None:
+    def check_finite(self, missing: MaybeLazy = None) -> None:
         """Raise an error that names the first NaN or infinity, if there is one."""
         position = self.first_non_finite(missing)
         if position is not None:

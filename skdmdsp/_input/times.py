@@ -13,19 +13,21 @@ import numpy as np
 from .._linalg import Array
 from .._runtime import import_extra, warn
 
+TimeAxis = dict[str, Any]
+
 #: A step may differ from the usual one by this fraction: clock jitter is no gap.
 _JITTER = 0.25
 _MONTH = np.timedelta64(2_629_746, "s")
 
 
-def read_times(index: Any, fitted: dict[str, Any] | None = None) -> dict[str, Any]:
+def read_times(index: Any, fitted: TimeAxis | None = None) -> TimeAxis:
     """Describe a pandas index. If it holds times, refuse disorder and warn of gaps.
 
     A few stamps do not show their calendar, so that of the `fitted` axis prevails.
     """
     pd = import_extra("pandas", "pandas")
     index = _parse_dates(index)
-    axis: dict[str, Any] = {"name": index.name, "rule": None, "step": 1}
+    axis: TimeAxis = {"name": index.name, "rule": None, "step": 1}
     clocks, is_time = {}, True
     if isinstance(index, pd.DatetimeIndex):
         utc = index.tz_convert(None) if index.tz else index
@@ -57,7 +59,7 @@ def read_times(index: Any, fitted: dict[str, Any] | None = None) -> dict[str, An
     return axis | {"values": axis["values"].copy()}
 
 
-def stamps(axis: dict[str, Any], positions: Array) -> Any:
+def stamps(axis: TimeAxis, positions: Array) -> Any:
     """Return the index of the rows at these non-negative positions, past or future."""
     pd = import_extra("pandas", "pandas")
     known = axis["values"]
@@ -77,7 +79,7 @@ def stamps(axis: dict[str, Any], positions: Array) -> Any:
     return index.tz_localize("UTC").tz_convert(axis["tz"]) if axis.get("tz") else index
 
 
-def _kind(axis: dict[str, Any]) -> tuple[str, str | None]:
+def _kind(axis: TimeAxis) -> tuple[str, str | None]:
     return axis["values"].dtype.kind, axis.get("period")
 
 
@@ -150,7 +152,7 @@ def _check_order(index: Any, ticks: Array) -> None:
     )
 
 
-def _spacing(index: Any, clocks: dict[str, Array], is_time: bool) -> dict[str, Any]:
+def _spacing(index: Any, clocks: dict[str, Array], is_time: bool) -> TimeAxis:
     """Find the clock on which the stamps are most even, and warn of what is not."""
     fits = []
     for rule, ticks in clocks.items():
@@ -177,7 +179,7 @@ def _spacing(index: Any, clocks: dict[str, Array], is_time: bool) -> dict[str, A
     return {"rule": rule, "step": step, "exact": rule == "fixed" and not n_inexact}
 
 
-def _continue(axis: dict[str, Any], ahead: Array) -> Array:
+def _continue(axis: TimeAxis, ahead: Array) -> Array:
     """Return the values that come `ahead` steps after the last known one."""
     pd = import_extra("pandas", "pandas")
     values, rule, step = axis["values"], axis["rule"], axis["step"]

@@ -9,10 +9,10 @@ from scipy import sparse
 from .._linalg import EPS
 from .._runtime import import_extra, is_instance
 from .blocks import BlockRecord
-from .record import Record, precision
+from .record import Record, Snapshots, precision
 
 
-def as_record(X: Any, *, verbose: bool = False, lazy: bool = False) -> Record:
+def as_record(X: Snapshots, *, verbose: bool = False, lazy: bool = False) -> Record:
     """Wrap `X` without reading its values; with `lazy`, always as a Dask record."""
     data, eps = _unwrap(time_first(X))
     _check_shape(data.shape)
@@ -39,7 +39,7 @@ def is_labelled(X: object) -> bool:
     return is_instance(X, "xarray", "DataArray")
 
 
-def time_first(X: Any) -> Any:
+def time_first(X: Snapshots) -> Any:
     """Move the time dimension of a DataArray to the front; pass anything else on."""
     if not is_labelled(X):
         return X
@@ -50,7 +50,7 @@ def time_first(X: Any) -> Any:
     return X if time is None or time == X.dims[0] else X.transpose(time, ...)
 
 
-def _unwrap(X: Any) -> tuple[Any, float | None]:
+def _unwrap(X: Snapshots) -> tuple[Any, float | None]:
     """Return a numeric array that can be sliced, and a frame's coarsest precision."""
     if sparse.issparse(X):
         raise TypeError(
@@ -81,7 +81,7 @@ def _unwrap(X: Any) -> tuple[Any, float | None]:
     return (X if X.dtype.kind in "biufc" else _as_numbers(np.asarray(X))), None
 
 
-def _is_array(X: Any) -> bool:
+def _is_array(X: Snapshots) -> bool:
     return isinstance(getattr(X, "dtype", None), np.dtype) and all(
         hasattr(X, name) for name in ("shape", "ndim", "__getitem__")
     )

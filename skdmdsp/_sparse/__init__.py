@@ -1,1 +1,1 @@
-"""The amplitude problem: objective, solver, path, selection and refinement."""
+"""The paper's convex problem: objective, solver, certificate, polishing and path."""

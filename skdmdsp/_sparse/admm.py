@@ -1,4 +1,12 @@
-"""Minimise zᵀ H z − 2 bᵀ z + Σ λ|z| by ADMM, for many thresholds λ at once.
+"""Minimise J(α) + γ Σ|αᵢ| by ADMM, for many γ at once.
+
+The paper splits α = β and, with u its multiplier over ρ, repeats three steps:
+
+    α ← (P + ρ/2)⁻¹ (q + (ρ/2) (β − u))      the least-squares step
+    β ← max(0, 1 − γ / (ρ |α + u|)) (α + u)   the soft threshold
+    u ← u + α − β                             the multiplier
+
+Here they act on the scaled form zᵀ H z − 2 bᵀ z + Σ λ|z| of `objective`.
 
 The problems are the columns of one matrix. In the eigenvectors of H the α-step is
 diagonal, so an iteration is two matrix products although each has its own ρ.

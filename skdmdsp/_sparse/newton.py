@@ -63,10 +63,10 @@ def _newton_step(
     radial = np.where(size > 1, point / size, 0).view(float).reshape(-1, 2)
     blocks = np.eye(2) - radial[:, :, None] * radial[:, None, :]
     blocks *= (thresholds / (widths * size))[:, None, None]
-    hessian, groups = 2 * objective.gram, np.arange(len(point))
+    hessian, groups = 2 * objective.quadratic, np.arange(len(point))
     hessian.reshape(len(point), 2, len(point), 2)[groups, :, groups, :] += blocks
     x = solve_semidefinite(hessian, -gradient.view(float))
-    direction, curvature = x.view(complex), max(2 * x @ objective.gram @ x, 0.0)
+    direction, curvature = x.view(complex), max(2 * x @ objective.quadratic @ x, 0.0)
     start, before = np.vdot(direction, gradient).real, _clip(point)
 
     def slope(length: float) -> float:

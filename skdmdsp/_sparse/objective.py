@@ -1,4 +1,13 @@
-"""The paper's J(α) = α*Pα − q*α − α*q + s, scaled and in real arithmetic.
+"""The paper's objective: the squared error of the modes' sum, in their amplitudes.
+
+With the modes in the columns of Φ, and the powers μᵢᵗ in the rows of V,
+
+    J(α) = ‖Ψ₀ − Φ diag(α) V‖² = α*Pα − q*α − α*q + s,
+
+    P = (Φ*Φ) ∘ conj(V V*),    q = conj(diag(V Ψ₀* Φ)),    s = ‖Ψ₀‖².
+
+The code holds P and q scaled and in real arithmetic, as H (`quadratic`) and b
+(`linear`).
 
 Each group has one complex unknown z, its amplitude times the norm of its whole term
 over ‖Ψ₀‖. Read as pairs of real numbers, the unknowns give
@@ -28,7 +37,7 @@ class Objective:
 
     spectrum: Spectrum
     #: H, shape (2 n_groups, 2 n_groups), and b, shape (n_groups,) complex.
-    gram: Array
+    quadratic: Array
     linear: Array
     #: w, shape (n_groups,).
     weights: Array
@@ -42,7 +51,7 @@ class Objective:
     @cached_property
     def eigh(self) -> tuple[Array, Array]:
         """Return the eigenvalues and eigenvectors of H."""
-        values, vectors = np.linalg.eigh(self.gram)
+        values, vectors = np.linalg.eigh(self.quadratic)
         return np.maximum(values, 0.0), vectors
 
     @property
@@ -57,7 +66,7 @@ class Objective:
 
     def gradient(self, z: Array) -> Array:
         """Return 2 (H z − b) for each row of `z`."""
-        return 2 * ((z.view(float) @ self.gram).view(complex) - self.linear)
+        return 2 * ((z.view(float) @ self.quadratic).view(complex) - self.linear)
 
     def amplitudes(self, z: Array) -> Array:
         """Return the paper's α, one for each group."""
@@ -111,17 +120,17 @@ def build_objective(trajectory: Record, spectrum: Spectrum, scale: float) -> Obj
     symmetric = None
     if spectrum.real:
         symmetric = (terms @ terms.T) * (rr - ii + 1j * (ri + ir))
-    gram = _real_form(hermitian, symmetric)
+    quadratic = _real_form(hermitian, symmetric)
 
     # The imaginary part of a real mode's amplitude and an unusable group are no
     # unknowns: with a unit row in H and nothing in b they stay at zero.
     idle = np.column_stack([~usable, ~usable | (spectrum.real & (spectrum.sizes == 1))])
     idle = idle.ravel()
-    gram[idle] = gram[:, idle] = 0.0
-    gram[idle, idle] = 1.0
+    quadratic[idle] = quadratic[:, idle] = 0.0
+    quadratic[idle, idle] = 1.0
     return Objective(
         spectrum,
-        gram,
+        quadratic,
         (np.abs(linear) * root_sizes / (norms * size)).astype(complex),
         root_sizes * np.exp(-np.where(usable, log_norms, 0.0)),
         norms,
@@ -150,7 +159,7 @@ def losses(objective: Objective, trajectory: Record, z: Array) -> Array:
     The quadratic form cancels to eps ‖z‖², so small values come from the residual.
     """
     x = z.view(float)
-    values = 1 + ((x @ objective.gram - 2 * objective.linear.view(float)) * x).sum(
+    values = 1 + ((x @ objective.quadratic - 2 * objective.linear.view(float)) * x).sum(
         axis=1
     )
     cancelled = values < 1e-8 * (1 + (x * x).sum(axis=1))

@@ -15,7 +15,7 @@ def polish(objective: Objective, support: Array, start: Array | None = None) -> 
     z = np.zeros(len(support), complex) if start is None else start.copy()
     if support.any():
         unknowns = np.repeat(support, 2)
-        matrix = objective.gram[unknowns][:, unknowns]
+        matrix = objective.quadratic[unknowns][:, unknowns]
         right = objective.gradient(z)[support].view(float) / 2
         z[support] -= solve_semidefinite(matrix, right).view(complex)
     return z

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._estimators.base import ModalEstimator
-from .._input.labels import field_labels
 from .._linalg import Array
+from .._model.model import Model
+from .._model.outputs import field_labels
 from ._style import BLUE, PLAIN, pyplot
 
 #: With more names than this on an axis, only some are written.
@@ -27,9 +27,9 @@ class Axis:
         return self.values is not None and self.values.dtype.kind in "iuf"
 
 
-def field_axes(model: ModalEstimator) -> list[Axis]:
+def field_axes(model: Model) -> list[Axis]:
     """Return the axes of the model's snapshots, titled with their units."""
-    dims, coords = field_labels(model._labels, model._missing.ndim)
+    dims, coords = field_labels(model.labels, len(model.field_shape))
     axes = []
     for dim in dims:
         _, values, attrs = coords.get(dim, (None, None, {}))

@@ -6,10 +6,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._estimators.base import model_of
 from .._linalg import Array
+from .._model.modes import complex_modes
 from .._runtime import import_extra
 from ._fields import Axis, cut, draw_map, draw_profile, field_axes, peak
-from ._style import GREY, PLAIN, check_option, fitted_model, get_axes, unit_of
+from ._style import GREY, PLAIN, check_option, get_axes, unit_of
 
 _PARTS: dict[str, tuple[Any, str]] = {
     "real": (np.real, "Real part"),
@@ -108,16 +110,15 @@ class ModeDisplay:
         ModeDisplay
             The display, with its artists.
         """
-        model = fitted_model(estimator)
-        if mode not in range(-model.n_modes_, model.n_modes_):
-            raise ValueError(
-                f"There is no mode {mode!r}: the model has {model.n_modes_}."
-            )
+        model = model_of(estimator)[0]
+        n_modes = len(model.modes.eigs)
+        if mode not in range(-n_modes, n_modes):
+            raise ValueError(f"There is no mode {mode!r}: the model has {n_modes}.")
         axes = field_axes(model)
         if grid is not None:
             axes[-1] = Axis("Position", np.asarray(grid))
-        values, axes = cut(model.modes_[mode], axes, section)
-        frequency, behaviour = float(model.frequencies_[mode]), "not oscillating"
+        values, axes = cut(complex_modes(model.modes)[mode], axes, section)
+        frequency, behaviour = float(model.frequencies[mode]), "not oscillating"
         if frequency:
             behaviour = f"period {1 / abs(frequency):.4g} ({unit_of(model, time_unit)})"
         title = f"Mode {mode}, {behaviour}"

@@ -6,17 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._estimators.base import ModalEstimator, final_step
+from .._estimators.base import model_of
 from .._input.record import as_double
 from .._input.times import stamps
 from .._linalg import Array
+from .._model.model import Model
 from ._fields import Axis, cut, draw_map, draw_profile, field_axes, peak
 from ._style import (
     BLUE,
     GREY,
     PLAIN,
     VERMILION,
-    fitted_model,
     get_axes,
     pyplot,
     unit_of,
@@ -112,7 +112,7 @@ class ReconstructionDisplay:
         ReconstructionDisplay
             The display, with its artists.
         """
-        model = fitted_model(estimator)
+        model, X = model_of(estimator, X)
         places = (
             [_liveliest(model)]
             if features is None
@@ -120,19 +120,18 @@ class ReconstructionDisplay:
         )
         data = np.empty((0, len(places)))
         if X is not None:
-            record = model._record(final_step(estimator, X)[1], check_times=True)
+            record = model.record(X, check_times=True)
             series = [
                 as_double(record.data[:, *place], record.dtype) for place in places
             ]
             data = np.column_stack(series).real
-        steps = np.arange(max(len(data), model._n_samples + n_steps))
-        modal = model._model()
+        steps = np.arange(max(len(data), model.n_samples + n_steps))
         vectors = np.column_stack(
-            [np.asarray(modal.basis[:, *place]) for place in places]
+            [np.asarray(model.modes.basis[:, *place]) for place in places]
         )
-        fitted = (modal.dynamics.evolve(model.amplitudes_, steps) @ vectors).real
-        times, xlabel = steps * model._dt, f"Time ({unit_of(model, time_unit)})"
-        axis = model._labels.get("times")
+        fitted = (model.course(steps) @ vectors).real
+        times, xlabel = steps * model.dt, f"Time ({unit_of(model, time_unit)})"
+        axis = model.labels.get("times")
         if axis and (axis["values"].dtype.kind == "M" or "period" in axis):
             dates = stamps(axis, steps)
             times = (
@@ -140,7 +139,7 @@ class ReconstructionDisplay:
             ).to_numpy()
             xlabel = "Date"
         names = [_name(model, place) for place in places]
-        return cls(times, fitted, data, model._n_samples, names, xlabel).plot(ax)
+        return cls(times, fitted, data, model.n_samples, names, xlabel).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, which holds one axes for each feature, or on a new figure."""
@@ -239,14 +238,14 @@ class SnapshotDisplay:
 
         `section` is as in `ModeDisplay`, and `ax` holds three axes.
         """
-        model = fitted_model(estimator)
-        record = model._record(final_step(estimator, X)[1])
+        model, X = model_of(estimator, X)
+        record = model.record(X)
         row = range(record.n_samples)[row]
         observed = record.read(row, row + 1).reshape(record.field_shape)
         data, axes = cut(observed, field_axes(model), section)
-        fitted = np.asarray(model.reconstruct(row * model._dt))[0]
+        fitted = np.asarray(model.reconstruct(row * model.dt))[0]
         fitted = cut(fitted, field_axes(model), section)[0]
-        name = "Reconstruction" if row < model._n_samples else "Forecast"
+        name = "Reconstruction" if row < model.n_samples else "Forecast"
         return cls(
             data.real, fitted.real, name, _quantity(model) or "Value", axes
         ).plot(ax)
@@ -275,15 +274,18 @@ class SnapshotDisplay:
         return self
 
 
-def _liveliest(model: ModalEstimator) -> tuple[int, ...]:
+def _liveliest(model: Model) -> tuple[int, ...]:
     """Return the feature in which the oscillating modes, or else any, are largest."""
-    weights = model._contributions * (1e-9 + (model.frequencies_ != 0))
-    sizes = np.tensordot(weights, abs(model._basis), axes=1) - 1.0 * model._missing
+    weights = model.contributions * (1e-9 + (model.frequencies != 0))
+    sizes = (
+        np.tensordot(weights, abs(model.modes.basis), axes=1)
+        - 1.0 * model.modes.missing
+    )
     return tuple(map(int, np.unravel_index(int(sizes.argmax()), sizes.shape)))
 
 
-def _place(model: ModalEstimator, feature: Any) -> tuple[int, ...]:
-    columns, shape = model._labels.get("columns", []), model._missing.shape
+def _place(model: Model, feature: Any) -> tuple[int, ...]:
+    columns, shape = model.labels.get("columns", []), model.field_shape
     if feature in columns:
         return (columns.index(feature),)
     place = feature if isinstance(feature, tuple) else (feature,)
@@ -294,15 +296,15 @@ def _place(model: ModalEstimator, feature: Any) -> tuple[int, ...]:
     return place
 
 
-def _name(model: ModalEstimator, place: tuple[int, ...]) -> str:
-    if "columns" in model._labels:
-        return str(model._labels["columns"][place[0]])
+def _name(model: Model, place: tuple[int, ...]) -> str:
+    if "columns" in model.labels:
+        return str(model.labels["columns"][place[0]])
     return f"{_quantity(model) or 'Feature'} {list(place)}"
 
 
-def _quantity(model: ModalEstimator) -> str:
-    units = model._labels.get("attrs", {}).get("units")
-    return f"{model._labels.get('name') or ''}{f' ({units})' if units else ''}".strip()
+def _quantity(model: Model) -> str:
+    units = model.labels.get("attrs", {}).get("units")
+    return f"{model.labels.get('name') or ''}{f' ({units})' if units else ''}".strip()
 
 
 def _concise_dates(ax: Any) -> None:

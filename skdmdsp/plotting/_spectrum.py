@@ -6,13 +6,14 @@ from typing import Any, Self
 import numpy as np
 
 from .._dmd.spectrum import log_eigs
+from .._estimators.base import model_of
 from .._linalg import Array
 from ._style import (
     BLUE,
     PLAIN,
     VERMILION,
     check_option,
-    fitted_model,
+    fitted_estimator,
     get_axes,
     unit_of,
 )
@@ -72,9 +73,9 @@ class SpectrumDisplay:
         ax: Any = None,
     ) -> Self:
         """Draw the spectrum of a fitted model or Pipeline; see `plot`."""
-        model = fitted_model(estimator)
+        fitted, model = fitted_estimator(estimator), model_of(estimator)[0]
         display = cls(
-            model.dmd_eigs_, model.eigs_, model._dt, unit_of(model, time_unit)
+            fitted.dmd_eigs_, fitted.eigs_, model.dt, unit_of(model, time_unit)
         )
         return display.plot(ax, plane=plane)
 
@@ -154,12 +155,12 @@ class AmplitudeDisplay:
         ax: Any = None,
     ) -> Self:
         """Draw the amplitudes of a fitted model or Pipeline; see `plot`."""
-        model = fitted_model(estimator)
+        fitted, model = fitted_estimator(estimator), model_of(estimator)[0]
         dense, sparse = (
-            (model.dmd_eigs_, model.dmd_amplitudes_),
-            (model.eigs_, model.amplitudes_),
+            (fitted.dmd_eigs_, fitted.dmd_amplitudes_),
+            (fitted.eigs_, fitted.amplitudes_),
         )
-        display = cls(*dense, *sparse, model._dt, unit_of(model, time_unit))
+        display = cls(*dense, *sparse, model.dt, unit_of(model, time_unit))
         return display.plot(ax, against=against, yscale=yscale)
 
     def plot(

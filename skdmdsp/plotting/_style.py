@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import ModalEstimator, final_step
+from .._estimators.base import final_step
+from .._model.model import Model
 from .._runtime import import_extra
 
 # From the Okabe–Ito palette, which colour-blind readers can tell apart.
@@ -31,16 +32,16 @@ def get_axes(ax: Any, n_rows: int = 1, n_columns: int = 1, **options: Any) -> An
     return axes
 
 
-def fitted_model(estimator: Any) -> ModalEstimator:
-    """Return the fitted SparseDMD or SparseDMDCV that `estimator` is or ends in."""
-    model = final_step(estimator)[0]
-    check_is_fitted(model)
-    return model
+def fitted_estimator(estimator: Any) -> Any:
+    """Return the fitted estimator that this is or ends in, for its public names."""
+    final = final_step(estimator)[0]
+    check_is_fitted(final)
+    return final
 
 
-def unit_of(model: ModalEstimator, time_unit: str | None) -> str:
+def unit_of(model: Model, time_unit: str | None) -> str:
     """Return the name of the unit of `dt`."""
-    return time_unit or ("step" if model._dt == 1 else "unit time")
+    return time_unit or ("step" if model.dt == 1 else "unit time")
 
 
 def check_option(name: str, value: Any, options: Sequence[str]) -> None:

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from .._estimators.base import model_of
 from ._modes import ModeDisplay
 from ._reconstruction import ReconstructionDisplay
 from ._spectrum import AmplitudeDisplay, SpectrumDisplay
-from ._style import fitted_model, pyplot
+from ._style import fitted_estimator, pyplot
 
 
 def plot_summary(
@@ -40,22 +41,26 @@ def plot_summary(
     >>> len(plot_summary(SparseDMD(n_modes=6).fit(X), X).axes)
     6
     """
-    model = fitted_model(estimator)
-    shown = model._model().dynamics.leaders[: 3 if model.n_features_in_ > 1 else 0]
+    fitted, model = fitted_estimator(estimator), model_of(estimator)[0]
+    shown = model.modes.dynamics.leaders[: 3 if fitted.n_features_in_ > 1 else 0]
     n_rows = 2 if len(shown) else 1
     if figure is None:
         figure = pyplot().figure(figsize=(13, 3.6 * n_rows), layout="constrained")
     top, *bottom = figure.subfigures(n_rows, squeeze=False)[:, 0]
     axes = top.subplots(1, 3, width_ratios=[1, 1, 1.5])
     # The next panel has the same legend, and here it would cover eigenvalues.
-    SpectrumDisplay.from_estimator(model, ax=axes[0]).ax_.get_legend().remove()
-    AmplitudeDisplay.from_estimator(model, time_unit=time_unit, ax=axes[1])
+    SpectrumDisplay.from_estimator(fitted, ax=axes[0]).ax_.get_legend().remove()
+    AmplitudeDisplay.from_estimator(fitted, time_unit=time_unit, ax=axes[1])
     ReconstructionDisplay.from_estimator(estimator, X, time_unit=time_unit, ax=axes[2])
     for position, mode in enumerate(shown.tolist(), start=1):
         ax = bottom[0].add_subplot(1, len(shown), position)
         # A mean field has one sign, so colours centred on zero would show it as flat.
-        steady = not model.frequencies_[mode] and not (model._basis[mode] < 0).any()
+        steady = (
+            not fitted.frequencies_[mode] and not (model.modes.basis[mode] < 0).any()
+        )
         part = "abs" if steady else "real"
-        ModeDisplay.from_estimator(model, mode, part=part, time_unit=time_unit, ax=ax)
-    figure.suptitle(f"{model.n_modes_} of {model.rank_} modes, loss {model.loss_:.3g}%")
+        ModeDisplay.from_estimator(fitted, mode, part=part, time_unit=time_unit, ax=ax)
+    figure.suptitle(
+        f"{fitted.n_modes_} of {fitted.rank_} modes, loss {fitted.loss_:.3g}%"
+    )
     return figure

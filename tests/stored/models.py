@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from skdmdsp import SparseDMD, SparseDMDCV, SparseDMDPath
-from skdmdsp._estimators.fitting import FORMAT_VERSION
+from skdmdsp._estimators.attributes import FORMAT_VERSION
 from skdmdsp.datasets import make_oscillations
 
 FOLDER = Path(__file__).parent

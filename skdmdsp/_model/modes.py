@@ -2,34 +2,33 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
+from .._dmd.reduction import Compression, lift
+from .._dmd.spectrum import Spectrum
 from .._input.blocks import BlockRecord
 from .._input.record import Record, as_rows
 from .._input.validation import is_lazy
-from .._linalg import Array
+from .._linalg import Array, MaybeLazy
 from .dynamics import Dynamics, fit_coordinates
-from .reduction import Compression, lift
-from .spectrum import Spectrum
 
 
 @dataclass(frozen=True)
-class Model:
+class Modes:
     """Modes that can project, predict and be scored."""
 
     eigs: Array
     #: Shape (n_modes, *field_shape), zero at `missing` features. Both may be lazy.
-    basis: Any
-    missing: Any
+    basis: MaybeLazy
+    missing: MaybeLazy
     #: A small matrix whose rows have the inner products of the basis vectors.
     factor: Array
     n_delays: int
 
     @property
     def dynamics(self) -> Dynamics:
-        """Return the model's behaviour in time."""
+        """Return the modes' behaviour in time."""
         return Dynamics(self.eigs, self.basis.dtype.kind != "c")
 
     @cached_property
@@ -41,17 +40,17 @@ class Model:
         return (left / values).conj().T, left * values
 
 
-def reduced_model(spectrum: Spectrum, n_delays: int) -> Model:
-    """Return the model of a spectrum in its own reduced coordinates."""
+def reduced_modes(spectrum: Spectrum, n_delays: int) -> Modes:
+    """Return the modes of a spectrum in its own reduced coordinates."""
     dynamics = Dynamics(spectrum.per_mode(spectrum.eigs), spectrum.real)
     basis = dynamics.to_basis(spectrum.per_mode(spectrum.modes.T).T)
-    return Model(dynamics.eigs, basis, np.zeros(basis.shape[1], bool), basis, n_delays)
+    return Modes(dynamics.eigs, basis, np.zeros(basis.shape[1], bool), basis, n_delays)
 
 
-def lift_model(
-    record: Record, compression: Compression, reduced: Model
-) -> tuple[Model, Array]:
-    """Return the model in the features of `record`, and the norms divided out of it.
+def lift_modes(
+    record: Record, compression: Compression, reduced: Modes
+) -> tuple[Modes, Array]:
+    """Return the modes in the features of `record`, and the norms divided out.
 
     The norms are 1 but for the rounding of the lift, which grows with the condition
     number. Modes in memory are measured again; lazy ones would cost a pass.
@@ -65,88 +64,88 @@ def lift_model(
         norms = np.linalg.norm(reduced.dynamics.mode_weights() @ factor, axis=1)
         basis /= _along_rows(norms, basis)
         factor = factor / norms[:, None]
-    return Model(reduced.eigs, basis, missing, factor, reduced.n_delays), norms
+    return Modes(reduced.eigs, basis, missing, factor, reduced.n_delays), norms
 
 
-def complex_modes(model: Model) -> Any:
+def complex_modes(modes: Modes) -> MaybeLazy:
     """Return the unit-norm complex modes, NaN at missing features."""
-    basis, dynamics = model.basis, model.dynamics
+    basis, dynamics = modes.basis, modes.dynamics
     if dynamics.real:
         weights, partners = dynamics.mode_weights(), dynamics.partners
         own, rows = weights.diagonal(), np.arange(len(partners))
         other = np.where(partners == rows, 0, weights[rows, partners])
-        modes = basis * _along_rows(own, basis)
-        modes += basis[partners] * _along_rows(other, basis)
+        fields = basis * _along_rows(own, basis)
+        fields += basis[partners] * _along_rows(other, basis)
     else:
-        modes = basis.copy()
-    return _blank_missing(modes, model.missing)
+        fields = basis.copy()
+    return _blank_missing(fields, modes.missing)
 
 
-def project(model: Model, record: Record) -> Any:
-    """Return the snapshots in the model's orthonormal frame; lazy if the record is."""
-    return record.project(model.frame[0], model.basis, model.missing)
+def project(modes: Modes, record: Record) -> MaybeLazy:
+    """Return the snapshots in the modes' orthonormal frame; lazy if the record is."""
+    return record.project(modes.frame[0], modes.basis, modes.missing)
 
 
-def coordinates(model: Model, projections: Any) -> Any:
+def coordinates(modes: Modes, projections: MaybeLazy) -> MaybeLazy:
     """Return the coordinates on the modes, from the result of `project`."""
     fit = partial(
         fit_coordinates,
-        dynamics=model.dynamics,
-        span=model.frame[1],
-        n_delays=model.n_delays,
+        dynamics=modes.dynamics,
+        span=modes.frame[1],
+        n_delays=modes.n_delays,
     )
     if not is_lazy(projections):
         return fit(projections)
-    whole = projections.rechunk({1: -1} if model.n_delays == 1 else -1)
-    meta = np.empty((0, 0), model.basis.dtype)
-    return whole.map_blocks(fit, chunks=(whole.chunks[0], len(model.eigs)), meta=meta)
+    whole = projections.rechunk({1: -1} if modes.n_delays == 1 else -1)
+    meta = np.empty((0, 0), modes.basis.dtype)
+    return whole.map_blocks(fit, chunks=(whole.chunks[0], len(modes.eigs)), meta=meta)
 
 
-def advance(model: Model, state: Any, n_steps: int) -> Any:
+def advance(modes: Modes, state: MaybeLazy, n_steps: int) -> MaybeLazy:
     """Return coordinates `n_steps` later; they may overflow, which callers check."""
     with np.errstate(all="ignore"):
-        return state @ model.dynamics.multiplier(model.eigs**n_steps)
+        return state @ modes.dynamics.multiplier(modes.eigs**n_steps)
 
 
-def expand(model: Model, state: Any) -> Any:
+def expand(modes: Modes, state: MaybeLazy) -> MaybeLazy:
     """Return the snapshots with these coordinates, NaN at missing features."""
     if not is_lazy(state) and not np.abs(state).max(initial=0.0) < 1e304:
         raise ValueError(
             "The result overflows: over this many steps a mode leaves the range of "
-            f"double precision (|eigs_| is from {np.abs(model.eigs).min():.6g} to "
-            f"{np.abs(model.eigs).max():.6g}). Ask for fewer steps, or fit fewer "
+            f"double precision (|eigs_| is from {np.abs(modes.eigs).min():.6g} to "
+            f"{np.abs(modes.eigs).max():.6g}). Ask for fewer steps, or fit fewer "
             "modes if that growth is spurious."
         )
-    if is_lazy(state) or is_lazy(model.basis):
+    if is_lazy(state) or is_lazy(modes.basis):
         from .._input import lazy
 
-        snapshots = lazy.expand(state, model.basis)
+        snapshots = lazy.expand(state, modes.basis)
     else:
-        snapshots = state @ as_rows(model.basis)
-        snapshots = snapshots.reshape(len(state), *model.basis.shape[1:])
-    return _blank_missing(snapshots, model.missing)
+        snapshots = state @ as_rows(modes.basis)
+        snapshots = snapshots.reshape(len(state), *modes.basis.shape[1:])
+    return _blank_missing(snapshots, modes.missing)
 
 
 def prediction_misfit(
-    model: Model, record: Record, horizon: int
+    modes: Modes, record: Record, horizon: int
 ) -> tuple[float, float]:
     """Return the norms of the error and of the target, `horizon` steps ahead.
 
     Rows without a full window of their own are not predicted from.
     """
-    first = model.n_delays - 1
+    first = modes.n_delays - 1
     if record.n_samples <= first + horizon:
         raise ValueError(
-            f"Scoring {horizon} step(s) ahead with n_delays={model.n_delays} needs at "
+            f"Scoring {horizon} step(s) ahead with n_delays={modes.n_delays} needs at "
             f"least {first + horizon + 1} snapshots, but X has {record.n_samples} "
             "sample(s). Use a longer test set."
         )
-    state = coordinates(model, computed(project(model, record)))[first:-horizon]
-    predicted = advance(model, state, horizon)
-    return record.misfit(first + horizon, predicted, model.basis, model.missing)
+    state = coordinates(modes, computed(project(modes, record)))[first:-horizon]
+    predicted = advance(modes, state, horizon)
+    return record.misfit(first + horizon, predicted, modes.basis, modes.missing)
 
 
-def computed(array: Any) -> Array:
+def computed(array: MaybeLazy) -> Array:
     """Return an array that may be lazy in memory."""
     if not is_lazy(array):
         return array
@@ -155,11 +154,11 @@ def computed(array: Any) -> Array:
     return lazy.compute(array)[0]
 
 
-def _along_rows(values: Array, fields: Any) -> Array:
+def _along_rows(values: Array, fields: MaybeLazy) -> Array:
     return values.reshape(-1, *(1,) * (fields.ndim - 1))
 
 
-def _blank_missing(fields: Any, missing: Any) -> Any:
+def _blank_missing(fields: MaybeLazy, missing: MaybeLazy) -> MaybeLazy:
     """Put NaN at the missing features of freshly made fields."""
     if is_lazy(fields):
         return np.where(missing, np.nan, fields)

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skdmdsp import SparseDMD, SparseDMDPath, performance_loss
-from skdmdsp._sparse.varpro import GROWTH_ALLOWANCE, Projection
+from skdmdsp._choice.varpro import GROWTH_ALLOWANCE, Projection
 from skdmdsp.datasets import make_oscillations, make_poiseuille
 from tests import reference
 

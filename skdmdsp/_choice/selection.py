@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._linalg import Array
-from .admm import SolverOptions
-from .path import Path, descend, solve_path, subdivide
-from .problem import Problem
+from .._sparse.admm import SolverOptions
+from .._sparse.path import Path, descend, solve_path, subdivide
+from .._sparse.problem import Problem
 
 
 def pick_automatically(problem: Problem, path: Path) -> int:

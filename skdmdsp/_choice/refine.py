@@ -7,10 +7,10 @@ import numpy as np
 
 from .._dmd.spectrum import Spectrum
 from .._linalg import Array
-from .objective import Objective, losses
-from .path import Path
-from .polish import polish
-from .problem import Problem, pose
+from .._sparse.objective import Objective, losses
+from .._sparse.path import Path
+from .._sparse.polish import polish
+from .._sparse.problem import Problem, pose
 from .selection import pick_by_count
 from .support_search import search_support
 from .varpro import optimise_spectrum

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._dmd.spectrum import log_eigs, time_courses
 from .._input.record import BLOCK_SIZE, row_spans, windows
 from .._linalg import Array
-from .spectrum import log_eigs, time_courses
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .._linalg import Array, solve_semidefinite
-from .objective import Objective
+from .._sparse.objective import Objective
 
 #: How many of the weakest groups are each banned in turn, to leave a local minimum.
 _N_BANS = 12
@@ -41,7 +41,7 @@ class _Fit:
         self.sizes = objective.spectrum.sizes
         self.count = int(self.sizes[support].sum())
         unknowns, linear = np.repeat(support, 2), objective.linear.view(float)
-        self.rows = objective.gram[unknowns]
+        self.rows = objective.quadratic[unknowns]
         block = self.rows[:, unknowns]
         self.inverse = (
             solve_semidefinite(block, np.eye(len(block))) if len(block) else block
@@ -73,7 +73,7 @@ class _Fit:
         """Return each group's 2 × 2 block of H, less what the support explains."""
         rows = self.rows.reshape(self.coupling.shape)
         explained = np.einsum("iagb,iagc->gbc", rows, self.coupling)
-        return _diagonal_blocks(self.objective.gram) - explained
+        return _diagonal_blocks(self.objective.quadratic) - explained
 
     def gains(self) -> Array:
         """Return the fall in J from adding each group; −inf for members."""

@@ -2,32 +2,32 @@
 
 import numpy as np
 
-from .._dmd.model import Model, computed, prediction_misfit, project
 from .._dmd.spectrum import Spectrum
 from .._input.blocks import BlockRecord
 from .._input.record import Record
-from .problem import pose
+from .._sparse.problem import pose
+from .modes import Modes, computed, prediction_misfit, project
 
 #: The loss of a model whose predictions overflow: it ranks last, and still averages.
 WORST_LOSS = 1e12
 
 
-def prediction_loss(model: Model, record: Record, horizon: int) -> float:
+def prediction_loss(modes: Modes, record: Record, horizon: int) -> float:
     """Return the %Π_loss of predictions `horizon` steps ahead."""
-    return _percentage(*prediction_misfit(model, record, horizon))
+    return _percentage(*prediction_misfit(modes, record, horizon))
 
 
-def trajectory_loss(model: Model, record: Record) -> float:
+def trajectory_loss(modes: Modes, record: Record) -> float:
     """Return the paper's %Π_loss, with the amplitudes fitted to this record."""
     if record.n_samples < 2:
         raise ValueError("Scoring needs at least 2 snapshots, but X has 1 sample.")
-    dynamics, steps = model.dynamics, np.arange(record.n_samples - 1)
-    projections = computed(project(model, record))
-    amplitudes = np.zeros(len(model.eigs), complex)
+    dynamics, steps = modes.dynamics, np.arange(record.n_samples - 1)
+    projections = computed(project(modes, record))
+    amplitudes = np.zeros(len(modes.eigs), complex)
     scale = float(np.abs(projections[:-1]).max(initial=0.0))
     if scale > 0:
-        modes = dynamics.mode_weights() @ model.frame[1]
-        spectrum = Spectrum(model.eigs, modes, dynamics.real).take(dynamics.leaders)
+        shapes = dynamics.mode_weights() @ modes.frame[1]
+        spectrum = Spectrum(modes.eigs, shapes, dynamics.real).take(dynamics.leaders)
         problem = pose(BlockRecord(projections), spectrum, scale)
         # Posing the problem turns each mode by a phase, which the amplitude takes over.
         turns = (problem.objective.spectrum.modes * spectrum.modes.conj()).sum(axis=1)
@@ -35,7 +35,7 @@ def trajectory_loss(model: Model, record: Record) -> float:
             problem.objective.amplitudes(problem.dense) * turns
         )
     state = dynamics.evolve(amplitudes, steps)
-    return _percentage(*record.misfit(0, state, model.basis, model.missing))
+    return _percentage(*record.misfit(0, state, modes.basis, modes.missing))
 
 
 def _percentage(error: float, size: float) -> float:

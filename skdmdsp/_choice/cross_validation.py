@@ -1,16 +1,14 @@
 """Score mode counts on held-out stretches of a record, in reduced coordinates."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 
 import numpy as np
 
-from .._dmd.model import reduced_model
-from .._input.blocks import BlockRecord
+from .._dmd.spectrum import Spectrum
 from .._linalg import Array
-from .path import Path
-from .problem import Problem
-from .scoring import prediction_loss
+from .._sparse.path import Path
+from .._sparse.problem import Problem
 from .selection import best_row
 
 
@@ -58,15 +56,13 @@ def held_out_losses(
     problem: Problem,
     path: Path,
     wanted: Array,
-    test: Array,
-    n_delays: int,
-    horizon: int,
+    loss_of: Callable[[Spectrum], float],
 ) -> Array:
-    """Return the prediction loss of a falling path's `wanted` numbers of largest modes.
+    """Return `loss_of` a falling path's `wanted` numbers of largest modes.
 
     They are taken from the first point that has that many leading ones.
     """
-    record, spectrum = BlockRecord(test), problem.objective.spectrum
+    spectrum = problem.objective.spectrum
     reached = np.maximum.accumulate(leading_counts(problem, path))
 
     @cache
@@ -75,8 +71,7 @@ def held_out_losses(
         groups = np.flatnonzero(path.support[row])
         groups = groups[np.argsort(-np.abs(path.z[row, groups]), kind="stable")]
         groups = groups[np.cumsum(spectrum.sizes[groups]) <= count]
-        model = reduced_model(spectrum.take(groups), n_delays)
-        return prediction_loss(model, record, horizon)
+        return loss_of(spectrum.take(groups))
 
     return np.array([loss(count) for count in np.minimum(wanted, reached[-1])])
 

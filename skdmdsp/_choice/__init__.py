@@ -1,0 +1,1 @@
+"""Choosing and refining: targets, cross-validation, support search and fitting."""

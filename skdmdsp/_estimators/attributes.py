@@ -1,0 +1,113 @@
+"""The fitted attributes: plain values, assigned to an estimator in one step.
+
+These are also what a pickle holds. Nothing touches an estimator until `assign`, so a
+failed fit changes nothing.
+"""
+
+from collections.abc import Mapping
+from typing import NotRequired, TypedDict
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+from .._dmd.spectrum import log_eigs
+from .._input.labels import Labels, read_labels
+from .._input.record import Record, Snapshots
+from .._input.validation import frame_library
+from .._linalg import Array, MaybeLazy
+from .._model.modes import Modes
+
+#: The layout of the private fitted attributes, by which a pickle can be migrated.
+FORMAT_VERSION = 1
+
+
+class InputAttributes(TypedDict):
+    """What every estimator remembers of its training record."""
+
+    n_features_in_: int
+    feature_names_in_: NotRequired[Array]
+    _format_version: int
+    _labels: Labels
+    _n_samples: int
+    _n_delays: int
+    _dt: float
+
+
+class DMDAttributes(InputAttributes):
+    """What the paper's estimators know before they look at γ."""
+
+    rank_: int
+    singular_values_: Array
+
+
+class ModelAttributes(TypedDict):
+    """The retained modes, however they were chosen."""
+
+    eigs_: Array
+    amplitudes_: Array
+    frequencies_: Array
+    growth_rates_: Array
+    n_modes_: int
+    loss_: float
+    _contributions: Array
+    _basis: MaybeLazy
+    _missing: MaybeLazy
+    _factor: Array
+
+
+class SparseAttributes(DMDAttributes, ModelAttributes):
+    """A model, and the point of the ℓ₁ path that it came from."""
+
+    gamma_: float
+    dmd_eigs_: Array
+    dmd_amplitudes_: Array
+    l1_amplitudes_: Array
+    support_: Array
+    n_iter_: int
+    kkt_residual_: float
+
+
+def input_attributes(
+    X: Snapshots, record: Record, dt: float, n_delays: int = 1
+) -> InputAttributes:
+    """Describe `X`, having checked its labels."""
+    attributes: InputAttributes = {
+        "n_features_in_": record.n_features,
+        "_format_version": FORMAT_VERSION,
+        "_labels": read_labels(X),
+        "_n_samples": record.n_samples,
+        "_n_delays": n_delays,
+        "_dt": dt,
+    }
+    if frame_library(X):
+        names = BaseEstimator()
+        validate_data(names, X, skip_check_array=True)
+        if hasattr(names, "feature_names_in_"):
+            attributes["feature_names_in_"] = names.feature_names_in_
+    return attributes
+
+
+def model_attributes(
+    modes: Modes, amplitudes: Array, contributions: Array, loss: float, dt: float
+) -> ModelAttributes:
+    """Spell out a model as plain values."""
+    rates = log_eigs(modes.eigs) / dt
+    return {
+        "eigs_": modes.eigs,
+        "amplitudes_": amplitudes,
+        "frequencies_": rates.imag / (2 * np.pi),
+        "growth_rates_": rates.real.copy(),
+        "n_modes_": len(modes.eigs),
+        "loss_": loss,
+        "_contributions": contributions,
+        "_basis": modes.basis,
+        "_missing": modes.missing,
+        "_factor": modes.factor,
+    }
+
+
+def assign(estimator: BaseEstimator, attributes: Mapping[str, object]) -> None:
+    """Replace the fitted state of an estimator in one step."""
+    vars(estimator).pop("feature_names_in_", None)
+    vars(estimator).update(attributes)

@@ -7,12 +7,15 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from contextlib import contextmanager, suppress
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 def import_extra(module: str, extra: str) -> Any:
@@ -55,27 +58,39 @@ def progress(
 
 
 class _OneThread:
-    """Hold BLAS at one thread until the last of several concurrent fits is done."""
+    """Hold BLAS at one thread until the last of several concurrent fits is done.
+
+    An interrupt may strike between any two statements. So the counts are noted before
+    they are changed, and `release` may be called any number of times.
+    """
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-        self.limit = ExitStack()
+        self.lock = threading.RLock()
+        self.holders: set[int] = set()
+        self.counts: list[tuple[Any, int]] = []
 
-    def __enter__(self) -> None:
+    def hold(self) -> None:
         with self.lock:
-            if not self.users:
-                self.limit.enter_context(_pools().limit(limits=1, user_api="blas"))
-            self.users += 1
+            self.holders.add(threading.get_ident())
+            if not self.counts:
+                self.counts = [(pool, pool.num_threads) for pool in _pools()]
+                for pool, _ in self.counts:
+                    pool.set_num_threads(1)
 
-    def __exit__(self, *error: object) -> None:
+    def release(self) -> None:
         with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limit.close()
+            self.holders.discard(threading.get_ident())
+            if not self.holders:
+                for pool, count in self.counts:
+                    pool.set_num_threads(count)
+                self.counts = []
 
 
-_pools = cache(ThreadpoolController)
+@cache
+def _pools() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
 _ONE_THREAD = _OneThread()
 
 
@@ -86,15 +101,55 @@ def threads_for(order: int) -> Iterator[None]:
     NumPy and SciPy each bring a pool of spinning threads. In a run of small calls
     that alternate between the two, the pools fight for the cores.
     """
-    with _ONE_THREAD if order <= 400 else ExitStack():
+    if order > 400 or threading.get_ident() in _ONE_THREAD.holders:
         yield
+        return
+    try:
+        _ONE_THREAD.hold()
+        yield
+    finally:
+        _ONE_THREAD.release()
+
+
+def restoring_threads(method: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Give BLAS its threads back even if an interrupt hits `threads_for` itself."""
+
+    @wraps(method)
+    def guarded(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        try:
+            return method(*args, **kwargs)
+        except BaseException:
+            _ONE_THREAD.release()
+            raise
+
+    return guarded
 
 
 def memory_limit() -> float:
-    """Return the bytes of memory of this machine or container; inf if unknown."""
-    limits = [float("inf")]
+    """Return the bytes that the machine, container and process allow; inf if unknown."""
+    limits = [float("inf"), *_cgroup_limits()]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError):
+        import resource
+
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            soft = resource.getrlimit(kind)[0]
+            if soft != resource.RLIM_INFINITY:
+                limits.append(soft)
     return min(limits)
+
+
+@cache
+def _cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """Return the limits of this process's control groups, of version 2 or 1."""
+    groups, limits = {Path()}, []
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups |= {group, *group.parents}
+    for group in groups:
+        for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                limits.append(int((root / "sys/fs/cgroup" / file).read_text()))
+    return limits

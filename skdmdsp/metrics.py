@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from ._estimators.base import model_of
 from ._estimators.parameters import check_parameters
-from ._input.record import as_double
-from ._linalg import norm
+from ._input.labels import feature_labels, matched, permutation, row_index
+from ._input.record import Snapshots
+from ._input.validation import as_values, is_labelled, time_first
+from ._linalg import Array, norm
 
 __all__ = [
     "make_loss_scorer",
@@ -30,7 +32,9 @@ def performance_loss(X_true: ArrayLike, X_pred: ArrayLike) -> float:
         are left out.
 
     X_pred : array-like of shape (n_samples, *field_shape)
-        Their approximation.
+        Their approximation. If both have labels, columns and coordinates are matched
+        by those, and refused if they differ. Rows go by position, unless they are
+        the same times in another order.
 
     Returns
     -------
@@ -43,10 +47,7 @@ def performance_loss(X_true: ArrayLike, X_pred: ArrayLike) -> float:
     >>> performance_loss([[3.0, 4.0]], [[3.0, 3.0]])
     20.0
     """
-    true, predicted = (
-        np.atleast_1d(as_double(X, np.dtype(complex if np.iscomplexobj(X) else float)))
-        for X in (X_true, X_pred)
-    )
+    true, predicted = _side_by_side(X_true, X_pred)
     if true.shape != predicted.shape:
         raise ValueError(
             f"X_true has shape {true.shape} and X_pred {predicted.shape}; they must be "
@@ -181,6 +182,25 @@ def sparsest_within(
     """
     check_parameters({"points": points})
     return _SparsestWithin(points, metric)
+
+
+def _side_by_side(X_true: Snapshots, X_pred: Snapshots) -> tuple[Array, Array]:
+    """Return both as arrays with time first, and in the order of `X_true`."""
+    pair = X_true, matched(X_pred, feature_labels(X_true), "X_true")
+    values = [as_values(time_first(X)) for X in pair]
+    for field, bare in ((0, 1), (1, 0)):
+        X = pair[field]
+        if (
+            is_labelled(X)
+            and not is_labelled(pair[bare])
+            and values[bare].shape == X.shape
+        ):
+            values[bare] = values[bare].transpose(X.get_axis_num(time_first(X).dims))
+    wanted, given = map(row_index, pair)
+    if wanted is not None and given is not None and not given.equals(wanted):
+        order = permutation(list(given), list(wanted))
+        values[1] = values[1] if order is None else values[1][order]
+    return values[0], values[1]
 
 
 @dataclass(frozen=True, repr=False)

@@ -92,8 +92,8 @@ def check_size(record: Record, rank: Rank, n_delays: int) -> None:
         raise MemoryError(
             f"With {record.n_samples:,} snapshots of {record.n_features:,} features "
             f"and n_delays={n_delays}, DMD works on {order:,} × {order:,} matrices. "
-            f"They need about {needed / 1e9:,.0f} GB of memory, and there are "
-            f"{memory_limit() / 1e9:,.0f} GB. Use fewer snapshots (X[::k] with dt "
+            f"They need about {needed / 1e9:,.1f} GB of memory, and there are "
+            f"{memory_limit() / 1e9:,.1f} GB. Use fewer snapshots (X[::k] with dt "
             "times k), fewer features or delays, or a small integer rank."
         )
 
@@ -135,6 +135,18 @@ def restore_compression(
     if coordinates is None:
         return uncompressed(record)
     return _compression(record, coordinates, record.n_features - n_features)
+
+
+def stands_for(compression: Compression, record: Record) -> bool:
+    """Tell from one random sum of the snapshots if they have these coordinates."""
+    if compression.coordinates is None:
+        return True
+    probe = np.random.default_rng(0).standard_normal((1, record.n_samples))
+    found, expected = (
+        norm(record.combine(probe)[0]),
+        norm(probe @ compression.coordinates),
+    )
+    return abs(found - expected) <= 1e-11 * norm(compression.coordinates)
 
 
 def reduce_compressed(compression: Compression, rank: Rank, n_delays: int) -> Reduction:

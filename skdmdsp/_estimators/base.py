@@ -19,7 +19,7 @@ from .._input.validation import is_lazy
 from .._linalg import Array, MaybeLazy
 from .._model.model import Model
 from .._model.modes import Modes, complex_modes, expand
-from .._model.outputs import field_labels
+from .._model.outputs import field_labels, restacked
 from .._runtime import import_extra
 from .parameters import check_parameters
 
@@ -274,7 +274,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             f"dmd_{name}" if name in (*dims, *coords) else name: (along, values)
             for name, values in table.items()
         }
-        return xr.DataArray(self.modes_, coords | columns, [along, *dims], "modes")
+        modes = xr.DataArray(self.modes_, coords | columns, [along, *dims], "modes")
+        return restacked(modes, self._labels)
 
     def compute(self) -> Self:
         """Bring lazy modes into memory, which makes the model self-contained.

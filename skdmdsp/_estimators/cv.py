@@ -22,7 +22,7 @@ from .._input.record import Record, Snapshots
 from .._linalg import Array
 from .._model.modes import reduced_modes
 from .._model.scoring import prediction_loss
-from .._runtime import progress
+from .._runtime import progress, restoring_threads
 from .._sparse.problem import decompose
 from .attributes import assign
 from .base import ModalEstimator
@@ -138,6 +138,7 @@ class SparseDMDCV(ModalEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
 
+    @restoring_threads
     def fit(self, X: Snapshots, y: Any = None) -> Self:
         """Choose the number of modes on the folds, and fit the whole record.
 

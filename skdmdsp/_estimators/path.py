@@ -1,21 +1,24 @@
 """The estimator of the whole regularisation path."""
 
 import copy
+import pickle
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._choice.selection import pick_automatically
-from .._dmd.reduction import restore_compression
+from .._dmd.reduction import restore_compression, stands_for
 from .._dmd.spectrum import Spectrum
-from .._input.record import Snapshots
+from .._input.record import Record, Snapshots
 from .._input.validation import as_record
 from .._linalg import Array
-from .._runtime import threads_for
+from .._runtime import restoring_threads, threads_for
+from .._sparse.objective import losses
 from .._sparse.path import Path
-from .._sparse.problem import pose
+from .._sparse.problem import Problem, pose
 from .attributes import assign
 from .diagnostics import warn_if_poor, warn_if_unconverged
 from .fitting import (
@@ -34,7 +37,8 @@ class SparseDMDPath(BaseEstimator):
 
     All γ are solved together, at little more than the cost of one. Look at `losses_`
     against `n_modes_`, then take a model with `select`. For that the path keeps a
-    reference to `X`, not a copy, so leave `X` unchanged and its file open.
+    reference to `X`, not a copy, so leave `X` unchanged and its file open:
+    `select` refuses otherwise.
 
     Parameters
     ----------
@@ -96,6 +100,7 @@ class SparseDMDPath(BaseEstimator):
     n_modes_: Array
     losses_: Array
     eigs_: Array
+    n_features_in_: int
 
     def __init__(
         self,
@@ -126,6 +131,7 @@ class SparseDMDPath(BaseEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
 
+    @restoring_threads
     def fit(self, X: Snapshots, y: Any = None) -> Self:
         """Decompose the snapshots and solve every γ.
 
@@ -172,11 +178,13 @@ class SparseDMDPath(BaseEstimator):
                 "data_norm": objective.data_norm,
                 "spectrum": vars(spectrum),
                 "path": vars(path),
+                "corner": _corner(decomposition.record),
             },
         }
         assign(self, {**decomposition.attributes, **attributes})
         return self
 
+    @restoring_threads
     def select(
         self,
         gamma: float | str = "auto",
@@ -224,19 +232,73 @@ class SparseDMDPath(BaseEstimator):
         )
         settings = Settings.checked(parameters)
         model, path = SparseDMD(**parameters), Path(**self._saved["path"])
-        assign(model, fit_target(self._decomposition(), settings, path, gammas))
+        assign(model, fit_target(self._decomposition(path), settings, path, gammas))
         return model
 
-    def _decomposition(self) -> Decomposition:
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out an `X` that is a handle on a file, which cannot be pickled."""
+        state = super().__getstate__()
+        return state | {"_X": None} if _is_handle(state.get("_X")) else state
+
+    def _decomposition(self, path: Path) -> Decomposition:
         """Rebuild the working objects from the plain values that were saved."""
         saved = self._saved
+        if self._X is None:
+            raise OSError(
+                "select reads the training data, but this path was saved without its "
+                "file. Call select before saving, or open the file and fit again."
+            )
         record = as_record(self._X, verbose=bool(saved["parameters"]["verbose"]))
+        shape = (saved["attributes"]["_n_samples"], self.n_features_in_)
+        _require_unchanged((record.n_samples, record.n_features) == shape)
+        if "corner" in saved:
+            _require_unchanged(np.array_equal(_corner(record), saved["corner"], True))
         compression = restore_compression(
             record, saved["coordinates"], saved["n_features"]
         )
         with threads_for(len(self.eigs_)):
             spectrum = Spectrum(**saved["spectrum"])
             problem = pose(compression.trajectory, spectrum, saved["data_norm"])
+        _require_unchanged(_is_same_problem(problem, path, saved["data_norm"]))
+        _require_unchanged(record.lazy or stands_for(compression, record))
         return Decomposition(
             record, compression, problem, copy.deepcopy(saved["attributes"])
         )
+
+
+def _corner(record: Record) -> Array:
+    """Return the first few values, which show changes that keep all inner products."""
+    if record.lazy:
+        return np.empty(0)
+    few = (slice(0, 4),) * (1 + len(record.field_shape))
+    return record.values(few).copy()
+
+
+def _is_same_problem(problem: Problem, path: Path, data_norm: float) -> bool:
+    """Tell whether the data still has its norm, and the sparsest model its loss."""
+    objective, row = problem.objective, [int(path.candidates.argmax())]
+    loss = losses(objective, problem.trajectory, path.z[row])
+    return bool(
+        np.isclose(objective.data_norm / data_norm, 1, rtol=1e-12, atol=0)
+        and np.allclose(loss, path.losses[row], rtol=1e-4, atol=1e-4)
+    )
+
+
+def _require_unchanged(unchanged: bool) -> None:
+    if not unchanged:
+        raise ValueError(
+            "X has changed since the path was fitted, and select reads it again. Fit "
+            "the path anew, or give fit a copy of X."
+        )
+
+
+def _is_handle(X: Snapshots) -> bool:
+    if isinstance(X, np.ndarray | list | None):
+        return False
+    try:
+        pickle.dumps(X, protocol=5, buffer_callback=lambda buffer: None)
+    except (TypeError, NotImplementedError):  # As h5py and netCDF4 refuse.
+        return True
+    except (AttributeError, pickle.PicklingError):  # Other picklers may manage.
+        return False
+    return False

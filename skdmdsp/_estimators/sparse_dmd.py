@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 from .._input.record import Snapshots
+from .._runtime import restoring_threads
 from .attributes import assign
 from .base import ModalEstimator
 from .fitting import decompose_input, fit_target
@@ -194,6 +195,7 @@ class SparseDMD(ModalEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
 
+    @restoring_threads
     def fit(self, X: Snapshots, y: Any = None) -> Self:
         """Decompose the snapshots and choose the modes.
 

@@ -13,7 +13,6 @@ from .record import (
     BLOCK_SIZE,
     Record,
     RowFunction,
-    as_double,
     as_rows,
     row_gram,
     row_spans,
@@ -32,7 +31,7 @@ class BlockRecord(Record):
     """A record of anything that slices like a NumPy array."""
 
     def read(self, start: int, stop: int) -> Array:
-        return as_rows(self._read((slice(start, stop),)))
+        return as_rows(self.values((slice(start, stop),)))
 
     def gram(self) -> tuple[Array, int]:
         gram: Array = np.zeros((self.n_samples, self.n_samples), self.dtype)
@@ -132,20 +131,8 @@ class BlockRecord(Record):
     ) -> Iterator[tuple[Tile, Array]]:
         with progress(self.verbose and bool(label), label, len(tiles)) as advance:
             for tile in tiles:
-                yield tile, self._read(tile)
+                yield tile, self.values(tile)
                 advance(1)
-
-    def _read(self, tile: Tile) -> Array:
-        try:
-            return as_double(self.data[tile], self.dtype)
-        except MemoryError:
-            raise
-        except Exception as error:  # Each storage library has error types of its own.
-            where = ", ".join(f"{part.start}:{part.stop}" for part in tile)
-            raise OSError(
-                f"Could not read the block X[{where}] ({type(error).__name__}: "
-                f"{error}). Check that its file is open and intact."
-            ) from error
 
     def _tiles(self) -> list[Tile]:
         """Cut the record across its longer side."""
@@ -182,12 +169,7 @@ class BlockRecord(Record):
         ]
 
     def _chunks(self) -> list[int]:
-        shape = self.data.shape
-        encoding = getattr(self.data, "encoding", {})
-        chunks = getattr(self.data, "chunks", None) or encoding.get("chunksizes")
-        if not chunks or len(chunks) != len(shape):
-            return [1] * len(shape)
-        return list(map(min, chunks, shape))
+        return list(getattr(self.data, "chunks", None) or [1] * len(self.data.shape))
 
 
 def first_position(mask: Array, corner: list[int]) -> tuple[int, ...]:

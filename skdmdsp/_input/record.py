@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg import EPS, Array, MaybeLazy
+from .files import unreadable
 
 #: Numbers in a block: 8 MB, enough for full speed in BLAS and still in cache.
 BLOCK_SIZE = 2**20
@@ -16,6 +17,11 @@ BLOCK_SIZE = 2**20
 #: What users pass as X: an array in memory, on disk or in Dask, a frame or a DataArray.
 Snapshots = Any
 RowFunction = Callable[[Array, int], Array]
+
+BLANK_LINES = (
+    "Empty rows at the end usually come from blank lines, or lines of separators only, "
+    "in a file: drop them, as X.dropna(how='all') does in pandas."
+)
 
 
 class NonFiniteError(ValueError):
@@ -87,6 +93,19 @@ class Record(ABC):
     def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:
         """Return the first position of NaN or infinity outside missing features."""
 
+    def values(self, key: tuple[int | slice, ...]) -> Array:
+        """Return a part of the data as it is stored, but in double precision."""
+        try:
+            return as_double(self.data[key], self.dtype)
+        except MemoryError:
+            raise
+        except Exception as error:  # Each storage library has error types of its own.
+            where = ", ".join(
+                f"{part.start}:{part.stop}" if isinstance(part, slice) else str(part)
+                for part in key
+            )
+            raise unreadable(f"the block X[{where}]", error) from error
+
     @cached_property
     def missing(self) -> Array:
         """Return the flat mask of the features that the first snapshot lacks."""
@@ -100,8 +119,14 @@ class Record(ABC):
     def check_finite(self, missing: MaybeLazy = None) -> None:
         """Raise an error that names the first NaN or infinity, if there is one."""
         position = self.first_non_finite(missing)
-        if position is not None:
-            raise non_finite_error(position)
+        if position is None:
+            return
+        row, last = position[0], self.n_samples - 1
+        if row and all(np.isnan(self.read(at, at + 1)).all() for at in (last, row)):
+            raise NonFiniteError(
+                f"X is empty (all NaN) at row {row} and at its end. {BLANK_LINES}"
+            )
+        raise non_finite_error(position)
 
 
 def non_finite_error(position: tuple[int, ...]) -> NonFiniteError:

@@ -1,33 +1,43 @@
-"""Check that time stamps are evenly spaced, and continue them.
+"""Check that time stamps are in order and evenly spaced, and find their calendar.
 
 A time axis is kept as a dict of plain values: the stamps, and the `rule` and `step`
 by which they advance. Only frames and DataArrays have one, and both bring pandas.
 """
 
 from contextlib import suppress
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from .._linalg import Array
 from .._runtime import import_extra, warn
+from .calendars import TimeAxis, month_numbers
+from .record import BLANK_LINES
 
-TimeAxis = dict[str, Any]
+#: A pandas index.
+Index = Any
 
 #: A step may differ from the usual one by this fraction: clock jitter is no gap.
 _JITTER = 0.25
+#: Jitter does not add up. Stamps this many steps off an even grid are uneven.
+_DRIFT = 0.5
+_UNEVEN = (
+    "DMD takes all steps as equal: resample and interpolate, or fit one unbroken "
+    "stretch."
+)
 _MONTH = np.timedelta64(2_629_746, "s")
 
 
-def read_times(index: Any, fitted: TimeAxis | None = None) -> TimeAxis:
+def read_times(index: Index, fitted: TimeAxis | None = None) -> TimeAxis:
     """Describe a pandas index. If it holds times, refuse disorder and warn of gaps.
 
     A few stamps do not show their calendar, so that of the `fitted` axis prevails.
     """
     pd = import_extra("pandas", "pandas")
-    index = _parse_dates(index)
     axis: TimeAxis = {"name": index.name, "rule": None, "step": 1}
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
+        axis["dtype"] = index.dtype
+    index = _parse_dates(_numpy_backed(index))
     clocks, is_time = {}, True
     if isinstance(index, pd.DatetimeIndex):
         utc = index.tz_convert(None) if index.tz else index
@@ -39,8 +49,7 @@ def read_times(index: Any, fitted: TimeAxis | None = None) -> TimeAxis:
     else:
         axis["values"] = values = np.asarray(index)
         if hasattr(values[0], "calendar"):
-            elapsed = (values - values[0]).astype("m8[us]")
-            clocks = {"fixed": elapsed, "months": _month_numbers(values)}
+            clocks = _model_clocks(values)
         elif values.dtype.kind in "iufm":
             clocks = {
                 "fixed": values.astype(int) if values.dtype.kind == "u" else values
@@ -50,7 +59,7 @@ def read_times(index: Any, fitted: TimeAxis | None = None) -> TimeAxis:
     if clocks and len(index) > 1:
         if is_time:
             _check_order(index, clocks["fixed"])
-        axis |= _spacing(index, clocks, is_time)
+        axis |= _declared_spacing(index) or _spacing(index, clocks, is_time)
     exact = axis.pop("exact", False)
     if fitted and fitted["rule"] and clocks and _kind(fitted) == _kind(axis):
         axis |= {"rule": fitted["rule"], "step": fitted["step"]}
@@ -59,31 +68,30 @@ def read_times(index: Any, fitted: TimeAxis | None = None) -> TimeAxis:
     return axis | {"values": axis["values"].copy()}
 
 
-def stamps(axis: TimeAxis, positions: Array) -> Any:
-    """Return the index of the rows at these non-negative positions, past or future."""
-    pd = import_extra("pandas", "pandas")
-    known = axis["values"]
-    ahead = positions - (len(known) - 1)
-    values, future = known[np.minimum(positions, len(known) - 1)], ahead > 0
-    if future.any():
-        if axis["rule"] is None:
-            return pd.Index(positions)
-        later = _continue(axis, ahead[future])
-        values = values.astype(np.result_type(values, later))
-        values[future] = later
-    if "period" in axis:
-        return pd.PeriodIndex.from_ordinals(
-            values, freq=axis["period"], name=axis["name"]
-        )
-    index = pd.Index(values).rename(axis["name"])
-    return index.tz_localize("UTC").tz_convert(axis["tz"]) if axis.get("tz") else index
+def holds_dates(index: Index) -> bool:
+    """Tell whether an index holds dates or periods, on any calendar."""
+    first = index[0] if len(index) else None
+    return index.dtype.kind == "M" or hasattr(first, "year")
 
 
 def _kind(axis: TimeAxis) -> tuple[str, str | None]:
     return axis["values"].dtype.kind, axis.get("period")
 
 
-def _parse_dates(index: Any) -> Any:
+def _numpy_backed(index: Index) -> Index:
+    """Convert stamps that Arrow or a nullable dtype holds."""
+    pd = import_extra("pandas", "pandas")
+    dtype = getattr(index.dtype, "numpy_dtype", None)
+    if dtype is None or dtype.kind not in "iufmM":
+        return index
+    if dtype.kind in "iuf":
+        return index.astype(float if index.hasnans else dtype)
+    if getattr(index.dtype.pyarrow_dtype, "tz", None):
+        return pd.DatetimeIndex(index)
+    return pd.Index(index.to_numpy(dtype), name=index.name)
+
+
+def _parse_dates(index: Index) -> Index:
     """Read `datetime.date` objects and ISO 8601 text as the dates that they are."""
     pd = import_extra("pandas", "pandas")
     if index.inferred_type in ("date", "datetime"):
@@ -91,11 +99,13 @@ def _parse_dates(index: Any) -> Any:
             return pd.to_datetime(index)
     if index.inferred_type != "string":
         return index
-    dated = np.asarray(index.str.match(r"\d{4}-\d\d|\d\d?[/.]\d\d?[/.]\d\d"), bool)
+    dated = np.asarray(
+        index.str.match(r"\d{4}-\d\d|\d\d?[/.]\d\d?[/.]\d\d", na=False), bool
+    )
     if dated.mean() <= 0.5:
         return index
-    if not dated.all():
-        row = int(dated.argmin())
+    if not (dated | index.isna()).all():
+        row = int((dated | index.isna()).argmin())
         raise ValueError(
             f"The index of X holds dates, but row {row} is labelled {index[row]!r}. "
             "Drop that row if it is no snapshot, such as a total."
@@ -109,36 +119,41 @@ def _parse_dates(index: Any) -> Any:
     return index
 
 
-def _date_clocks(index: Any, utc: Array) -> dict[str, Array]:
+def _date_clocks(index: Index, utc: Array) -> dict[str, Array]:
     """Return the stamps by each clock on which they might be even, likeliest first."""
     wall = index.tz_localize(None).to_numpy()
-    clocks = {"fixed": utc, "wall": wall, "months": wall.astype("M8[M]").astype(int)}
+    clocks = {"fixed": utc, "wall": wall, "months": month_numbers(wall)}
     if index.hasnans:
         return clocks
     days = wall.astype("M8[D]")
     if np.is_busday(days).all():
         clocks["business"] = np.busday_count(days[0], days)
-    if index.freqstr == "B":
-        return {"business": clocks["business"]} | clocks
-    if (index.day == index.day[0]).all() or index.is_month_end.all():
+    month_ends = month_numbers(days + np.timedelta64(1, "D")) > clocks["months"]
+    if (index.day == index.day[0]).all() or month_ends.all():
         return {"months": clocks["months"]} | clocks
     if index.tz and (wall - days == wall[0] - days[0]).all():
         return {"wall": wall} | clocks
     return clocks
 
 
-def _month_numbers(dates: Array) -> Array:
-    return np.array([12 * date.year + date.month - 1 for date in dates])
+def _model_clocks(dates: Array) -> dict[str, Array]:
+    """Return the clocks of cftime dates, which follow a climate model's calendar."""
+    elapsed = (dates - dates[0]).astype("m8[us]")
+    clocks = {"fixed": elapsed, "months": month_numbers(dates)}
+    if len({date.day for date in dates}) == 1:
+        return {"months": clocks["months"]} | clocks
+    return clocks
 
 
-def _check_order(index: Any, ticks: Array) -> None:
+def _check_order(index: Index, ticks: Array) -> None:
     forward = ticks[1:] > ticks[:-1]
     if forward.all():
         return
     row = int(forward.argmin()) + 1
     if index.hasnans:
         row = int(index.isna().argmax())
-        raise ValueError(f"Row {row} of X has no time stamp. Give it one.")
+        cure = BLANK_LINES if index[row:].isna().all() else "Give it one."
+        raise ValueError(f"Row {row} of X has no time stamp. {cure}")
     if ticks[row] == ticks[row - 1]:
         raise ValueError(
             f"The time stamp {index[row]} is repeated at rows {row - 1} and {row}. "
@@ -152,7 +167,40 @@ def _check_order(index: Any, ticks: Array) -> None:
     )
 
 
-def _spacing(index: Any, clocks: dict[str, Array], is_time: bool) -> TimeAxis:
+def _declared_spacing(index: Index) -> TimeAxis:
+    """Return the frequency that a date index states, or that pandas finds in it."""
+    pd = import_extra("pandas", "pandas")
+    if not isinstance(index, pd.DatetimeIndex):
+        return {}
+    offset = index.freq or _inferred_offset(index)
+    if offset is None:
+        return {}
+    daily = isinstance(offset, pd.offsets.Day)
+    if (daily and index.tz) or not (daily or isinstance(offset, pd.offsets.Tick)):
+        return {"rule": "offset", "step": offset}
+    step = (index[1] - index[0]).to_timedelta64()
+    return {"rule": "fixed", "step": step, "exact": True}
+
+
+def _inferred_offset(index: Index) -> Any:
+    """Return the calendar offset that generates the stamps; clocks find fixed steps."""
+    pd = import_extra("pandas", "pandas")
+    offset = pd.DatetimeIndex(index, freq="infer").freq
+    if offset is not None:
+        return None if isinstance(offset, pd.offsets.Tick | pd.offsets.Day) else offset
+    # pandas infers neither half months nor several business hours.
+    wall = index.tz_localize(None)
+    hours = max(int((wall[1:] - wall[:-1]).min() / pd.Timedelta(hours=1)), 1)
+    for name in ("SMS", "SME", f"{min(hours, 8)}bh") if len(index) > 2 else ():
+        offset = pd.tseries.frequencies.to_offset(name)
+        if wall[0] + offset == wall[1] and wall.equals(
+            pd.date_range(wall[0], periods=len(wall), freq=offset)
+        ):
+            return offset
+    return None
+
+
+def _spacing(index: Index, clocks: dict[str, Array], is_time: bool) -> TimeAxis:
     """Find the clock on which the stamps are most even, and warn of what is not."""
     fits = []
     for rule, ticks in clocks.items():
@@ -166,72 +214,20 @@ def _spacing(index: Any, clocks: dict[str, Array], is_time: bool) -> TimeAxis:
     if not fits:
         return {}
     gaps, n_inexact, rule, step = min(fits, key=lambda fit: (fit[0].sum(), fit[1]))
-    if n_inexact and "wall" in clocks and index.freqstr:
-        return {"rule": "offset", "step": index.freqstr}
-    if gaps.any() and is_time:
+    if is_time and not gaps.any():
+        elapsed = (clocks[rule] - clocks[rule][0]) / step
+        drift = np.abs(elapsed - np.linspace(0, elapsed[-1], len(elapsed)))
+        if drift.max() > _DRIFT:
+            warn(
+                f"The steps of the time index are uneven: row {drift.argmax()} "
+                f"({index[drift.argmax()]}) is {drift.max():.1f} steps off an even "
+                f"grid. {_UNEVEN}"
+            )
+    elif is_time:
         row = int(gaps.argmax())
         warn(
             f"The time index has {gaps.sum()} gap(s) or uneven step(s), the first "
             f"between rows {row} and {row + 1} ({index[row]} and {index[row + 1]}). "
-            "DMD takes all steps as equal: resample and interpolate, or fit one "
-            "unbroken stretch."
+            f"{_UNEVEN}"
         )
     return {"rule": rule, "step": step, "exact": rule == "fixed" and not n_inexact}
-
-
-def _continue(axis: TimeAxis, ahead: Array) -> Array:
-    """Return the values that come `ahead` steps after the last known one."""
-    pd = import_extra("pandas", "pandas")
-    values, rule, step = axis["values"], axis["rule"], axis["step"]
-    if values.dtype.kind == "O":
-        return np.array([_later_model_date(values[-1], rule, step * n) for n in ahead])
-    if rule == "fixed":
-        return values[-1] + ahead * step
-    wall = pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(axis["tz"] or "UTC")
-    wall = wall.tz_localize(None)
-    last = wall.to_numpy()[-1]
-    if rule == "wall":
-        later = last + ahead * step
-    elif rule == "business":
-        day = last.astype("M8[D]")
-        later = np.busday_offset(day, ahead * step, roll="backward") + (last - day)
-    elif rule == "months":
-        later = _later_months(wall, ahead * step)
-    else:
-        later = pd.date_range(last, periods=ahead.max() + 1, freq=step)[ahead]
-    local = pd.DatetimeIndex(later).tz_localize(
-        axis["tz"] or "UTC",
-        ambiguous=np.ones(len(ahead), bool),
-        nonexistent="shift_forward",
-    )
-    return local.tz_convert(None).to_numpy().astype(values.dtype)
-
-
-def _later_months(wall: Any, ahead: Array) -> Array:
-    """Step by months, keeping to month ends, midpoints or the day as the stamps do."""
-    known = wall.to_numpy()
-    months = known.astype("M8[M]")
-    new = months[-1] + ahead.astype("m8[M]")
-    start, end = (
-        new.astype(known.dtype),
-        (new + np.timedelta64(1, "M")).astype(known.dtype),
-    )
-    since = known - months.astype(known.dtype)
-    until = (months + np.timedelta64(1, "M")).astype(known.dtype) - known
-    if wall.is_month_end.all():
-        return end - until[-1]
-    if (since == until).all():
-        return start + (end - start) // 2
-    return np.minimum(
-        start + since[-1],
-        end - np.timedelta64(1, "D") + since[-1] % np.timedelta64(1, "D"),
-    )
-
-
-def _later_model_date(last: Any, rule: str, offset: Any) -> Any:
-    """Advance a cftime date, which belongs to a climate model's own calendar."""
-    if rule == "fixed":
-        return last + timedelta(microseconds=int(offset.astype(int)))
-    year, month = divmod(12 * last.year + last.month - 1 + int(offset), 12)
-    first = last.replace(year=year, month=month + 1, day=1)
-    return first.replace(day=min(last.day, first.daysinmonth))

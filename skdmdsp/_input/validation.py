@@ -1,15 +1,23 @@
 """Turn what the user passed into a `Record`, or say what is wrong with it."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._linalg import EPS
+from .._linalg import Array
 from .._runtime import import_extra, is_instance
 from .blocks import BlockRecord
-from .record import Record, Snapshots, precision
+from .files import as_stored, unreadable
+from .record import Record, Snapshots, as_double, precision
+from .times import holds_dates
+
+_SEPARATOR = (
+    "If it was read from text, the separator was probably wrong: give read_csv the "
+    "file's own, such as ';' or a tab."
+)
 
 
 def as_record(X: Snapshots, *, verbose: bool = False, lazy: bool = False) -> Record:
@@ -21,6 +29,13 @@ def as_record(X: Snapshots, *, verbose: bool = False, lazy: bool = False) -> Rec
 
         return DaskRecord(data, eps, verbose)
     return BlockRecord(data, eps, verbose)
+
+
+def as_values(X: Snapshots) -> Array:
+    """Return all of `X` in memory and in double precision, NaN where it is missing."""
+    data = _unwrap(np.atleast_1d(X) if np.isscalar(X) else X)[0]
+    dtype = np.dtype(complex if data.dtype.kind == "c" else float)
+    return as_double(data.compute() if is_lazy(data) else data[...], dtype)
 
 
 def is_lazy(array: object) -> bool:
@@ -44,14 +59,16 @@ def time_first(X: Snapshots) -> Any:
     if not is_labelled(X):
         return X
     named = [dim for dim in X.dims if str(dim).lower() == "time"]
-    dated = [dim for dim in X.dims if dim in X.coords and X[dim].dtype.kind == "M"]
+    indexes = {dim: X.indexes[dim] for dim in X.dims if dim in X.indexes}
+    dated = [dim for dim, index in indexes.items() if holds_dates(index)]
+    lasting = [dim for dim, index in indexes.items() if index.dtype.kind == "m"]
     short = [dim for dim in X.dims if dim == "t"]
-    time = next(iter(named + dated + short), None)
+    time = next(iter(named + dated + short + lasting), None)
     return X if time is None or time == X.dims[0] else X.transpose(time, ...)
 
 
 def _unwrap(X: Snapshots) -> tuple[Any, float | None]:
-    """Return a numeric array that can be sliced, and a frame's coarsest precision."""
+    """Return a numeric array that can be sliced, and a frame's precision."""
     if sparse.issparse(X):
         raise TypeError(
             "Sparse input is not supported, because modes and snapshots are dense. "
@@ -78,13 +95,18 @@ def _unwrap(X: Snapshots) -> tuple[Any, float | None]:
             f"X must be an array with one snapshot per row; got {X!r:.80}. To use a "
             "file, open it first."
         )
-    return (X if X.dtype.kind in "biufc" else _as_numbers(np.asarray(X))), None
+    if X.dtype.kind not in "biufc":
+        return _as_numbers(np.asarray(X)), None
+    return (X if isinstance(X, np.ndarray) or is_lazy(X) else as_stored(X)), None
 
 
 def _is_array(X: Snapshots) -> bool:
-    return isinstance(getattr(X, "dtype", None), np.dtype) and all(
-        hasattr(X, name) for name in ("shape", "ndim", "__getitem__")
-    )
+    try:
+        return isinstance(getattr(X, "dtype", None), np.dtype) and all(
+            hasattr(X, name) for name in ("shape", "ndim", "__getitem__")
+        )
+    except (RuntimeError, ValueError) as error:  # As h5py and netCDF4 do once closed.
+        raise unreadable("X", error) from error
 
 
 def _stack(snapshots: Any) -> Any:
@@ -126,6 +148,11 @@ def _is_number(value: object) -> bool:
 
 
 def _frame_values(frame: Any) -> tuple[Any, float]:
+    if not frame.shape[1]:
+        raise ValueError(
+            f"X is a frame with no columns: 0 feature(s) (shape={frame.shape}). "
+            + _SEPARATOR
+        )
     if frame_library(frame) == "polars":
         kinds = [
             frame[:0, index].to_numpy().dtype
@@ -149,7 +176,8 @@ def _frame_values(frame: Any) -> tuple[Any, float]:
         else:
             dtype = np.result_type(float, *set(kinds))
             values = frame.to_numpy(dtype=dtype, na_value=np.nan)
-    eps = max(map(precision, set(kinds)), default=EPS)
+    # A coarse column spoils one direction only, so the typical column sets the rank.
+    eps = sorted(map(precision, kinds))[(len(kinds) - 1) // 2]
     return (_as_numbers(values) if values.dtype.kind == "O" else values), eps
 
 
@@ -158,6 +186,8 @@ def _check_columns(frame: Any, kinds: list[Any]) -> None:
     allowed = "biufcO" if frame_library(frame) == "polars" else "biufc"
     for name, dtype, kind in zip(frame.columns, frame.dtypes, kinds, strict=True):
         if kind.kind not in allowed:
+            if len(kinds) == 1 and re.search("[,;\t|]", str(name)):
+                raise ValueError(f"X has the one text column {name!r}. {_SEPARATOR}")
             raise ValueError(
                 f"Column {name!r} has dtype {dtype}, but snapshots must be numbers. "
                 "Drop or convert it; if it holds the times, make it the index of a "

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dmd.spectrum import log_eigs
-from .._input.labels import Labels, in_fitted_order, read_labels
+from .._input.labels import Labels, matched, read_labels
 from .._input.record import Record, Snapshots
 from .._input.validation import as_record, frame_library, is_lazy
 from .._linalg import Array, MaybeLazy
@@ -62,7 +62,7 @@ class Model:
 
     def record(self, X: Snapshots, check_times: bool | None = None) -> Record:
         """Check new snapshots against the fit; their stamps by default with delays."""
-        X, modes = in_fitted_order(X, self.labels), self.modes
+        X, modes = matched(X, self.labels), self.modes
         record = as_record(X, lazy=is_lazy(modes.basis))
         if len(record.field_shape) == len(self.field_shape) == 1:
             self.check_features(X if frame_library(X) else record.data)
@@ -111,7 +111,7 @@ class Model:
             steps += self.n_samples
             return self._snapshots(self.course(steps), self.labels, steps)
         record = self.record(X, check_times=False)  # Reading the labels checks them.
-        labels = read_labels(in_fitted_order(X, self.labels), self.labels.get("times"))
+        labels = read_labels(matched(X, self.labels), self.labels.get("times"))
         window = computed(project(modes, record)[-modes.n_delays :])
         start = modes.dynamics.to_coefficients(coordinates(modes, window)[-1])
         state = modes.dynamics.evolve(start, steps + 1)

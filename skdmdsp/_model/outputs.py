@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._input.calendars import stamps
 from .._input.labels import Labels
 from .._input.record import Snapshots
-from .._input.times import stamps
 from .._linalg import Array, MaybeLazy
 from .._runtime import import_extra
 
@@ -30,7 +30,15 @@ def label_snapshots(
         return pd.DataFrame(np.asarray(snapshots), index, columns)
     dims = labels["dims"]
     coords = labels["coords"] | {dims[0]: index.rename(dims[0])}
-    return library.DataArray(snapshots, coords, dims, labels["name"], labels["attrs"])
+    field = library.DataArray(snapshots, coords, dims, labels["name"], labels["attrs"])
+    return restacked(field, labels)
+
+
+def restacked(field: Any, labels: Labels) -> Any:
+    """Give the stacked dimensions of a DataArray their index again."""
+    for levels in labels.get("stacked", {}).values():
+        field = field.set_xindex(levels)
+    return field
 
 
 def field_labels(labels: Labels, n_axes: int) -> tuple[list[Any], dict[Any, Any]]:

@@ -7,8 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._estimators.base import model_of
-from .._input.record import as_double
-from .._input.times import stamps
+from .._input.calendars import stamps
 from .._linalg import Array
 from .._model.model import Model
 from ._fields import Axis, cut, draw_map, draw_profile, field_axes, peak
@@ -121,9 +120,7 @@ class ReconstructionDisplay:
         data = np.empty((0, len(places)))
         if X is not None:
             record = model.record(X, check_times=True)
-            series = [
-                as_double(record.data[:, *place], record.dtype) for place in places
-            ]
+            series = [record.values((slice(None), *place)) for place in places]
             data = np.column_stack(series).real
         steps = np.arange(max(len(data), model.n_samples + n_steps))
         vectors = np.column_stack(

@@ -1,0 +1,84 @@
+"""Arrays that are still in their files: their stored chunks and fill values."""
+
+import base64
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._linalg import Array
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array of h5py, netCDF4, Zarr or xarray, masked where it is filled."""
+
+    source: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...] | None
+    fills: Array
+
+    @property
+    def ndim(self) -> int:
+        """Return the number of axes."""
+        return len(self.shape)
+
+    def __getitem__(self, key: Any) -> Array:
+        block = np.asanyarray(self.source[key])
+        return (
+            np.ma.array(block, mask=np.isin(block, self.fills))
+            if len(self.fills)
+            else block
+        )
+
+
+def as_stored(source: Any) -> Stored:
+    """Read what the array's library says of its storage."""
+    dtype = np.dtype(source.dtype)
+    fills = _fills(source, dtype)
+    return Stored(source, tuple(source.shape), dtype, _chunks(source), fills)
+
+
+def unreadable(what: str, error: Exception) -> OSError:
+    """Return the error for a read that failed."""
+    return OSError(
+        f"Could not read {what} ({type(error).__name__}: {error}). Check that its file "
+        "is open and intact."
+    )
+
+
+def _chunks(source: Any) -> tuple[int, ...] | None:
+    if hasattr(source, "dims") and hasattr(source, "encoding"):
+        # xarray names the dimensions, which it may have transposed.
+        named = source.encoding.get("preferred_chunks", {})
+        chunks = [named.get(dim, 1) for dim in source.dims] if named else None
+        chunks = chunks or source.encoding.get("chunksizes")
+    elif hasattr(source, "chunking"):
+        chunks = source.chunking()
+    else:
+        chunks = getattr(source, "chunks", None)
+    if isinstance(chunks, str | None) or len(chunks) != len(source.shape):
+        return None
+    return tuple(map(min, chunks, source.shape))
+
+
+def _fills(source: Any, dtype: np.dtype) -> Array:
+    """Return the values that are declared to mean "missing"."""
+    attrs = getattr(source, "attrs", None)
+    attrs = attrs if isinstance(attrs, Mapping) else {}
+    declared = [attrs.get(name) for name in ("_FillValue", "missing_value")]
+    # HDF5 and Zarr fill with zero unless told otherwise, and zero is a fine value.
+    declared += [
+        getattr(source, name, None) or None for name in ("fillvalue", "fill_value")
+    ]
+    fills: list[Any] = []
+    for value in declared:
+        with suppress(TypeError, ValueError), np.errstate(all="ignore"):
+            if isinstance(value, str):  # As xarray writes floats into Zarr's JSON.
+                value = np.frombuffer(base64.b64decode(value, validate=True), "<f8")
+            if value is not None and not np.isnan(value).all():
+                fills.extend(np.ravel(value).astype(dtype))
+    return np.array(fills, dtype)

@@ -126,7 +126,7 @@ def restoring_threads(method: Callable[_P, _T]) -> Callable[_P, _T]:
 
 
 def memory_limit() -> float:
-    """Return the bytes that the machine, container and process allow; inf if unknown."""
+    """Return the bytes that machine, container and process allow; inf if unknown."""
     limits = [float("inf"), *_cgroup_limits()]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

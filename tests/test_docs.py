@@ -64,7 +64,6 @@ def test_page(page, capsys):
         assert promised in printed
 
 
-@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 @pytest.mark.parametrize(
     ("script", "expected"),
     [

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from .._dmd.spectrum import Spectrum
+from .._dmd.spectrum import Spectrum, log_eigs
 from .._linalg import Array
 from .._sparse.objective import Objective, losses
 from .._sparse.path import Path
@@ -13,7 +13,13 @@ from .._sparse.polish import polish
 from .._sparse.problem import Problem, pose
 from .selection import pick_by_count
 from .support_search import search_support
-from .varpro import optimise_spectrum
+from .varpro import GROWTH_ALLOWANCE, optimise_spectrum
+
+#: A model runs away if it soon goes this many times as far from the mean as the record.
+_RUNAWAY = 2.5
+#: Growth that lowers the loss by less than the first factor is taken out, and growth
+#: that lowers it by more than the second is believed. In between, the fit warns.
+_GROWTH_GAIN, _REAL_GROWTH = 1.15, 2.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,8 @@ class Choice:
     z: Array
     loss: float
     converged: bool = True
+    #: Whether moved modes leave the range of the record soon after its end.
+    runs_away: bool = False
 
     @property
     def count(self) -> int:
@@ -64,24 +72,50 @@ def refine_choice(problem: Problem, choice: Choice, method: str, budget: int) ->
         choice = replace(choice, support=support, kept=support, z=z, loss=loss)
     if method == "support" or not 0 < choice.count < objective.n_times:
         return choice
-    spectrum, converged = optimise_spectrum(
-        trajectory.rows()[:-1] / objective.data_norm,
-        objective.spectrum.take(choice.support),
-    )
-    moved = pose(trajectory, spectrum, objective.data_norm)
-    whole = moved.objective.usable.all() and spectrum.sizes.sum() == choice.count
+    data = trajectory.rows()[:-1] / objective.data_norm
+    moved = _moved(problem, choice, data, GROWTH_ALLOWANCE)
+    if moved.runs_away:
+        # Growth must earn its place: it also imitates the last few snapshots.
+        held = _moved(problem, choice, data, 1.0)
+        if not held.runs_away and held.loss < _GROWTH_GAIN * moved.loss:
+            return held
+        if held.loss >= _REAL_GROWTH * moved.loss:
+            return replace(moved, runs_away=False)
+    return moved
+
+
+def _moved(problem: Problem, choice: Choice, data: Array, allowance: float) -> Choice:
+    """Return the choice with its eigenvalues optimised, if that lowers its loss."""
+    start = problem.objective.spectrum.take(choice.support)
+    spectrum, converged = optimise_spectrum(data, start, allowance)
+    moved = pose(problem.trajectory, spectrum, problem.objective.data_norm)
+    kept = moved.objective.usable
+    whole = kept.all() and spectrum.sizes.sum() == choice.count
     if not (whole and moved.dense_loss < choice.loss):
         return choice
-    kept = moved.objective.usable
-    return Choice(
-        choice.row,
-        choice.support,
-        moved.objective,
-        kept,
-        moved.dense,
-        moved.dense_loss,
-        converged,
+    result = replace(
+        choice,
+        objective=moved.objective,
+        kept=kept,
+        z=moved.dense,
+        loss=moved.dense_loss,
+        converged=converged,
     )
+    mean = data.mean(axis=0)
+    reach = max(np.linalg.norm(data - mean, axis=1).max(), _excursion(choice, mean))
+    return replace(result, runs_away=_excursion(result, mean) > _RUNAWAY * reach)
+
+
+def _excursion(choice: Choice, mean: Array) -> float:
+    """Return how far from `mean` the model goes in the next quarter of a record."""
+    objective = choice.objective
+    spectrum, amplitudes, _ = choice.retained()
+    steps = objective.n_times * np.linspace(1, 1.25, 32)[:, None]
+    with np.errstate(all="ignore"):
+        logs = np.log(amplitudes * spectrum.sizes / objective.data_norm + 0j)
+        future = np.exp(logs + steps * log_eigs(spectrum.eigs)) @ spectrum.modes
+        future = future.real if spectrum.real else future
+        return float(np.linalg.norm(future - mean, axis=1).max())
 
 
 def refine_to_loss(

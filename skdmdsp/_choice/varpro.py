@@ -13,12 +13,13 @@ from scipy import fft, linalg
 
 from .._dmd.spectrum import Spectrum, log_eigs, time_courses
 from .._input.record import BLOCK_SIZE, row_spans
-from .._linalg import Array, unit_rows
+from .._linalg import TINY, Array, norm, unit_rows
 
 #: Over the whole record, a mode may grow by this factor more than it did at the start.
 GROWTH_ALLOWANCE = 100.0
-#: Time courses may not become more alike than this, or amplitudes would cancel wildly.
-_MAX_CONDITION = 1e6
+#: Amplitudes cancel by up to the condition number of the time courses. That may reach
+#: the ratio of signal to residual, beyond which they are noise, within these bounds.
+_MIN_CONDITION, _MAX_CONDITION = 30.0, 1e6
 _MAX_STEPS = 500
 
 
@@ -96,7 +97,9 @@ class Projection:
         return self.logs + (self.directions @ step)[~self.mirrored] / len(self.data)
 
 
-def optimise_spectrum(data: Array, start: Spectrum) -> tuple[Spectrum, bool]:
+def optimise_spectrum(
+    data: Array, start: Spectrum, allowance: float = GROWTH_ALLOWANCE
+) -> tuple[Spectrum, bool]:
     """Return the eigenvalues near those of `start` that fit the rows of `data` best.
 
     Once Newton's method has settled, the weakest group moves to the strongest
@@ -104,14 +107,16 @@ def optimise_spectrum(data: Array, start: Spectrum) -> tuple[Spectrum, bool]:
     result tells whether the last descent settled.
     """
     logs, sizes = log_eigs(start.eigs), start.sizes
-    allowance = np.log(GROWTH_ALLOWANCE) / len(data)
-    ceilings = np.maximum(logs.real, 0.0) + allowance
-    best, converged = _minimise(Projection(data, logs, sizes), ceilings)
+    ceilings = np.maximum(logs.real, 0.0) + np.log(allowance) / len(data)
+    variation = norm(data - data.mean(axis=0))
+    best, converged = _minimise(Projection(data, logs, sizes), ceilings, variation)
     for _ in range(2 * len(logs)):
         exchange = _exchanged(best)
-        if exchange is None:
+        if exchange is None or exchange.condition > max(
+            best.condition, _condition_limit(best, variation)
+        ):
             break
-        trial, settled = _minimise(exchange, ceilings)
+        trial, settled = _minimise(exchange, ceilings, variation)
         if not trial.value < (1 - 1e-6) * best.value:
             break
         best, converged = trial, settled
@@ -123,9 +128,11 @@ def optimise_spectrum(data: Array, start: Spectrum) -> tuple[Spectrum, bool]:
     return Spectrum(eigs, unit_rows(modes)[0], start.real), converged
 
 
-def _minimise(fit: Projection, ceilings: Array) -> tuple[Projection, bool]:
+def _minimise(
+    fit: Projection, ceilings: Array, variation: float
+) -> tuple[Projection, bool]:
     """Run damped Newton steps with the growth rates held under their `ceilings`."""
-    damping, condition = 1e-2, max(_MAX_CONDITION, fit.condition)
+    damping, started = 1e-2, fit.condition
     for _ in range(_MAX_STEPS):
         gradient, hessian, scales = fit.derivatives()
         free = np.ones(len(gradient), bool)
@@ -147,7 +154,8 @@ def _minimise(fit: Projection, ceilings: Array) -> tuple[Projection, bool]:
             logs = fit.shifted(step)
             logs = np.clip(logs.real, -600.0, ceilings) + 1j * logs.imag
             trial = Projection(fit.data, logs, fit.sizes)
-            if trial.value < fit.value and trial.condition <= condition:
+            limit = max(started, _condition_limit(trial, variation))
+            if trial.value < fit.value and trial.condition <= limit:
                 break
             damping = max(5 * damping, 1e-6)
         stalled = fit.value - trial.value < 1e-7 * fit.value
@@ -182,5 +190,9 @@ def _exchanged(fit: Projection) -> Projection | None:
         return None
     logs = fit.logs.copy()
     logs[weakest] = 2j * np.pi * gains.argmax() / length
-    trial = Projection(fit.data, logs, fit.sizes)
-    return trial if trial.condition <= _MAX_CONDITION else None
+    return Projection(fit.data, logs, fit.sizes)
+
+
+def _condition_limit(fit: Projection, variation: float) -> float:
+    supported = variation / max(np.sqrt(fit.value), TINY)
+    return float(np.clip(supported, _MIN_CONDITION, _MAX_CONDITION))

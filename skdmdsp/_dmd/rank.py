@@ -6,6 +6,11 @@ from .._linalg import EPS, Array, norm
 
 Rank = int | float | str | None
 
+#: The largest singular value of white noise strays this far above its limit.
+_EDGE_MARGIN = 1.03
+#: The ratios of neighbouring singular values that mark the end of the signal.
+_WHITE_GAP, _COLOURED_GAP = 1.1, 1.5
+
 
 def numerical_rank(singular_values: Array, shape: tuple[int, int], eps: float) -> int:
     """Count the singular values above rounding, for data stored with precision `eps`.
@@ -34,3 +39,23 @@ def _gavish_donoho(singular_values: Array, aspect: float) -> int:
     factor = 0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43
     threshold = factor * np.median(singular_values)
     return max(int(np.count_nonzero(singular_values > threshold)), 1)
+
+
+def signal_rank(values: Array, discarded: float, shape: tuple[int, int]) -> int | None:
+    """Count the singular values that stand clear of a floor of noise; None if none do.
+
+    White noise of level σ in a × b entries has none above σ (√a + √b). Noise of any
+    other kind must show a wider gap, and hold little of what varies. Turbulence, whose
+    singular values fall smoothly, has no floor.
+    """
+    counts = np.arange(1, min(len(values), int(0.6 * min(shape)) + 1))
+    rest = (np.cumsum(values[::-1] ** 2)[::-1] + discarded**2)[counts]
+    a, b = shape[0] - counts, shape[1] - counts
+    edges = np.sqrt(rest / (a * b)) * (np.sqrt(a) + np.sqrt(b))
+    gaps = values[counts - 1] / np.maximum(values[counts], EPS * values[0])
+    white = np.flatnonzero(values[counts] <= _EDGE_MARGIN * edges)
+    if len(white) and gaps[white[0]] >= _WHITE_GAP:
+        return int(counts[white[0]])
+    # The first singular value may be a mean, so the second stands for what varies.
+    clear = np.flatnonzero((gaps >= _COLOURED_GAP) & (3 * rest < rest[:1]))
+    return int(counts[clear[-1]]) if len(clear) else None

@@ -5,7 +5,8 @@ than snapshots is replaced by square *coordinates* C with C C* = X X*, and a lon
 by the triangular factor of its successive rows. Neither forms the POD modes U.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,6 +52,18 @@ class Reduction:
     numerical_rank: int
     #: Coordinates of the delay windows, if those were too wide to form.
     window_coordinates: Array | None
+    #: The steps, and the features times the delays.
+    shape: tuple[int, int]
+
+    def truncated(self, rank: int) -> "Reduction":
+        """Return the reduction with only its first `rank` singular values."""
+        return replace(
+            self,
+            left=self.left[:, :rank],
+            singular_values=self.singular_values[:rank],
+            right=self.right[:rank],
+            discarded=math.hypot(self.discarded, norm(self.singular_values[rank:])),
+        )
 
 
 def reduce(record: Record, rank: Rank, n_delays: int) -> Reduction:
@@ -166,13 +179,14 @@ def reduce_compressed(compression: Compression, rank: Rank, n_delays: int) -> Re
         before,
         after,
         scale,
-        left[:, :kept],
-        values[:kept],
-        right[:kept],
-        norm(values[kept:]),
+        left,
+        values,
+        right,
+        0.0,
         limit,
         window_coordinates,
-    )
+        shape,
+    ).truncated(kept)
 
 
 def lift(record: Record, compression: Compression, vectors: Array) -> tuple:

@@ -5,7 +5,7 @@ failed fit changes nothing.
 """
 
 from collections.abc import Mapping
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -20,6 +20,8 @@ from .._model.modes import Modes
 
 #: The layout of the private fitted attributes, by which a pickle can be migrated.
 FORMAT_VERSION = 1
+#: What a model of format 1 lacks, with the values that keep it as it was.
+_ADDED_TO_MODELS = {"_steadier": None}
 
 
 class InputAttributes(TypedDict):
@@ -54,6 +56,7 @@ class ModelAttributes(TypedDict):
     _basis: MaybeLazy
     _missing: MaybeLazy
     _factor: Array
+    _steadier: Array | None
 
 
 class SparseAttributes(DMDAttributes, ModelAttributes):
@@ -104,7 +107,13 @@ def model_attributes(
         "_basis": modes.basis,
         "_missing": modes.missing,
         "_factor": modes.factor,
+        "_steadier": modes.steadier,
     }
+
+
+def migrated(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the state of a stored estimator with what later formats added."""
+    return (_ADDED_TO_MODELS if "_basis" in state else {}) | state
 
 
 def assign(estimator: BaseEstimator, attributes: Mapping[str, object]) -> None:

@@ -21,6 +21,7 @@ from .._model.model import Model
 from .._model.modes import Modes, complex_modes, expand
 from .._model.outputs import field_labels, restacked
 from .._runtime import import_extra
+from .attributes import migrated
 from .parameters import check_parameters
 
 
@@ -303,6 +304,9 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             self._basis, self._missing = compute(modes.basis, modes.missing)
         return self
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated(state))
+
     @property
     def _n_features_out(self) -> int:
         return self.n_modes_
@@ -311,7 +315,14 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """Gather the plain values that were fitted, and that a pickle holds."""
         check_is_fitted(self)
         return Model(
-            Modes(self.eigs_, self._basis, self._missing, self._factor, self._n_delays),
+            Modes(
+                self.eigs_,
+                self._basis,
+                self._missing,
+                self._factor,
+                self._n_delays,
+                self._steadier,
+            ),
             self.amplitudes_,
             self._contributions,
             self._dt,

@@ -15,6 +15,7 @@ from .._choice.cross_validation import (
     leading_counts,
     pick_by_validation,
 )
+from .._choice.noise_floor import decompose_above_noise
 from .._dmd.reduction import reduce_compressed
 from .._dmd.spectrum import Spectrum
 from .._input.blocks import BlockRecord
@@ -23,13 +24,11 @@ from .._linalg import Array
 from .._model.modes import reduced_modes
 from .._model.scoring import prediction_loss
 from .._runtime import progress, restoring_threads
-from .._sparse.problem import decompose
 from .attributes import assign
 from .base import ModalEstimator
+from .decomposition import Decomposition, decompose_input
 from .diagnostics import warn_if_unconverged
 from .fitting import (
-    Decomposition,
-    decompose_input,
     fit_row,
     path_gammas,
     trace_path,
@@ -195,7 +194,9 @@ def _cross_validate(
             train, test = map(trajectory.rows, span)
             fold = replace(compression, trajectory=BlockRecord(train), coordinates=None)
             reduction = reduce_compressed(fold, settings.rank, n_delays)
-            problem = decompose(reduction, settings.exact, settings.debias)
+            problem = decompose_above_noise(
+                reduction, settings.rank, settings.exact, settings.debias
+            ).problem
             path = trace_path(problem, quiet, None)
             warn_if_unconverged(path, settings)
             loss_of = partial(_test_loss, BlockRecord(test), n_delays, horizon)

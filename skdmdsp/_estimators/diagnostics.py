@@ -1,11 +1,8 @@
 """The warnings of a fit: what went wrong, why, and what to change."""
 
-import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._choice.refine import Choice
-from .._dmd.reduction import Reduction
-from .._linalg import norm
 from .._runtime import warn
 from .._sparse.path import Path
 from .._sparse.problem import Problem
@@ -45,10 +42,18 @@ def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) 
             f"{choice.count} modes, and is used. Real data keeps conjugate pairs whole."
         )
     elif max_loss is not None and choice.loss > max_loss:
+        cures = ["rank"] * (settings.rank is not None) + ["n_delays"]
+        cures += ["refine='full'"] * (settings.refine != "full")
         warn(
             f"max_loss={max_loss:g} is out of reach: the lowest loss is "
             f"{choice.loss:.4g}, with {choice.count} modes, and that model is used. A "
-            "higher rank, n_delays or refine='full' may reach it."
+            f"higher {' or '.join(cures)} may reach it."
+        )
+    if choice.runs_away:
+        warn(
+            "The fit is poor beyond the record: the refined modes grow or cancel to "
+            "follow its end, so forecasts soon leave its range. Unless the system "
+            "really grows so, use fewer modes, or AutoSparseDMD."
         )
     if not choice.converged:
         warn(
@@ -58,49 +63,12 @@ def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) 
         )
 
 
-def warn_if_poor(problem: Problem, loss: float, caveat: str | None) -> None:
-    """Give the `caveat` of `find_caveat`, if the fit did turn out poor."""
-    if caveat and _is_poor(problem, loss):
-        warn(caveat)
-
-
-def find_caveat(reduction: Reduction, problem: Problem) -> str | None:
-    """Return what in the data is likely to spoil a fit, if anything is."""
-    if _ends_in_an_outlier(problem):
-        return (
-            "The fit is poor, and the last snapshot is far larger or smaller than the "
-            "rest, which distorts every eigenvalue. If it is an outlier, a fill value "
-            "or unfinished, fit X[:-1]."
+def warn_of_noise_modes(better_rank: int | None, settings: Settings) -> None:
+    """Warn if the user's rank lets in noise that the default would have cut off."""
+    if better_rank is not None:
+        warn(
+            f"rank={settings.rank!r} keeps a floor of noise. With about as many "
+            "features as snapshots, that gives spurious growing modes, which the "
+            f"penalty lets in first. Use rank={better_rank}, or leave rank=None, or "
+            "use AutoSparseDMD."
         )
-    if not _is_poor(problem, problem.dense_loss):
-        return None
-    objective, rank = problem.objective, len(reduction.singular_values)
-    fact = f"Even with all {rank} DMD mode(s) the loss is {problem.dense_loss:.3g}%"
-    if not objective.usable.all():
-        return (
-            f"{fact}: some modes grow too fast to be represented over this record, and "
-            "are left out. Check the last snapshots for outliers or fill values."
-        )
-    if rank == reduction.numerical_rank < objective.n_times - reduction.n_delays + 1:
-        return (
-            f"{fact}. DMD finds no more modes than there are independent features, and "
-            "a single series or a standing wave has too few. Raise n_delays (now "
-            f"{reduction.n_delays}), for example until it spans the longest period. If "
-            "noise is what damps the modes, refine='full' or debias also help."
-        )
-    return None
-
-
-def _is_poor(problem: Problem, loss: float) -> bool:
-    """Tell whether a loss misses half of what varies in time."""
-    return loss >= max(50 * problem.objective.fluctuation, 1e-5)
-
-
-def _ends_in_an_outlier(problem: Problem) -> bool:
-    trajectory, n_times = problem.trajectory, problem.objective.n_times
-    previous, last = map(norm, np.nan_to_num(trajectory.read(n_times - 1, n_times + 1)))
-    typical = problem.objective.data_norm / np.sqrt(n_times)
-    # With few independent features, a snapshot passes through zero in the usual way.
-    wide = len(problem.dense) >= n_times / 2
-    vanished = wide and last < 1e-6 * min(previous, typical)
-    return vanished or last > 100 * max(previous, typical)

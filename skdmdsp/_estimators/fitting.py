@@ -1,70 +1,28 @@
-"""The steps of the paper's method, from the user's X to the fitted attributes."""
-
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+"""The steps of the paper's method, from its problem to the fitted attributes."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._choice import selection
 from .._choice.refine import Choice, on_path, refine_choice, refine_to_loss
-from .._dmd.reduction import Compression, reduce
-from .._input.record import Record, Snapshots
-from .._input.validation import as_record
 from .._linalg import Array
-from .._model.modes import lift_modes, reduced_modes
-from .._runtime import threads_for
+from .._model.modes import lift_modes, reduced_modes, steadied
 from .._sparse.path import Path, automatic_path, solve_path
-from .._sparse.problem import Problem, decompose
+from .._sparse.problem import Problem
 from .attributes import (
-    DMDAttributes,
     SparseAttributes,
-    input_attributes,
     model_attributes,
 )
+from .decomposition import Decomposition
 from .diagnostics import (
-    find_caveat,
-    warn_if_poor,
     warn_if_unconverged,
     warn_of_missed_target,
 )
 from .parameters import Settings
+from .poor_fits import warn_if_poor
 
 #: The γ that the user gave, or None for the automatic grid.
 Gammas = ArrayLike | None
-
-
-@dataclass(frozen=True)
-class Decomposition:
-    """All that a fit knows before it looks at γ."""
-
-    record: Record
-    compression: Compression
-    problem: Problem
-    #: The fitted attributes that do not depend on γ.
-    attributes: DMDAttributes
-    #: The likely cause, should the fit turn out poor.
-    caveat: str | None = None
-
-    def threads(self) -> AbstractContextManager[None]:
-        """Return the context in which to work on the small matrices."""
-        return threads_for(self.attributes["rank_"])
-
-
-def decompose_input(X: Snapshots, settings: Settings) -> Decomposition:
-    """Validate and reduce `X`, and pose its amplitude problem."""
-    record = as_record(X, verbose=bool(settings.verbose))
-    seen = input_attributes(X, record, settings.dt, settings.n_delays)
-    reduction = reduce(record, settings.rank, settings.n_delays)
-    with threads_for(len(reduction.singular_values)):
-        problem = decompose(reduction, settings.exact, settings.debias)
-    attributes: DMDAttributes = {
-        **seen,
-        "rank_": len(reduction.singular_values),
-        "singular_values_": reduction.singular_values * reduction.scale,
-    }
-    caveat = find_caveat(reduction, problem)
-    return Decomposition(record, reduction.compression, problem, attributes, caveat)
 
 
 def trace_path(problem: Problem, settings: Settings, gammas: Gammas) -> Path:
@@ -130,7 +88,7 @@ def fit_row(
     problem, known = decomposition.problem, decomposition.attributes
     with decomposition.threads():
         choice = _refined(problem, path, row, settings)
-    warn_if_poor(problem, choice.loss, decomposition.caveat)
+        warn_if_poor(decomposition, choice, settings)
     warn_of_missed_target(problem, choice, settings)
     retained, amplitudes, contributions = choice.retained()
     modes, norms = lift_modes(
@@ -138,6 +96,11 @@ def fit_row(
         decomposition.compression,
         reduced_modes(retained, known["_n_delays"]),
     )
+    if choice.objective is not problem.objective:  # The modes were moved.
+        noise = choice.loss / 100 / problem.objective.fluctuation
+        steps = np.linspace(0, known["_n_samples"], 256)
+        course = modes.dynamics.evolve(retained.per_mode(amplitudes) * norms, steps)
+        modes = steadied(modes, course, noise)
     objective, row = problem.objective, choice.row
     per_mode = objective.spectrum.per_mode
     model = model_attributes(

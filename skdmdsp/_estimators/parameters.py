@@ -47,6 +47,11 @@ class Settings:
         return cls(**{name: parameters[name] for name in names} | numbers)
 
     @property
+    def has_no_target(self) -> bool:
+        """Tell whether the sparsity is left to the estimator."""
+        return self.gamma == "auto" and self.n_modes is None and self.max_loss is None
+
+    @property
     def solver(self) -> SolverOptions:
         """Return the parameters of the solver."""
         return SolverOptions(

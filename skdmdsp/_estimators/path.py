@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from .._choice.refine import on_path
 from .._choice.selection import pick_automatically
 from .._dmd.reduction import restore_compression, stands_for
 from .._dmd.spectrum import Spectrum
@@ -20,15 +21,15 @@ from .._sparse.objective import losses
 from .._sparse.path import Path
 from .._sparse.problem import Problem, pose
 from .attributes import assign
-from .diagnostics import warn_if_poor, warn_if_unconverged
+from .decomposition import Decomposition, decompose_input
+from .diagnostics import warn_if_unconverged
 from .fitting import (
-    Decomposition,
-    decompose_input,
     fit_target,
     path_gammas,
     trace_path,
 )
 from .parameters import Settings
+from .poor_fits import warn_if_poor
 from .sparse_dmd import SparseDMD
 
 
@@ -154,10 +155,9 @@ class SparseDMDPath(BaseEstimator):
         problem, objective = decomposition.problem, decomposition.problem.objective
         with decomposition.threads():
             path = trace_path(problem, settings, self.gammas)
+            best = on_path(problem, path, pick_automatically(problem, path))
+            warn_if_poor(decomposition, best, settings)
         warn_if_unconverged(path, settings)
-        if decomposition.caveat:
-            loss = path.losses[pick_automatically(problem, path)]
-            warn_if_poor(problem, loss, decomposition.caveat)
         spectrum = objective.spectrum
         attributes = {
             "gammas_": path_gammas(problem, path, self.gammas),
@@ -178,6 +178,7 @@ class SparseDMDPath(BaseEstimator):
                 "data_norm": objective.data_norm,
                 "spectrum": vars(spectrum),
                 "path": vars(path),
+                "channel_limit": decomposition.channel_limit,
                 "corner": _corner(decomposition.record),
             },
         }
@@ -262,7 +263,11 @@ class SparseDMDPath(BaseEstimator):
         _require_unchanged(_is_same_problem(problem, path, saved["data_norm"]))
         _require_unchanged(record.lazy or stands_for(compression, record))
         return Decomposition(
-            record, compression, problem, copy.deepcopy(saved["attributes"])
+            record,
+            compression,
+            problem,
+            copy.deepcopy(saved["attributes"]),
+            saved.get("channel_limit"),
         )
 
 

@@ -6,7 +6,8 @@ from .._input.record import Snapshots
 from .._runtime import restoring_threads
 from .attributes import assign
 from .base import ModalEstimator
-from .fitting import decompose_input, fit_target
+from .decomposition import decompose_input
+from .fitting import fit_target
 from .parameters import Settings
 
 

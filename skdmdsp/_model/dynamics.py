@@ -80,8 +80,18 @@ class Dynamics:
         )
 
 
+def window_design(dynamics: Dynamics, span: Array, n_delays: int) -> Array:
+    """Return what each coordinate contributes to a window of snapshots, as a row."""
+    courses = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
+    return np.hstack([dynamics.multiplier(factors) @ span for factors in courses])
+
+
 def fit_coordinates(
-    projections: Array, dynamics: Dynamics, span: Array, n_delays: int
+    projections: Array,
+    dynamics: Dynamics,
+    span: Array,
+    n_delays: int,
+    steadier: Array | None = None,
 ) -> Array:
     """Return each snapshot's least-squares coordinates on the modes.
 
@@ -91,10 +101,12 @@ def fit_coordinates(
     """
     if n_delays == 1 or not span.size:
         # The columns of `span` are orthogonal, so its inverse is a scaling.
-        return projections @ (span.conj() / (np.abs(span) ** 2).sum(axis=0)).T
+        decoder = (span.conj() / (np.abs(span) ** 2).sum(axis=0)).T
+        return projections @ (decoder if steadier is None else decoder @ steadier)
     courses = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
-    design = np.hstack([dynamics.multiplier(factors) @ span for factors in courses])
-    decoder = np.linalg.pinv(design, rcond=1e-12)
+    decoder = np.linalg.pinv(window_design(dynamics, span, n_delays), rcond=1e-12)
+    if steadier is not None:
+        decoder = decoder @ steadier
     stacked = windows(projections, n_delays)
     coordinates = np.empty((len(projections), len(span)), decoder.dtype)
     first = stacked[0] @ decoder

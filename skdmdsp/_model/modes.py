@@ -1,6 +1,6 @@
 """The retained modes in the user's features, and their use on any record."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,8 +10,11 @@ from .._dmd.spectrum import Spectrum
 from .._input.blocks import BlockRecord
 from .._input.record import Record, as_rows
 from .._input.validation import is_lazy
-from .._linalg import Array, MaybeLazy
-from .dynamics import Dynamics, fit_coordinates
+from .._linalg import Array, MaybeLazy, unit_rows
+from .dynamics import Dynamics, fit_coordinates, window_design
+
+#: However poor the fit, a mix of modes that shows by this much is measured.
+_MOST_NOISE = 0.02
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Modes:
     #: A small matrix whose rows have the inner products of the basis vectors.
     factor: Array
     n_delays: int
+    #: Turns least-squares coordinates into well-posed ones, where they are not.
+    steadier: Array | None = None
 
     @property
     def dynamics(self) -> Dynamics:
@@ -67,6 +72,25 @@ def lift_modes(
     return Modes(reduced.eigs, basis, missing, factor, reduced.n_delays), norms
 
 
+def steadied(modes: Modes, course: Array, noise: float) -> Modes:
+    """Keep the coordinates well-posed where a window can hardly tell modes apart.
+
+    A mix of modes that shows less than the relative `noise` is not measured. It is
+    inferred from the other mixes, as they went together in the fitted `course`.
+    """
+    design = window_design(modes.dynamics, modes.frame[1], modes.n_delays)
+    design, norms = unit_rows(design)
+    mixes, values, _ = np.linalg.svd(design, full_matrices=False)
+    measured = mixes[:, values > min(noise, _MOST_NOISE) * values[0]]
+    if measured.shape[1] == len(values) or not np.isfinite(course).all():
+        return modes
+    course = course / np.abs(course).max() * (norms / norms.max())
+    # A trace of the identity keeps a mode usable that the course hardly holds.
+    course = np.vstack([course, 1e-8 * np.eye(len(norms))])
+    inferred = np.linalg.lstsq(course @ measured, course, rcond=None)[0]
+    return replace(modes, steadier=norms[:, None] * (measured @ inferred) / norms)
+
+
 def complex_modes(modes: Modes) -> MaybeLazy:
     """Return the unit-norm complex modes, NaN at missing features."""
     basis, dynamics = modes.basis, modes.dynamics
@@ -93,6 +117,7 @@ def coordinates(modes: Modes, projections: MaybeLazy) -> MaybeLazy:
         dynamics=modes.dynamics,
         span=modes.frame[1],
         n_delays=modes.n_delays,
+        steadier=modes.steadier,
     )
     if not is_lazy(projections):
         return fit(projections)

@@ -1,6 +1,9 @@
+import iris_sample_data
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
+from statsmodels.datasets import co2
 
 from skdmdsp import SparseDMD, SparseDMDPath, performance_loss
 from skdmdsp._choice.varpro import GROWTH_ALLOWANCE, Projection
@@ -90,3 +93,26 @@ def test_full_refinement_reaches_a_loss_that_the_path_cannot():
     with pytest.warns(UserWarning, match="refine='full'"):
         assert SparseDMD(0).fit(X).loss_ > 35
     assert SparseDMD(max_loss=30, refine="full").fit(X).n_modes_ == 6
+
+
+@pytest.mark.parametrize("n_delays", [24, 40, 60])
+def test_a_refined_trend_forecasts_from_its_last_window(n_delays):
+    X = co2.load_pandas().data.resample("MS").mean().interpolate().to_numpy()
+    model = SparseDMD(n_delays=n_delays, refine="full").fit(X[:-65])
+    assert model.summary()["contribution"].max() < 200
+    assert np.sqrt(np.mean((model.forecast(65, X[:-65]) - X[-65:]) ** 2)) < 2
+
+
+@pytest.mark.parametrize("n_modes", [None, 15])
+def test_refined_weather_does_not_run_away(n_modes):
+    with xr.open_dataset(f"{iris_sample_data.path}/ostia_monthly.nc") as data:
+        X = data["surface_temperature"].to_numpy()
+    forecast = SparseDMD(n_modes=n_modes, refine="full").fit(X[:-7]).forecast(7)
+    mean = np.broadcast_to(X[:-7].mean(axis=0), forecast.shape)
+    assert performance_loss(X[-7:], forecast) < performance_loss(X[-7:], mean)
+
+
+def test_real_growth_survives_refinement():
+    planted = make_oscillations(200, 20, growth_rates=0.02, noise=0.2, random_state=0)
+    model = SparseDMD(n_modes=6, refine="full").fit(planted.data)
+    assert_allclose(model.growth_rates_, 0.02, rtol=0.1)

@@ -11,6 +11,7 @@ from tests import reference
 
 
 @pytest.mark.parametrize("fraction", [0.5, 0.9, 0.999])
+@pytest.mark.filterwarnings("ignore:Even with all")
 def test_an_energy_fraction_keeps_just_enough(noisy, fraction):
     energy = np.cumsum(np.linalg.svd(noisy[:-1], compute_uv=False) ** 2)
     rank = SparseDMD(rank=fraction).fit(noisy).rank_
@@ -37,6 +38,7 @@ def test_exact_modes_are_eigenvectors_of_the_best_linear_map(n_features):
 
 @pytest.mark.parametrize("debias", ["tls", "forward_backward"])
 @pytest.mark.parametrize("complex_valued", [False, True])
+@pytest.mark.filterwarnings("ignore:Even with all")
 def test_debiasing_removes_the_damping_that_noise_adds(debias, complex_valued):
     planted = make_oscillations(
         2000,

@@ -17,9 +17,7 @@ from skdmdsp._input.validation import as_record
 from skdmdsp.datasets import make_oscillations
 from tests import reference
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:numpy.ndarray size changed", "ignore:Consolidated metadata"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 X = make_oscillations(60, 24, noise=0.01, random_state=0).data.astype("f4")
 LAND = np.where(np.arange(24) < 4, np.nan, X)

@@ -172,7 +172,6 @@ def test_a_data_array_keeps_its_labels_wherever_time_is(time):
     assert_array_equal(modes["frequency"], model.frequencies_)
 
 
-@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 def test_sea_surface_temperatures_have_a_mean_and_an_annual_cycle():
     file = f"{iris_sample_data.path}/ostia_monthly.nc"
     with xr.open_dataset(file, decode_timedelta=False) as data:

@@ -13,7 +13,7 @@ from tests import reference
 
 from .strategies import fractions, paper_problem, records, seeds
 
-pytestmark = pytest.mark.filterwarnings("ignore:Even with all")
+pytestmark = pytest.mark.filterwarnings("ignore:Even with all|The fit is poor")
 
 
 @given(records())

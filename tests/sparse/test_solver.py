@@ -16,7 +16,7 @@ from tests import reference
 @pytest.mark.parametrize("fraction", [0.5, 1e-2, 1e-4])
 @pytest.mark.parametrize("complex_valued", [False, True])
 @pytest.mark.parametrize("shape", [(14, 30), (50, 9)])
-@pytest.mark.filterwarnings("ignore:Even with all")
+@pytest.mark.filterwarnings("ignore:Even with all|The fit is poor")
 def test_a_conic_solver_finds_the_same_minimum(shape, complex_valued, fraction):
     X = make_oscillations(
         *shape, noise=0.3, complex_valued=complex_valued, random_state=0

@@ -1,6 +1,7 @@
 """Sparsity-promoting dynamic mode decomposition as a scikit-learn estimator."""
 
 from . import datasets, metrics, plotting
+from ._estimators.auto import AutoSparseDMD
 from ._estimators.cv import SparseDMDCV
 from ._estimators.path import SparseDMDPath
 from ._estimators.sparse_dmd import SparseDMD
@@ -11,9 +12,10 @@ from .metrics import (
     sparsest_within,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "AutoSparseDMD",
     "SparseDMD",
     "SparseDMDCV",
     "SparseDMDPath",
@@ -28,3 +30,4 @@ __all__ = [
 
 # Pickles name a class by its module, and only the public one is here to stay.
 SparseDMD.__module__ = SparseDMDCV.__module__ = SparseDMDPath.__module__ = __name__
+AutoSparseDMD.__module__ = __name__

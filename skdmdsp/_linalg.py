@@ -22,6 +22,14 @@ def norm(array: Array) -> float:
     return float(linalg.norm(array.ravel(order="K"), check_finite=False))
 
 
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the thin SVD, also of the rare matrix on which the fast driver fails."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
 def unit_rows(rows: Array) -> tuple[Array, Array]:
     """Return the rows at unit norm, and the norms. A zero row stays zero, with 1."""
     peaks = np.abs(rows).max(axis=1, initial=TINY)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._estimators.base import model_of
 from ._estimators.parameters import check_parameters
@@ -70,7 +71,14 @@ def performance_loss(X_true: ArrayLike, X_pred: ArrayLike) -> float:
     return 100 * (error / size) if error else 0.0
 
 
-def performance_loss_scorer(estimator: Any, X: Any, y: Any = None) -> float:
+def performance_loss_scorer(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    runs: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+) -> float:
     """Return minus the paper's %Π_loss on `X`, with the amplitudes fitted to `X`.
 
     On the training data this is ``-loss_`` (of a polished model). Even on held-out
@@ -79,7 +87,7 @@ def performance_loss_scorer(estimator: Any, X: Any, y: Any = None) -> float:
 
     Parameters
     ----------
-    estimator : SparseDMD, SparseDMDCV or a Pipeline that ends in one
+    estimator : SparseDMD, SparseDMDCV, AutoSparseDMD or a Pipeline that ends in one
         A fitted model.
 
     X : array-like of shape (n_samples, *field_shape)
@@ -87,6 +95,9 @@ def performance_loss_scorer(estimator: Any, X: Any, y: Any = None) -> float:
 
     y : None
         Ignored.
+
+    runs, times : array-like of shape (n_samples,), default=None
+        As in the estimator's `score`.
 
     Returns
     -------
@@ -101,7 +112,7 @@ def performance_loss_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     >>> abs(performance_loss_scorer(model, X) + model.loss_) < 1e-9
     True
     """
-    return _LossScorer(None, 0.0)(estimator, X)
+    return _LossScorer(None, 0.0)(estimator, X, runs=runs, times=times)
 
 
 def make_loss_scorer(
@@ -208,9 +219,18 @@ class _LossScorer:
     horizon: int | None
     mode_cost: float
 
-    def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
+    def __call__(self, estimator: Any, X: Any, y: Any = None, **rows: Any) -> float:
         model, X = model_of(estimator, X)
-        return -model.loss(X, self.horizon) - self.mode_cost * len(model.modes.eigs)
+        return -model.loss(model.read(X, **rows), self.horizon) - self.mode_cost * len(
+            model.modes.eigs
+        )
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Ask a search that routes metadata for the runs and times of its test rows."""
+        request = MetadataRequest(owner=repr(self))
+        for name in ("runs", "times"):
+            request.score.add_request(param=name, alias=True)
+        return request
 
     def __reduce__(self) -> tuple[Any, ...]:
         return make_loss_scorer, (self.horizon, self.mode_cost)

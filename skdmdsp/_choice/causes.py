@@ -11,7 +11,7 @@ import numpy as np
 from .._dmd.rank import signal_rank
 from .._dmd.spectrum import Spectrum, time_courses
 from .._input.record import BLOCK_SIZE, Record, windows
-from .._linalg import TINY, Array, norm
+from .._linalg import TINY, Array, norm, svd
 
 #: Enough principal components to hold the modes that matter in a poor fit.
 _N_COMPONENTS = 12
@@ -33,10 +33,10 @@ class Evidence:
     structured: bool
 
 
-def gather(trajectory: Record) -> Evidence:
-    """Read the start of a record and find its principal components."""
+def gather(trajectory: Record, span: slice) -> Evidence:
+    """Read the start of a span of rows, and find its principal components."""
     n_rows = max(BLOCK_SIZE // trajectory.n_features, trajectory.n_features + 1)
-    rows = trajectory.rows(slice(n_rows))
+    rows = trajectory.rows(slice(span.start, min(span.stop, span.start + n_rows)))
     rows = rows / max(np.abs(rows).max(), TINY)
     return Evidence(rows, *_components(rows))
 
@@ -125,7 +125,7 @@ def outlives(evidence: Evidence, retained: Spectrum) -> bool:
     def late_energy(modes: Array) -> float:
         if retained.real:
             modes = np.vstack([modes.real, modes.imag])
-        _, values, frame = np.linalg.svd(modes, full_matrices=False)
+        _, values, frame = svd(modes)
         frame = frame[values > 1e-8]
         return norm(centred[n_rows // 2 :] @ frame.conj().T) ** 2
 
@@ -136,7 +136,7 @@ def outlives(evidence: Evidence, retained: Spectrum) -> bool:
     if not kept_up > 0.25 * max(total, norm(centred) ** 2 / 2):
         return False
     # Turbulence moves along any modes, and no other fit would follow it either.
-    values = np.linalg.svd(centred, compute_uv=False)
+    values = svd(centred)[1]
     shape = (n_rows - 1, centred.shape[1])
     return (
         spanned > 0.95 * total and 4 * retained.sizes.sum() <= n_rows
@@ -152,7 +152,7 @@ def _components(rows: Array) -> tuple[Array, bool]:
         for _ in range(2):
             frame = np.linalg.qr(centred.conj().T @ frame)[0]
             scores = frame = centred @ frame
-    left, values, _ = np.linalg.svd(scores, full_matrices=False)
+    left, values, _ = svd(scores)
     if len(values) > order:
         bulk = values[-1]
     n_leading = np.count_nonzero(values > max(2 * bulk, 0.05 * values[0]))

@@ -1,42 +1,74 @@
 """Score mode counts on held-out stretches of a record, in reduced coordinates."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from .._dmd.spectrum import Spectrum
+from .._input.blocks import BlockRecord
+from .._input.record import Record
+from .._input.sampling import Sampling
 from .._linalg import Array
 from .._sparse.path import Path
 from .._sparse.problem import Problem
 from .selection import best_row
 
 
-def as_spans(
-    splits: Iterable[tuple[Array, Array]], n_delays: int, horizon: int
-) -> list[tuple[slice, slice]]:
-    """Return each split as two slices, the test one with its history in front."""
-    spans = []
-    for number, (train, test) in enumerate(splits):
-        if not (_is_stretch(train) and _is_stretch(test) and train[-1] < test[0]):
+@dataclass(frozen=True)
+class Part:
+    """Some rows of a record, in which every unbroken stretch is a run."""
+
+    rows: Array
+    sampling: Sampling
+
+    def of(self, record: Record) -> Record:
+        """Return these rows of a record, in memory."""
+        first, last = self.rows[[0, -1]]
+        block = record.rows(slice(first, last + 1))
+        return BlockRecord(
+            block if len(block) == len(self.rows) else block[self.rows - first]
+        )
+
+
+def as_parts(
+    splits: Iterable[tuple[Array, Array]],
+    sampling: Sampling,
+    n_delays: int,
+    horizon: int,
+) -> list[tuple[Part, Part]]:
+    """Return the two parts of each split, the test one with its history in front."""
+    parts, history = [], n_delays - 1 + horizon
+    for number, split in enumerate(splits):
+        train, test = (_stretches(np.asarray(rows), sampling) for rows in split)
+        if (
+            not train
+            or not test
+            or any(train[run][-1] >= test[run][0] for run in train.keys() & test)
+        ):
             raise ValueError(
                 f"Split {number} of cv does not train on one unbroken stretch of rows "
-                "and test on a later one. Shuffled and K-fold splits break the "
-                "sequence: use TimeSeriesSplit."
+                "and test on a later one, in each run. Shuffled and K-fold splits "
+                "break the sequence: use TimeSeriesSplit, or GroupKFold for runs."
             )
-        history = n_delays - 1 + horizon
-        if len(train) <= n_delays or test[0] < history:
+        trained = [rows for rows in train.values() if len(rows) > 1]
+        tested = [
+            np.arange(max(rows[0] - history, sampling.edges[run]), rows[-1] + 1)
+            for run, rows in test.items()
+        ]
+        tested = [rows for rows in tested if len(rows) > history]
+        longest = max(map(len, train.values()))
+        if longest <= n_delays or not tested:
             raise ValueError(
-                f"Split {number} of cv trains on {len(train)} sample(s), too few for "
+                f"Split {number} of cv trains on {longest} sample(s), too few for "
                 f"n_delays={n_delays} and horizon={horizon}. Use fewer or shorter test "
                 "sets, or more snapshots."
             )
-        spans.append(
-            (slice(train[0], train[-1] + 1), slice(test[0] - history, test[-1] + 1))
-        )
-    if not spans:
+        parts.append((_part(trained), _part(tested)))
+    if not parts:
         raise ValueError("cv gave no splits. Pass a splitter, or a list of splits.")
-    return spans
+    return parts
 
 
 def leading_counts(problem: Problem, path: Path) -> Array:
@@ -47,8 +79,12 @@ def leading_counts(problem: Problem, path: Path) -> Array:
     next; the count without them carries over.
     """
     objective = problem.objective
-    omitted = np.where(path.support, 0.0, np.abs(objective.gradient(path.z)) / 2)
-    leading = path.support & (np.abs(path.z) >= omitted.max(axis=1, keepdims=True))
+    omitted = np.where(
+        path.support, 0.0, objective.magnitudes(objective.gradient(path.z)) / 2
+    )
+    leading = path.support & (
+        objective.magnitudes(path.z) >= omitted.max(axis=1, keepdims=True)
+    )
     return leading @ objective.spectrum.sizes
 
 
@@ -69,7 +105,11 @@ def held_out_losses(
     def loss(count: int) -> float:
         row = np.searchsorted(reached, count)
         groups = np.flatnonzero(path.support[row])
-        groups = groups[np.argsort(-np.abs(path.z[row, groups]), kind="stable")]
+        groups = groups[
+            np.argsort(
+                -problem.objective.magnitudes(path.z[row])[groups], kind="stable"
+            )
+        ]
         groups = groups[np.cumsum(spectrum.sizes[groups]) <= count]
         return loss_of(spectrum.take(groups))
 
@@ -90,5 +130,20 @@ def pick_by_validation(path: Path, losses: Array) -> int:
     )
 
 
-def _is_stretch(rows: Array) -> bool:
-    return len(rows) > 0 and bool(np.all(np.diff(rows) == 1))
+def _stretches(rows: Array, sampling: Sampling) -> dict[int, Array]:
+    """Return the rows in each run; nothing if those of some run are broken."""
+    if not len(rows) or np.any(np.diff(rows) < 1):
+        return {}
+    runs = sampling.runs(rows)
+    firsts = np.flatnonzero(np.diff(runs, prepend=-1))
+    stretches = dict(
+        zip(runs[firsts].tolist(), np.split(rows, firsts[1:]), strict=True)
+    )
+    whole = all(part[-1] - part[0] == len(part) - 1 for part in stretches.values())
+    return stretches if whole else {}
+
+
+def _part(stretches: list[Array]) -> Part:
+    starts = np.cumsum([0, *map(len, stretches)])
+    sampling = Sampling(int(starts[-1]), starts if len(stretches) > 1 else None)
+    return Part(np.concatenate(stretches), sampling)

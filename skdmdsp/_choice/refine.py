@@ -6,12 +6,16 @@ from functools import cache
 import numpy as np
 
 from .._dmd.spectrum import Spectrum, log_eigs
+from .._dmd.summary import summarise_whole
+from .._input.record import BLOCK_SIZE, Record, row_spans
 from .._linalg import Array
-from .._sparse.objective import Objective, losses
+from .._sparse.moments import losses
+from .._sparse.objective import Objective
 from .._sparse.path import Path
 from .._sparse.polish import polish
 from .._sparse.problem import Problem, pose
 from .selection import pick_by_count
+from .series import Series
 from .support_search import search_support
 from .varpro import GROWTH_ALLOWANCE, optimise_spectrum
 
@@ -46,10 +50,12 @@ class Choice:
     def retained(self) -> tuple[Spectrum, Array, Array]:
         """Return the groups, amplitudes and contributions, largest mode first."""
         spectrum, groups = self.objective.spectrum, np.flatnonzero(self.kept)
-        contributions = 100 * np.abs(self.z) / np.sqrt(spectrum.sizes)
+        contributions = (
+            100 * self.objective.term_norms(self.z) / np.sqrt(spectrum.sizes)
+        )
         groups = groups[np.argsort(-contributions[groups], kind="stable")]
         amplitudes = self.objective.amplitudes(self.z)
-        return spectrum.take(groups), amplitudes[groups], contributions[groups]
+        return spectrum.take(groups), amplitudes[..., groups], contributions[groups]
 
 
 def on_path(problem: Problem, path: Path, row: int) -> Choice:
@@ -72,7 +78,7 @@ def refine_choice(problem: Problem, choice: Choice, method: str, budget: int) ->
         choice = replace(choice, support=support, kept=support, z=z, loss=loss)
     if method == "support" or not 0 < choice.count < objective.n_times:
         return choice
-    data = trajectory.rows()[:-1] / objective.data_norm
+    data = _series(trajectory, objective.data_norm)
     moved = _moved(problem, choice, data, GROWTH_ALLOWANCE)
     if moved.runs_away:
         # Growth must earn its place: it also imitates the last few snapshots.
@@ -84,10 +90,54 @@ def refine_choice(problem: Problem, choice: Choice, method: str, budget: int) ->
     return moved
 
 
-def _moved(problem: Problem, choice: Choice, data: Array, allowance: float) -> Choice:
+def _series(trajectory: Record, data_norm: float) -> tuple[Series, Series]:
+    """Return Ψ₀ᵀ at unit norm, and a summary of it; a long one stays where it is."""
+    steps = np.arange(trajectory.n_samples - 1.0)
+    size = trajectory.n_samples * trajectory.n_features
+    if size <= BLOCK_SIZE or trajectory.n_features >= len(steps):
+        whole = Series(steps, trajectory.rows()[:-1] / data_norm)
+        return whole, whole
+    rows = _ScaledRows(trajectory, data_norm)
+    return Series(steps, rows), Series(
+        steps, summarise_whole(trajectory).values[:-1] / data_norm
+    )
+
+
+@dataclass(frozen=True)
+class _ScaledRows:
+    """All but the last row of a record over `scale`, read as they are sliced."""
+
+    record: Record
+    scale: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.record.n_samples - 1, self.record.n_features
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.record.dtype
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self.record.rows(slice(*rows.indices(self.shape[0])[:2])) / self.scale
+
+
+def _range(series: Series) -> tuple[Array, float]:
+    """Return the mean row, and the largest distance from it."""
+    n_rows, width = series.values.shape
+    spans = [slice(*span) for span in row_spans(n_rows, max(BLOCK_SIZE // width, 1))]
+    mean = sum(series.values[span].sum(axis=0) for span in spans) / n_rows
+    return mean, max(
+        np.linalg.norm(series.values[span] - mean, axis=1).max() for span in spans
+    )
+
+
+def _moved(
+    problem: Problem, choice: Choice, data: tuple[Series, Series], allowance: float
+) -> Choice:
     """Return the choice with its eigenvalues optimised, if that lowers its loss."""
     start = problem.objective.spectrum.take(choice.support)
-    spectrum, converged = optimise_spectrum(data, start, allowance)
+    spectrum, converged = optimise_spectrum(*data, start, allowance)
     moved = pose(problem.trajectory, spectrum, problem.objective.data_norm)
     kept = moved.objective.usable
     whole = kept.all() and spectrum.sizes.sum() == choice.count
@@ -101,8 +151,8 @@ def _moved(problem: Problem, choice: Choice, data: Array, allowance: float) -> C
         loss=moved.dense_loss,
         converged=converged,
     )
-    mean = data.mean(axis=0)
-    reach = max(np.linalg.norm(data - mean, axis=1).max(), _excursion(choice, mean))
+    mean, reach = _range(data[0])
+    reach = max(reach, _excursion(choice, mean))
     return replace(result, runs_away=_excursion(result, mean) > _RUNAWAY * reach)
 
 

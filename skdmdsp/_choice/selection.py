@@ -4,8 +4,9 @@ import numpy as np
 
 from .._linalg import Array
 from .._sparse.admm import SolverOptions
-from .._sparse.path import Path, descend, solve_path, subdivide
+from .._sparse.path import Path, automatic_path, descend, solve_path, subdivide
 from .._sparse.problem import Problem
+from .._sparse.shortcuts import WORKING_SET
 
 
 def pick_automatically(problem: Problem, path: Path) -> int:
@@ -14,10 +15,42 @@ def pick_automatically(problem: Problem, path: Path) -> int:
     A loss below 0.1% of what varies in time counts as that much, so exact data keeps
     only the modes that matter, and a large mean does not hide them.
     """
-    n_times = problem.objective.n_times
-    floored = np.maximum(path.losses, 0.1 * problem.objective.fluctuation)
-    criterion = 2 * n_times * np.log(floored) + path.counts * np.log(n_times)
-    return best_row(path, _within(path, n_times // 2), criterion)
+    allowed = _within(path, problem.objective.n_rows // 2)
+    return best_row(path, allowed, _criterion(problem, path.counts, path.losses))
+
+
+def automatic_choice_path(
+    problem: Problem, values: Array | None, n_gammas: int, options: SolverOptions
+) -> Path:
+    """Trace as much of the automatic path as can hold the automatic choice.
+
+    No k modes fit better than the rank-k SVD. So the singular `values` of Ψ₀ bound the
+    criterion from below, which spares a large problem the dense end of its path.
+    """
+    if values is None or len(problem.objective.weights) <= WORKING_SET:
+        return automatic_path(problem, n_gammas, options)
+    tails = np.cumsum((values[::-1] / problem.objective.data_norm) ** 2)[::-1]
+    counts = np.arange(min(len(tails), problem.objective.n_rows // 2 + 1))
+    bounds, reach = _criterion(problem, counts, 100 * np.sqrt(tails[counts])), 8
+    while True:
+        path = automatic_path(problem, n_gammas, options, reach)
+        best = _criterion(problem, path.counts, path.losses)[
+            pick_automatically(problem, path)
+        ]
+        if counts[bounds <= best].max(initial=0) <= reach:
+            return path
+        reach = min(4 * reach, int(counts[bounds <= best].max()))
+
+
+def _criterion(problem: Problem, counts: Array, losses: Array) -> Array:
+    objective = problem.objective
+    n_rows, floored = objective.n_rows, np.maximum(losses, 0.1 * objective.fluctuation)
+    if objective.runs is not None:
+        # The amplitudes of many short runs also fit noise, which is charged twice.
+        n_values = n_rows * objective.spectrum.sizes.sum()
+        share = counts * (len(objective.linear) - 1) / n_values
+        floored = np.sqrt(floored**2 + 2e4 * share * problem.noise)
+    return 2 * n_rows * np.log(floored) + counts * np.log(n_rows)
 
 
 def pick_by_count(path: Path, n_modes: int) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from .._linalg import EPS, Array
+from .._linalg import EPS, Array, svd
 from .reduction import Reduction
 
 
@@ -26,7 +26,7 @@ def fit_operator(reduction: Reduction, debias: str | None) -> Operator:
     after = reduction.after
     if debias == "tls":
         before, after = _total_least_squares(reduction.before, after, len(values))
-        left, values, right = np.linalg.svd(before, full_matrices=False)
+        left, values, right = svd(before)
         _require_invertible(values, debias)
     image = left.conj().T @ after / values[:, None]
     matrix = (image @ right.conj().T).T
@@ -37,7 +37,7 @@ def fit_operator(reduction: Reduction, debias: str | None) -> Operator:
 
 def _total_least_squares(before: Array, after: Array, rank: int) -> tuple[Array, Array]:
     """Project both sides on the leading time courses that they have in common."""
-    courses = np.linalg.svd(np.hstack([before, after]), full_matrices=False)[0]
+    courses = svd(np.hstack([before, after]))[0]
     projector = courses[:, :rank].conj().T
     return projector @ before, projector @ after
 
@@ -47,10 +47,10 @@ def _forward_backward(forward: Array, before: Array, after: Array) -> Array:
 
     Noise shrinks the eigenvalues of F and of B alike, so it cancels in the quotient.
     """
-    left, values, right = np.linalg.svd(after, full_matrices=False)
+    left, values, right = svd(after)
     _require_invertible(values, "forward_backward")
     backward = (right.conj().T / values @ (left.conj().T @ before)).T
-    _require_invertible(np.linalg.svd(backward @ forward)[1], "forward_backward")
+    _require_invertible(svd(backward @ forward)[1], "forward_backward")
     squares, vectors = np.linalg.eig(np.linalg.solve(backward.T, forward.T).T)
     inverse = np.linalg.pinv(vectors)
     roots = np.sqrt(squares.astype(complex))

@@ -12,7 +12,8 @@ import numpy as np
 
 from .._input.blocks import BlockRecord
 from .._input.record import Record, windows
-from .._linalg import Array, gram_root, norm, row_weights, triangular_factor
+from .._input.sampling import Sampling
+from .._linalg import TINY, Array, gram_root, norm, row_weights, svd, triangular_factor
 from .._runtime import memory_limit, threads_for, warn
 from .rank import Rank, numerical_rank, requested_rank
 
@@ -33,6 +34,8 @@ class Compression:
     #: The features that are not missing, and the precision they were stored in.
     n_features: int
     eps: float
+    #: None if the rows are one trajectory.
+    runs: Sampling | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,16 @@ class Reduction:
     #: The steps, and the features times the delays.
     shape: tuple[int, int]
 
+    @property
+    def one_step_error(self) -> float:
+        """Return the share of the energy of Ψ₁ that no linear map of Ψ₀ predicts."""
+        return max(
+            1
+            - (norm(self.left.conj().T @ self.after) / max(norm(self.after), TINY))
+            ** 2,
+            0.0,
+        )
+
     def truncated(self, rank: int) -> "Reduction":
         """Return the reduction with only its first `rank` singular values."""
         return replace(
@@ -66,17 +79,22 @@ class Reduction:
         )
 
 
-def reduce(record: Record, rank: Rank, n_delays: int) -> Reduction:
+def reduce(record: Record, rank: Rank, n_delays: int, sampling: Sampling) -> Reduction:
     """Reduce by the fastest route that is accurate for the singular values kept."""
-    check_size(record, rank, n_delays)
+    check_size(record, rank, n_delays, sampling)
+    runs = None if sampling.starts is None else sampling
+
+    def reduced(compression: Compression) -> Reduction:
+        return reduce_compressed(replace(compression, runs=runs), rank, n_delays)
+
     if not _is_wide(record):
-        reduction = reduce_compressed(uncompressed(record), rank, n_delays)
+        reduction = reduced(uncompressed(record))
     else:
         compression = compress_by_gram(record)
         if compression is not None:
-            reduction = reduce_compressed(compression, rank, n_delays)
+            reduction = reduced(compression)
         if compression is None or not _gram_is_safe(reduction):
-            reduction = reduce_compressed(compress_by_qr(record), rank, n_delays)
+            reduction = reduced(compress_by_qr(record))
     kept = len(reduction.singular_values)
     if isinstance(rank, int | np.integer) and rank > kept:
         warn(
@@ -86,7 +104,7 @@ def reduce(record: Record, rank: Rank, n_delays: int) -> Reduction:
     return reduction
 
 
-def check_size(record: Record, rank: Rank, n_delays: int) -> None:
+def check_size(record: Record, rank: Rank, n_delays: int, sampling: Sampling) -> None:
     """Refuse a record that is too short, or whose small matrices cannot be held."""
     if record.n_samples <= n_delays:
         cure = "Rows are time: pass more of them, or X.T if time runs along columns."
@@ -94,6 +112,12 @@ def check_size(record: Record, rank: Rank, n_delays: int) -> None:
             f"X has {record.n_samples} sample(s), but at least {n_delays + 1} "
             "snapshots are needed to see one step"
             + (f" with n_delays={n_delays}. Lower it." if n_delays > 1 else f". {cure}")
+        )
+    if sampling.lengths.min() < 2 or sampling.lengths.max() <= n_delays:
+        raise ValueError(
+            f"The runs have from {sampling.lengths.min()} to {sampling.lengths.max()} "
+            f"rows. Each needs 2, and with n_delays={n_delays} the longest needs "
+            f"{n_delays + 1}. Drop single snapshots, or lower n_delays."
         )
     order = max(
         min(record.n_samples, record.n_features),
@@ -137,7 +161,7 @@ def compress_by_gram(record: Record) -> Compression | None:
 def compress_by_qr(record: Record) -> Compression:
     """Compress with a tall-and-skinny QR, as accurate as the SVD itself."""
     factor, n_missing = record.column_factor()
-    _check_finite(record, factor)
+    check_finite(record, factor)
     return _compression(record, np.ascontiguousarray(factor.T), n_missing)
 
 
@@ -155,22 +179,22 @@ def stands_for(compression: Compression, record: Record) -> bool:
     if compression.coordinates is None:
         return True
     probe = np.random.default_rng(0).standard_normal((1, record.n_samples))
-    found, expected = (
-        norm(record.combine(probe)[0]),
-        norm(probe @ compression.coordinates),
-    )
+    field = BlockRecord(record.combine(probe)[0], scales=record.scales)
+    found, expected = norm(field.read(0, 1)), norm(probe @ compression.coordinates)
     return abs(found - expected) <= 1e-11 * norm(compression.coordinates)
 
 
 def reduce_compressed(compression: Compression, rank: Rank, n_delays: int) -> Reduction:
     """Embed the delays, take the SVD and choose the rank."""
     trajectory = compression.trajectory
-    shape = (trajectory.n_samples - n_delays, compression.n_features * n_delays)
+    used = None if compression.runs is None else compression.runs.followed(n_delays)
+    n_steps = trajectory.n_samples - n_delays if used is None else int(used.sum())
+    shape = (n_steps, compression.n_features * n_delays)
     with threads_for(min(shape)):
-        before, after, window_coordinates = _successive_rows(trajectory, n_delays)
+        before, after, window_coordinates = _successive_rows(trajectory, n_delays, used)
         scale = _scale(before, after, compression)
         before, after = before / scale, after / scale
-        left, values, right = np.linalg.svd(before, full_matrices=False)
+        left, values, right = svd(before)
     limit = max(numerical_rank(values, shape, compression.eps), 1)
     kept = min(requested_rank(rank, values, shape), limit)
     return Reduction(
@@ -196,12 +220,28 @@ def lift(record: Record, compression: Compression, vectors: Array) -> tuple:
             weights = row_weights(compression.coordinates, vectors)
         return record.combine(weights)
     missing = compression.trajectory.missing.reshape(record.field_shape)
+    vectors = _unweighted(record, vectors, missing.ravel())
     fields = np.where(missing, 0.0, vectors.reshape(len(vectors), *record.field_shape))
     if record.lazy:
         from .._input.lazy import da
 
         return da.from_array(fields), da.from_array(missing)
     return fields, missing
+
+
+def _unweighted(record: Record, vectors: Array, missing: Array) -> Array:
+    """Return vectors of weighted features in the user's units."""
+    if record.scales is None:
+        return vectors
+    scales = record.scales.ravel()
+    if scales[~missing].all():
+        return vectors / np.where(scales > 0, scales, 1.0)
+    # A feature without weight follows from the sum of snapshots that makes the others.
+    factor = record.with_scales(None).window_factor(1)
+    mixes = np.linalg.lstsq((factor * scales).T, vectors.T, rcond=None)[0].T
+    return np.where(
+        scales > 0, vectors / np.where(scales > 0, scales, 1.0), mixes @ factor
+    )
 
 
 def _is_wide(record: Record) -> bool:
@@ -224,26 +264,28 @@ def _compression(record: Record, coordinates: Array, n_missing: int) -> Compress
 
 
 def _successive_rows(
-    trajectory: Record, n_delays: int
+    trajectory: Record, n_delays: int, used: Array | None
 ) -> tuple[Array, Array, Array | None]:
-    """Return stand-ins for the windows of snapshots before and after one step."""
+    """Return stand-ins for the windows of snapshots before and after a `used` step."""
     n_windows, width = trajectory.n_samples - n_delays + 1, trajectory.n_features
     if n_windows > 2 * (n_delays + 1) * width:
-        factor = trajectory.window_factor(n_delays + 1)
-        _check_finite(trajectory, factor)
+        factor = trajectory.window_factor(n_delays + 1, used)
+        check_finite(trajectory, factor)
         return factor[:, :-width], factor[:, width:], None
     rows = trajectory.rows()
-    _check_finite(trajectory, rows)
+    check_finite(trajectory, rows)
+    steps = slice(None) if used is None else used[: n_windows - 1]
     too_wide = n_delays * width > max(n_windows, SMALL // n_windows)
     if n_delays > 1 and too_wide:
         delayed = (rows[lag : lag + n_windows].T for lag in range(n_delays))
         stacked = triangular_factor(delayed).T
-        return stacked[:-1], stacked[1:], stacked
+        return stacked[:-1][steps], stacked[1:][steps], stacked
     stacked = windows(rows, n_delays)
-    return stacked[:-1], stacked[1:], None
+    return stacked[:-1][steps], stacked[1:][steps], None
 
 
-def _check_finite(record: Record, result: Array) -> None:
+def check_finite(record: Record, result: Array) -> None:
+    """Raise an error if a result of a pass over the record is not finite."""
     if not np.isfinite(result).all():
         record.check_finite()
         raise ValueError("The norm of X overflows double precision. Rescale X.")

@@ -5,23 +5,23 @@ failed fit changes nothing.
 """
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from .._dmd.spectrum import log_eigs
-from .._input.labels import Labels, read_labels
+from .._input.labels import Labels
 from .._input.record import Record, Snapshots
+from .._input.sampling import Sampling
 from .._input.validation import frame_library
 from .._linalg import Array, MaybeLazy
+from .._model.filtered import Knowledge
 from .._model.modes import Modes
 
 #: The layout of the private fitted attributes, by which a pickle can be migrated.
-FORMAT_VERSION = 1
-#: What a model of format 1 lacks, with the values that keep it as it was.
-_ADDED_TO_MODELS = {"_steadier": None}
+FORMAT_VERSION = 2
 
 
 class InputAttributes(TypedDict):
@@ -31,7 +31,9 @@ class InputAttributes(TypedDict):
     feature_names_in_: NotRequired[Array]
     _format_version: int
     _labels: Labels
-    _n_samples: int
+    #: The fields of `Sampling`.
+    _sampling: dict[str, Any]
+    _scales: Array | None
     _n_delays: int
     _dt: float
 
@@ -57,6 +59,7 @@ class ModelAttributes(TypedDict):
     _missing: MaybeLazy
     _factor: Array
     _steadier: Array | None
+    _branches: Array | None
 
 
 class SparseAttributes(DMDAttributes, ModelAttributes):
@@ -71,15 +74,32 @@ class SparseAttributes(DMDAttributes, ModelAttributes):
     kkt_residual_: float
 
 
+class AutoAttributes(InputAttributes, ModelAttributes):
+    """A model, and how well it is known."""
+
+    frequency_errors_: Array
+    growth_rate_errors_: Array
+    forcing_: str
+    _knowledge: Knowledge
+    _scatter: MaybeLazy
+
+
 def input_attributes(
-    X: Snapshots, record: Record, dt: float, n_delays: int = 1
+    X: Snapshots,
+    record: Record,
+    labels: Labels,
+    sampling: Sampling,
+    scales: Array | None,
+    dt: float,
+    n_delays: int = 1,
 ) -> InputAttributes:
-    """Describe `X`, having checked its labels."""
+    """Describe `X`."""
     attributes: InputAttributes = {
         "n_features_in_": record.n_features,
         "_format_version": FORMAT_VERSION,
-        "_labels": read_labels(X),
-        "_n_samples": record.n_samples,
+        "_labels": labels,
+        "_sampling": asdict(sampling),
+        "_scales": scales,
         "_n_delays": n_delays,
         "_dt": dt,
     }
@@ -95,7 +115,7 @@ def model_attributes(
     modes: Modes, amplitudes: Array, contributions: Array, loss: float, dt: float
 ) -> ModelAttributes:
     """Spell out a model as plain values."""
-    rates = log_eigs(modes.eigs) / dt
+    rates = modes.dynamics.logs / dt
     return {
         "eigs_": modes.eigs,
         "amplitudes_": amplitudes,
@@ -108,12 +128,37 @@ def model_attributes(
         "_missing": modes.missing,
         "_factor": modes.factor,
         "_steadier": modes.steadier,
+        "_branches": modes.branches,
     }
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the state of a stored estimator with what later formats added."""
-    return (_ADDED_TO_MODELS if "_basis" in state else {}) | state
+    """Return the state of a stored estimator, fitted or not, in the current format."""
+    state = {"feature_weight": None} | state
+    if state.get("_format_version", FORMAT_VERSION) > FORMAT_VERSION:
+        raise ValueError(
+            "This model was saved by a later release of skdmdsp. Upgrade to open it."
+        )
+    if state.get("_format_version") != 1:
+        return state
+    state = _from_format_1(state)
+    if "_saved" in state:
+        saved = state["_saved"]
+        state["_saved"] = saved | {
+            "parameters": {"feature_weight": None} | saved["parameters"],
+            "attributes": _from_format_1(saved["attributes"]),
+            "channel_limit": None,
+            "noise": 0.0,
+            "corner": None,
+        }
+        return state
+    return state | {"_steadier": None, "_branches": None}
+
+
+def _from_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
+    kept = {name: value for name, value in attributes.items() if name != "_n_samples"}
+    sampling = asdict(Sampling(attributes["_n_samples"]))
+    return kept | {"_format_version": 2, "_sampling": sampling, "_scales": None}
 
 
 def assign(estimator: BaseEstimator, attributes: Mapping[str, object]) -> None:

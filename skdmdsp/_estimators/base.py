@@ -1,4 +1,4 @@
-"""What a fitted model can do, shared by SparseDMD and SparseDMDCV."""
+"""What a fitted model can do, shared by all estimators that give one."""
 
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -15,7 +15,8 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._input.record import Snapshots
-from .._input.validation import is_lazy
+from .._input.sampling import Sampling
+from .._input.validation import computed, is_lazy
 from .._linalg import Array, MaybeLazy
 from .._model.model import Model
 from .._model.modes import Modes, complex_modes, expand
@@ -49,7 +50,13 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """
         return complex_modes(self._model().modes)
 
-    def transform(self, X: Snapshots) -> Array:
+    def transform(
+        self,
+        X: Snapshots,
+        *,
+        runs: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+    ) -> Array:
         """Return each snapshot's least-squares coordinates on the retained modes.
 
         For real data the coordinates are real: a conjugate pair gives the real and
@@ -59,10 +66,19 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         `n_delays` − 1 rows before it. The first rows, which lack that history, take
         theirs from the fit of the first `n_delays` rows.
 
+        `AutoSparseDMD` filters instead: a row's coordinates are the best estimate from
+        it and all earlier rows of its run, which may have gaps.
+
         Parameters
         ----------
         X : array-like of shape (n_samples, *field_shape)
             Snapshots, one a row.
+
+        runs : array-like of shape (n_samples,), default=None
+            The run of each row of `X`, as in `fit`.
+
+        times : array-like of shape (n_samples,), default=None
+            The time of each row of `X`. Only `AutoSparseDMD` takes it.
 
         Returns
         -------
@@ -76,7 +92,12 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> SparseDMD(n_modes=4).fit(X).transform(X).shape
         (200, 4)
         """
-        return self._model().transform(X)
+        model = self._model()
+        return model.transform(model.read(X, runs, times, model.uses_history))
+
+    def fit_transform(self, X: Snapshots, y: Any = None, **rows: Any) -> Array:
+        """Fit to `X` and return its coordinates; `runs` and `times` go to both."""
+        return self.fit(X, y, **rows).transform(X, **rows)
 
     def inverse_transform(self, Z: MaybeLazy) -> MaybeLazy:
         """Return the snapshots that have these coordinates.
@@ -115,13 +136,25 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             )
         return expand(modes, Z)
 
-    def predict(self, X: Snapshots) -> MaybeLazy:
+    def predict(
+        self,
+        X: Snapshots,
+        *,
+        runs: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+    ) -> MaybeLazy:
         """Advance each snapshot by one step.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, *field_shape)
             Snapshots, one a row. See `transform` for how `n_delays` treats the first.
+
+        runs : array-like of shape (n_samples,), default=None
+            The run of each row of `X`, as in `fit`.
+
+        times : array-like of shape (n_samples,), default=None
+            The time of each row of `X`. Only `AutoSparseDMD` takes it.
 
         Returns
         -------
@@ -137,22 +170,33 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> np.allclose(SparseDMD().fit(X).predict(X[:-1]), X[1:])
         True
         """
-        return self._model().predict(X)
+        model = self._model()
+        return model.predict(model.read(X, runs, times, model.uses_history))
 
-    def reconstruct(self, t: ArrayLike | None = None) -> Snapshots:
+    def reconstruct(
+        self, t: ArrayLike | None = None, *, modes: ArrayLike | slice | None = None
+    ) -> Snapshots:
         """Return the fitted trajectory, ``(amplitudes_ * eigs_**(t / dt)) @ modes_``.
+
+        Modes that noise keeps ringing have no single trajectory. For those it is their
+        part of the training record, which fades outside it.
 
         Parameters
         ----------
         t : float or array-like of shape (n_times,), default=None
             Times from the first snapshot, in the units of `dt`. By default, every
-            training time.
+            training time. After a fit with `times`, they are on the scale of those.
+
+        modes : int, slice, or array-like of int or bool, default=None
+            The modes to rebuild from, as positions or a mask along `eigs_`. Either
+            member of a pair brings the other. By default, all.
 
         Returns
         -------
         array, frame or DataArray of shape (n_times, *field_shape)
             The snapshots, in the container and with the labels of the training data.
             If some time falls between or before the stamps, `t` itself is the index.
+            With runs, the rows of each follow in turn.
 
         Examples
         --------
@@ -162,9 +206,17 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> np.allclose(SparseDMD(dt=0.5).fit(X).reconstruct([0.0, 1.5]), X[[0, 3]])
         True
         """
-        return self._model().reconstruct(t)
+        return self._model().reconstruct(t, modes)
 
-    def forecast(self, n_steps: int, X: Snapshots = None) -> Snapshots:
+    def forecast(
+        self,
+        n_steps: int,
+        X: Snapshots = None,
+        *,
+        return_std: bool = False,
+        runs: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+    ) -> Snapshots:
         """Return the snapshots that follow the training record, or `X`.
 
         Parameters
@@ -176,12 +228,26 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             If given, the forecast starts from the coordinates of its last row. By
             default it continues the fitted trajectory of `reconstruct`. Where
             amplitudes or phases drift, passing the training data forecasts better.
+            `AutoSparseDMD` starts from the filtered state at the end of either.
+
+        return_std : bool, default=False
+            Whether to also return the standard deviation of the forecast's error, the
+            noise of the future snapshots included. Only `AutoSparseDMD` knows it.
+
+        runs : array-like of shape (n_samples,), default=None
+            The run of each row of `X`, as in `fit`.
+
+        times : array-like of shape (n_samples,), default=None
+            The time of each row of `X`. Only `AutoSparseDMD` takes it.
 
         Returns
         -------
         array, frame or DataArray of shape (n_steps, *field_shape)
             The snapshots, labelled like `X` or else like the training data, with the
-            index continued.
+            index continued. With runs, `n_steps` rows follow for each in turn.
+
+        array, frame or DataArray of shape (n_steps, *field_shape)
+            The standard deviations, if `return_std`.
 
         Examples
         --------
@@ -196,9 +262,24 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """
         model = self._model()
         check_parameters({"n_steps": n_steps})
-        return model.forecast(int(n_steps), X)
+        if X is None and (runs is not None or times is not None):
+            raise ValueError("runs and times describe the rows of X, so pass X too.")
+        n_steps, batch = int(n_steps), None if X is None else model.read(X, runs, times)
+        forecast = model.forecast(n_steps, batch)
+        if not return_std:
+            return forecast
+        return forecast, model.label_future(
+            model.spread(n_steps, batch), n_steps, batch
+        )
 
-    def score(self, X: Snapshots, y: Any = None) -> float:
+    def score(
+        self,
+        X: Snapshots,
+        y: Any = None,
+        *,
+        runs: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+    ) -> float:
         """Return minus the %Π_loss of ``predict(X[:-1])`` against ``X[1:]``.
 
         Unlike the paper's loss, which falls with every mode added, this has a true
@@ -212,6 +293,12 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         y : None
             Ignored.
 
+        runs : array-like of shape (n_samples,), default=None
+            The run of each row of `X`, as in `fit`.
+
+        times : array-like of shape (n_samples,), default=None
+            The time of each row of `X`. Only `AutoSparseDMD` takes it.
+
         Returns
         -------
         float
@@ -224,19 +311,22 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> round(SparseDMD().fit(X[:150]).score(X[150:]))
         -5
         """
-        return -self._model().loss(X, horizon=1)
+        model = self._model()
+        return -model.loss(model.read(X, runs, times), horizon=1)
 
     def summary(self) -> Any:
         """Return a table of the retained modes. Needs the ``pandas`` extra.
 
         Returns
         -------
-        pandas.DataFrame of shape (n_modes_, 5)
+        pandas.DataFrame of shape (n_modes_, n_columns)
             `frequency`, `period` (inf if it does not oscillate) and `growth_rate` in
             the units of `dt`; `amplitude`, the modulus at the first snapshot; and
             `contribution`, the norm of the mode's term over the record as a
             percentage of the data's. Modes are not orthogonal, so contributions do
-            not add up to 100.
+            not add up to 100. `damping_ratio` is −Re λ / |λ|, for λ = log μ.
+            `AutoSparseDMD` adds `frequency_error` and `growth_rate_error`. With runs,
+            `amplitude` is the root mean square over them.
 
         Examples
         --------
@@ -297,11 +387,11 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> type(SparseDMD().fit(X).compute().modes_)
         <class 'numpy.ndarray'>
         """
-        modes = self._model().modes
-        if is_lazy(modes.basis):
-            from .._input.lazy import compute
-
-            self._basis, self._missing = compute(modes.basis, modes.missing)
+        check_is_fitted(self)
+        lazy = {name: value for name, value in vars(self).items() if is_lazy(value)}
+        lazy.pop("feature_weight", None)
+        for name, value in zip(lazy, computed(*lazy.values()), strict=True):
+            setattr(self, name, value)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -322,11 +412,13 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 self._factor,
                 self._n_delays,
                 self._steadier,
+                self._branches,
+                self._scales,
             ),
             self.amplitudes_,
             self._contributions,
             self._dt,
-            self._n_samples,
+            Sampling(**self._sampling),
             self._labels,
             partial(validate_data, self, reset=False, skip_check_array=True),
         )
@@ -341,7 +433,11 @@ def final_step(
             X = estimator[:-1].transform(X)
         estimator = estimator[-1]
     if not isinstance(estimator, kind):
-        name = "SparseDMD, a SparseDMDCV" if kind is ModalEstimator else kind.__name__
+        name = (
+            "SparseDMD, a SparseDMDCV, an AutoSparseDMD"
+            if kind is ModalEstimator
+            else kind.__name__
+        )
         raise TypeError(
             f"This needs a {name} or a Pipeline that ends in one; got "
             f"{type(estimator).__name__}."

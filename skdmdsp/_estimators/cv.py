@@ -7,10 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.model_selection import TimeSeriesSplit, check_cv
+from sklearn.model_selection import PredefinedSplit, TimeSeriesSplit, check_cv
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._choice.cross_validation import (
-    as_spans,
+    as_parts,
     held_out_losses,
     leading_counts,
     pick_by_validation,
@@ -18,8 +19,8 @@ from .._choice.cross_validation import (
 from .._choice.noise_floor import decompose_above_noise
 from .._dmd.reduction import reduce_compressed
 from .._dmd.spectrum import Spectrum
-from .._input.blocks import BlockRecord
 from .._input.record import Record, Snapshots
+from .._input.sampling import Sampling
 from .._linalg import Array
 from .._model.modes import reduced_modes
 from .._model.scoring import prediction_loss
@@ -60,7 +61,8 @@ class SparseDMDCV(ModalEstimator):
     cv : int, splitter or iterable of (train, test), default=5
         An integer gives that many time-ordered folds, whose test sets share the
         second half of the record. Any other split must train on one unbroken stretch
-        and test on a later one, as ``TimeSeriesSplit`` does.
+        and test on a later one, as ``TimeSeriesSplit`` does. With runs, an integer
+        holds out whole runs, and a splitter that takes groups is given them.
 
     horizon : int, default=1
         How many steps ahead the predictions are scored.
@@ -68,7 +70,7 @@ class SparseDMDCV(ModalEstimator):
     refine : {None, "support", "full"}, default=None
         See `SparseDMD`. It acts on the final model, with the chosen count as budget.
 
-    rank, dt, n_delays, polish, exact, debias, tol, max_iter, verbose
+    rank, dt, n_delays, polish, exact, debias, tol, max_iter, verbose, feature_weight
         See `SparseDMD`.
 
     Attributes
@@ -120,6 +122,7 @@ class SparseDMDCV(ModalEstimator):
         tol: float = 1e-6,
         max_iter: int = 10_000,
         verbose: bool = False,
+        feature_weight: ArrayLike | None = None,
     ) -> None:
         self.gammas = gammas
         self.rho = rho
@@ -136,9 +139,12 @@ class SparseDMDCV(ModalEstimator):
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
+        self.feature_weight = feature_weight
 
     @restoring_threads
-    def fit(self, X: Snapshots, y: Any = None) -> Self:
+    def fit(
+        self, X: Snapshots, y: Any = None, *, runs: ArrayLike | None = None
+    ) -> Self:
         """Choose the number of modes on the folds, and fit the whole record.
 
         Parameters
@@ -149,6 +155,10 @@ class SparseDMDCV(ModalEstimator):
         y : None
             Ignored.
 
+        runs : array-like of shape (n_samples,), default=None
+            A label for each row; consecutive rows with one label are one trajectory.
+            A (run, time) row index says the same.
+
         Returns
         -------
         self : object
@@ -157,7 +167,7 @@ class SparseDMDCV(ModalEstimator):
         settings = Settings.checked(self.get_params(deep=False))
         if self.horizon is None:
             raise ValueError("horizon must be an integer ≥ 1; got None.")
-        decomposition = decompose_input(X, settings)
+        decomposition = decompose_input(X, runs, settings)
         problem = decomposition.problem
         with decomposition.threads():
             path = trace_path(problem, settings, self.gammas)
@@ -186,31 +196,47 @@ def _cross_validate(
 ) -> Array:
     """Return the held-out losses, shape (len(counts), n_folds)."""
     compression, n_delays = decomposition.compression, settings.n_delays
-    trajectory = compression.trajectory
-    spans = as_spans(_splits(cv, trajectory.n_samples), n_delays, horizon)
+    sampling = Sampling(**decomposition.attributes["_sampling"])
+    parts = as_parts(_splits(cv, sampling), sampling, n_delays, horizon)
     quiet, losses = replace(settings, verbose=False), []
-    with progress(settings.verbose, "Folds", len(spans)) as advance:
-        for span in spans:
-            train, test = map(trajectory.rows, span)
-            fold = replace(compression, trajectory=BlockRecord(train), coordinates=None)
+    with progress(settings.verbose, "Folds", len(parts)) as advance:
+        for train, test in parts:
+            fold = replace(
+                compression,
+                trajectory=train.of(compression.trajectory),
+                coordinates=None,
+                runs=None if train.sampling.starts is None else train.sampling,
+            )
             reduction = reduce_compressed(fold, settings.rank, n_delays)
             problem = decompose_above_noise(
                 reduction, settings.rank, settings.exact, settings.debias
             ).problem
             path = trace_path(problem, quiet, None)
             warn_if_unconverged(path, settings)
-            loss_of = partial(_test_loss, BlockRecord(test), n_delays, horizon)
+            loss_of = partial(
+                _test_loss,
+                test.of(compression.trajectory),
+                test.sampling,
+                n_delays,
+                horizon,
+            )
             losses.append(held_out_losses(problem, path, counts, loss_of))
             advance(1)
     return np.column_stack(losses)
 
 
-def _test_loss(test: Record, n_delays: int, horizon: int, spectrum: Spectrum) -> float:
-    return prediction_loss(reduced_modes(spectrum, n_delays), test, horizon)
+def _test_loss(
+    test: Record, sampling: Sampling, n_delays: int, horizon: int, spectrum: Spectrum
+) -> float:
+    return prediction_loss(reduced_modes(spectrum, n_delays), test, sampling, horizon)
 
 
-def _splits(cv: Any, n_samples: int) -> Any:
-    cv = 5 if cv is None else cv
+def _splits(cv: Any, sampling: Sampling) -> Any:
+    cv, n_samples = 5 if cv is None else cv, sampling.n_samples
+    runs, n_runs = sampling.runs(np.arange(n_samples)), len(sampling.lengths)
+    if isinstance(cv, Integral) and n_runs > 1 and int(cv) > 1:
+        n_folds = min(int(cv), n_runs)
+        cv = PredefinedSplit(runs % n_folds)
     if isinstance(cv, Integral):
         n_folds = int(cv)
         if not 2 <= n_folds <= n_samples - 2:
@@ -219,4 +245,10 @@ def _splits(cv: Any, n_samples: int) -> Any:
                 f"snapshots; X has {n_samples} sample(s)."
             )
         cv = TimeSeriesSplit(n_folds, test_size=max(n_samples // (2 * n_folds), 1))
-    return check_cv(cv).split(np.empty((n_samples, 0)))
+    splitter = check_cv(cv)
+    grouped = n_runs > 1 and get_routing_for_object(splitter).consumes(
+        "split", ["groups"]
+    )
+    return splitter.split(
+        np.empty((n_samples, 0)), **{"groups": runs} if grouped else {}
+    )

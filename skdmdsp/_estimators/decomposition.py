@@ -3,10 +3,14 @@
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
+from numpy.typing import ArrayLike
+
 from .._choice.noise_floor import decompose_above_noise
 from .._dmd.reduction import Compression, reduce
 from .._input.record import Record, Snapshots
+from .._input.sampling import Sampling, read_sampling
 from .._input.validation import as_record
+from .._input.weights import read_weights
 from .._runtime import threads_for
 from .._sparse.problem import Problem
 from .attributes import DMDAttributes, input_attributes
@@ -31,11 +35,19 @@ class Decomposition:
         return threads_for(self.attributes["rank_"])
 
 
-def decompose_input(X: Snapshots, settings: Settings) -> Decomposition:
+def decompose_input(
+    X: Snapshots, runs: ArrayLike | None, settings: Settings
+) -> Decomposition:
     """Validate and reduce `X`, and pose its amplitude problem."""
     record = as_record(X, verbose=bool(settings.verbose))
-    seen = input_attributes(X, record, settings.dt, settings.n_delays)
-    reduction = reduce(record, settings.rank, settings.n_delays)
+    scales = read_weights(settings.feature_weight, X, record.field_shape)
+    labels, sampling = read_sampling(X, record.n_samples, runs)
+    check_refinement(settings, sampling)
+    seen = input_attributes(
+        X, record, labels, sampling, scales, settings.dt, settings.n_delays
+    )
+    record = record.with_scales(scales)
+    reduction = reduce(record, settings.rank, settings.n_delays, sampling)
     with threads_for(len(reduction.singular_values)):
         guarded = decompose_above_noise(
             reduction, settings.rank, settings.exact, settings.debias
@@ -50,3 +62,12 @@ def decompose_input(X: Snapshots, settings: Settings) -> Decomposition:
     limited = reduction.numerical_rank < reduction.shape[0]
     limit = reduction.numerical_rank if limited else None
     return Decomposition(record, reduction.compression, problem, attributes, limit)
+
+
+def check_refinement(settings: Settings, sampling: Sampling) -> None:
+    """Refuse to refine a model of several runs."""
+    if settings.refine is not None and len(sampling.lengths) > 1:
+        raise ValueError(
+            f"refine={settings.refine!r} cannot be combined with several runs. Leave "
+            "refine=None, or use AutoSparseDMD, which fits the eigenvalues to all runs."
+        )

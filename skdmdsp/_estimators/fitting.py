@@ -61,7 +61,14 @@ def fit_target(
     with decomposition.threads():
         if settings.gamma != "auto":
             path, gammas = None, [float(settings.gamma)]
-        if path is None:
+        if path is None and settings.has_no_target:
+            # With delays the singular values are not those of the snapshots.
+            values = decomposition.attributes["singular_values_"]
+            bound = values if settings.n_delays == 1 else None
+            path = selection.automatic_choice_path(
+                problem, bound, settings.n_gammas, options
+            )
+        elif path is None:
             path = trace_path(problem, settings, gammas)
         if n_modes is not None:
             if gammas is None:
@@ -98,7 +105,7 @@ def fit_row(
     )
     if choice.objective is not problem.objective:  # The modes were moved.
         noise = choice.loss / 100 / problem.objective.fluctuation
-        steps = np.linspace(0, known["_n_samples"], 256)
+        steps = np.linspace(0, decomposition.record.n_samples, 256)
         course = modes.dynamics.evolve(retained.per_mode(amplitudes) * norms, steps)
         modes = steadied(modes, course, noise)
     objective, row = problem.objective, choice.row

@@ -7,8 +7,10 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._dmd.rank import Rank
+from .._likelihood.study import Question
 from .._runtime import import_extra
 from .._sparse.admm import SolverOptions
 
@@ -34,6 +36,7 @@ class Settings:
     max_loss: float | None = None
     refine: str | None = None
     n_gammas: int = 100
+    feature_weight: ArrayLike | None = None
 
     @classmethod
     def checked(cls, parameters: Mapping[str, Any]) -> Self:
@@ -90,6 +93,13 @@ def _grid(value: Any) -> bool:
     return numbers and bool(np.all((values >= 0) & (values < np.inf)))
 
 
+def _range(value: Any) -> bool:
+    pair = isinstance(value, tuple | list | np.ndarray) and len(value) == 2
+    return (
+        pair and all(isinstance(edge, Real) for edge in value) and value[0] < value[1]
+    )
+
+
 def _one_of(*options: str | None) -> Test:
     return lambda value: isinstance(value, str | None) and value in options
 
@@ -130,11 +140,43 @@ _RULES: dict[str, tuple[str, list[Any]]] = {
 }
 
 
-def check_parameters(parameters: Mapping[str, Any]) -> None:
+_AUTO_RULES: dict[str, tuple[str, list[Any]]] = {
+    **_RULES,
+    "n_modes": ("'auto' or an integer ≥ 1", [_one_of("auto"), _count]),
+    "constraint": ("None, 'stable' or 'neutral'", [_one_of(None, "stable", "neutral")]),
+    "frequency_range": ("None or (low, high) with low < high", [_one_of(None), _range]),
+    "forcing": ("'auto', 'none' or 'noise'", [_one_of("auto", "none", "noise")]),
+    "false_alarm": ("a probability between 0 and 1", [_fraction]),
+}
+
+
+def checked_question(parameters: Mapping[str, Any]) -> Question:
+    """Check the result of AutoSparseDMD's `get_params`, and put it in steps of dt."""
+    check_parameters(parameters, _AUTO_RULES)
+    n_modes, band = parameters["n_modes"], parameters["frequency_range"]
+    if parameters["forcing"] == "noise" and parameters["constraint"] == "neutral":
+        raise ValueError(
+            "forcing='noise' cannot be combined with constraint='neutral': a mode that "
+            "noise keeps ringing must decay. Use constraint='stable'."
+        )
+    if band is not None:
+        band = tuple(float(edge) * parameters["dt"] for edge in band)
+    return Question(
+        None if n_modes == "auto" else int(n_modes),
+        parameters["constraint"],
+        band,
+        parameters["forcing"],
+        float(parameters["false_alarm"]),
+    )
+
+
+def check_parameters(
+    parameters: Mapping[str, Any], rules: dict[str, tuple[str, list[Any]]] = _RULES
+) -> None:
     """Raise an error that names the first invalid parameter and what it may be."""
     for name, value in parameters.items():
-        if name in _RULES and not any(test(value) for test in _RULES[name][1]):
-            raise ValueError(f"{name} must be {_RULES[name][0]}; got {value!r}.")
+        if name in rules and not any(test(value) for test in rules[name][1]):
+            raise ValueError(f"{name} must be {rules[name][0]}; got {value!r}.")
     targets = [
         f"{name}={parameters[name]!r}"
         for name in ("gamma", "n_modes", "max_loss")

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,14 +15,15 @@ from .._choice.selection import pick_automatically
 from .._dmd.reduction import restore_compression, stands_for
 from .._dmd.spectrum import Spectrum
 from .._input.record import Record, Snapshots
+from .._input.sampling import Sampling
 from .._input.validation import as_record
 from .._linalg import Array
 from .._runtime import restoring_threads, threads_for
-from .._sparse.objective import losses
+from .._sparse.moments import losses
 from .._sparse.path import Path
 from .._sparse.problem import Problem, pose
-from .attributes import assign
-from .decomposition import Decomposition, decompose_input
+from .attributes import assign, migrated
+from .decomposition import Decomposition, check_refinement, decompose_input
 from .diagnostics import warn_if_unconverged
 from .fitting import (
     fit_target,
@@ -54,7 +56,7 @@ class SparseDMDPath(BaseEstimator):
         The number of log-spaced points of the automatic grid. More are added so that
         no mode count of the path below 32 is skipped.
 
-    rank, dt, n_delays, polish, exact, debias, tol, max_iter, verbose
+    rank, dt, n_delays, polish, exact, debias, tol, max_iter, verbose, feature_weight
         See `SparseDMD`.
 
     Attributes
@@ -72,7 +74,8 @@ class SparseDMDPath(BaseEstimator):
         The whole DMD spectrum, slowest oscillation first.
 
     amplitudes_ : ndarray of shape (n_gammas, rank_)
-        The amplitudes, polished unless ``polish=False``.
+        The amplitudes, polished unless ``polish=False``. With runs, these and the
+        next have the shape (n_gammas, n_runs, rank_).
 
     l1_amplitudes_ : ndarray of shape (n_gammas, rank_)
         The solutions of the penalised problem.
@@ -118,6 +121,7 @@ class SparseDMDPath(BaseEstimator):
         tol: float = 1e-6,
         max_iter: int = 10_000,
         verbose: bool = False,
+        feature_weight: ArrayLike | None = None,
     ) -> None:
         self.gammas = gammas
         self.rho = rho
@@ -131,9 +135,12 @@ class SparseDMDPath(BaseEstimator):
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
+        self.feature_weight = feature_weight
 
     @restoring_threads
-    def fit(self, X: Snapshots, y: Any = None) -> Self:
+    def fit(
+        self, X: Snapshots, y: Any = None, *, runs: ArrayLike | None = None
+    ) -> Self:
         """Decompose the snapshots and solve every γ.
 
         Parameters
@@ -144,6 +151,10 @@ class SparseDMDPath(BaseEstimator):
         y : None
             Ignored.
 
+        runs : array-like of shape (n_samples,), default=None
+            A label for each row; consecutive rows with one label are one trajectory.
+            A (run, time) row index says the same.
+
         Returns
         -------
         self : object
@@ -151,7 +162,7 @@ class SparseDMDPath(BaseEstimator):
         """
         parameters = self.get_params()
         settings = Settings.checked(parameters)
-        decomposition = decompose_input(X, settings)
+        decomposition = decompose_input(X, runs, settings)
         problem, objective = decomposition.problem, decomposition.problem.objective
         with decomposition.threads():
             path = trace_path(problem, settings, self.gammas)
@@ -179,6 +190,7 @@ class SparseDMDPath(BaseEstimator):
                 "spectrum": vars(spectrum),
                 "path": vars(path),
                 "channel_limit": decomposition.channel_limit,
+                "noise": problem.noise,
                 "corner": _corner(decomposition.record),
             },
         }
@@ -232,6 +244,7 @@ class SparseDMDPath(BaseEstimator):
             gamma=gamma, n_modes=n_modes, max_loss=max_loss, refine=refine
         )
         settings = Settings.checked(parameters)
+        check_refinement(settings, Sampling(**self._sampling))
         model, path = SparseDMD(**parameters), Path(**self._saved["path"])
         assign(model, fit_target(self._decomposition(path), settings, path, gammas))
         return model
@@ -240,6 +253,9 @@ class SparseDMDPath(BaseEstimator):
         """Leave out an `X` that is a handle on a file, which cannot be pickled."""
         state = super().__getstate__()
         return state | {"_X": None} if _is_handle(state.get("_X")) else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated(state))
 
     def _decomposition(self, path: Path) -> Decomposition:
         """Rebuild the working objects from the plain values that were saved."""
@@ -250,16 +266,21 @@ class SparseDMDPath(BaseEstimator):
                 "file. Call select before saving, or open the file and fit again."
             )
         record = as_record(self._X, verbose=bool(saved["parameters"]["verbose"]))
-        shape = (saved["attributes"]["_n_samples"], self.n_features_in_)
+        sampling = Sampling(**saved["attributes"]["_sampling"])
+        shape = (sampling.n_samples, self.n_features_in_)
         _require_unchanged((record.n_samples, record.n_features) == shape)
-        if "corner" in saved:
+        if saved["corner"] is not None:
             _require_unchanged(np.array_equal(_corner(record), saved["corner"], True))
+        record = record.with_scales(saved["attributes"]["_scales"])
         compression = restore_compression(
             record, saved["coordinates"], saved["n_features"]
         )
         with threads_for(len(self.eigs_)):
             spectrum = Spectrum(**saved["spectrum"])
-            problem = pose(compression.trajectory, spectrum, saved["data_norm"])
+            problem = pose(
+                compression.trajectory, spectrum, saved["data_norm"], sampling
+            )
+        problem = replace(problem, noise=saved["noise"])
         _require_unchanged(_is_same_problem(problem, path, saved["data_norm"]))
         _require_unchanged(record.lazy or stands_for(compression, record))
         return Decomposition(
@@ -267,7 +288,7 @@ class SparseDMDPath(BaseEstimator):
             compression,
             problem,
             copy.deepcopy(saved["attributes"]),
-            saved.get("channel_limit"),
+            saved["channel_limit"],
         )
 
 

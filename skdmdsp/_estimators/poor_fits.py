@@ -4,6 +4,7 @@ import numpy as np
 
 from .._choice import causes
 from .._choice.refine import Choice
+from .._input.sampling import Sampling
 from .._linalg import norm
 from .._runtime import warn
 from .._sparse.admm import SolverOptions
@@ -27,7 +28,7 @@ def warn_if_poor(
     if poor:
         cause = _cause(decomposition, choice, settings)
     elif settings.has_no_target:
-        cause = _disorder(decomposition, causes.gather(problem.trajectory))
+        cause = _disorder(decomposition, _evidence(problem))
     else:
         return
     if cause is None or _is_only_the_budget(problem, settings):
@@ -56,7 +57,7 @@ def _cause(
             "Some modes grow too fast to be represented over this record, and are left "
             "out. Check the last snapshots for outliers or fill values."
         )
-    evidence = causes.gather(problem.trajectory)
+    evidence = _evidence(problem)
     return _fault_of_the_rows(decomposition, evidence) or _fault_of_the_model(
         decomposition, evidence, choice, settings
     )
@@ -152,11 +153,17 @@ def _fault_of_the_model(
     )
 
 
+def _evidence(problem: Problem) -> causes.Evidence:
+    """Gather it from the longest run."""
+    runs = problem.objective.runs or Sampling(problem.trajectory.n_samples)
+    return causes.gather(problem.trajectory, runs.spans[int(runs.lengths.argmax())])
+
+
 def _is_only_the_budget(problem: Problem, settings: Settings) -> bool:
     """Tell whether more modes, though not as many as to fit anything, would do well."""
     if settings.has_no_target or _is_poor(problem, problem.dense_loss):
         return False
-    path = automatic_path(problem, 20, SolverOptions(), problem.objective.n_times // 8)
+    path = automatic_path(problem, 20, SolverOptions(), problem.objective.n_rows // 8)
     sparse = np.array([not _is_comb(problem, count) for count in path.counts])
     best = path.losses[sparse].min(initial=100.0)
     return not (_is_poor(problem, best) or _ends_in_an_outlier(problem))
@@ -164,7 +171,7 @@ def _is_only_the_budget(problem: Problem, settings: Settings) -> bool:
 
 def _is_comb(problem: Problem, count: int) -> bool:
     """Tell whether there are modes enough to fit any record, like a Fourier series."""
-    return count > max(problem.objective.n_times / 4, 12)
+    return count > max(problem.objective.n_rows / 4, 12)
 
 
 def _is_poor(problem: Problem, loss: float) -> bool:
@@ -173,6 +180,8 @@ def _is_poor(problem: Problem, loss: float) -> bool:
 
 
 def _ends_in_an_outlier(problem: Problem) -> bool:
+    if problem.objective.runs is not None:
+        return False
     trajectory, n_times = problem.trajectory, problem.objective.n_times
     previous, last = map(norm, np.nan_to_num(trajectory.read(n_times - 1, n_times + 1)))
     typical = problem.objective.data_norm / np.sqrt(n_times)

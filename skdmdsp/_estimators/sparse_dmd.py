@@ -2,6 +2,8 @@
 
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
+
 from .._input.record import Snapshots
 from .._runtime import restoring_threads
 from .attributes import assign
@@ -43,9 +45,9 @@ class SparseDMD(ModalEstimator):
         percent. A target out of reach warns and gives the nearest model.
 
     rank : int, float or "optimal", default=None
-        How many singular values to keep: by default the numerical rank; a number of
-        them; a fraction of the energy in (0, 1); or those above the Gavish–Donoho
-        threshold for white noise.
+        How many singular values to keep: by default the numerical rank, less a floor
+        of noise where that would give spurious modes; a number of them; a fraction of
+        the energy in (0, 1); or those above the Gavish–Donoho threshold.
 
     dt : float, default=1.0
         The time between snapshots. It alone sets the unit of frequency, even when
@@ -81,13 +83,20 @@ class SparseDMD(ModalEstimator):
     verbose : bool, default=False
         Whether to show progress bars. Needs the ``progress`` extra.
 
+    feature_weight : array-like, default=None
+        Cell volumes or areas, ≥ 0, that broadcast to one snapshot; labelled ones are
+        matched by name. Every inner product, norm and loss is weighted, and modes have
+        unit weighted norm. An integer weight equals that many copies of the feature.
+        Outputs stay in the units of `X`.
+
     Attributes
     ----------
     eigs_ : ndarray of shape (n_modes_,)
         The retained eigenvalues μ: largest contribution first, pairs adjacent.
 
     amplitudes_ : ndarray of shape (n_modes_,)
-        Their complex amplitudes α.
+        Their complex amplitudes α. With runs, these and the other amplitudes have a
+        leading axis of runs, and the penalty is on each mode's norm over them.
 
     modes_ : array of shape (n_modes_, *field_shape)
         Their complex modes, each of unit norm, with NaN at missing features. After a
@@ -142,6 +151,7 @@ class SparseDMD(ModalEstimator):
 
     See Also
     --------
+    AutoSparseDMD : The modes that a noisy record supports, with error bars.
     SparseDMDPath : Every γ from one decomposition.
     SparseDMDCV : The number of modes chosen by cross-validation.
 
@@ -180,6 +190,7 @@ class SparseDMD(ModalEstimator):
         tol: float = 1e-6,
         max_iter: int = 10_000,
         verbose: bool = False,
+        feature_weight: ArrayLike | None = None,
     ) -> None:
         self.gamma = gamma
         self.rho = rho
@@ -195,9 +206,12 @@ class SparseDMD(ModalEstimator):
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
+        self.feature_weight = feature_weight
 
     @restoring_threads
-    def fit(self, X: Snapshots, y: Any = None) -> Self:
+    def fit(
+        self, X: Snapshots, y: Any = None, *, runs: ArrayLike | None = None
+    ) -> Self:
         """Decompose the snapshots and choose the modes.
 
         Parameters
@@ -210,11 +224,15 @@ class SparseDMD(ModalEstimator):
         y : None
             Ignored.
 
+        runs : array-like of shape (n_samples,), default=None
+            A label for each row; consecutive rows with one label are one trajectory.
+            A (run, time) row index says the same.
+
         Returns
         -------
         self : object
             The fitted estimator.
         """
         settings = Settings.checked(self.get_params())
-        assign(self, fit_target(decompose_input(X, settings), settings))
+        assign(self, fit_target(decompose_input(X, runs, settings), settings))
         return self

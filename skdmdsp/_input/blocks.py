@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._linalg import Array, norm, triangular_factor
 from .._runtime import progress
+from .files import Rows
 from .record import (
     BLOCK_SIZE,
     Record,
@@ -16,10 +17,11 @@ from .record import (
     as_rows,
     row_gram,
     row_spans,
+    used_windows,
     whole_columns,
-    windows,
     zero_missing,
 )
+from .regression import Courses, Regression, orthonormaliser, regress_blocks
 
 Tile = tuple[slice, ...]
 
@@ -31,7 +33,7 @@ class BlockRecord(Record):
     """A record of anything that slices like a NumPy array."""
 
     def read(self, start: int, stop: int) -> Array:
-        return as_rows(self.values((slice(start, stop),)))
+        return as_rows(self._weighted(self.values((slice(start, stop),)), ()))
 
     def gram(self) -> tuple[Array, int]:
         gram: Array = np.zeros((self.n_samples, self.n_samples), self.dtype)
@@ -62,21 +64,28 @@ class BlockRecord(Record):
         )
         return sum(parts, start=next(parts))
 
-    def window_factor(self, length: int) -> Array:
+    def window_factor(self, length: int, used: Array | None = None) -> Array:
         n_windows = self.n_samples - length + 1
         tiles = self._row_tiles(n_windows, length * self.n_features, length - 1)
         return triangular_factor(
-            windows(zero_missing(as_rows(block), self.missing), length)
-            for _, block in self._blocks(tiles, "QR factorisation")
+            used_windows(
+                zero_missing(as_rows(block), self.missing), length, used, tile[0].start
+            )
+            for tile, block in self._blocks(tiles, "QR factorisation")
         )
 
     def combine(self, weights: Array) -> tuple[Array, Array]:
-        fields = np.empty((len(weights), *self.field_shape), self.dtype)
+        fields: Array = np.zeros((len(weights), *self.field_shape), self.dtype)
         missing = np.empty(self.field_shape, bool)
-        for tile, block in self._blocks(self._column_tiles(), "Modes"):
-            rows, absent = whole_columns(block)
-            fields[tile] = (weights @ rows).reshape(len(weights), *block.shape[1:])
-            missing[tile[1:]] = absent.reshape(block.shape[1:])
+        for (times, *part), block in self._blocks(
+            self._tiles(), "Modes", weighted=False
+        ):
+            if not times.start:
+                missing[*part] = np.isnan(block[0])
+            rows = zero_missing(as_rows(block), missing[*part].ravel())
+            with np.errstate(all="ignore"):
+                sums = weights[:, times] @ rows
+                fields[:, *part] += sums.reshape(len(weights), *block.shape[1:])
         return fields, missing
 
     def project(self, whitener: Array, basis: Array, missing: Array) -> Array:
@@ -86,21 +95,53 @@ class BlockRecord(Record):
         return projections
 
     def misfit(
-        self, start: int, coordinates: Array, basis: Array, missing: Array
+        self, coordinates: Array | Courses, used: Array, basis: Array, missing: Array
     ) -> tuple[float, float]:
         error = size = 0.0
         for times, rows, vectors in self._beside(basis, missing):
-            first = max(times.start, start)
-            last = max(first, min(times.stop, start + len(coordinates)))
-            rows = rows[first - times.start : last - times.start]
+            places = np.flatnonzero(used[times])
+            unbroken = len(places) and places[-1] - places[0] == len(places) - 1
+            kept = slice(places[0], places[-1] + 1) if unbroken else places
             with np.errstate(all="ignore"):
-                residual = coordinates[first - start : last - start] @ vectors
-                residual -= rows
-            error, size = (
-                math.hypot(error, norm(residual)),
-                math.hypot(size, norm(rows)),
-            )
+                rows, misses = self._differences(
+                    rows[kept], coordinates[times][kept] @ vectors
+                )
+            error, size = math.hypot(error, norm(misses)), math.hypot(size, norm(rows))
         return error, size
+
+    def regress(self, courses: Courses) -> Regression:
+        mix, tiles = orthonormaliser(courses), self._tiles()
+        fields = np.empty((len(mix), *self.field_shape), self.dtype)
+        missing, scatter = np.empty(self.field_shape, bool), np.empty(self.field_shape)
+
+        def fit(
+            part: Tile, blocks: Callable[[], Iterable[tuple[Array, Array]]]
+        ) -> None:
+            coefficients, counts, left = regress_blocks(blocks, self.n_samples)
+            shape = missing[part].shape
+            fields[:, *part] = (mix @ coefficients).reshape(len(mix), *shape)
+            missing[part], scatter[part] = (
+                counts.reshape(shape) == 0,
+                left.reshape(shape),
+            )
+
+        if self.n_features > self.n_samples:
+            frame = courses[:] @ mix
+            for tile, block in self._blocks(tiles, "Modes", weighted=False):
+                fit(tile[1:], [(frame, as_rows(block))].copy)
+        else:
+            fit(
+                (),
+                lambda: (
+                    (courses[tile[0]] @ mix, as_rows(block))
+                    for tile, block in self._blocks(tiles, "Modes", weighted=False)
+                ),
+            )
+        return Regression(fields, missing, scatter)
+
+    def tail(self, start: int) -> "BlockRecord":
+        rows = Rows(self.data, np.arange(start, self.n_samples))
+        return type(self)(rows, self.eps, self.verbose, self.scales)
 
     def first_non_finite(self, missing: Any = None) -> tuple[int, ...] | None:
         if missing is None:
@@ -122,23 +163,39 @@ class BlockRecord(Record):
             rows, absent = as_rows(block), missing[tile[1:]].ravel()
             if absent.any():
                 rows = np.where(absent, 0.0, rows)
-            if not np.isfinite(rows).all():
-                self.check_finite(missing)
-            yield tile[0], rows, as_rows(basis[:, *tile[1:]])
+            self._check_block(rows, tile, missing)
+            yield tile[0], rows, as_rows(self._weighted(basis[:, *tile[1:]], tile[1:]))
+
+    def _check_block(self, rows: Array, tile: Tile, missing: Array) -> None:
+        if not np.isfinite(rows).all():
+            self.check_finite(missing)
+
+    def _differences(self, rows: Array, model: Array) -> tuple[Array, Array]:
+        """Return the rows that count, and by how much a fresh `model` misses them."""
+        model -= rows
+        return rows, model
 
     def _blocks(
-        self, tiles: list[Tile], label: str = ""
+        self, tiles: list[Tile], label: str = "", weighted: bool = True
     ) -> Iterator[tuple[Tile, Array]]:
         with progress(self.verbose and bool(label), label, len(tiles)) as advance:
             for tile in tiles:
-                yield tile, self.values(tile)
+                block = self.values(tile)
+                yield tile, self._weighted(block, tile[1:]) if weighted else block
                 advance(1)
+
+    def _weighted(self, fields: Array, part: Tile) -> Array:
+        if self.scales is None:
+            return fields
+        with np.errstate(invalid="ignore"):  # Infinity is reported by its position.
+            return fields * self.scales[part]
 
     def _tiles(self) -> list[Tile]:
         """Cut the record across its longer side."""
         if self.n_features > self.n_samples:
             return self._column_tiles()
-        return self._row_tiles(self.n_samples, self.n_features)
+        # A row of a few features is met by as many modes as a wide one.
+        return self._row_tiles(self.n_samples, max(self.n_features, 32))
 
     def _row_tiles(self, n_rows: int, width: int, overlap: int = 0) -> list[Tile]:
         step = max(BLOCK_SIZE // width, 256)

@@ -35,6 +35,33 @@ class Stored:
         )
 
 
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of an array, in their order, of which none is read before its time."""
+
+    source: Any
+    rows: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Return the shape of the selection."""
+        return (len(self.rows), *self.source.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Return the dtype of the source."""
+        return self.source.dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...] | None:
+        """Return the chunks of the source."""
+        return getattr(self.source, "chunks", None)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        rows = self.rows[key[0]]
+        return self.source[slice(rows[0], rows[-1] + 1), *key[1:]][rows - rows[0]]
+
+
 def as_stored(source: Any) -> Stored:
     """Read what the array's library says of its storage."""
     dtype = np.dtype(source.dtype)
@@ -59,7 +86,7 @@ def _chunks(source: Any) -> tuple[int, ...] | None:
     elif hasattr(source, "chunking"):
         chunks = source.chunking()
     else:
-        chunks = getattr(source, "chunks", None)
+        chunks = getattr(source, "chunksize", None) or getattr(source, "chunks", None)
     if isinstance(chunks, str | None) or len(chunks) != len(source.shape):
         return None
     return tuple(map(min, chunks, source.shape))

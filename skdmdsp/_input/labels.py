@@ -7,7 +7,7 @@ import numpy as np
 from .._linalg import Array
 from .calendars import TimeAxis
 from .record import Snapshots
-from .times import Index, read_times
+from .times import Index
 from .validation import frame_library, is_labelled, time_first
 
 
@@ -15,7 +15,11 @@ class Labels(TypedDict, total=False):
     """The labels of some snapshots; empty for a bare array."""
 
     library: str
+    #: With runs, that of the longest.
     times: TimeAxis
+    run_times: list[TimeAxis]
+    #: The name of the index's level of runs, and the label of each.
+    run_names: tuple[Any, list[Any]]
     #: Of a frame.
     columns: list[Any]
     column_levels: list[Any]
@@ -26,14 +30,6 @@ class Labels(TypedDict, total=False):
     coords: dict[Any, tuple[Any, Array, dict[Any, Any]]]
     #: The names of the levels of each stacked dimension.
     stacked: dict[Any, list[Any]]
-
-
-def read_labels(X: Snapshots, fitted_times: TimeAxis | None = None) -> Labels:
-    """Return the labels of `X`, having checked its time stamps; {} for a bare array."""
-    labels, index = feature_labels(X), row_index(X)
-    if index is not None:
-        labels["times"] = read_times(index, fitted_times)
-    return labels
 
 
 def row_index(X: Snapshots) -> Index | None:

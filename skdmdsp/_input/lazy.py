@@ -23,10 +23,11 @@ from .record import (
     non_finite_error,
     row_gram,
     row_spans,
+    used_windows,
     whole_columns,
-    windows,
     zero_missing,
 )
+from .regression import Courses, Regression, orthonormaliser
 
 dask = import_extra("dask", "dask")
 da = import_extra("dask.array", "dask")
@@ -38,15 +39,19 @@ class DaskRecord(Record):
     lazy = True
 
     def __init__(
-        self, data: MaybeLazy, eps: float | None = None, verbose: bool = False
+        self,
+        data: MaybeLazy,
+        eps: float | None = None,
+        verbose: bool = False,
+        scales: Array | None = None,
     ) -> None:
-        super().__init__(data, eps, verbose)
+        super().__init__(data, eps, verbose, scales)
         if not isinstance(data, da.Array):
             data = da.from_array(data, name=False, meta=np.empty(0, data.dtype))
-        self.data = data
+        self.data, self.weighted = data, self._weigh(data)
 
     def read(self, start: int, stop: int) -> Array:
-        return as_rows(self._compute(self._double(self.data[start:stop]))[0])
+        return as_rows(self._compute(self._double(self.weighted[start:stop]))[0])
 
     def gram(self) -> tuple[Array, int]:
         parts, n_missing = self._map_columns(row_gram)
@@ -63,10 +68,12 @@ class DaskRecord(Record):
         parts = self._map_rows(function, self.n_samples - 1, width, 0, sample)
         return self._compute(parts.sum(axis=0))[0]
 
-    def window_factor(self, length: int) -> Array:
+    def window_factor(self, length: int, used: Array | None = None) -> Array:
         width = length * self.n_features
         parts = self._map_rows(
-            lambda rows, start: triangular_factor([windows(rows, length)]),
+            lambda rows, start: triangular_factor(
+                [used_windows(rows, length, used, start)]
+            ),
             self.n_samples - length + 1,
             width,
             length - 1,
@@ -75,7 +82,7 @@ class DaskRecord(Record):
         return self._compute(_merge_factors(parts))[0]
 
     def combine(self, weights: Array) -> tuple[MaybeLazy, MaybeLazy]:
-        data = self._grouped(len(weights))
+        data = self._grouped(self.data, len(weights))
         missing = da.isnan(data[0])
         if not len(weights):
             return da.zeros_like(data[:0]), missing
@@ -87,17 +94,41 @@ class DaskRecord(Record):
         self, whitener: Array, basis: MaybeLazy, missing: MaybeLazy
     ) -> MaybeLazy:
         data = self._checked(len(basis), missing)
-        vectors = expand(whitener, _aligned(basis, data)).conj()
+        vectors = expand(whitener, _aligned(self._weigh(basis), data)).conj()
         field = list(range(1, data.ndim))
         return da.tensordot(data, vectors, axes=(field, field))
 
     def misfit(
-        self, start: int, coordinates: Array, basis: MaybeLazy, missing: MaybeLazy
+        self,
+        coordinates: Array | Courses,
+        used: Array,
+        basis: MaybeLazy,
+        missing: MaybeLazy,
     ) -> tuple[float, float]:
-        data = self._checked(len(basis), missing)[start : start + len(coordinates)]
-        model = expand(coordinates, _aligned(basis, data), data.chunks[0])
-        norms = self._compute(_block_norms(data - model), _block_norms(data))
-        return norm(norms[0]), norm(norms[1])
+        data = self._checked(len(basis), missing)
+        model = expand(
+            coordinates[:], _aligned(self._weigh(basis), data), data.chunks[0]
+        )
+        counted = used.reshape(-1, *(1,) * (data.ndim - 1))
+        parts = (da.where(counted, part, 0.0) for part in (data - model, data))
+        error, size = self._compute(*map(_block_norms, parts))
+        return norm(error), norm(size)
+
+    def regress(self, courses: Courses) -> Regression:
+        mix, rows = orthonormaliser(courses), courses[:]
+        fields, missing = self.combine(mix @ (rows @ mix).conj().T)
+        data = self._grouped(self.data, len(mix))
+        times = da.from_array(rows, chunks=(data.chunks[0], -1))
+        left = (
+            data - da.tensordot(times, _aligned(fields, data), axes=1)
+            if rows.size
+            else data
+        )
+        variance = (abs(left) ** 2).sum(axis=0) / max(self.n_samples - len(mix), 1)
+        return Regression(fields, missing, da.where(missing, 0.0, da.sqrt(variance)))
+
+    def tail(self, start: int) -> "DaskRecord":
+        return DaskRecord(self.data[start:], self.eps, self.verbose, self.scales)
 
     def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:
         data = self._double(self.data)
@@ -116,13 +147,20 @@ class DaskRecord(Record):
         meta = np.empty((0,) * data.ndim, self.dtype)
         return data.astype(self.dtype).map_blocks(np.ma.filled, np.nan, meta=meta)
 
-    def _grouped(self, n_modes: int) -> MaybeLazy:
+    def _weigh(self, fields: MaybeLazy) -> MaybeLazy:
+        if self.scales is None:
+            return fields
+        # Only the axes along which the weights differ go into the graph.
+        varies = tuple(slice(None if step else 1) for step in self.scales.strides)
+        return fields * self.scales[varies]
+
+    def _grouped(self, data: MaybeLazy, n_modes: int) -> MaybeLazy:
         """Return the data in chunks of more snapshots than there are modes.
 
         Each chunk meets all the modes over its features, which would dwarf a chunk of
         one snapshot. Only neighbours in time merge, so this is no shuffle.
         """
-        data, n_rows = self.data, min(2 * n_modes, self.n_samples)
+        n_rows = min(2 * n_modes, self.n_samples)
         if data.chunksize[0] < n_rows:
             n_rows += -n_rows % data.chunksize[0]
             limit = 4 * BLOCK_SIZE * data.dtype.itemsize
@@ -132,7 +170,7 @@ class DaskRecord(Record):
 
     def _checked(self, n_modes: int, missing: MaybeLazy) -> MaybeLazy:
         """Return the data with zero for `missing`; other NaN raise when computed."""
-        data = self._grouped(n_modes)
+        data = self._grouped(self.weighted, n_modes)
         data = da.where(_aligned(missing[None], data), 0.0, data)
         return data.map_blocks(_require_finite, meta=data._meta)
 
@@ -140,7 +178,7 @@ class DaskRecord(Record):
         self, function: Callable[[Array], Array]
     ) -> tuple[MaybeLazy, MaybeLazy]:
         """Stack the square `function` of each block of whole columns."""
-        data, order = self.data, self.n_samples
+        data, order = self.weighted, self.n_samples
         if data.numblocks[0] > 1:
             limit = max(8 * BLOCK_SIZE, 512 * order) * data.dtype.itemsize
             data = data.rechunk(_free_field(data, -1), block_size_limit=limit)
@@ -159,7 +197,7 @@ class DaskRecord(Record):
         self, function: RowFunction, n_rows: int, width: int, overlap: int, like: Array
     ) -> MaybeLazy:
         """Stack `function` of each block of whole rows, each shaped `like` that."""
-        data, missing = self._double(self.data), self.missing
+        data, missing = self._double(self.weighted), self.missing
         step = max(4 * BLOCK_SIZE // width, 256)
         parts = [
             dask.delayed(_apply_to_rows)(

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._linalg import EPS, Array, MaybeLazy
 from .files import unreadable
+from .regression import Courses, Regression
 
 #: Numbers in a block: 8 MB, enough for full speed in BLAS and still in cache.
 BLOCK_SIZE = 2**20
@@ -20,7 +21,8 @@ RowFunction = Callable[[Array, int], Array]
 
 BLANK_LINES = (
     "Empty rows at the end usually come from blank lines, or lines of separators only, "
-    "in a file: drop them, as X.dropna(how='all') does in pandas."
+    "in a file: drop them, as X.dropna(how='all') does in pandas. "
+    "AutoSparseDMD takes rows of NaN as gaps."
 )
 
 
@@ -34,12 +36,20 @@ class Record(ABC):
     A feature that is NaN or masked at every time is *missing*, and reads as zero.
     Any other NaN spreads into the result of a pass, which spares a pass for
     checking: call `check_finite` to find it.
+
+    This is the one place where feature weights enter. Rows are read times `scales`,
+    their square roots, so every inner product is weighted. Fields that come in or go
+    out, such as modes, are in the user's units.
     """
 
     lazy = False
 
     def __init__(
-        self, data: Snapshots, eps: float | None = None, verbose: bool = False
+        self,
+        data: Snapshots,
+        eps: float | None = None,
+        verbose: bool = False,
+        scales: Array | None = None,
     ) -> None:
         stored = np.dtype(data.dtype)
         self.data = data
@@ -49,6 +59,9 @@ class Record(ABC):
         self.n_features = math.prod(self.field_shape)
         self.dtype = np.dtype(complex if stored.kind == "c" else float)
         self.eps = precision(stored) if eps is None else eps
+        self.scales = (
+            None if scales is None else np.broadcast_to(scales, self.field_shape)
+        )
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Array:
@@ -70,8 +83,11 @@ class Record(ABC):
         """
 
     @abstractmethod
-    def window_factor(self, length: int) -> Array:
-        """Return R of the matrix whose rows are `length` snapshots side by side."""
+    def window_factor(self, length: int, used: Array | None = None) -> Array:
+        """Return R of the matrix whose rows are `length` snapshots side by side.
+
+        Only the windows that start at `used` rows count, if that mask is given.
+        """
 
     @abstractmethod
     def combine(self, weights: Array) -> tuple[MaybeLazy, MaybeLazy]:
@@ -85,13 +101,29 @@ class Record(ABC):
 
     @abstractmethod
     def misfit(
-        self, start: int, coordinates: Array, basis: MaybeLazy, missing: MaybeLazy
+        self,
+        coordinates: Array | Courses,
+        used: Array,
+        basis: MaybeLazy,
+        missing: MaybeLazy,
     ) -> tuple[float, float]:
-        """Return ‖Y − `coordinates` @ `basis`‖ and ‖Y‖, for Y the rows from `start`."""
+        """Return ‖X − `coordinates` @ `basis`‖ and ‖X‖ over the `used` rows."""
+
+    @abstractmethod
+    def regress(self, courses: Courses) -> Regression:
+        """Return the least-squares fields B of X ≈ `courses` @ B."""
+
+    @abstractmethod
+    def tail(self, start: int) -> "Record":
+        """Return the record from this row on."""
 
     @abstractmethod
     def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:
         """Return the first position of NaN or infinity outside missing features."""
+
+    def with_scales(self, scales: Array | None) -> "Record":
+        """Return the same data under these roots of weights."""
+        return type(self)(self.data, self.eps, self.verbose, scales)
 
     def values(self, key: tuple[int | slice, ...]) -> Array:
         """Return a part of the data as it is stored, but in double precision."""
@@ -134,8 +166,8 @@ def non_finite_error(position: tuple[int, ...]) -> NonFiniteError:
     return NonFiniteError(
         f"X contains NaN, infinity or a masked value, first at "
         f"X[{', '.join(str(int(index)) for index in position)}]. Only a feature that "
-        "is missing at every time of the fit can be left out: interpolate this "
-        "value, or set its feature to NaN throughout."
+        "is missing at every time of the fit can be left out: use AutoSparseDMD, which "
+        "takes gaps, or interpolate this value, or set its feature to NaN throughout."
     )
 
 
@@ -182,6 +214,14 @@ def windows(rows: Array, length: int) -> Array:
     """Return a read-only view whose row t is `length` rows from t, side by side."""
     flat, width = np.ascontiguousarray(rows).ravel(), rows.shape[1]
     return np.lib.stride_tricks.sliding_window_view(flat, length * width)[::width]
+
+
+def used_windows(rows: Array, length: int, used: Array | None, start: int) -> Array:
+    """Return `windows` of rows from `start` on, zero where they are not `used`."""
+    stacked = windows(rows, length)
+    if used is None:
+        return stacked
+    return stacked * used[start : start + len(stacked), None]
 
 
 def row_spans(n_rows: int, step: int) -> list[tuple[int, int]]:

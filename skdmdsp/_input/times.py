@@ -22,16 +22,19 @@ _JITTER = 0.25
 #: Jitter does not add up. Stamps this many steps off an even grid are uneven.
 _DRIFT = 0.5
 _UNEVEN = (
-    "DMD takes all steps as equal: resample and interpolate, or fit one unbroken "
-    "stretch."
+    "DMD takes all steps as equal: use AutoSparseDMD, which does not, or resample, or "
+    "fit one unbroken stretch."
 )
 _MONTH = np.timedelta64(2_629_746, "s")
 
 
-def read_times(index: Index, fitted: TimeAxis | None = None) -> TimeAxis:
+def read_times(
+    index: Index, fitted: TimeAxis | None = None, uneven: bool = False
+) -> TimeAxis:
     """Describe a pandas index. If it holds times, refuse disorder and warn of gaps.
 
     A few stamps do not show their calendar, so that of the `fitted` axis prevails.
+    If they may be `uneven`, there is no warning, and the axis has their "steps".
     """
     pd = import_extra("pandas", "pandas")
     axis: TimeAxis = {"name": index.name, "rule": None, "step": 1}
@@ -59,11 +62,16 @@ def read_times(index: Index, fitted: TimeAxis | None = None) -> TimeAxis:
     if clocks and len(index) > 1:
         if is_time:
             _check_order(index, clocks["fixed"])
-        axis |= _declared_spacing(index) or _spacing(index, clocks, is_time)
+        axis |= _declared_spacing(index) or _spacing(
+            index, clocks, is_time and not uneven
+        )
     exact = axis.pop("exact", False)
     if fitted and fitted["rule"] and clocks and _kind(fitted) == _kind(axis):
         axis |= {"rule": fitted["rule"], "step": fitted["step"]}
-    elif exact and axis["values"].dtype.kind in "imM":
+        exact = False
+    if uneven and is_time and axis["rule"] and len(index) > 1:
+        axis["steps"] = _steps(axis, index, clocks)
+    if exact and axis["values"].dtype.kind in "imM":
         axis["values"] = axis["values"][:1]
     return axis | {"values": axis["values"].copy()}
 
@@ -165,6 +173,34 @@ def _check_order(index: Index, ticks: Array) -> None:
         f"{row - 1} ({index[row - 1]}). Rows must be in increasing time order: use "
         "X.sort_index(), or X.sortby('time') in xarray."
     )
+
+
+def _steps(axis: TimeAxis, index: Index, clocks: dict[str, Array]) -> Array:
+    """Count the time since the first stamp in steps of the axis."""
+    rule, step, elapsed = (
+        axis["rule"],
+        axis["step"],
+        clocks["fixed"] - clocks["fixed"][0],
+    )
+    if rule == "offset":
+        pd = import_extra("pandas", "pandas")
+        grid = pd.date_range(index[0], index[-1], freq=step)
+        places = grid.get_indexer(index)
+        if places.min() >= 0:
+            return places.astype(float)
+        mean = (pd.date_range(index[0], periods=25, freq=step).diff()[1:]).mean()
+        return elapsed / mean.to_timedelta64()
+    if rule == "fixed":
+        return elapsed / step
+    ticks = clocks.get(rule, elapsed[:0])
+    counted = (ticks - ticks[:1]) / step if len(ticks) else ticks
+    lengths = {"months": _MONTH, "business": np.timedelta64(1, "D"), "wall": 1}
+    plain = elapsed / (step * lengths[rule])
+    # A calendar counts only if the stamps keep to it.
+    kept = len(ticks) and np.all(np.diff(counted) > 0)
+    if kept and rule == "months":
+        kept = np.abs(counted - plain).max() < 0.15
+    return counted if kept else plain
 
 
 def _declared_spacing(index: Index) -> TimeAxis:

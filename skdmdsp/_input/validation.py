@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._linalg import Array
+from .._linalg import Array, MaybeLazy
 from .._runtime import import_extra, is_instance
 from .blocks import BlockRecord
 from .files import as_stored, unreadable
@@ -20,15 +20,21 @@ _SEPARATOR = (
 )
 
 
-def as_record(X: Snapshots, *, verbose: bool = False, lazy: bool = False) -> Record:
+def as_record(
+    X: Snapshots,
+    *,
+    verbose: bool = False,
+    lazy: bool = False,
+    scales: Array | None = None,
+) -> Record:
     """Wrap `X` without reading its values; with `lazy`, always as a Dask record."""
     data, eps = _unwrap(time_first(X))
     _check_shape(data.shape)
     if lazy or is_lazy(data):
         from .lazy import DaskRecord
 
-        return DaskRecord(data, eps, verbose)
-    return BlockRecord(data, eps, verbose)
+        return DaskRecord(data, eps, verbose, scales)
+    return BlockRecord(data, eps, verbose, scales)
 
 
 def as_values(X: Snapshots) -> Array:
@@ -41,6 +47,15 @@ def as_values(X: Snapshots) -> Array:
 def is_lazy(array: object) -> bool:
     """Tell whether this is a Dask array."""
     return is_instance(array, "dask.array", "Array")
+
+
+def computed(*arrays: MaybeLazy) -> tuple[Array, ...]:
+    """Return arrays that may be lazy in memory, from one pass over their sources."""
+    if not any(map(is_lazy, arrays)):
+        return arrays
+    from .lazy import compute
+
+    return compute(*arrays)
 
 
 def frame_library(X: object) -> str | None:
@@ -62,6 +77,7 @@ def time_first(X: Snapshots) -> Any:
     indexes = {dim: X.indexes[dim] for dim in X.dims if dim in X.indexes}
     dated = [dim for dim, index in indexes.items() if holds_dates(index)]
     lasting = [dim for dim, index in indexes.items() if index.dtype.kind == "m"]
+    dated += [dim for dim, index in indexes.items() if "time" in index.names]
     short = [dim for dim in X.dims if dim == "t"]
     time = next(iter(named + dated + short + lasting), None)
     return X if time is None or time == X.dims[0] else X.transpose(time, ...)

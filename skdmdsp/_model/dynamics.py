@@ -6,6 +6,7 @@ on the basis vectors 2 Re φ and −2 Im φ.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,13 +21,25 @@ class Dynamics:
 
     eigs: Array
     real: bool
+    #: log μ, where it is known beyond the principal branch.
+    branches: Array | None = None
+
+    @cached_property
+    def logs(self) -> Array:
+        """Return log μ."""
+        return log_eigs(self.eigs) if self.branches is None else self.branches
+
+    @cached_property
+    def signs(self) -> Array:
+        """Return 1 for the first of a pair, −1 for the second, and 0 for the others."""
+        turns = self.eigs.imag if self.branches is None else self.branches.imag
+        second = (self.real & (turns < 0)).astype(int)
+        return np.roll(second, -1) - second
 
     @property
     def partners(self) -> Array:
         """Return the position of each mode's conjugate, or its own."""
-        return np.arange(len(self.eigs)) + self.real * np.sign(self.eigs.imag).astype(
-            int
-        )
+        return np.arange(len(self.eigs)) + self.signs
 
     @property
     def leaders(self) -> Array:
@@ -37,19 +50,19 @@ class Dynamics:
         """Return the coordinates of complex coefficients, along the last axis."""
         if not self.real:
             return coefficients
-        return np.where(self.eigs.imag < 0, -coefficients.imag, coefficients.real)
+        return np.where(self.signs < 0, -coefficients.imag, coefficients.real)
 
     def to_basis(self, modes: Array) -> Array:
         """Return the basis vectors of complex modes, one a row."""
         if not self.real:
             return modes
-        sizes = np.where(self.eigs.imag == 0, 1.0, 2.0)[:, None]
-        return sizes * np.where(self.eigs.imag[:, None] < 0, modes.imag, modes.real)
+        sizes = np.where(self.signs == 0, 1.0, 2.0)[:, None]
+        return sizes * np.where(self.signs[:, None] < 0, modes.imag, modes.real)
 
     def mode_weights(self) -> Array:
         """Return the matrix that turns the basis back into complex modes."""
         weights = np.eye(len(self.eigs), dtype=complex)
-        for first in np.flatnonzero(self.real & (self.eigs.imag > 0)):
+        for first in np.flatnonzero(self.signs > 0):
             weights[first : first + 2, first : first + 2] = [[0.5, -0.5j], [0.5, 0.5j]]
         return weights
 
@@ -57,7 +70,7 @@ class Dynamics:
         """Return the matrix by which coordinates take on a factor for each mode."""
         if not self.real:
             return np.diag(factors)
-        matrix, paired = np.diag(factors.real), np.flatnonzero(self.eigs.imag)
+        matrix, paired = np.diag(factors.real), np.flatnonzero(self.signs)
         matrix[self.partners[paired], paired] = -factors.imag[paired]
         return matrix
 
@@ -67,14 +80,14 @@ class Dynamics:
         The product is taken in logarithms, so it is finite whenever its value is.
         """
         with np.errstate(all="ignore"):
-            logs = np.log(start.astype(complex)) + steps[:, None] * log_eigs(self.eigs)
+            logs = np.log(start.astype(complex)) + steps[:, None] * self.logs
             return self.to_coordinates(np.where(start == 0, 0, np.exp(logs)))
 
     def to_coefficients(self, coordinates: Array) -> Array:
-        """Return the complex coefficients of one row of coordinates."""
+        """Return the complex coefficients of coordinates, along the last axis."""
         if not self.real:
             return coordinates
-        sign, other = np.sign(self.eigs.imag), coordinates[self.partners]
+        sign, other = self.signs, coordinates[..., self.partners]
         return np.where(
             sign < 0, other - 1j * coordinates, coordinates + 1j * sign * other
         )

@@ -1,5 +1,6 @@
 """The retained modes in the user's features, and their use on any record."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,9 +9,11 @@ import numpy as np
 from .._dmd.reduction import Compression, lift
 from .._dmd.spectrum import Spectrum
 from .._input.blocks import BlockRecord
-from .._input.record import Record, as_rows
-from .._input.validation import is_lazy
-from .._linalg import Array, MaybeLazy, unit_rows
+from .._input.gaps import GappyRecord, Observed
+from .._input.record import NonFiniteError, Record, as_rows
+from .._input.sampling import Sampling
+from .._input.validation import computed, is_lazy
+from .._linalg import Array, MaybeLazy, svd, unit_rows
 from .dynamics import Dynamics, fit_coordinates, window_design
 
 #: However poor the fit, a mix of modes that shows by this much is measured.
@@ -30,16 +33,20 @@ class Modes:
     n_delays: int
     #: Turns least-squares coordinates into well-posed ones, where they are not.
     steadier: Array | None = None
+    #: See `Dynamics`.
+    branches: Array | None = None
+    #: The square roots of the feature weights, under which the modes have unit norm.
+    scales: Array | None = None
 
-    @property
+    @cached_property
     def dynamics(self) -> Dynamics:
         """Return the modes' behaviour in time."""
-        return Dynamics(self.eigs, self.basis.dtype.kind != "c")
+        return Dynamics(self.eigs, self.basis.dtype.kind != "c", self.branches)
 
     @cached_property
     def frame(self) -> tuple[Array, Array]:
         """Return W and S such that Q = W @ basis is orthonormal and basis = S @ Q."""
-        left, values, _ = np.linalg.svd(self.factor, full_matrices=False)
+        left, values, _ = svd(self.factor)
         kept = values > 1e-12 * values.max(initial=0.0)
         left, values = left[:, kept], values[kept]
         return (left / values).conj().T, left * values
@@ -63,13 +70,17 @@ def lift_modes(
     basis, missing = lift(record, compression, reduced.basis)
     factor, norms = reduced.factor[:, :0], np.ones(len(basis))
     if len(basis):
-        measured = BlockRecord(reduced.basis if record.lazy else basis)
+        measured = (
+            BlockRecord(reduced.basis)
+            if record.lazy
+            else BlockRecord(basis, scales=record.scales)
+        )
         factor = measured.column_factor()[0].T
     if not record.lazy:
         norms = np.linalg.norm(reduced.dynamics.mode_weights() @ factor, axis=1)
         basis /= _along_rows(norms, basis)
         factor = factor / norms[:, None]
-    return Modes(reduced.eigs, basis, missing, factor, reduced.n_delays), norms
+    return replace(reduced, basis=basis, missing=missing, factor=factor), norms
 
 
 def steadied(modes: Modes, course: Array, noise: float) -> Modes:
@@ -80,7 +91,7 @@ def steadied(modes: Modes, course: Array, noise: float) -> Modes:
     """
     design = window_design(modes.dynamics, modes.frame[1], modes.n_delays)
     design, norms = unit_rows(design)
-    mixes, values, _ = np.linalg.svd(design, full_matrices=False)
+    mixes, values, _ = svd(design)
     measured = mixes[:, values > min(noise, _MOST_NOISE) * values[0]]
     if measured.shape[1] == len(values) or not np.isfinite(course).all():
         return modes
@@ -102,7 +113,15 @@ def complex_modes(modes: Modes) -> MaybeLazy:
         fields += basis[partners] * _along_rows(other, basis)
     else:
         fields = basis.copy()
-    return _blank_missing(fields, modes.missing)
+    return blank_missing(fields, modes.missing)
+
+
+def complex_mode(modes: Modes, mode: int) -> MaybeLazy:
+    """Return one of `complex_modes`, without assembling the others."""
+    group = np.unique([mode % len(modes.eigs), modes.dynamics.partners[mode]])
+    weights = modes.dynamics.mode_weights()[mode, group]
+    field = (modes.basis[group] * _along_rows(weights, modes.basis)).sum(axis=0)
+    return blank_missing(field[None], modes.missing)[0]
 
 
 def project(modes: Modes, record: Record) -> MaybeLazy:
@@ -110,7 +129,9 @@ def project(modes: Modes, record: Record) -> MaybeLazy:
     return record.project(modes.frame[0], modes.basis, modes.missing)
 
 
-def coordinates(modes: Modes, projections: MaybeLazy) -> MaybeLazy:
+def coordinates(
+    modes: Modes, projections: MaybeLazy, sampling: Sampling | None = None
+) -> MaybeLazy:
     """Return the coordinates on the modes, from the result of `project`."""
     fit = partial(
         fit_coordinates,
@@ -119,6 +140,9 @@ def coordinates(modes: Modes, projections: MaybeLazy) -> MaybeLazy:
         n_delays=modes.n_delays,
         steadier=modes.steadier,
     )
+    if modes.n_delays > 1 and sampling is not None and sampling.starts is not None:
+        (rows,) = computed(projections)
+        return np.vstack([fit(rows[span]) for span in sampling.spans])
     if not is_lazy(projections):
         return fit(projections)
     whole = projections.rechunk({1: -1} if modes.n_delays == 1 else -1)
@@ -148,42 +172,24 @@ def expand(modes: Modes, state: MaybeLazy) -> MaybeLazy:
     else:
         snapshots = state @ as_rows(modes.basis)
         snapshots = snapshots.reshape(len(state), *modes.basis.shape[1:])
-    return _blank_missing(snapshots, modes.missing)
+    return blank_missing(snapshots, modes.missing)
 
 
-def prediction_misfit(
-    modes: Modes, record: Record, horizon: int
-) -> tuple[float, float]:
-    """Return the norms of the error and of the target, `horizon` steps ahead.
-
-    Rows without a full window of their own are not predicted from.
-    """
-    first = modes.n_delays - 1
-    if record.n_samples <= first + horizon:
-        raise ValueError(
-            f"Scoring {horizon} step(s) ahead with n_delays={modes.n_delays} needs at "
-            f"least {first + horizon + 1} snapshots, but X has {record.n_samples} "
-            "sample(s). Use a longer test set."
-        )
-    state = coordinates(modes, computed(project(modes, record)))[first:-horizon]
-    predicted = advance(modes, state, horizon)
-    return record.misfit(first + horizon, predicted, modes.basis, modes.missing)
-
-
-def computed(array: MaybeLazy) -> Array:
-    """Return an array that may be lazy in memory."""
-    if not is_lazy(array):
-        return array
-    from .._input import lazy
-
-    return lazy.compute(array)[0]
+def observe(modes: Modes, record: Record, whitener: Array) -> Observed:
+    """Return the snapshots, which may have gaps, in the frame `whitener` @ basis."""
+    if not isinstance(record, GappyRecord):
+        with suppress(NonFiniteError):
+            (rows,) = computed(record.project(whitener, modes.basis, modes.missing))
+            return Observed(rows, np.ones(len(rows), bool))
+    fields = computed(modes.basis, modes.missing)
+    return GappyRecord.of(record).observe(whitener, *fields)
 
 
 def _along_rows(values: Array, fields: MaybeLazy) -> Array:
     return values.reshape(-1, *(1,) * (fields.ndim - 1))
 
 
-def _blank_missing(fields: MaybeLazy, missing: MaybeLazy) -> MaybeLazy:
+def blank_missing(fields: MaybeLazy, missing: MaybeLazy) -> MaybeLazy:
     """Put NaN at the missing features of freshly made fields."""
     if is_lazy(fields):
         return np.where(missing, np.nan, fields)

@@ -12,26 +12,45 @@ from .._runtime import import_extra
 
 
 def label_snapshots(
-    snapshots: MaybeLazy, labels: Labels, steps: Array, dt: float
+    snapshots: MaybeLazy, labels: Labels, rows: list[Array], stamped: bool = True
 ) -> Snapshots:
-    """Return snapshots, `steps` after the first row, in the container of `labels`."""
+    """Return snapshots in the container of `labels`.
+
+    `rows` has for each run the positions of its rows, or if they are not `stamped`,
+    their times.
+    """
     if not labels:
         return snapshots
     library = import_extra(labels["library"], labels["library"])
     if labels["library"] == "polars":
         return library.DataFrame(np.asarray(snapshots), labels["columns"], orient="row")
-    pd = import_extra("pandas", "pandas")
-    if np.all((steps >= 0) & (steps == np.round(steps))):
-        index = stamps(labels["times"], steps.astype(int))
-    else:
-        index = pd.Index(steps * dt, name="t")
+    index = _index(labels, rows, stamped)
     if labels["library"] == "pandas":
-        columns = pd.Index(labels["columns"]).set_names(labels["column_levels"])
-        return pd.DataFrame(np.asarray(snapshots), index, columns)
+        columns = library.Index(labels["columns"]).set_names(labels["column_levels"])
+        return library.DataFrame(np.asarray(snapshots), index, columns)
     dims = labels["dims"]
-    coords = labels["coords"] | {dims[0]: index.rename(dims[0])}
-    field = library.DataArray(snapshots, coords, dims, labels["name"], labels["attrs"])
-    return restacked(field, labels)
+    field = library.DataArray(
+        snapshots, labels["coords"], dims, labels["name"], labels["attrs"]
+    )
+    if "run_names" in labels:
+        times = library.Coordinates.from_pandas_multiindex(index, dims[0])
+    else:
+        times = {dims[0]: index.rename(dims[0])}
+    return restacked(field.assign_coords(times), labels)
+
+
+def _index(labels: Labels, rows: list[Array], stamped: bool) -> Any:
+    pd = import_extra("pandas", "pandas")
+    if stamped:
+        parts = list(map(stamps, labels.get("run_times", [labels["times"]]), rows))
+    else:
+        parts = [pd.Index(times, name="t") for times in rows]
+    index = parts[0].append(parts[1:]) if len(parts) > 1 else parts[0]
+    if "run_names" not in labels:
+        return index
+    level, names = labels["run_names"]
+    runs = pd.Index(names, name=level).repeat(list(map(len, rows)))
+    return pd.MultiIndex.from_arrays([runs, index])
 
 
 def restacked(field: Any, labels: Labels) -> Any:

@@ -5,40 +5,77 @@ import numpy as np
 from .._dmd.spectrum import Spectrum
 from .._input.blocks import BlockRecord
 from .._input.record import Record
+from .._input.regression import Courses
+from .._input.sampling import Sampling
+from .._input.validation import computed
+from .._linalg import Array
 from .._sparse.problem import pose
-from .modes import Modes, computed, prediction_misfit, project
+from .amplitudes import course
+from .modes import Modes, advance, coordinates, project
 
 #: The loss of a model whose predictions overflow: it ranks last, and still averages.
 WORST_LOSS = 1e12
 
 
-def prediction_loss(modes: Modes, record: Record, horizon: int) -> float:
-    """Return the %Π_loss of predictions `horizon` steps ahead."""
-    return _percentage(*prediction_misfit(modes, record, horizon))
+def prediction_loss(
+    modes: Modes, record: Record, sampling: Sampling, horizon: int
+) -> float:
+    """Return the %Π_loss of predictions `horizon` steps ahead.
+
+    Rows without a full window of their own are not predicted from.
+    """
+    targets = predictable(sampling, modes.n_delays, horizon)
+    (projections,) = computed(project(modes, record))
+    ahead = advance(modes, coordinates(modes, projections, sampling), horizon)
+    return loss_of(modes, record, np.roll(ahead, horizon, axis=0), targets)
 
 
-def trajectory_loss(modes: Modes, record: Record) -> float:
+def predictable(sampling: Sampling, n_delays: int, horizon: int) -> Array:
+    """Mask the rows that have enough history in their run to be predicted."""
+    history = n_delays - 1 + horizon
+    if sampling.lengths.max() <= history:
+        raise ValueError(
+            f"Scoring {horizon} step(s) ahead with n_delays={n_delays} needs at "
+            f"least {history + 1} snapshots in a row, but X has "
+            f"{sampling.lengths.max()} sample(s). Use a longer test set."
+        )
+    return np.roll(sampling.followed(history), history)
+
+
+def trajectory_loss(modes: Modes, record: Record, sampling: Sampling) -> float:
     """Return the paper's %Π_loss, with the amplitudes fitted to this record."""
-    if record.n_samples < 2:
-        raise ValueError("Scoring needs at least 2 snapshots, but X has 1 sample.")
-    dynamics, steps = modes.dynamics, np.arange(record.n_samples - 1)
-    projections = computed(project(modes, record))
+    dynamics, used = modes.dynamics, fitted_rows(sampling)
+    (projections,) = computed(project(modes, record))
     amplitudes = np.zeros(len(modes.eigs), complex)
-    scale = float(np.abs(projections[:-1]).max(initial=0.0))
+    scale = float(np.abs(projections[used]).max(initial=0.0))
     if scale > 0:
         shapes = dynamics.mode_weights() @ modes.frame[1]
         spectrum = Spectrum(modes.eigs, shapes, dynamics.real).take(dynamics.leaders)
-        problem = pose(BlockRecord(projections), spectrum, scale)
+        problem = pose(BlockRecord(projections), spectrum, scale, sampling)
         # Posing the problem turns each mode by a phase, which the amplitude takes over.
         turns = (problem.objective.spectrum.modes * spectrum.modes.conj()).sum(axis=1)
         amplitudes = spectrum.per_mode(
             problem.objective.amplitudes(problem.dense) * turns
         )
-    state = dynamics.evolve(amplitudes, steps)
-    return _percentage(*record.misfit(0, state, modes.basis, modes.missing))
+    return loss_of(modes, record, course(dynamics, amplitudes, sampling), used)
 
 
-def _percentage(error: float, size: float) -> float:
+def fitted_rows(sampling: Sampling) -> Array:
+    """Mask the rows of the paper's loss: all but the last of each run."""
+    if sampling.lengths.max() < 2:
+        raise ValueError("Scoring needs at least 2 snapshots, but X has 1 sample.")
+    return sampling.followed()
+
+
+def loss_of(
+    modes: Modes, record: Record, states: Array | Courses, used: Array
+) -> float:
+    """Return the %Π_loss of these coordinates over the `used` rows."""
+    return percentage(*record.misfit(states, used, modes.basis, modes.missing))
+
+
+def percentage(error: float, size: float) -> float:
+    """Return 100 `error` / `size`, as a finite number."""
     if error == 0:
         return 0.0
     return 100 * (error / size) if error / WORST_LOSS < size / 100 else WORST_LOSS

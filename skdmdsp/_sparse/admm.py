@@ -46,14 +46,19 @@ class SolverOptions:
     verbose: bool = False
 
 
-def solve_l1(
+def thresholds_of(objective: Objective, penalties: Array) -> Array:
+    """Return λ for each γ / ‖Ψ₀‖ (rows) and group."""
+    # No gradient comes near the cap, which keeps λ / ρ finite.
+    thresholds = np.minimum(penalties, 1e307)[:, None] * objective.weights
+    return np.minimum(thresholds, 1e30)
+
+
+def solve_by_admm(
     objective: Objective, penalties: Array, options: SolverOptions
 ) -> tuple[Array, Array, Array]:
     """Return the minimiser, iteration count and KKT residual at each γ / ‖Ψ₀‖."""
-    # No gradient comes near the cap, which keeps λ / ρ finite.
-    thresholds = np.minimum(penalties, 1e307)[:, None] * objective.weights
-    thresholds = np.minimum(thresholds, 1e30)
-    solutions = np.zeros(thresholds.shape, complex)
+    thresholds = thresholds_of(objective, penalties)
+    solutions = np.zeros((len(penalties), *objective.linear.shape), complex)
     n_iter = np.zeros(len(penalties), int)
     residuals = kkt_residuals(objective, thresholds, solutions)
 
@@ -116,31 +121,34 @@ class _Iterates:
 
     The soft threshold splits v = α + u into β = (1 − share) v and u = share v, with
     share = min(1, κ/|v|). So v is the whole state. Its real and imaginary parts are
-    separate planes, which keeps every elementwise operation real and contiguous.
+    separate planes, two for each run, which keeps every elementwise operation real and
+    contiguous.
     """
 
     def __init__(self, objective: Objective, thresholds: Array, rho: float) -> None:
         values, vectors = objective.eigh
-        self.values = values[:, None]
-        self.vectors = np.vstack([vectors[::2], vectors[1::2]])
-        self.linear = (objective.linear.view(float) @ vectors)[:, None]
+        self.values = values[..., None]
+        self.vectors = np.concatenate([vectors[..., ::2, :], vectors[..., 1::2, :]], -2)
+        self.linear = vectors.swapaxes(-1, -2) @ objective.linear.view(float)[..., None]
         self.thresholds = np.ascontiguousarray(thresholds.T)
         #: Half the paper's ρ, in the scaled unknowns.
         self.rho = np.full(len(thresholds), rho)
-        self.point = np.zeros((2, *self.thresholds.shape))
+        self.point = np.zeros(
+            (2 * self.linear.size // values.shape[-1], *self.thresholds.shape)
+        )
         self.share = np.ones(self.thresholds.shape)
 
     def advance(self, n_steps: int) -> Array:
         """Take over-relaxed steps, rebalance ρ, and return β with a row a problem."""
-        point, share, flat = self.point, self.share, (len(self.values), -1)
+        point, share, flat = self.point, self.share, (*self.linear.shape[:-1], -1)
         inverse = _RELAXATION / (self.values + self.rho)
         offset, gain = self.linear * inverse, self.rho * inverse + _MEMORY
-        kappa = self._kappa()
+        kappa, inward = self._kappa(), self.vectors.swapaxes(-1, -2)
         history = deque([point], maxlen=5)
         for _ in range(n_steps):
             last_share = share
             # v ← 1.7 α − 0.7 β + u, with α = (H + ρ)⁻¹ (b + ρ (β − u)).
-            step = self.vectors.T @ (point * (1 - 2 * share)).reshape(flat)
+            step = inward @ (point * (1 - 2 * share)).reshape(flat)
             step *= gain
             step += offset
             point = point * (share + _MEMORY)
@@ -157,7 +165,9 @@ class _Iterates:
         # Scaling u and κ alike leaves β as it is.
         self.point, self.rho = sparse + dual * (self.rho / rho), rho
         self.share = _share(self.point, self._kappa())
-        return np.ascontiguousarray(sparse.T).view(complex)[..., 0]
+        planes = sparse.reshape(-1, 2, *share.shape).transpose(3, 0, 2, 1)
+        z = np.ascontiguousarray(planes).view(complex)
+        return z.reshape(len(z), *self.linear.shape[:-2], -1)
 
     def start_between(self, other: "_Iterates", positions: Array) -> None:
         """Start from the columns of `other`, interpolated at fractional positions."""

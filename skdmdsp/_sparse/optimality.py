@@ -13,15 +13,15 @@ def kkt_residuals(objective: Objective, thresholds: Array, z: Array) -> Array:
     where z ≠ 0, and |g| ≤ λ elsewhere. What rounding alone puts into g does not
     count, so the residual stays meaningful as γ goes to zero.
     """
-    size = np.abs(z)
-    excess = np.abs(objective.gradient(z) + z * (thresholds / np.maximum(size, 1e-270)))
+    size = objective.magnitudes(z)
+    pull = z * objective.across(thresholds / np.maximum(size, 1e-270))
+    excess = objective.magnitudes(objective.gradient(z) + pull)
     excess -= np.where(size > 0, 0.0, thresholds)
-    noise = gradient_noise(z)
+    noise = gradient_noise(size, objective.linear.size)
     return ((excess - noise) / np.maximum(thresholds, noise)).max(axis=-1, initial=0.0)
 
 
-def gradient_noise(z: Array) -> Array:
-    """Return the rounding error of the gradient at each row of `z`, as a column."""
-    x = z.view(float)
-    norms = np.sqrt(np.einsum("...i,...i->...", x, x))[..., None]
-    return 8 * EPS * np.sqrt(x.shape[-1]) * (1 + norms)
+def gradient_noise(size: Array, n_unknowns: int) -> Array:
+    """Return the rounding error of the gradient at each row of |z|, as a column."""
+    norms = np.sqrt(np.einsum("...i,...i->...", size, size))[..., None]
+    return 8 * EPS * np.sqrt(2 * n_unknowns) * (1 + norms)

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg import EPS, Array
-from .admm import SolverOptions, solve_l1
-from .objective import losses
+from .admm import SolverOptions
+from .moments import losses
 from .optimality import kkt_residuals
 from .polish import polish
 from .problem import Problem
+from .shortcuts import WORKING_SET, solve_l1
 
 #: The automatic grid skips no mode count of the path below this one.
 SMALL_COUNT = 32
@@ -56,13 +57,17 @@ class Path:
 def solve_path(problem: Problem, penalties: Array, options: SolverOptions) -> Path:
     """Solve, polish and score at each γ / ‖Ψ₀‖, in the order given."""
     objective, positive = problem.objective, penalties > 0
-    l1 = np.tile(problem.dense, (len(penalties), 1))
+    l1 = np.repeat(problem.dense[None], len(penalties), axis=0)
     n_iter, residuals = np.zeros(len(penalties), int), np.zeros(len(penalties))
     l1[positive], n_iter[positive], residuals[positive] = solve_l1(
         objective, penalties[positive], options
     )
-    residuals[~positive] = kkt_residuals(objective, np.zeros(1), problem.dense)
-    support = np.where(positive[:, None], l1 != 0, objective.usable)
+    residuals[~positive] = kkt_residuals(
+        objective, np.zeros((1, 1)), problem.dense[None]
+    )
+    support = np.where(
+        positive[:, None], objective.magnitudes(l1) != 0, objective.usable
+    )
     if options.polish:
         rows: dict[bytes, int] = {}
         first = [rows.setdefault(mask.tobytes(), i) for i, mask in enumerate(support)]
@@ -120,10 +125,18 @@ def descend(
 
     while not finished(path)[-1]:
         # A growing mode is nearly free, so the next one may enter decades below it.
-        entries = np.abs(objective.gradient(path.l1[-1])) / objective.weights
+        entries = (
+            objective.magnitudes(objective.gradient(path.l1[-1])) / objective.weights
+        )
         entries = np.maximum(entries, 100 * EPS / objective.weights)
         top = min(path.penalties[-1], entries[~path.support[-1]].max())
-        rungs = solve_path(problem, top * 10.0 ** (-np.arange(1, 7) / 2), options)
+        penalties = top * 10.0 ** (-np.arange(1, 7) / 2)
+        if len(entries) > WORKING_SET and most < len(entries):
+            # Noise enters all at once, so aim at the count and not at a distance.
+            waiting = np.sort(entries[~path.support[-1]])[::-1]
+            aim = waiting[min(int(most - path.counts[-1]) // 2 + 1, len(waiting) - 1)]
+            penalties = np.geomspace(top, 0.95 * min(aim, top), 7)[1:]
+        rungs = solve_path(problem, penalties, options)
         ends = np.flatnonzero(finished(rungs))
         path = path.merge(rungs.take(np.arange(ends[0] + 1)) if len(ends) else rungs)
     return path
@@ -140,7 +153,7 @@ def subdivide(
         upper, lower = path.penalties[:-1], path.penalties[1:]
         changes = (path.support[:-1] != path.support[1:]).sum(axis=1)
         wide = (lower > 0) & (upper > lower * (1 + _RESOLUTION))
-        distinct = np.abs(path.z).max(axis=1) < _CANCELLATION
+        distinct = np.abs(path.z).reshape(len(path.z), -1).max(axis=1) < _CANCELLATION
         wide &= distinct[:-1] | distinct[1:]
         split = np.flatnonzero(wanted(path) & wide & (changes > 1))
         if not len(split):

@@ -12,10 +12,14 @@ def polish(objective: Objective, support: Array, start: Array | None = None) -> 
     The answer is found as a correction to `start`. So J does not rise above its value
     there, even where P is singular.
     """
-    z = np.zeros(len(support), complex) if start is None else start.copy()
+    z = np.zeros_like(objective.linear) if start is None else start.copy()
     if support.any():
-        unknowns = np.repeat(support, 2)
-        matrix = objective.quadratic[unknowns][:, unknowns]
-        right = objective.gradient(z)[support].view(float) / 2
-        z[support] -= solve_semidefinite(matrix, right).view(complex)
+        unknowns = np.flatnonzero(np.repeat(support, 2))
+        matrix = objective.quadratic.take(unknowns, -2).take(unknowns, -1)
+        right = objective.gradient(z).view(float).take(unknowns, -1) / 2
+        if matrix.ndim == 2:
+            step = solve_semidefinite(matrix, right.T).T
+        else:
+            step = np.array(list(map(solve_semidefinite, matrix, right)))
+        z.view(float)[..., unknowns] -= step
     return z

@@ -8,8 +8,10 @@ from .._dmd.operator import Operator, fit_operator
 from .._dmd.reduction import Reduction
 from .._dmd.spectrum import Spectrum, eigendecompose
 from .._input.record import Record
+from .._input.sampling import Sampling
 from .._linalg import Array
-from .objective import Objective, build_objective, losses
+from .moments import build_objective, losses
+from .objective import Objective
 from .polish import polish
 
 
@@ -21,16 +23,24 @@ class Problem:
     trajectory: Record
     dense: Array
     dense_loss: float
+    #: With runs, the share of the snapshots' energy that no linear step predicts.
+    noise: float = 0.0
 
     @property
     def is_singular(self) -> bool:
         """Tell whether some modes are alike, in space and time, to rounding."""
-        return bool(self.objective.eigh[0][0] < 1e-11)
+        return bool(self.objective.eigh[0][..., 0].max() < 1e-11)
 
 
-def pose(trajectory: Record, spectrum: Spectrum, scale: float) -> Problem:
+def pose(
+    trajectory: Record,
+    spectrum: Spectrum,
+    scale: float,
+    sampling: Sampling | None = None,
+) -> Problem:
     """Return the problem of fitting `spectrum` to snapshots of about size `scale`."""
-    objective = build_objective(trajectory, spectrum, scale)
+    runs = None if sampling is None or sampling.starts is None else sampling
+    objective = build_objective(trajectory, spectrum, scale, runs)
     dense = polish(objective, objective.usable)
     loss = float(losses(objective, trajectory, dense[None])[0])
     return Problem(objective, trajectory, dense, loss)
@@ -46,7 +56,15 @@ def decompose(reduction: Reduction, exact: bool, debias: str | None) -> Problem:
 
     def attempt(operator: Operator) -> Problem:
         spectrum = eigendecompose(reduction, operator, exact)
-        return pose(reduction.compression.trajectory, spectrum, reduction.scale)
+        compression = reduction.compression
+        problem = pose(
+            compression.trajectory, spectrum, reduction.scale, compression.runs
+        )
+        return (
+            problem
+            if compression.runs is None
+            else replace(problem, noise=reduction.one_step_error)
+        )
 
     operator = fit_operator(reduction, debias)
     best = attempt(operator)

@@ -8,6 +8,7 @@ import numpy as np
 from .._linalg import Array
 from .._model.model import Model
 from .._model.outputs import field_labels
+from .._runtime import import_extra
 from ._style import BLUE, PLAIN, pyplot
 
 #: With more names than this on an axis, only some are written.
@@ -73,17 +74,26 @@ def draw_profile(ax: Any, values: Array, axis: Axis, **style: Any) -> Any:
 
 
 def draw_map(
-    ax: Any, values: Array, axes: list[Axis], limits: tuple[float, float], label: str
+    ax: Any,
+    values: Array,
+    axes: list[Axis],
+    limits: tuple[float, float],
+    label: str,
+    mesh: Any = None,
 ) -> tuple[Any, Any]:
-    """Draw a 2-D field with NaN in grey, and return the image and its colour bar.
+    """Draw a 2-D field or a mesh, NaN in grey; return the image and its colour bar.
 
     Limits symmetric about zero get a diverging colour map, and others a sequential.
     """
     name = "RdBu_r" if limits[0] == -limits[1] else "viridis"
     colours = pyplot().get_cmap(name).with_extremes(bad="#B0B0B0")
     style = {"cmap": colours, "vmin": limits[0], "vmax": limits[1]}
-    rows, columns = axes
-    if rows.is_numeric and columns.is_numeric:
+    rows, columns = axes if mesh is None else (Axis("y"), Axis("x"))
+    if mesh is not None:
+        image = ax.tripcolor(mesh, values, shading="gouraud", **style)
+        ax.set_aspect("equal")
+        ax.margins(0)
+    elif rows.is_numeric and columns.is_numeric:
         image = ax.pcolormesh(
             columns.values, rows.values, values, shading="nearest", **style
         )
@@ -94,6 +104,24 @@ def draw_map(
     bar = ax.figure.colorbar(image, ax=ax)
     bar.set_label(label, **PLAIN)
     return image, bar
+
+
+def triangulate(points: Any, triangles: Any, values: Array) -> Any:
+    """Return the mesh of these values, without the cells that lack some; or None."""
+    if points is None:
+        if triangles is not None:
+            raise ValueError("triangles refer to points, so pass points too.")
+        return None
+    points = np.asarray(points, float)
+    if values.ndim != 1 or points.shape != (len(values), 2):
+        raise ValueError(
+            f"points must hold x and y for each value to draw, but their shape is "
+            f"{points.shape} and that of the values {values.shape}. Of a plane in "
+            "three dimensions, pass two columns, as in points[:, :2]."
+        )
+    mesh = import_extra("matplotlib.tri", "plot").Triangulation(*points.T, triangles)
+    mesh.set_mask(np.isnan(values)[mesh.triangles].any(axis=1))
+    return mesh
 
 
 def peak(values: Array) -> float:

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from .._estimators.base import model_of
 from .._linalg import Array
-from .._model.modes import complex_modes
+from .._model.modes import complex_mode
 from .._runtime import import_extra
-from ._fields import Axis, cut, draw_map, draw_profile, field_axes, peak
+from ._fields import Axis, cut, draw_map, draw_profile, field_axes, peak, triangulate
 from ._style import GREY, PLAIN, check_option, get_axes, unit_of
 
 _PARTS: dict[str, tuple[Any, str]] = {
@@ -37,6 +37,9 @@ class ModeDisplay:
 
     axes : list, default=None
         The titles and coordinates of the field, as `from_estimator` finds them.
+
+    mesh : matplotlib.tri.Triangulation, default=None
+        The mesh at whose points `values` lie.
 
     Attributes
     ----------
@@ -66,6 +69,7 @@ class ModeDisplay:
     frequency: float = 0.0
     title: str = ""
     axes: list[Axis] | None = None
+    mesh: Any = None
 
     @classmethod
     def from_estimator(
@@ -76,6 +80,8 @@ class ModeDisplay:
         part: str = "real",
         section: Any = None,
         grid: ArrayLike | None = None,
+        points: ArrayLike | None = None,
+        triangles: ArrayLike | None = None,
         time_unit: str | None = None,
         ax: Any = None,
     ) -> Self:
@@ -83,7 +89,7 @@ class ModeDisplay:
 
         Parameters
         ----------
-        estimator : SparseDMD, SparseDMDCV or Pipeline
+        estimator : SparseDMD, SparseDMDCV, AutoSparseDMD or Pipeline
             The fitted model.
 
         mode : int, default=0
@@ -98,6 +104,14 @@ class ModeDisplay:
 
         grid : array-like of shape (n,), default=None
             Positions along the last axis, for data that has no coordinates.
+
+        points : array-like of shape (n_points, 2), default=None
+            The positions of an unstructured mesh, whose points run along the first axis
+            of a snapshot. Of further axes, such as components, the first is drawn, or
+            that of `section`.
+
+        triangles : array-like of shape (n_triangles, 3), default=None
+            The points of each cell; by default Delaunay's, which also fill holes.
 
         time_unit : str, default=None
             The name of the unit of `dt`.
@@ -117,12 +131,15 @@ class ModeDisplay:
         axes = field_axes(model)
         if grid is not None:
             axes[-1] = Axis("Position", np.asarray(grid))
-        values, axes = cut(complex_modes(model.modes)[mode], axes, section)
+        if points is not None and section is None:
+            section = (slice(None), *[0] * (len(axes) - 1))
+        values, axes = cut(complex_mode(model.modes, mode), axes, section)
+        mesh = triangulate(points, triangles, values)
         frequency, behaviour = float(model.frequencies[mode]), "not oscillating"
         if frequency:
             behaviour = f"period {1 / abs(frequency):.4g} ({unit_of(model, time_unit)})"
         title = f"Mode {mode}, {behaviour}"
-        return cls(values, frequency, title, axes).plot(ax, part=part)
+        return cls(values, frequency, title, axes, mesh).plot(ax, part=part)
 
     def plot(self, ax: Any = None, *, part: str = "real") -> Self:
         """Draw on `ax` the `part` "real", "imag" or "abs"."""
@@ -131,11 +148,11 @@ class ModeDisplay:
         take, label = _PARTS[part]
         axes = self.axes or [Axis("Position")] * self.values.ndim
         self.envelope_, self.colorbar_ = [], None
-        if self.values.ndim == 2:
+        if self._is_map:
             top = peak(self.values)
             limits = (np.nanmin(np.abs(self.values)) if part == "abs" else -top, top)
             self.artist_, self.colorbar_ = draw_map(
-                ax, take(self.values), axes, limits, label
+                ax, take(self.values), axes, limits, label, self.mesh
             )
         else:
             if part != "abs" and self.frequency:
@@ -170,9 +187,7 @@ class ModeDisplay:
             raise ValueError(
                 "This mode does not oscillate, so it has no period to show."
             )
-        show = (
-            self.artist_.set_array if self.values.ndim == 2 else self.artist_.set_ydata
-        )
+        show = self.artist_.set_array if self._is_map else self.artist_.set_ydata
 
         def draw(frame: int) -> list[Any]:
             turn = np.exp(2j * np.pi * np.sign(self.frequency) * frame / n_frames)
@@ -182,3 +197,7 @@ class ModeDisplay:
         animation = import_extra("matplotlib.animation", "plot")
         figure = self.ax_.figure.figure
         return animation.FuncAnimation(figure, draw, n_frames, interval=interval)
+
+    @property
+    def _is_map(self) -> bool:
+        return self.mesh is not None or self.values.ndim == 2

@@ -10,6 +10,7 @@ from .._estimators.base import model_of
 from .._input.calendars import stamps
 from .._linalg import Array
 from .._model.model import Model
+from .._model.modes import expand
 from ._fields import Axis, cut, draw_map, draw_profile, field_axes, peak
 from ._style import (
     BLUE,
@@ -46,10 +47,16 @@ class ReconstructionDisplay:
     xlabel : str, default="Time"
         The title of the time axis.
 
+    std : ndarray of shape (n_times - n_train, n_shown), default=None
+        The standard deviation of the forecast's error.
+
     Attributes
     ----------
     data_, reconstruction_, forecast_ : list of matplotlib.lines.Line2D
         The lines, one for each feature.
+
+    bands_ : list of matplotlib.collections.PolyCollection
+        The forecast ± 2 `std`, if that is known.
 
     axes_, figure_
         The axes, one for each feature, and their figure.
@@ -71,6 +78,7 @@ class ReconstructionDisplay:
     n_train: int
     names: list[str]
     xlabel: str = "Time"
+    std: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -80,6 +88,7 @@ class ReconstructionDisplay:
         *,
         features: Sequence[Any] | None = None,
         n_steps: int = 0,
+        run: int = 0,
         time_unit: str | None = None,
         ax: Any = None,
     ) -> Self:
@@ -87,7 +96,7 @@ class ReconstructionDisplay:
 
         Parameters
         ----------
-        estimator : SparseDMD, SparseDMDCV or Pipeline
+        estimator : SparseDMD, SparseDMDCV, AutoSparseDMD or Pipeline
             The fitted model.
 
         X : array-like of shape (n_samples, *field_shape), default=None
@@ -99,6 +108,9 @@ class ReconstructionDisplay:
 
         n_steps : int, default=0
             How far to forecast, if further than `X` goes.
+
+        run : int, default=0
+            Which run to draw, if the model has several. `X` then holds them all.
 
         time_unit : str, default=None
             The name of the unit of `dt`.
@@ -117,26 +129,32 @@ class ReconstructionDisplay:
             if features is None
             else [_place(model, f) for f in features]
         )
-        data = np.empty((0, len(places)))
+        if run not in range(len(model.sampling.spans)):
+            raise ValueError(
+                f"There is no run {run!r}: the model has {len(model.sampling.spans)}."
+            )
+        span, data = model.sampling.spans[run], np.empty((0, len(places)))
+        steps = model.sampling.steps(span)
         if X is not None:
-            record = model.record(X, check_times=True)
-            series = [record.values((slice(None), *place)) for place in places]
-            data = np.column_stack(series).real
-        steps = np.arange(max(len(data), model.n_samples + n_steps))
-        vectors = np.column_stack(
-            [np.asarray(model.modes.basis[:, *place]) for place in places]
+            # Given times or runs describe the training rows, and so the index may not.
+            plain = model.sampling.origins is None and model.sampling.starts is None
+            record = model.read(X, ordered=plain).record
+            rows = span if len(model.sampling.spans) > 1 else slice(None)
+            data = np.column_stack([record.values((rows, *at)) for at in places]).real
+        n_ahead = max(len(data) - len(steps), n_steps)
+        future = slice(run * n_ahead, (run + 1) * n_ahead)
+        state = np.vstack([model.course(steps, run), model.future(n_ahead)[future]])
+        vectors = [np.asarray(model.modes.basis[:, *place]) for place in places]
+        fitted, std = (state @ np.column_stack(vectors)).real, None
+        if model.rate_errors is not None and n_ahead:
+            spreads = (np.ravel(model.spread(n_ahead, None, at)) for at in places)
+            std = np.column_stack([spread[future] for spread in spreads])
+        times = _times(model, run, np.r_[steps, steps[-1] + 1 + np.arange(n_ahead)])
+        xlabel = (
+            "Date" if times.dtype.kind == "M" else f"Time ({unit_of(model, time_unit)})"
         )
-        fitted = (model.course(steps) @ vectors).real
-        times, xlabel = steps * model.dt, f"Time ({unit_of(model, time_unit)})"
-        axis = model.labels.get("times")
-        if axis and (axis["values"].dtype.kind == "M" or "period" in axis):
-            dates = stamps(axis, steps)
-            times = (
-                dates.to_timestamp() if "period" in axis else dates.tz_localize(None)
-            ).to_numpy()
-            xlabel = "Date"
         names = [_name(model, place) for place in places]
-        return cls(times, fitted, data, model.n_samples, names, xlabel).plot(ax)
+        return cls(times, fitted, data, len(steps), names, xlabel, std).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, which holds one axes for each feature, or on a new figure."""
@@ -161,10 +179,23 @@ class ReconstructionDisplay:
             color=VERMILION,
             linewidth=1,
         )
+        self.bands_ = []
+        if self.std is not None and len(self.std):
+            style = {
+                "color": VERMILION,
+                "alpha": 0.2,
+                "linewidth": 0,
+                "label": "± 2 std",
+            }
+            for ax, mean, std in zip(
+                self.axes_, self.fitted[future].T, self.std.T, strict=True
+            ):
+                edges = mean - 2 * std, mean + 2 * std
+                self.bands_.append(ax.fill_between(self.times[future], *edges, **style))
         for ax, name in zip(self.axes_, self.names, strict=True):
             ax.set_ylabel(name, **PLAIN)
         self.axes_[0].legend(
-            loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False
+            loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False
         )
         self.axes_[-1].set_xlabel(self.xlabel, **PLAIN)
         if self.times.dtype.kind == "M":
@@ -236,13 +267,19 @@ class SnapshotDisplay:
         `section` is as in `ModeDisplay`, and `ax` holds three axes.
         """
         model, X = model_of(estimator, X)
-        record = model.record(X)
+        record = model.read(X, ordered=False).record
         row = range(record.n_samples)[row]
-        observed = record.read(row, row + 1).reshape(record.field_shape)
+        observed = record.values((slice(row, row + 1),))[0]
         data, axes = cut(observed, field_axes(model), section)
-        fitted = np.asarray(model.reconstruct(row * model.dt))[0]
+        n_train = model.sampling.n_samples
+        if row < n_train:
+            run = int(model.sampling.runs(np.array(row)))
+            state = model.course(model.sampling.steps(slice(row, row + 1)), run)
+        else:
+            state = model.future(row - n_train + 1)[-1:]
+        fitted = np.asarray(expand(model.modes, state))[0]
         fitted = cut(fitted, field_axes(model), section)[0]
-        name = "Reconstruction" if row < model.n_samples else "Forecast"
+        name = "Reconstruction" if row < n_train else "Forecast"
         return cls(
             data.real, fitted.real, name, _quantity(model) or "Value", axes
         ).plot(ax)
@@ -269,6 +306,22 @@ class SnapshotDisplay:
             ax.set_title(title)
         self.figure_ = self.axes_[0].figure
         return self
+
+
+def _times(model: Model, run: int, steps: Array) -> Array:
+    """Return the dates of a run's rows and of later ones, or else their times."""
+    if model.sampling.origins is not None:
+        return model.sampling.origins[run] + steps * model.dt
+    labels = model.labels
+    axis = labels["run_times"][run] if "run_times" in labels else labels.get("times")
+    if not axis or not (axis["values"].dtype.kind == "M" or "period" in axis):
+        return steps * model.dt
+    dates = stamps(
+        {key: axis[key] for key in axis if key != "dtype"}, np.arange(len(steps))
+    )
+    return (
+        dates.to_timestamp() if "period" in axis else dates.tz_localize(None)
+    ).to_numpy()
 
 
 def _liveliest(model: Model) -> tuple[int, ...]:

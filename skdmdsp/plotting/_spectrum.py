@@ -8,6 +8,7 @@ import numpy as np
 from .._dmd.spectrum import log_eigs
 from .._estimators.base import model_of
 from .._linalg import Array
+from .._runtime import import_extra
 from ._style import (
     BLUE,
     PLAIN,
@@ -37,10 +38,20 @@ class SpectrumDisplay:
     time_unit : str, default="step"
         The name of its unit.
 
+    errors : ndarray of shape (n_modes,), default=None
+        The standard errors of log μ / dt: of the growth rate in the real part, and of
+        the angular frequency in the imaginary part.
+
+    rates : ndarray of shape (n_modes,), default=None
+        log μ / dt of the retained modes, where it is not the principal value.
+
     Attributes
     ----------
     dense_, retained_ : matplotlib.lines.Line2D
         The circles and the crosses.
+
+    error_bars_ : matplotlib.collections.LineCollection or None
+        ± 2 `errors`, in growth rate and in frequency.
 
     boundary_ : matplotlib.lines.Line2D
         The line between growth and decay.
@@ -62,6 +73,8 @@ class SpectrumDisplay:
     eigs: Array
     dt: float = 1.0
     time_unit: str = "step"
+    errors: Array | None = None
+    rates: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -74,15 +87,19 @@ class SpectrumDisplay:
     ) -> Self:
         """Draw the spectrum of a fitted model or Pipeline; see `plot`."""
         fitted, model = fitted_estimator(estimator), model_of(estimator)[0]
-        display = cls(
-            fitted.dmd_eigs_, fitted.eigs_, model.dt, unit_of(model, time_unit)
+        dense, unit = (
+            getattr(fitted, "dmd_eigs_", np.empty(0)),
+            unit_of(model, time_unit),
         )
+        rates = None if model.rate_errors is None else model.rates
+        display = cls(dense, fitted.eigs_, model.dt, unit, model.rate_errors, rates)
         return display.plot(ax, plane=plane)
 
     def plot(self, ax: Any = None, *, plane: str = "circle") -> Self:
         """Draw on `ax`: μ if `plane` is "circle", or log μ / dt if it is "log"."""
         check_option("plane", plane, ("circle", "log"))
         (ax,) = get_axes(ax)
+        rates = _rates(self.eigs, self.dt) if self.rates is None else self.rates
         points, style = [self.dmd_eigs, self.eigs], {"color": "0.75", "linewidth": 1}
         if plane == "circle":
             circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
@@ -90,10 +107,23 @@ class SpectrumDisplay:
             ax.set(xlabel="Re μ", ylabel="Im μ")
             ax.set_aspect("equal", adjustable="datalim")
         else:
-            points = [_rates(eigs, self.dt) for eigs in points]
+            points = [_rates(self.dmd_eigs, self.dt), rates]
             self.boundary_ = ax.axvline(0, **style)
             ax.set_xlabel(f"Growth rate (per {self.time_unit})", **PLAIN)
             ax.set_ylabel(f"Angular frequency (rad per {self.time_unit})", **PLAIN)
+        self.error_bars_ = None
+        if self.errors is not None:
+            halves = np.r_[self.errors.real, 1j * self.errors.imag]
+            bars = np.tile(rates, 2)[:, None] + halves[:, None] * np.linspace(-2, 2, 9)
+            bars = np.exp(bars * self.dt) if plane == "circle" else bars
+            self.error_bars_ = import_extra(
+                "matplotlib.collections", "plot"
+            ).LineCollection(
+                np.stack([bars.real, bars.imag], axis=-1),
+                color=VERMILION,
+                label="± 2 errors",
+            )
+            ax.add_collection(self.error_bars_)
         self.dense_, self.retained_ = _circles_and_crosses(
             ax, *((z.real, z.imag) for z in points)
         )
@@ -119,6 +149,9 @@ class AmplitudeDisplay:
     time_unit : str, default="step"
         The name of its unit.
 
+    frequencies : ndarray of shape (n_modes,), default=None
+        Those of the retained modes, where they are not the principal values.
+
     Attributes
     ----------
     dense_, retained_ : matplotlib.lines.Line2D
@@ -143,6 +176,7 @@ class AmplitudeDisplay:
     amplitudes: Array
     dt: float = 1.0
     time_unit: str = "step"
+    frequencies: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -156,11 +190,18 @@ class AmplitudeDisplay:
     ) -> Self:
         """Draw the amplitudes of a fitted model or Pipeline; see `plot`."""
         fitted, model = fitted_estimator(estimator), model_of(estimator)[0]
-        dense, sparse = (
-            (fitted.dmd_eigs_, fitted.dmd_amplitudes_),
-            (fitted.eigs_, fitted.amplitudes_),
+        dense = [
+            getattr(fitted, name, np.empty(0))
+            for name in ("dmd_eigs_", "dmd_amplitudes_")
+        ]
+        sparse = [fitted.eigs_, fitted.amplitudes_]
+        for pair in (dense, sparse):
+            if pair[1].ndim == 2:  # Several runs are drawn by their root mean square.
+                pair[1] = np.sqrt(np.mean(np.abs(pair[1]) ** 2, axis=0))
+        unit = unit_of(model, time_unit)
+        display = cls(
+            dense[0], dense[1], sparse[0], sparse[1], model.dt, unit, model.frequencies
         )
-        display = cls(*dense, *sparse, model.dt, unit_of(model, time_unit))
         return display.plot(ax, against=against, yscale=yscale)
 
     def plot(
@@ -174,6 +215,7 @@ class AmplitudeDisplay:
             x = [
                 np.angle(z) / (2 * np.pi * self.dt) for z in (self.dmd_eigs, self.eigs)
             ]
+            x[1] = x[1] if self.frequencies is None else self.frequencies
         else:
             label = f"Growth rate (per {self.time_unit})"
             x = [_rates(z, self.dt).real for z in (self.dmd_eigs, self.eigs)]
@@ -198,7 +240,7 @@ def _circles_and_crosses(ax: Any, dense: tuple, retained: tuple) -> tuple[Any, A
         color=BLUE,
         fillstyle="none",
         markersize=5,
-        label=f"DMD ({len(dense[0])})",
+        label=f"DMD ({len(dense[0])})" if len(dense[0]) else "_none",
     )
     (crosses,) = ax.plot(
         *retained,

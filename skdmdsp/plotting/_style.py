@@ -41,7 +41,9 @@ def fitted_estimator(estimator: Any) -> Any:
 
 def unit_of(model: Model, time_unit: str | None) -> str:
     """Return the name of the unit of `dt`."""
-    return time_unit or ("step" if model.dt == 1 else "unit time")
+    return time_unit or (
+        "step" if model.dt == 1 and model.sampling.origins is None else "unit time"
+    )
 
 
 def check_option(name: str, value: Any, options: Sequence[str]) -> None:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from .._estimators.base import model_of
 from ._modes import ModeDisplay
 from ._reconstruction import ReconstructionDisplay
@@ -10,13 +12,19 @@ from ._style import fitted_estimator, pyplot
 
 
 def plot_summary(
-    estimator: Any, X: Any = None, *, time_unit: str | None = None, figure: Any = None
+    estimator: Any,
+    X: Any = None,
+    *,
+    time_unit: str | None = None,
+    figure: Any = None,
+    points: ArrayLike | None = None,
+    triangles: ArrayLike | None = None,
 ) -> Any:
     """Draw the spectrum, the amplitudes, one feature over time and the largest modes.
 
     Parameters
     ----------
-    estimator : SparseDMD, SparseDMDCV or Pipeline
+    estimator : SparseDMD, SparseDMDCV, AutoSparseDMD or Pipeline
         The fitted model.
 
     X : array-like of shape (n_samples, *field_shape), default=None
@@ -27,6 +35,9 @@ def plot_summary(
 
     figure : matplotlib.figure.Figure, default=None
         An empty figure to draw on; by default a new one.
+
+    points, triangles : array-like, default=None
+        The mesh to draw the modes on, as in `ModeDisplay.from_estimator`.
 
     Returns
     -------
@@ -49,7 +60,9 @@ def plot_summary(
     top, *bottom = figure.subfigures(n_rows, squeeze=False)[:, 0]
     axes = top.subplots(1, 3, width_ratios=[1, 1, 1.5])
     # The next panel has the same legend, and here it would cover eigenvalues.
-    SpectrumDisplay.from_estimator(fitted, ax=axes[0]).ax_.get_legend().remove()
+    plane = "circle" if model.rate_errors is None else "log"
+    SpectrumDisplay.from_estimator(fitted, plane=plane, time_unit=time_unit, ax=axes[0])
+    axes[0].get_legend().remove()
     AmplitudeDisplay.from_estimator(fitted, time_unit=time_unit, ax=axes[1])
     ReconstructionDisplay.from_estimator(estimator, X, time_unit=time_unit, ax=axes[2])
     for position, mode in enumerate(shown.tolist(), start=1):
@@ -59,8 +72,15 @@ def plot_summary(
             not fitted.frequencies_[mode] and not (model.modes.basis[mode] < 0).any()
         )
         part = "abs" if steady else "real"
-        ModeDisplay.from_estimator(fitted, mode, part=part, time_unit=time_unit, ax=ax)
-    figure.suptitle(
-        f"{fitted.n_modes_} of {fitted.rank_} modes, loss {fitted.loss_:.3g}%"
-    )
+        ModeDisplay.from_estimator(
+            fitted,
+            mode,
+            part=part,
+            points=points,
+            triangles=triangles,
+            time_unit=time_unit,
+            ax=ax,
+        )
+    out_of = f" of {fitted.rank_}" if hasattr(fitted, "rank_") else ""
+    figure.suptitle(f"{fitted.n_modes_}{out_of} modes, loss {fitted.loss_:.3g}%")
     return figure

@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 from statsmodels.datasets import co2
 
 from skdmdsp import SparseDMD, SparseDMDPath, performance_loss
-from skdmdsp._choice.varpro import GROWTH_ALLOWANCE, Projection
+from skdmdsp._choice.projection import Projection
+from skdmdsp._choice.series import Series
+from skdmdsp._choice.varpro import GROWTH_ALLOWANCE
 from skdmdsp.datasets import make_oscillations, make_poiseuille
 from tests import reference
 
@@ -32,8 +34,10 @@ def test_derivatives_match_finite_differences(real):
         30, 7, noise=0.5, complex_valued=not real, random_state=0
     ).data
     logs = np.array([-0.02 + 0.2j, 0.03 + 0.7j, -0.05])
-    fit = Projection(X, logs, np.array([2, 2, 1] if real else [1, 1, 1]))
-    gradient, hessian, _ = fit.derivatives()
+    fit = Projection(
+        Series(np.arange(30.0), X), logs, np.array([2, 2, 1] if real else [1, 1, 1])
+    )
+    gradient, hessian, *_ = fit.derivatives
 
     def half_cost(step):
         eigs = np.exp(fit.shifted(step))

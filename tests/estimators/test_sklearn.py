@@ -13,14 +13,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skdmdsp import SparseDMD, SparseDMDCV, SparseDMDPath
+from skdmdsp import AutoSparseDMD, SparseDMD, SparseDMDCV, SparseDMDPath
 from skdmdsp.datasets import make_oscillations
 
-ESTIMATORS = [SparseDMD(), SparseDMDPath(), SparseDMDCV()]
+ESTIMATORS = [SparseDMD(), SparseDMDPath(), SparseDMDCV(), AutoSparseDMD()]
 
 
 # The checks feed in random numbers, which have no dynamics to find.
-@pytest.mark.filterwarnings("ignore:Even with all")
+@pytest.mark.filterwarnings("ignore:Even with all|No mode stands out")
 @parametrize_with_checks(
     ESTIMATORS,
     expected_failed_checks=lambda _: {

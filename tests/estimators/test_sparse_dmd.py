@@ -42,8 +42,11 @@ def test_attributes_are_the_planted_ones(planted):
         "growth_rate",
         "amplitude",
         "contribution",
+        "damping_ratio",
     ]
     assert_allclose(summary["contribution"], contributions)
+    rates = planted.growth_rates + 2j * np.pi * planted.frequencies
+    assert_allclose(summary["damping_ratio"][order], -rates.real / np.abs(rates))
     assert_allclose(1 / summary["period"], np.abs(model.frequencies_))
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from skdmdsp import SparseDMD, SparseDMDCV, SparseDMDPath
+from skdmdsp import AutoSparseDMD, SparseDMD, SparseDMDCV, SparseDMDPath
 from skdmdsp._estimators.attributes import FORMAT_VERSION
 from skdmdsp.datasets import make_oscillations
+from tests.planted import ringing
 
 FOLDER = Path(__file__).parent
 X = make_oscillations(50, 8, random_state=0).data
@@ -27,8 +28,24 @@ ESTIMATORS = {
     "complex": SparseDMDCV(n_gammas=3),
     "path": SparseDMDPath(n_gammas=3),
 }
+#: From format 2 on: estimators, their records, and the other arguments of `fit`.
+LATER = {
+    "auto": (AutoSparseDMD(), RECORDS["field"][:40], {}),
+    "ringing": (AutoSparseDMD(dt=2), ringing(1, 2, decay=8).X, {}),
+    "times": (AutoSparseDMD(), X[np.r_[:9, 12:40]], {"times": np.r_[:9, 12:40]}),
+    "runs": (SparseDMD(feature_weight=np.arange(8)), X, {"runs": np.arange(50) // 25}),
+}
 
 if __name__ == "__main__":
     fitted = {name: ESTIMATORS[name].fit(RECORDS[name][:40]) for name in RECORDS}
+    for name, (model, data, rows) in LATER.items():
+        # Beside each model stands what it gave when it was saved.
+        model.fit(data, **rows)
+        fitted[name] = (
+            model,
+            model.reconstruct(),
+            model.forecast(3),
+            model.score(data, **rows),
+        )
     with (FOLDER / f"format{FORMAT_VERSION}.pickle").open("xb") as file:
         pickle.dump(fitted, file, protocol=4)

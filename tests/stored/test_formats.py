@@ -3,14 +3,26 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
-from .models import FOLDER, FORMAT_VERSION, MONTHS, RECORDS
+from skdmdsp import SparseDMD
+
+from .models import FOLDER, FORMAT_VERSION, LATER, MONTHS, RECORDS
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_models_saved_in_every_format_still_work(version):
     models = pickle.loads((FOLDER / f"format{version}.pickle").read_bytes())
+    later = {name: models.pop(name) for name in LATER if version > 1}
+    for name, (model, fitted, forecast, score) in later.items():
+        _, data, rows = LATER[name]
+        assert_allclose(model.reconstruct(), fitted, atol=1e-10)
+        assert_allclose(model.forecast(3), forecast, atol=1e-10)
+        assert model.score(data, **rows) == pytest.approx(score, abs=1e-6)
+    for name, model in models.items():
+        assert clone(model).fit(RECORDS[name][:40]).rank_ == model.rank_
+        assert "feature_weight" not in repr(model)
     models["path"] = models["path"].select(n_modes=6)
     for name, model in models.items():
         values = np.asarray(RECORDS[name])
@@ -20,3 +32,12 @@ def test_models_saved_in_every_format_still_work(version):
         assert model.get_params()["tol"] == 1e-6
     assert models["frame"].forecast(10).index.tolist() == MONTHS[40:].tolist()
     assert models["field"].forecast(1).dims == ("time", "y", "x")
+
+
+def test_an_unfitted_estimator_gains_later_parameters_and_a_later_format_is_refused():
+    model = SparseDMD()
+    del model.feature_weight
+    assert clone(pickle.loads(pickle.dumps(model))).feature_weight is None
+    model._format_version = FORMAT_VERSION + 1
+    with pytest.raises(ValueError, match="later release"):
+        pickle.loads(pickle.dumps(model))

@@ -1,0 +1,247 @@
+"""The estimator that finds the modes that a record supports."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+
+from .._dmd.summary import summarise
+from .._input.record import Snapshots
+from .._input.sampling import Sampling, read_sampling
+from .._input.validation import as_record
+from .._input.weights import read_weights
+from .._likelihood.study import Answer, Question, study
+from .._linalg import Array
+from .._model.assembly import assemble
+from .._model.filtered import FilteredModel
+from .._runtime import progress, restoring_threads, threads_for, warn
+from .attributes import AutoAttributes, assign, input_attributes, model_attributes
+from .base import ModalEstimator
+from .parameters import checked_question
+
+
+class AutoSparseDMD(ModalEstimator):
+    """The modes that are really in a record, with error bars and no tuning.
+
+    Sparse DMD proposes modes. A likelihood fit, in noise that may be coloured and
+    correlated, then moves, adds and removes them. A mode stays if noise like that near
+    its frequency would explain as much with a chance below `false_alarm`, allowing for
+    all the places where it was sought.
+
+    Rows of `X` are snapshots in time order. They may have gaps and uneven steps.
+    `transform`, `predict` and `forecast` start from a Kalman filter of the modal state.
+
+    Parameters
+    ----------
+    n_modes : int or "auto", default="auto"
+        By default, all modes that the record supports. An integer keeps at most that
+        many of them, those that explain most. A real oscillation counts as two.
+
+    dt : float, default=1.0
+        The time between snapshots; for an uneven index, its usual spacing. With
+        `times` it is only the step of `eigs_`, `predict` and `forecast`.
+
+    constraint : {None, "stable", "neutral"}, default=None
+        "stable": no mode grows. "neutral": none grows or decays. Either is enforced in
+        the fit.
+
+    frequency_range : (float, float), default=None
+        Where oscillations are sought, in the units of `frequencies_`. Modes that do not
+        oscillate are always allowed. By default, up to half the usual rate of the rows;
+        uneven times can show more.
+
+    forcing : {"auto", "none", "noise"}, default="auto"
+        "none": the record is a sum of exponentials in noise. "noise": random forcing
+        keeps modes ringing, so that their amplitudes and phases wander. "auto" decides.
+
+    feature_weight : array-like, default=None
+        Cell volumes or areas, ≥ 0, that broadcast to one snapshot; labelled ones are
+        matched by name. Every inner product, norm and loss is weighted, and modes have
+        unit weighted norm. An integer weight equals that many copies of the feature.
+        Outputs stay in the units of `X`.
+
+    false_alarm : float, default=0.01
+        The chance of reporting an oscillation in a record of noise alone.
+
+    verbose : bool, default=False
+        Whether to show progress bars. Needs the ``progress`` extra.
+
+    Attributes
+    ----------
+    frequencies_, growth_rates_ : ndarray of shape (n_modes_,)
+        Cycles and exponential growth per unit of time: largest contribution first,
+        pairs adjacent.
+
+    frequency_errors_, growth_rate_errors_ : ndarray of shape (n_modes_,)
+        Their standard errors; 0 for a value that is fixed, such as the mean's.
+
+    forcing_ : {"none", "noise"}
+        "noise" if that was asked for, or if noise keeps some mode ringing.
+
+    eigs_ : ndarray of shape (n_modes_,)
+        The eigenvalues μ for a step of `dt`.
+
+    amplitudes_ : ndarray of shape (n_modes_,) or (n_runs, n_modes_)
+        The complex amplitudes at the first snapshot; under "noise", root mean squares.
+
+    modes_ : array of shape (n_modes_, *field_shape)
+        The complex modes, each of unit norm, with NaN at features that have no value.
+
+    n_modes_ : int
+        The number of modes.
+
+    loss_ : float
+        The loss of `reconstruct` in percent, over all but the last row of each run.
+
+    n_features_in_, feature_names_in_
+        See `SparseDMD`.
+
+    See Also
+    --------
+    SparseDMD : The paper's method, which trades loss against the number of DMD modes.
+
+    Examples
+    --------
+    >>> from skdmdsp import AutoSparseDMD, datasets
+    >>> X = datasets.make_oscillations(
+    ...     300, 2, frequencies=[0.05, 0.2], noise=0.5, random_state=0
+    ... ).data
+    >>> model = AutoSparseDMD().fit(X)
+    >>> model.frequencies_.round(3)
+    array([ 0.05, -0.05,  0.2 , -0.2 ])
+    >>> bool(model.frequency_errors_.max() < 1e-4)
+    True
+    >>> future, std = model.forecast(10, return_std=True)
+    >>> future.shape, std.shape
+    ((10, 2), (10, 2))
+    """
+
+    frequency_errors_: Array
+    growth_rate_errors_: Array
+    forcing_: str
+
+    def __init__(
+        self,
+        n_modes: int | str = "auto",
+        *,
+        dt: float = 1.0,
+        constraint: str | None = None,
+        frequency_range: tuple[float, float] | None = None,
+        forcing: str = "auto",
+        feature_weight: ArrayLike | None = None,
+        false_alarm: float = 0.01,
+        verbose: bool = False,
+    ) -> None:
+        self.n_modes = n_modes
+        self.dt = dt
+        self.constraint = constraint
+        self.frequency_range = frequency_range
+        self.forcing = forcing
+        self.feature_weight = feature_weight
+        self.false_alarm = false_alarm
+        self.verbose = verbose
+
+    @restoring_threads
+    def fit(
+        self,
+        X: Snapshots,
+        y: Any = None,
+        *,
+        times: ArrayLike | None = None,
+        runs: ArrayLike | None = None,
+    ) -> Self:
+        """Find the modes, their errors, and the noise around them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *field_shape)
+            Snapshots in time order, in any form that `SparseDMD.fit` takes. NaN or
+            masked values, anywhere, are left out of the likelihood.
+
+        y : None
+            Ignored.
+
+        times : array-like of shape (n_samples,), default=None
+            The time of each row, increasing, in the unit wanted for frequencies. An
+            uneven date index needs none.
+
+        runs : array-like of shape (n_samples,), default=None
+            A label for each row; consecutive rows with one label are one trajectory.
+            A (run, time) row index says the same.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        question, dt = checked_question(self.get_params()), float(self.dt)
+        record = as_record(X, verbose=bool(self.verbose))
+        scales = read_weights(self.feature_weight, X, record.field_shape)
+        labels, sampling = read_sampling(X, record.n_samples, runs, times, dt=dt)
+        _check_length(sampling)
+        seen = input_attributes(X, record, labels, sampling, scales, dt)
+
+        summary = summarise(record.with_scales(scales))
+        with threads_for(0), progress(self.verbose, "Search", 1) as advance:
+            answer = study(summary, sampling, question)
+            advance(1)
+        noise = self.forcing == "noise" or any(mode.driven for mode in answer.modes)
+        fit = assemble(summary, sampling, answer.modes, noise, record.lazy)
+        _warn_of(answer, question)
+
+        errors = fit.knowledge["errors"] / dt
+        attributes: AutoAttributes = {
+            **seen,
+            **model_attributes(
+                fit.modes, fit.amplitudes, fit.contributions, fit.loss, dt
+            ),
+            "frequency_errors_": errors.imag / (2 * np.pi),
+            "growth_rate_errors_": errors.real.copy(),
+            "forcing_": "noise" if noise else "none",
+            "_knowledge": fit.knowledge,
+            "_scatter": fit.scatter,
+        }
+        assign(self, attributes)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _model(self) -> FilteredModel:
+        plain = super()._model()
+        return FilteredModel(
+            **vars(plain), knowledge=self._knowledge, scatter=self._scatter
+        )
+
+
+def _check_length(sampling: Sampling) -> None:
+    if sampling.lengths.max() < 2:
+        raise ValueError(
+            "X has 1 sample in each run, but at least 2 snapshots are needed to see "
+            "one step. Rows are time: pass more, or X.T if time runs along columns."
+        )
+
+
+def _warn_of(answer: Answer, question: Question) -> None:
+    if not answer.n_supported:
+        warn(
+            "No mode stands out of the noise, so the model predicts zero: X looks like "
+            "noise alone. If you expected modes, check that its rows are in time "
+            f"order, or use a longer record or a higher false_alarm (now "
+            f"{question.false_alarm:g})."
+        )
+    elif not answer.modes:
+        warn(
+            "No mode is left, so the model predicts zero: those that the record "
+            "supports lie outside frequency_range, or n_modes has no room for a pair."
+        )
+    if not answer.complete:
+        warn(
+            "The search ended while it was still finding modes, so weaker ones may be "
+            "missing, and the errors may be too small. The record may be no sum of a "
+            "few modes, as when its frequencies change: fit a shorter stretch.",
+            ConvergenceWarning,
+        )

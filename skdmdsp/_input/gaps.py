@@ -1,0 +1,114 @@
+"""Records with NaN anywhere: lost rows, a sensor that was down, clouds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg import Array
+from .blocks import BlockRecord, first_position
+from .files import Rows, as_stored
+from .record import Record
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Snapshots x in an orthonormal frame Q, as far as a mask M lets them be seen."""
+
+    #: x M Q*, one row a snapshot.
+    projections: Array
+    #: Whether a row lacks nothing.
+    whole: Array
+    #: Q M Q* of every row, or None if each is either whole or lost.
+    overlaps: Array | None = None
+
+    def __getitem__(self, rows: slice) -> "Observed":
+        overlaps = None if self.overlaps is None else self.overlaps[rows]
+        return Observed(self.projections[rows], self.whole[rows], overlaps)
+
+    def view(self, rows: Array) -> Array:
+        """Return what the gaps would let be seen of other rows in the same frame."""
+        if self.overlaps is None:
+            return rows * self.whole[:, None]
+        return np.einsum("ti,tij->tj", rows, self.overlaps)
+
+
+class GappyRecord(BlockRecord):
+    """A record whose NaN count for nothing in any sum. Infinity is still an error."""
+
+    @classmethod
+    def of(cls, record: Record) -> "GappyRecord":
+        """Read the same data, block by block also if it is in Dask."""
+        data = as_stored(record.data) if record.lazy else record.data
+        return cls(data, record.eps, record.verbose, record.scales)
+
+    @cached_property
+    def counts(self) -> tuple[Array, Array]:
+        """Return the number of values that each row has, and each feature."""
+        by_row, by_feature = (
+            np.zeros(self.n_samples, int),
+            np.zeros(self.field_shape, int),
+        )
+        for tile, block in self._blocks(self._tiles(), "Gaps", weighted=False):
+            _refuse_infinity(block, tile)
+            seen = ~np.isnan(block)
+            by_row[tile[0]] += seen.reshape(len(seen), -1).sum(axis=1)
+            by_feature[tile[1:]] += seen.sum(axis=0)
+        return by_row, by_feature
+
+    def without_lost_rows(self) -> Record:
+        """Return the record of the rows that have any value."""
+        rows = Rows(self.data, np.flatnonzero(self.counts[0]))
+        return BlockRecord(rows, self.eps, self.verbose, self.scales)
+
+    def columns(self, chosen: Array) -> Array:
+        """Return the weighted features of a field-shaped mask, as columns."""
+        places = np.cumsum(chosen).reshape(chosen.shape) - 1
+        values = np.empty((self.n_samples, int(chosen.sum())), self.dtype)
+        for tile, block in self._blocks(self._tiles()):
+            here = chosen[tile[1:]]
+            values[tile[0], places[tile[1:]][here]] = block[:, here]
+        return values
+
+    def observe(self, whitener: Array, basis: Array, missing: Array) -> Observed:
+        """Project on the frame `whitener` @ `basis` what there is of each row."""
+        order, present = len(whitener), ~missing
+        projections = np.zeros((self.n_samples, order), basis.dtype)
+        lacking = np.zeros(self.n_samples, int)
+        for times, rows, vectors, unseen in self._seen_beside(basis, missing):
+            projections[times] += rows @ (whitener @ vectors).conj().T
+            lacking[times] += unseen.sum(axis=1)
+        if np.isin(lacking, (0, present.sum())).all():
+            return Observed(projections, lacking == 0)
+        overlaps = np.zeros((self.n_samples, order, order), basis.dtype)
+        for times, _, vectors, unseen in self._seen_beside(basis, missing):
+            frame, seen = whitener @ vectors, 1.0 - unseen
+            for row, vector in enumerate(frame):
+                overlaps[times, row] += seen @ (vector * frame.conj()).T
+        return Observed(projections, lacking == 0, overlaps)
+
+    def _differences(self, rows: Array, model: Array) -> tuple[Array, Array]:
+        return np.nan_to_num(rows), np.where(np.isnan(rows), 0.0, model - rows)
+
+    def _check_block(
+        self, rows: Array, tile: tuple[slice, ...], missing: Array
+    ) -> None:
+        _refuse_infinity(rows.reshape(-1, *missing[tile[1:]].shape), tile)
+
+    def _seen_beside(
+        self, basis: Array, missing: Array
+    ) -> Iterator[tuple[slice, Array, Array, Array]]:
+        for times, rows, vectors in self._beside(basis, missing):
+            unseen = np.isnan(rows)
+            yield times, np.where(unseen, 0.0, rows), vectors, unseen
+
+
+def _refuse_infinity(block: Array, tile: tuple[slice, ...]) -> None:
+    infinite = np.isinf(block)
+    if infinite.any():
+        position = first_position(infinite, [part.start for part in tile])
+        raise ValueError(
+            f"X contains infinity, at X{list(position)}. If that value is missing, set "
+            "it to NaN."
+        )

@@ -1,0 +1,214 @@
+"""Which run each row belongs to, and when it was taken."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._linalg import Array
+from .._runtime import import_extra, warn
+from .labels import Labels, feature_labels, row_index
+from .record import Snapshots
+from .times import Index, holds_dates, read_times
+
+#: An index of two such levels is one calendar, and holds no runs.
+_CALENDAR_FIELDS = {"year", "quarter", "month", "week", "date", "day", "hour", "minute"}
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The rows of a record in time. The fields are plain values, for pickles."""
+
+    n_samples: int
+    #: The first row of each run, and then `n_samples`; None if there are no runs.
+    starts: Array | None = None
+    #: Each row's time since its run began, in steps of dt; None if it is 0, 1, 2, ….
+    uneven: Array | None = None
+    #: Each run's first time, if the user gave times.
+    origins: Array | None = None
+
+    @cached_property
+    def edges(self) -> Array:
+        """Return `starts`, with all rows as one run if there are none."""
+        return np.array([0, self.n_samples]) if self.starts is None else self.starts
+
+    @property
+    def lengths(self) -> Array:
+        """Return the number of rows in each run."""
+        return np.diff(self.edges)
+
+    @property
+    def spans(self) -> list[slice]:
+        """Return the rows of each run."""
+        return [slice(*pair) for pair in itertools.pairwise(self.edges.tolist())]
+
+    def runs(self, rows: Array) -> Array:
+        """Return the run of each of these rows."""
+        return np.searchsorted(self.edges, rows, side="right") - 1
+
+    def positions(self, rows: Array) -> Array:
+        """Count these rows from the start of their runs."""
+        return rows - self.edges[self.runs(rows)]
+
+    def steps(self, span: slice = slice(None)) -> Array:
+        """Return the time of these rows since their runs began."""
+        if self.uneven is not None:
+            return self.uneven[span]
+        return self.positions(np.arange(*span.indices(self.n_samples)))
+
+    def followed(self, n_rows: int = 1) -> Array:
+        """Mask the rows after which their run has so many more."""
+        if self.starts is None:
+            mask = np.zeros(self.n_samples, bool)
+            mask[: max(self.n_samples - n_rows, 0)] = True
+            return mask
+        return np.arange(self.n_samples) + n_rows < np.repeat(
+            self.edges[1:], self.lengths
+        )
+
+
+def read_sampling(
+    X: Snapshots,
+    n_samples: int,
+    runs: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    *,
+    dt: float | None = None,
+    fitted: Labels | None = None,
+) -> tuple[Labels, Sampling]:
+    """Return the labels of `X` and its sampling, having checked both.
+
+    Only if `dt` is given may the steps be uneven; otherwise that is warned of.
+    """
+    labels, index = feature_labels(X), row_index(X)
+    level = _run_level(index, runs)
+    if index is not None and level is not None:
+        runs, index = level, index.get_level_values(1)
+    names, starts = _read_runs(runs, n_samples)
+    sampling, steps = Sampling(n_samples, starts), None
+    if index is not None:
+        known = (fitted or {}).get("times")
+        longest = sampling.spans[int(sampling.lengths.argmax())]
+        whole = index if starts is None else index[longest]
+        main = labels["times"] = read_times(whole, known, uneven=dt is not None)
+        axes = [
+            main if span == longest else read_times(index[span], main, dt is not None)
+            for span in sampling.spans
+        ]
+        found = [axis.pop("steps", None) for axis in axes]
+        if any(part is not None for part in found):
+            parts = zip(found, sampling.lengths, strict=True)
+            steps = np.concatenate([np.arange(n) if s is None else s for s, n in parts])
+        if starts is not None:
+            labels["run_times"] = axes
+            _check_shared_step(index, sampling, quiet=dt is not None)
+    if level is not None:
+        labels["run_names"] = (level.name, names)
+    origins = None
+    if times is not None:
+        assert dt is not None
+        values = _read_times(times, sampling)
+        origins = values[sampling.edges[:-1]]
+        steps = (values - np.repeat(origins, sampling.lengths)) / dt
+    if steps is not None and np.allclose(steps, sampling.steps(), 1e-13, 1e-9):
+        steps = None
+    return labels, Sampling(n_samples, starts, steps, origins)
+
+
+def _run_level(index: Index | None, runs: ArrayLike | None) -> Index | None:
+    """Return the first level of a (run, time) index."""
+    if index is None or index.nlevels != 2:
+        return None
+    first, second = map(index.get_level_values, (0, 1))
+    if {str(name).lower() for name in index.names} <= _CALENDAR_FIELDS:
+        return None
+    if not (holds_dates(second) or second.dtype.kind in "iufm"):
+        return None
+    if runs is not None:
+        given, own = (_read_runs(labels, len(index))[1] for labels in (runs, first))
+        if not np.array_equal(given, own):  # type: ignore[arg-type]
+            raise ValueError(
+                "runs disagrees with the first level of the index of X, which also "
+                "labels runs. Give only one of them."
+            )
+    return first
+
+
+def _read_runs(runs: Any, n_samples: int) -> tuple[list[Any], Array | None]:
+    """Return the label and the first row of each run."""
+    if runs is None:
+        return [], None
+    labels = np.asarray(runs)
+    if labels.shape != (n_samples,):
+        raise ValueError(
+            f"runs must have one label for each of the {n_samples} rows of X, but its "
+            f"shape is {labels.shape}. For runs of known lengths, pass "
+            "numpy.repeat(range(n_runs), lengths)."
+        )
+    try:
+        blank = np.flatnonzero(labels != labels)
+    except TypeError:  # Nothing can be said of pandas.NA.
+        blank = np.flatnonzero(import_extra("pandas", "pandas").isna(labels))
+    if len(blank):
+        raise ValueError(f"Row {blank[0]} has no run label. Give it one.")
+    starts = np.r_[0, np.flatnonzero(labels[1:] != labels[:-1]) + 1, n_samples]
+    first_rows: dict[Any, int] = {}
+    for name, row in zip(labels[starts[:-1]].tolist(), starts.tolist(), strict=False):
+        if first_rows.setdefault(name, row) != row:
+            raise ValueError(
+                f"The run label {name!r} returns at row {row}, after it began at row "
+                f"{first_rows[name]} and ended. The rows of a run must be consecutive: "
+                "sort by run and then time, or give the later stretch its own label."
+            )
+    return list(labels[starts[:-1]]), starts
+
+
+def _read_times(times: ArrayLike, sampling: Sampling) -> Array:
+    values = np.asarray(times)
+    if values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"times must be numbers, in the unit wanted for frequencies; got dtype "
+            f"{values.dtype}. Make dates the index of X, or convert them, as in "
+            "(dates - dates[0]) / numpy.timedelta64(1, 'D')."
+        )
+    if values.shape != (sampling.n_samples,):
+        raise ValueError(
+            f"times must have one value for each of the {sampling.n_samples} rows of "
+            f"X, but its shape is {values.shape}."
+        )
+    values = values.astype(float)
+    if not np.isfinite(values).all():
+        row = int(np.isfinite(values).argmin())
+        raise ValueError(
+            f"times[{row}] is {values[row]}: drop that row, or give its time."
+        )
+    backward = (np.diff(values) <= 0) & sampling.followed()[:-1]
+    if backward.any():
+        row = int(backward.argmax()) + 1
+        raise ValueError(
+            f"times must be increasing, but row {row} ({values[row]:g}) is out of "
+            f"order after row {row - 1} ({values[row - 1]:g}). Sort the rows by time "
+            "and keep one for each, or label separate trials with runs."
+        )
+    return values
+
+
+def _check_shared_step(index: Index, sampling: Sampling, quiet: bool) -> None:
+    """Warn if runs on a plain clock differ in their step."""
+    values = np.asarray(index)
+    timed = values.dtype.kind in "mM" or str(index.name).lower() in ("time", "t")
+    if quiet or not timed or values.dtype.kind not in "iufmM":
+        return
+    ends = sampling.edges[1:] - 1
+    long = sampling.lengths > 1
+    steps = (values[ends] - values[sampling.edges[:-1]])[long] / (
+        sampling.lengths[long] - 1
+    )
+    if len(steps) and steps.max() > 1.25 * steps.min():
+        warn(
+            f"The runs have uneven steps, from {steps.min()} to {steps.max()}, but DMD "
+            "takes all as equal. Resample them, or use AutoSparseDMD."
+        )

@@ -1,0 +1,254 @@
+"""Find the exponentials that a series supports.
+
+One rule decides. A mode stays if noise like the residual's would explain as much with
+a chance below `false_alarm`, divided by the number of places where it was sought.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._choice.projection import Projection
+from .._choice.varpro import minimise
+from .._linalg import Array
+from . import proposals
+from .background import surprise
+from .lines import MOST_MODES, NEAR, Fitter, Lines, Weights
+
+#: A peak is tried from this share of the threshold on: fitting raises it.
+_PROMISING = 0.55
+#: So is one with this share of the residual, which others like it may be hiding.
+_LARGE = 0.1
+#: No side lobe has this share of the energy of its peak.
+_SIDE_LOBE = 0.15
+#: So many candidates enter together, as each hides the others in its background.
+_LOOK_AHEAD = 3
+_MAX_ROUNDS = 60
+#: Of exact modes that are more alike than this, the weakest are lost in rounding.
+_MOST_CONDITION = 1e6
+#: At uneven times, a peak with this share of the highest may be the true one.
+_RIVAL = 0.6
+#: No real system is linear to this share of its variation. Modes that the record does
+#: not resolve from others, and that add less, only describe how those drift.
+_FAINT = 1e-3
+
+
+class _Peak(NamedTuple):
+    gain: float
+    evidence: float
+    log: complex
+    size: int
+
+
+class Search(Fitter):
+    """The moves of the search: they add modes, and remove them."""
+
+    def run(self) -> Lines:
+        """Start from sparse DMD, then add and remove until nothing changes."""
+        logs, noiseless = proposals.sparse_dmd(self.series, self.rules.precision)
+        if noiseless:  # Then no row need be spared for measuring the noise.
+            self.capacity = min(int(np.median(self.series.counts)) - 1, MOST_MODES)
+        logs, sizes = self.admissible(logs)
+        if noiseless and (exact := self.exact(logs, sizes)) is not None:
+            return exact
+        mean = Projection(self.series, np.zeros(1, complex), np.ones(1, int))
+        lines = self.reweighted(Lines(self, mean, Weights(self.series)))
+        lines = self.pruned(self.extended(lines, logs, sizes))
+        return self.polished(self.completed(lines))
+
+    def exact(self, logs: Array, sizes: Array) -> Lines | None:
+        """Return the fit of the needed modes, if they leave only rounding."""
+        moving = np.abs(logs) * self.series.span > 1e-6
+        logs, sizes = np.r_[0j, logs[moving]], np.r_[1, sizes[moving]]
+        if sizes.sum() > self.capacity:
+            return None
+        lines = self.fitted(Weights(self.series), logs, sizes)
+        if not lines.is_exact:
+            return None
+        while len(lines.fit.logs) > 1:
+            fit = lines.fit
+            weakest = 1 + fit.costs()[1:].argmin()
+            rest = np.delete(fit.logs, weakest), np.delete(fit.sizes, weakest)
+            leaner = self.fitted(lines.weights, *rest)
+            if not leaner.is_exact and fit.condition < _MOST_CONDITION:
+                break
+            lines = leaner
+        self.floor = max(self.floor, 2 * lines.fit.value)
+        return lines
+
+    def completed(self, lines: Lines) -> Lines:
+        """Add the peaks of the residual for as long as some of them stay."""
+        for _ in range(_MAX_ROUNDS):
+            grown = self.extended(lines, *self.promising(lines))
+            if grown is lines:
+                return lines
+            trial = self.pruned(grown)
+            before = Projection(trial.fit.series, lines.fit.logs, lines.fit.sizes)
+            more = trial.fit.sizes.sum() > lines.fit.sizes.sum()
+            closer = before.value - trial.fit.value > before.value / len(
+                self.series.steps
+            )
+            if not closer:
+                return lines
+            if not more and trial.fit.value > 0.9 * before.value:
+                return trial
+            lines = trial
+        self.settled = False
+        return lines
+
+    def polished(self, lines: Lines) -> Lines:
+        """Let the last fit settle, however long that takes."""
+        bounds = self.bounds(lines.fit.series, lines.fit.logs, lines.fit.sizes)
+        fit, settled = minimise(lines.fit, bounds)
+        self.settled &= settled
+        return (
+            lines
+            if fit is lines.fit
+            else self.fitted(lines.weights, fit.logs, fit.sizes)
+        )
+
+    def without_idle_mean(self, lines: Lines) -> Lines | None:
+        """Remove the mean unless it stands too; None if that leaves nothing."""
+        fit = lines.fit
+        stands = lines.surprises[0] >= self.threshold
+        if stands and _inflation(fit)[0] < 1.1:
+            return lines
+        if len(fit.logs) == 1:
+            return None
+        trial = self.fitted(lines.weights, fit.logs[1:], fit.sizes[1:])
+        rise = trial.fit.value - fit.value
+        if lines.surprise(0j, 1, rise) >= self.threshold:
+            return lines
+        return trial if lines.is_exact else self._leanest(trial)
+
+    def extended(self, lines: Lines, logs: Array, sizes: Array) -> Lines:
+        """Add those candidates that there is room for, and that are not there yet."""
+        known, counts = list(lines.fit.logs), list(lines.fit.sizes)
+        logs = self.bounds(self.series, np.r_[0, logs], np.r_[1, sizes]).clip(
+            np.r_[0j, logs]
+        )[1:]
+        for log, size in zip(logs, sizes, strict=True):
+            others = np.array([*known, log.conjugate()] if size == 2 else known)
+            distinct = np.abs(others - log).min() * self.series.span > 0.1
+            if distinct and sum(counts) + size <= self.capacity:
+                known.append(log)
+                counts.append(size)
+        if len(known) == len(lines.fit.logs):
+            return lines
+        return self.fitted(lines.weights, np.array(known), np.array(counts))
+
+    def promising(self, lines: Lines) -> tuple[Array, Array]:
+        """Return the peaks of the residual that are worth a fit."""
+        if lines.is_exact:
+            return np.empty(0, complex), np.empty(0, int)
+        damped = self.rules.constraint != "neutral"
+        logs, gains = proposals.peaks(lines.fit, lines.background, damped)
+        found = []
+        for log, gain in zip(logs, gains, strict=True):
+            for kept, size in zip(*self.admissible(np.array([log])), strict=True):
+                level = lines.background.level(kept).without(gain)
+                evidence = surprise(size * gain, size, level, self.series.real)
+                large = size * gain > _LARGE * lines.fit.value
+                if (
+                    large or evidence > _PROMISING * self.threshold
+                ) and gain > lines.floor:
+                    found.append(_Peak(gain, evidence, kept, size))
+        found.sort(key=lambda peak: -peak.gain)
+        chosen = (
+            self._apart(found) if self.series.unbroken else self._source(lines, found)
+        )
+        return np.array([peak.log for peak in chosen], complex), np.array(
+            [peak.size for peak in chosen], int
+        )
+
+    def _apart(self, peaks: list[_Peak]) -> list[_Peak]:
+        """Return the highest peaks that are not side lobes of each other."""
+        chosen: list[_Peak] = []
+        for peak in peaks:
+            wanted = len(chosen) < _LOOK_AHEAD or peak.evidence > 2 * self.threshold
+            if wanted and not any(self._is_lobe(peak, other) for other in chosen):
+                chosen.append(peak)
+        return chosen
+
+    def _source(self, lines: Lines, peaks: list[_Peak]) -> list[_Peak]:
+        """Return one peak, as gaps echo it at any distance, or a tone and harmonics."""
+        tones = [peak for peak in peaks if peak.log.imag and not peak.log.real]
+        rivals = [peak.log.imag for peak in tones if peak.gain > _RIVAL * peaks[0].gain]
+        if self.series.on_grid or len(rivals) < 2:
+            return peaks[:1]
+        turns = proposals.among_aliases(lines.fit, np.array(rivals))
+        return [tones[0]._replace(log=1j * turn) for turn in turns]
+
+    def _is_lobe(self, peak: _Peak, of: _Peak) -> bool:
+        if peak.gain < _SIDE_LOBE * of.gain:
+            return self._are_near(peak.log, of.log)
+        reach = 2 * np.pi / self.series.span - min(peak.log.real, of.log.real)
+        return abs(peak.log.imag - of.log.imag) <= reach
+
+    def _are_near(self, first: complex, second: complex) -> bool:
+        reach = NEAR / self.series.span + 2 * (abs(first.real) + abs(second.real))
+        return abs(first.imag - second.imag) <= reach
+
+    def pruned(self, lines: Lines) -> Lines:
+        """Remove what does not stand, the weakest first.
+
+        Newcomers are judged under the weights from before they came. Otherwise a few
+        slow modes could take the memory out of red noise, and vouch for each other.
+        """
+        for _ in range(_MAX_ROUNDS):
+            lines = self.reweighted(self._leanest(lines))
+            if (leaner := self._leaner(lines)) is None:
+                break
+            lines = leaner
+        return lines
+
+    def _leanest(self, lines: Lines) -> Lines:
+        while (leaner := self._leaner(lines)) is not None:
+            lines = leaner
+        return lines
+
+    def _leaner(self, lines: Lines) -> Lines | None:
+        """Return a fit with fewer modes that is not significantly worse, if one is."""
+        fit, span = lines.fit, self.series.span
+        order = np.argsort(lines.surprises, kind="stable")
+        order = order[(fit.logs[order] != 0) & (len(order) > 1)]
+        weak: list[int] = []
+        for group in order[lines.surprises[order] < self.threshold]:
+            # Neighbours may stand once the weakest of them is gone.
+            if not any(
+                self._are_near(fit.logs[group], fit.logs[other]) for other in weak
+            ):
+                weak.append(group)
+        if 0 < len(weak) < len(fit.logs):
+            return self.fitted(
+                lines.weights, np.delete(fit.logs, weak), np.delete(fit.sizes, weak)
+            )
+        # Modes that are alike can stand in for each other, once they may move.
+        alike = _inflation(fit) > 2
+        faint = 0.0 if lines.is_exact else (_FAINT * fit.series.variation) ** 2
+        for group in order:
+            log, size = fit.logs[group], fit.sizes[group]
+            trials = []
+            axis = np.pi * round(log.imag / np.pi) if self.series.on_grid else 0.0
+            slow = abs(log.imag - axis) < max(np.pi / span, abs(log.real))
+            if size == 2 and slow and self.rules.constraint != "neutral":
+                logs, sizes = fit.logs.copy(), fit.sizes.copy()
+                logs[group], sizes[group] = complex(log.real, axis), 1
+                trials.append((logs, sizes))
+            if alike[group]:
+                trials.append((np.delete(fit.logs, group), np.delete(fit.sizes, group)))
+            for logs, sizes in trials:
+                trial = self.fitted(lines.weights, logs, sizes)
+                rise = trial.fit.value - fit.value
+                if (
+                    rise < faint
+                    or lines.surprise(log, fit.sizes.sum() - sizes.sum(), rise)
+                    < self.threshold
+                ):
+                    return trial
+        return None
+
+
+def _inflation(fit: Projection) -> Array:
+    """Return by how much the other groups inflate the variance of each mode."""
+    return (np.abs(fit.unmix) ** 2).sum(axis=1)[~fit.mirrored]

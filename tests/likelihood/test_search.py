@@ -1,0 +1,180 @@
+"""AutoSparseDMD finds what was planted: a seeded slice of the accuracy benchmarks."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
+
+from skdmdsp import AutoSparseDMD
+from skdmdsp.datasets import make_oscillations, make_poiseuille
+from tests import planted, reference
+
+T = np.arange(200)[:, None]
+
+
+def noisy(signal, level=0.05, seed=0):
+    return signal + planted.noise_like(np.random.default_rng(seed), signal, level)
+
+
+def shapes(count, n_features):
+    return planted.gaussian(np.random.default_rng(1), (count, n_features))
+
+
+@pytest.mark.parametrize("variant", [None, "mean", "decay", "complex"])
+@pytest.mark.parametrize("shape", planted.SHAPES, ids=str)
+def test_exactly_the_planted_modes(shape, variant):
+    record = planted.tones(shape, 0.3, 0.7 * (shape[1] > 3), variant=variant)
+    model = AutoSparseDMD().fit(record.X)
+    assert planted.is_success(model.frequencies_, record)
+    assert model.forcing_ == "none"
+
+
+@pytest.mark.parametrize(
+    ("memory", "space"), [(0, None), (0.7, None), (0, "correlated"), (0.7, "unequal")]
+)
+def test_error_bars_are_the_size_of_the_errors(memory, space):
+    scores = []
+    for seed in range(25):
+        record = planted.tones((200, 10), 0.3, memory, seed, space=space)
+        scores += list(planted.z_scores(AutoSparseDMD().fit(record.X), record))
+    assert 0.8 < np.std(scores) < 1.2
+
+
+def test_errors_in_white_noise_are_the_cramer_rao_bound():
+    record = planted.tones((2000, 20), 0.3)
+    model = AutoSparseDMD().fit(record.X)
+    at = planted.nearest(model.frequencies_, record)
+    errors = model.growth_rate_errors_ + 2j * np.pi * model.frequency_errors_
+    assert_allclose(np.abs(errors[at]), planted.cramer_rao(record) ** 0.5, rtol=0.15)
+
+
+@pytest.mark.parametrize("gaps", [None, "at random", "blocks"])
+@pytest.mark.parametrize("constraint", [None, "stable", "neutral"])
+def test_eigenvalues_minimise_the_misfit_within_the_constraint(constraint, gaps):
+    rates = np.array([0.002 + 0.4j, -0.001 + 1.3j])
+    X = noisy((np.exp(T * rates) @ shapes(2, 4)).real, 1.0)
+    X = planted.with_gaps(X, gaps) if gaps else X
+
+    def residual(x):
+        courses = np.exp(T * (x[:2] * (constraint != "neutral") + 1j * x[2:])).view(
+            float
+        )
+        parts = [
+            (courses[seen], y[seen])
+            for y, seen in zip(X.T, ~np.isnan(X.T), strict=True)
+        ]
+        return np.concatenate(
+            [y - A @ np.linalg.lstsq(A, y, rcond=None)[0] for A, y in parts]
+        )
+
+    top = 0 if constraint == "stable" else 1
+    start = np.r_[-1e-4, -1e-3, rates.imag]
+    best = least_squares(residual, start, bounds=(-1, [top, top, 3, 3]), x_scale=1e-3).x
+    expected = np.exp(best[:2] * (constraint != "neutral") + 1j * best[2:])
+    model = AutoSparseDMD(constraint=constraint).fit(X)
+    assert model.n_modes_ == 4
+    assert reference.eig_error(model.eigs_, expected) < 5e-5
+    assert (model.growth_rates_.max() > 0) == (constraint is None)
+    assert model.growth_rate_errors_.any() == (constraint != "neutral")
+
+
+@pytest.mark.parametrize("memory", [0, 0.7, 0.95])
+@pytest.mark.filterwarnings("ignore:No mode stands out")
+def test_noise_alone_seldom_gives_an_oscillation(memory):
+    rng = np.random.default_rng(0)
+    records = [
+        planted.noise_like(rng, np.ones((150, m)), 1, memory) for m in (1, 8) * 25
+    ]
+    assert sum(AutoSparseDMD().fit(X).frequencies_.any() for X in records) <= 2
+
+
+@pytest.mark.filterwarnings("ignore:No mode stands out")
+def test_false_alarm_bounds_that_chance():
+    records = np.random.default_rng(0).standard_normal((80, 100, 2))
+    model = AutoSparseDMD(false_alarm=0.3)
+    assert 0.05 < np.mean([model.fit(X).frequencies_.any() for X in records]) <= 0.3
+
+
+def test_noise_alone_gives_its_mean_or_says_so():
+    X = np.random.default_rng(0).standard_normal((300, 5))
+    model = AutoSparseDMD().fit(X + 3)
+    assert model.eigs_.tolist() == [1]
+    assert model.frequency_errors_.tolist() == model.growth_rate_errors_.tolist() == [0]
+    assert_allclose(model.forecast(1)[0], 3 + X.mean(axis=0))
+    with pytest.warns(UserWarning, match="noise alone"):
+        model.fit(X)
+    forecast, std = model.forecast(4, X, return_std=True)
+    assert not forecast.any()
+    assert_allclose(std, np.tile(X.std(axis=0), (4, 1)), rtol=0.01)
+    assert (model.n_modes_, model.loss_, model.score(X)) == (0, 100, -100)
+
+
+@pytest.mark.parametrize("n_features", [1, 10, 500])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "rates",
+    [2j * np.pi * np.array([0.2, 0.2025]), np.array([-0.15 + 0.9j, 2j])],
+    ids=["half a bin apart", "dead in a tenth"],
+)
+def test_close_and_brief_modes(rates, seed, n_features):
+    modes = planted.gaussian(np.random.default_rng(seed), (2, n_features))
+    modes /= np.linalg.norm(modes, axis=1, keepdims=True)
+    model = AutoSparseDMD().fit(noisy((np.exp(T * rates) @ modes).real, seed=seed))
+    assert model.n_modes_ == 4
+    assert reference.eig_error(model.eigs_, np.exp(rates)) < 0.004 - 0.2 * rates[0].real
+
+
+@pytest.mark.parametrize("dtype", [float, np.float32])
+@pytest.mark.parametrize("shape", [(200, 1), (200, 3), (30, 2), (12, 500), (60, 9000)])
+def test_noiseless_data(shape, dtype):
+    record = make_oscillations(*shape, growth_rates=[0, -0.02, 0.003], random_state=0)
+    model = AutoSparseDMD().fit(record.data.astype(dtype))
+    assert model.n_modes_ == 6
+    assert reference.eig_error(model.eigs_, record.eigs) < 1e4 * np.finfo(dtype).eps
+
+
+def test_a_weak_mode_beside_a_huge_mean():
+    record = make_oscillations(
+        100, 3000, amplitudes=[1, 1, 1e-4], noise=1e-6, random_state=0
+    )
+    model = AutoSparseDMD().fit(record.data + 1e4)
+    assert model.n_modes_ == 7
+    assert reference.eig_error(model.eigs_, record.eigs) < 1e-4
+
+
+def test_many_tones_in_one_channel():
+    frequencies = np.linspace(0.02, 0.47, 18)
+    X = make_oscillations(
+        400, 1, frequencies=frequencies, noise=0.05, random_state=0
+    ).data
+    found = AutoSparseDMD().fit(X).frequencies_
+    assert_allclose(np.sort(found[found > 0]), frequencies, atol=3e-4)
+
+
+def test_the_unstable_wave_of_the_channel():
+    flow = make_poiseuille()
+    model = AutoSparseDMD().fit(flow.data)
+    assert abs(np.log(model.eigs_[0]) - flow.spectrum[0]) < 1e-6
+    assert model.loss_ < 0.01
+
+
+@pytest.mark.parametrize(("budget", "count"), [(2, 1), (3, 3), (4, 3), (5, 5), (50, 7)])
+def test_a_budget_keeps_what_explains_most(budget, count):
+    record = planted.tones((200, 10), 0.3, variant="mean")
+    whole, model = (AutoSparseDMD(n).fit(record.X) for n in ("auto", budget))
+    assert_allclose(model.eigs_, whole.eigs_[:count])
+
+
+@pytest.mark.parametrize("complex_valued", [False, True])
+def test_frequency_range(complex_valued):
+    X = make_oscillations(
+        frequencies=[0, 0.3, 1.1, 2.3],
+        dt=0.1,
+        noise=0.1,
+        complex_valued=complex_valued,
+        random_state=0,
+    ).data
+    found = AutoSparseDMD(dt=0.1, frequency_range=(1, 2)).fit(X).frequencies_
+    assert_allclose(found, [0, 1.1, -1.1][: 3 - complex_valued], atol=1e-3)
+    with pytest.raises(ValueError, match="beyond the Nyquist"):
+        AutoSparseDMD(frequency_range=(1, 2)).fit(X)

@@ -6,7 +6,7 @@ import platform
 import warnings
 from importlib.metadata import version
 
-from . import flows, refinement, scale, selection
+from . import accuracy, flows, large, real, refinement, scale, selection
 
 BENCHMARKS = {
     "solver": flows.against_the_papers_loop,
@@ -16,18 +16,37 @@ BENCHMARKS = {
     "growth": scale.growth,
     "refine": refinement.on_the_flows,
     "planted": refinement.on_planted_modes,
+    "large": large.long_and_wide,
+    "wide": large.wide,
+    "series": large.long_series,
+    "peers": accuracy.against_the_peers,
+    "variants": accuracy.on_variants,
+    "bound": accuracy.against_the_bound,
+    "ringing": accuracy.on_ringing,
+    "records": real.modes,
+    "forecasts": real.forecasts,
 }
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("names", nargs="*", help=", ".join(BENCHMARKS))
-names = parser.parse_args().names or list(BENCHMARKS)
-if unknown := set(names) - set(BENCHMARKS):
-    parser.error(f"no such benchmark: {', '.join(unknown)}")
 
-libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pydmd"))
-print(f"{os.cpu_count()} cores, {platform.machine()}, {libraries}")
-warnings.filterwarnings("ignore", module="pydmd")
-warnings.filterwarnings("ignore", "Even with all|This gamma removes")
-for name in names:
-    print(f"\n## {name}: {BENCHMARKS[name].__doc__}\n", flush=True)
-    BENCHMARKS[name]()
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"no such benchmark: {', '.join(unknown)}")
+
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "pydmd")
+    )
+    print(f"{os.cpu_count()} cores, {platform.machine()}, {libraries}")
+    warnings.filterwarnings("ignore", module="pydmd")
+    warnings.filterwarnings(
+        "ignore", "Even with all|The fit is poor|No mode|This gamma removes"
+    )
+    for name in names:
+        print(f"\n## {name}: {BENCHMARKS[name].__doc__}\n", flush=True)
+        BENCHMARKS[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,6 +1,7 @@
 """Dense kernels that several steps share."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ MaybeLazy = Any
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-300
+#: Above this order a matrix is worth a factorisation that heeds its structure.
+LARGE = 400
 
 
 def norm(array: Array) -> float:
@@ -57,16 +60,33 @@ def triangular_factor(blocks: Iterable[Array]) -> Array:
 
 def gram_root(gram: Array) -> Array:
     """Return an invertible C with C C* = `gram`, to rounding in every row's scale."""
+    if len(gram) > LARGE:
+        with suppress(np.linalg.LinAlgError):
+            if is_regular_triangle(root := np.linalg.cholesky(gram)):
+                return root
     scales = np.sqrt(gram.diagonal().real)
     divisors = np.where(scales > 0, scales, 1.0)
     values, vectors = np.linalg.eigh(gram / divisors / divisors[:, None])
     return scales[:, None] * vectors * np.sqrt(np.maximum(values, EPS))
 
 
+def is_regular_triangle(matrix: Array) -> bool:
+    """Tell whether a matrix is lower triangular, with no pivot near rounding."""
+    pivots = np.abs(matrix.diagonal())
+    square = matrix.shape[0] == matrix.shape[1]
+    return (
+        square
+        and pivots.min() > 1e-6 * pivots.max()
+        and not linalg.bandwidth(matrix)[1]
+    )
+
+
 def row_weights(rows: Array, targets: Array) -> Array:
     """Return the least-squares W with W @ `rows` = `targets`."""
     if not len(targets):
         return np.zeros((0, len(rows)), targets.dtype)
+    if len(rows) > LARGE and is_regular_triangle(rows):
+        return linalg.solve_triangular(rows.T, targets.T, check_finite=False).T
     scaled, norms = unit_rows(rows)
     weights = linalg.lstsq(scaled.T, targets.T, cond=EPS, lapack_driver="gelsy")[0]
     return weights.T / norms

@@ -163,17 +163,23 @@ class Projection:
     ) -> Iterator[Array]:
         """Yield the columns of F at the first rows, so many at a time."""
         series = self.series
-        if len(self.frame) == len(series.steps):
-            for start, stop in row_spans(len(self.groups), n_columns):
-                yield self.frame[:n_rows, start:stop]
-            return
-        for weights in (self.mix @ self.unmix).T:
+        frame = self.frame[:n_rows]
+        if len(self.frame) != len(series.steps):
+            weights = self.mix @ self.unmix
             weights = weights.real if series.real else weights
-            parts = [
-                series.courses(self.logs, self.sizes, rows) @ weights
-                for rows in self._spans(n_rows)
-            ]
-            yield series.whiten(np.concatenate(parts)[:, None], slice(n_rows))
+            # Single precision is ample for shares, and halves their memory.
+            shape = (n_rows or len(series.steps), len(weights))
+            frame = np.empty(
+                shape, np.float32 if series.real else np.complex64, order="F"
+            )
+            for span in self._spans(n_rows):
+                rows = slice(max(span.start - 1, 0), span.stop)
+                courses = series.whiten(
+                    series.courses(self.logs, self.sizes, rows), rows
+                )
+                frame[span] = (courses @ weights)[span.start - rows.start :]
+        for start, stop in row_spans(len(self.groups), n_columns):
+            yield frame[:, start:stop]
 
     def _rows(self) -> tuple[Array, Timed, Array]:
         """Return V, its products with t and t², and D; if long, their R factor."""

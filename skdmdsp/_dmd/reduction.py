@@ -9,12 +9,25 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from .._input.blocks import BlockRecord
 from .._input.record import Record, windows
 from .._input.sampling import Sampling
-from .._linalg import TINY, Array, gram_root, norm, row_weights, svd, triangular_factor
-from .._runtime import memory_limit, threads_for, warn
+from .._linalg import (
+    EPS,
+    LARGE,
+    TINY,
+    Array,
+    gram_root,
+    norm,
+    row_weights,
+    svd,
+    triangular_factor,
+)
+from .._runtime import threads_for, warn
+from .cost import check_size, warn_if_qr_is_slow
+from .hankel import window_gram
 from .rank import Rank, numerical_rank, requested_rank
 
 #: Up to this many numbers, a matrix goes straight into the SVD.
@@ -22,6 +35,9 @@ SMALL = 2**17
 
 #: A Gram matrix gives σ with a relative error of eps (σ₁/σ)², here 1e-7 at most.
 GRAM_CONDITION = 2e4
+
+#: From so many delays, and so many operations in their QR, correlations are faster.
+_HANKEL_DELAYS, _HANKEL_WORK = 32, 2e9
 
 
 @dataclass(frozen=True)
@@ -36,6 +52,8 @@ class Compression:
     eps: float
     #: None if the rows are one trajectory.
     runs: Sampling | None = None
+    #: X X*, kept if it is large, as it then saves an SVD.
+    gram: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -104,37 +122,6 @@ def reduce(record: Record, rank: Rank, n_delays: int, sampling: Sampling) -> Red
     return reduction
 
 
-def check_size(record: Record, rank: Rank, n_delays: int, sampling: Sampling) -> None:
-    """Refuse a record that is too short, or whose small matrices cannot be held."""
-    if record.n_samples <= n_delays:
-        cure = "Rows are time: pass more of them, or X.T if time runs along columns."
-        raise ValueError(
-            f"X has {record.n_samples} sample(s), but at least {n_delays + 1} "
-            "snapshots are needed to see one step"
-            + (f" with n_delays={n_delays}. Lower it." if n_delays > 1 else f". {cure}")
-        )
-    if sampling.lengths.min() < 2 or sampling.lengths.max() <= n_delays:
-        raise ValueError(
-            f"The runs have from {sampling.lengths.min()} to {sampling.lengths.max()} "
-            f"rows. Each needs 2, and with n_delays={n_delays} the longest needs "
-            f"{n_delays + 1}. Drop single snapshots, or lower n_delays."
-        )
-    order = max(
-        min(record.n_samples, record.n_features),
-        min(record.n_samples - n_delays, record.n_features * n_delays),
-    )
-    kept = min(rank, order) if isinstance(rank, int | np.integer) else order
-    needed = record.dtype.itemsize * (8 * order**2 + 16 * int(kept) ** 2)
-    if needed > memory_limit():
-        raise MemoryError(
-            f"With {record.n_samples:,} snapshots of {record.n_features:,} features "
-            f"and n_delays={n_delays}, DMD works on {order:,} × {order:,} matrices. "
-            f"They need about {needed / 1e9:,.1f} GB of memory, and there are "
-            f"{memory_limit() / 1e9:,.1f} GB. Use fewer snapshots (X[::k] with dt "
-            "times k), fewer features or delays, or a small integer rank."
-        )
-
-
 def uncompressed(record: Record) -> Compression:
     """Let the record stand for itself; a small one is read once and kept."""
     trajectory = record
@@ -155,7 +142,8 @@ def compress_by_gram(record: Record) -> Compression | None:
     if not (energies[:-1].max() > 1e-200 and energies.max() < 1e300):
         return None
     with threads_for(len(gram)):
-        return _compression(record, gram_root(gram), n_missing)
+        compression = _compression(record, gram_root(gram), n_missing)
+    return replace(compression, gram=gram if len(gram) > LARGE else None)
 
 
 def compress_by_qr(record: Record) -> Compression:
@@ -190,13 +178,38 @@ def reduce_compressed(compression: Compression, rank: Rank, n_delays: int) -> Re
     used = None if compression.runs is None else compression.runs.followed(n_delays)
     n_steps = trajectory.n_samples - n_delays if used is None else int(used.sum())
     shape = (n_steps, compression.n_features * n_delays)
+    if used is None and (factor := _hankel_factor(trajectory, n_delays)) is not None:
+        width = trajectory.n_features
+        before, after = factor[:, :-width], factor[:, width:]
+        reduction = _decomposed(compression, rank, n_delays, shape, before, after, None)
+        if _gram_is_safe(reduction):
+            return reduction
     with threads_for(min(shape)):
-        before, after, window_coordinates = _successive_rows(trajectory, n_delays, used)
-        scale = _scale(before, after, compression)
-        before, after = before / scale, after / scale
-        left, values, right = svd(before)
+        rows = _successive_rows(trajectory, n_delays, used)
+    return _decomposed(compression, rank, n_delays, shape, *rows)
+
+
+def _decomposed(
+    compression: Compression,
+    rank: Rank,
+    n_delays: int,
+    shape: tuple[int, int],
+    before: Array,
+    after: Array,
+    window_coordinates: Array | None,
+) -> Reduction:
+    scale = _scale(before, after, compression)
+    before, after = before / scale, after / scale
+    if compression.gram is not None and n_delays == 1 and compression.runs is None:
+        gram = compression.gram[:-1, :-1] / scale / scale
+        left, values, right, rest = _svd_by_gram(before, gram, rank)
+    else:
+        with threads_for(min(shape)):
+            (left, values, right), rest = svd(before), 0.0
     limit = max(numerical_rank(values, shape, compression.eps), 1)
     kept = min(requested_rank(rank, values, shape), limit)
+    if rest and limit == len(values):  # Those that were not computed count too.
+        limit = min(shape)
     return Reduction(
         compression,
         n_delays,
@@ -206,7 +219,7 @@ def reduce_compressed(compression: Compression, rank: Rank, n_delays: int) -> Re
         left,
         values,
         right,
-        0.0,
+        rest,
         limit,
         window_coordinates,
         shape,
@@ -263,12 +276,51 @@ def _compression(record: Record, coordinates: Array, n_missing: int) -> Compress
     return Compression(BlockRecord(coordinates), coordinates, n_features, record.eps)
 
 
+def _svd_by_gram(
+    before: Array, gram: Array, rank: Rank
+) -> tuple[Array, Array, Array, float]:
+    """Return the SVD of `before`, or a small rank of it and the rest's norm."""
+    order, total = len(gram), gram.trace().real
+    if isinstance(rank, int | np.integer) and 8 * rank <= order:
+        leading = (order - int(rank), order - 1)
+        squares, left = linalg.eigh(
+            gram.T, subset_by_index=leading, check_finite=False, overwrite_a=True
+        )
+        left, rest = left.conj(), np.sqrt(max(total - squares.sum(), TINY))
+    else:
+        (squares, left), rest = np.linalg.eigh(gram), 0.0
+    values, left = (
+        np.sqrt(np.maximum(squares[::-1], EPS**2 * total)),
+        left[:, ::-1].copy(),
+    )
+    return left, values, left.conj().T @ before / values[:, None], rest
+
+
+def _hankel_factor(trajectory: Record, n_delays: int) -> Array | None:
+    """Return a factor of the windows from their inner products, where that pays."""
+    width = (n_delays + 1) * trajectory.n_features
+    long = (
+        trajectory.n_samples > 4 * width
+        and trajectory.n_samples * width**2 > _HANKEL_WORK
+    )
+    if n_delays < _HANKEL_DELAYS or not long:
+        return None
+    scale = float(np.abs(trajectory.rows(slice(4 * width))).max())
+    if not 0 < scale < np.inf:
+        return None
+    with np.errstate(all="ignore"):
+        gram = window_gram(trajectory, n_delays + 1, scale)
+    with threads_for(width):
+        return scale * gram_root(gram).conj().T if np.isfinite(gram).all() else None
+
+
 def _successive_rows(
     trajectory: Record, n_delays: int, used: Array | None
 ) -> tuple[Array, Array, Array | None]:
     """Return stand-ins for the windows of snapshots before and after a `used` step."""
     n_windows, width = trajectory.n_samples - n_delays + 1, trajectory.n_features
     if n_windows > 2 * (n_delays + 1) * width:
+        warn_if_qr_is_slow(n_windows, (n_delays + 1) * width)
         factor = trajectory.window_factor(n_delays + 1, used)
         check_finite(trajectory, factor)
         return factor[:, :-width], factor[:, width:], None

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import TINY, Array, row_weights, unit_rows
+from .._linalg import LARGE, TINY, Array, row_weights, unit_rows
 from .operator import Operator
 from .reduction import Reduction
 
@@ -49,11 +49,11 @@ def eigendecompose(reduction: Reduction, operator: Operator, exact: bool) -> Spe
     if real:
         order = order[eigs.imag[order] >= 0]
     eigs, vectors = eigs[order], vectors[:, order].T.astype(complex)
-    modes = vectors @ operator.basis
+    modes = _times(vectors, operator.basis)
     if exact:
         # An exact mode has norm of order |μ|, so for μ = 0 the projected one stands in.
         alive = np.abs(eigs) > 1e-12
-        modes[alive] = vectors[alive] @ operator.image
+        modes[alive] = _times(vectors[alive], operator.image)
     if reduction.n_delays > 1:
         modes = _collapse_delays(reduction, eigs, modes)
     if real:
@@ -89,6 +89,15 @@ def time_courses(eigs: Array, start: int, stop: int, n_times: int) -> Array:
 def log_peaks(eigs: Array, n_times: int) -> Array:
     """Return the logarithms of the factors that `time_courses` divides by."""
     return (n_times - 1) * np.maximum(log_eigs(eigs).real, 0.0)
+
+
+def _times(vectors: Array, rows: Array) -> Array:
+    """Multiply complex vectors into rows, without making real rows complex."""
+    if np.iscomplexobj(rows) or len(rows) <= LARGE:
+        return vectors @ rows
+    return np.ascontiguousarray(vectors.real) @ rows + 1j * (
+        np.ascontiguousarray(vectors.imag) @ rows
+    )
 
 
 def _flushed(logs: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
+from .._dmd.cost import warn_if_slow
 from .._dmd.summary import summarise
 from .._input.record import Snapshots
 from .._input.sampling import Sampling, read_sampling
@@ -19,6 +20,9 @@ from .._runtime import progress, restoring_threads, threads_for, warn
 from .attributes import AutoAttributes, assign, input_attributes, model_attributes
 from .base import ModalEstimator
 from .parameters import checked_question
+
+#: What a search takes for each row, roughly, on two ordinary cores.
+_SECONDS_A_ROW = 1e-5
 
 
 class AutoSparseDMD(ModalEstimator):
@@ -182,6 +186,10 @@ class AutoSparseDMD(ModalEstimator):
         _check_length(sampling)
         seen = input_attributes(X, record, labels, sampling, scales, dt)
 
+        warn_if_slow(
+            _SECONDS_A_ROW * record.n_samples,
+            "a shorter stretch, or means over blocks of rows",
+        )
         summary = summarise(record.with_scales(scales))
         with threads_for(0), progress(self.verbose, "Search", 1) as advance:
             answer = study(summary, sampling, question)

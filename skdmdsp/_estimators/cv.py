@@ -205,6 +205,7 @@ def _cross_validate(
                 compression,
                 trajectory=train.of(compression.trajectory),
                 coordinates=None,
+                gram=None,
                 runs=None if train.sampling.starts is None else train.sampling,
             )
             reduction = reduce_compressed(fold, settings.rank, n_delays)

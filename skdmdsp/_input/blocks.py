@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array, norm, triangular_factor
+from .._linalg import LARGE, Array, norm, triangular_factor
 from .._runtime import progress
 from .files import Rows
 from .record import (
@@ -38,7 +38,9 @@ class BlockRecord(Record):
     def gram(self) -> tuple[Array, int]:
         gram: Array = np.zeros((self.n_samples, self.n_samples), self.dtype)
         n_missing = 0
-        for _, block in self._blocks(self._column_tiles(), "Gram matrix"):
+        # Each block rewrites the whole matrix, so it must be wide to be worth that.
+        tiles = self._column_tiles(4 * self.n_samples if self.n_samples > LARGE else 0)
+        for _, block in self._blocks(tiles, "Gram matrix"):
             rows, missing = whole_columns(block)
             with np.errstate(all="ignore"):
                 gram += row_gram(rows)
@@ -167,7 +169,9 @@ class BlockRecord(Record):
             yield tile[0], rows, as_rows(self._weighted(basis[:, *tile[1:]], tile[1:]))
 
     def _check_block(self, rows: Array, tile: Tile, missing: Array) -> None:
-        if not np.isfinite(rows).all():
+        with np.errstate(all="ignore"):
+            total = (rows @ np.ones(rows.shape[1])).sum()  # Faster than a test of each.
+        if not np.isfinite(total):
             self.check_finite(missing)
 
     def _differences(self, rows: Array, model: Array) -> tuple[Array, Array]:
@@ -198,7 +202,8 @@ class BlockRecord(Record):
         return self._row_tiles(self.n_samples, max(self.n_features, 32))
 
     def _row_tiles(self, n_rows: int, width: int, overlap: int = 0) -> list[Tile]:
-        step = max(BLOCK_SIZE // width, 256)
+        # A block must outweigh the square matrices that it is reduced to.
+        step = max(BLOCK_SIZE // width, 256, min(width // 2, _CHUNK_LIMIT // width))
         chunks = self._chunks()
         if chunks[0] * width <= _CHUNK_LIMIT:
             step = max(step // chunks[0], 1) * chunks[0]
@@ -208,7 +213,7 @@ class BlockRecord(Record):
             for start, stop in row_spans(n_rows, step)
         ]
 
-    def _column_tiles(self) -> list[Tile]:
+    def _column_tiles(self, least: int = 0) -> list[Tile]:
         """Cut the field into boxes, on the edges of stored chunks where those fit."""
         chunks = self._chunks()[1:]
         if self.n_samples * math.prod(chunks) <= _CHUNK_LIMIT:
@@ -216,6 +221,7 @@ class BlockRecord(Record):
         else:
             # Every block cuts through stored chunks and reads them again: be few.
             box, n_columns = [1] * len(chunks), max(_CHUNK_LIMIT // self.n_samples, 512)
+        n_columns = max(n_columns, least)
         for axis in reversed(range(len(box))):
             room = max(n_columns // math.prod(box), 1)
             box[axis] = min(box[axis] * room, self.field_shape[axis])

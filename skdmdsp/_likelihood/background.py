@@ -123,8 +123,9 @@ class Background:
         self.samples = np.hstack(samples)
         taken = grid.power(fit.frame_columns(grid.n_at_once)) / len(series.steps)
         #: The share of each frequency that the modes have not taken out.
-        self.left = np.maximum(1 - taken, 0.0)
+        self.left = np.maximum(1 - taken, 0.0, dtype=float)
         # A fitted eigenvalue takes as much again out of one column.
+        taken = 1 - self.left
         taken *= len(series.steps) / series.counts.mean() * (1 + 1 / len(series.counts))
         self.shares = np.maximum(1 - taken, 0.05 * self.left) + 1e-9
         self.shape = _unremoved_shape(series, grid.frequencies, memory)

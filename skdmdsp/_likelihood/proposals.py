@@ -53,6 +53,9 @@ def sparse_dmd(series: Series, precision: float) -> tuple[Array, bool]:
         path = solve_path(problem, objective.penalty_max * _PENALTIES, _ROUGHLY)
         z = path.z[pick_automatically(problem, path)]
     order = np.argsort(-np.abs(z), kind="stable")[: np.count_nonzero(z)]
+    if not exact and series.span > 8 * _N_ROWS:
+        # A tone that outlasts these rows is placed too roughly for the whole record.
+        order = order[log_eigs(objective.spectrum.eigs[order]).real * _N_ROWS < -2]
     if series.seen is not None:  # Gaps add echoes, which are costly to disprove.
         order = order[:_N_WITH_GAPS]
     return log_eigs(objective.spectrum.eigs[order]), exact

@@ -160,7 +160,7 @@ class Model:
     def spread(
         self, n_steps: int, batch: Batch | None, place: tuple[int, ...] | None = None
     ) -> MaybeLazy:
-        """Return the standard deviation of the forecast's error, or that at a `place`."""
+        """Return the standard deviation of the forecast's error, or at one `place`."""
         raise ValueError(
             "This model knows nothing of the noise, so it cannot return_std. Use "
             "AutoSparseDMD."

@@ -3,6 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skdmdsp import SparseDMD, SparseDMDCV, performance_loss
+from skdmdsp._dmd import reduction
+from skdmdsp._input.blocks import BlockRecord
 from skdmdsp.datasets import make_oscillations
 from tests import reference
 
@@ -63,3 +65,21 @@ def test_later_rows_use_only_their_past_and_only_they_are_scored(noisy):
     assert model.score(noisy) == pytest.approx(
         -performance_loss(noisy[5:], predicted[4:-1])
     )
+
+
+@pytest.mark.parametrize("complex_valued", [False, True])
+@pytest.mark.parametrize(("n_features", "noise"), [(1, 0.3), (3, 0.3), (1, 1e-9)])
+@pytest.mark.filterwarnings("ignore:Even with all")
+def test_correlations_stand_in_for_the_qr_where_they_are_accurate(
+    n_features, noise, complex_valued, monkeypatch
+):
+    X = make_oscillations(
+        3000, n_features, noise=noise, complex_valued=complex_valued, random_state=0
+    ).data
+    expected = reference.dmd(np.hstack([X[lag : lag + 2961] for lag in range(40)]), 8)
+    monkeypatch.setattr(reduction, "_HANKEL_WORK", 0)
+    if noise > 1e-9:
+        monkeypatch.setattr(BlockRecord, "window_factor", None)
+    model = SparseDMD(n_delays=40, rank=8).fit(X)
+    assert_allclose(model.singular_values_, expected.sigma, rtol=1e-6)
+    assert reference.eig_error(model.dmd_eigs_, expected.eigs) < 1e-5

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test lint docs bench bench-paper-size check-install
+.PHONY: demo test lint docs notebooks bench bench-paper-size check-install
 
 demo: $(VENV)/.has-plot
 	$(RUN) examples/demo.py build/demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.has-dev
 docs: $(VENV)/.has-docs
 	$(RUN) -m sphinx -W --keep-going -q docs docs/_build
 	@echo "The manual is in docs/_build/index.html"
+
+notebooks: docs $(VENV)/.has-dev
+	PATH="$(abspath $(VENV))/bin:$$PATH" $(VENV)/bin/jupyter-execute docs/gallery/*.ipynb
 
 bench: $(VENV)/.has-test
 	$(RUN) -m tests.benchmarks $(ONLY)

@@ -7,18 +7,25 @@ analysis in the package iris-sample-data. Land is NaN, and needs no preparation.
 """
 
 # %%
-# Three modes are the mean and one oscillation, which turns out to be the year.
+# Cells shrink with the cosine of the latitude, and so do their weights. The largest
+# oscillation turns out to be the year, and two more are its harmonics. The slower ones
+# describe the El Niño and La Niña of these years, which need not come again.
 import iris_sample_data
 import matplotlib.pyplot as plt
+import numpy as np
 import xarray as xr
 
-from skdmdsp import SparseDMD
+from skdmdsp import AutoSparseDMD
 from skdmdsp.plotting import ModeDisplay, SnapshotDisplay, plot_summary
 
 file = f"{iris_sample_data.path}/ostia_monthly.nc"
 temperature = xr.load_dataset(file, decode_timedelta=False)["surface_temperature"]
-model = SparseDMD(n_modes=3).fit(temperature)
-print(model.summary())
+weights = np.cos(np.deg2rad(temperature.latitude))
+model = AutoSparseDMD(feature_weight=weights).fit(temperature)
+table = model.summary().query("frequency > 0")
+print(table[["period", "growth_rate", "growth_rate_error", "contribution"]].round(3))
+year = table.iloc[0]
+print(f"{year.period:.2f} ± {year.frequency_error * year.period**2:.2f} months")
 
 # %%
 # The cycle is strongest where cold water wells up, off South America and Africa.
@@ -27,7 +34,7 @@ for ax, part in zip(axes, ["real", "abs"], strict=True):
     ModeDisplay.from_estimator(model, 1, part=part, time_unit="month", ax=ax)
 
 # %%
-# What three modes leave out is plain in January 2008, during a La Niña.
+# January 2008, during a La Niña, and what the modes leave out of it.
 _ = SnapshotDisplay.from_estimator(model, temperature, row=21)
 
 # %%

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._estimators.base import model_of
 from ._estimators.parameters import check_parameters
+from ._estimators.pipelines import model_of
 from ._input.labels import feature_labels, matched, permutation, row_index
 from ._input.record import Snapshots
 from ._input.validation import as_values, is_labelled, time_first

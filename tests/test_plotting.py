@@ -10,7 +10,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
 
-from skdmdsp import SparseDMD, SparseDMDCV, SparseDMDPath, plotting
+from skdmdsp import AutoSparseDMD, SparseDMD, SparseDMDCV, SparseDMDPath, plotting
+from tests import planted
 
 
 @pytest.fixture(autouse=True)
@@ -166,3 +167,46 @@ def test_misuse_is_explained(model, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"skdmdsp\[plot\]"):
         plotting.plot_summary(model)
+
+
+@pytest.mark.parametrize("plane", ["log", "circle"])
+def test_the_spectrum_has_bars_of_two_errors(plane):
+    model = AutoSparseDMD(dt=0.5).fit(planted.tones((200, 3), 0.3).X)
+    bars = plotting.SpectrumDisplay.from_estimator(model, plane=plane).error_bars_
+    ends = np.array(bars.get_segments()).view(complex)[:, [0, -1], 0]
+    ends = np.log(ends) / 0.5 if plane == "circle" else ends
+    errors = np.r_[model.growth_rate_errors_, 2j * np.pi * model.frequency_errors_]
+    np.testing.assert_allclose(ends[:, 1] - ends[:, 0], 4 * errors, atol=1e-12)
+
+
+@pytest.mark.parametrize("rows", [{}, {"runs": np.repeat([0, 1], 500)}])
+def test_the_forecast_is_shaded(rows):
+    X = planted.with_gaps(planted.ringing(1, 4).X, "at random")
+    model, run = AutoSparseDMD().fit(X, **rows), len(rows)
+    display = plotting.ReconstructionDisplay.from_estimator(
+        model, X, features=[-1], n_steps=9, run=run
+    )
+    mean, std = (part[-9:, -1] for part in model.forecast(9, return_std=True))
+    np.testing.assert_allclose(display.forecast_[0].get_ydata(), mean)
+    heights = display.bands_[0].get_paths()[0].vertices[:, 1]
+    edges = np.r_[mean - 2 * std, mean + 2 * std]
+    np.testing.assert_allclose(np.unique(heights), np.sort(edges))
+
+
+@pytest.mark.parametrize("estimator", [SparseDMD, AutoSparseDMD])
+def test_every_display_takes_runs_and_a_mesh(estimator):
+    points = np.random.default_rng(0).random((30, 2))
+    X = planted.tones((80, 60), 0.01).X.reshape(80, 30, 2)
+    X[:, 3] = np.nan
+    model = estimator().fit(X, runs=np.repeat([0, 1], 40))
+    assert len(plotting.plot_summary(model, X, points=points).axes) == 9
+    shown = plotting.SnapshotDisplay.from_estimator(model, X, 50).fitted
+    np.testing.assert_allclose(shown, model.reconstruct()[50])
+    display = plotting.ModeDisplay.from_estimator(
+        model, 1, points=points, triangles=[[0, 1, 2], [1, 2, 3]], section=np.s_[:, 1]
+    )
+    np.testing.assert_allclose(display.values, model.modes_[1, :, 1])
+    assert display.mesh.get_masked_triangles().tolist() == [[0, 1, 2]]
+    assert "<script" in display.animate(2).to_jshtml()
+    with pytest.raises(ValueError, match="x and y for each value"):
+        plotting.ModeDisplay.from_estimator(model, points=points[1:])

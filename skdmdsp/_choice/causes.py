@@ -64,10 +64,10 @@ def has_no_order(evidence: Evidence) -> bool:
     """Tell whether the past of the leading components says nothing of their future."""
     if len(evidence.leading) < 20:
         return False
-    shares = [unexplained(evidence.leading, n_lags) for n_lags in (1, 4, 20)]
+    shares = (unexplained(evidence.leading, n_lags) for n_lags in (1, 4, 20))
     # Short records predict something by chance.
     slack = np.sqrt(2 / len(evidence.leading))
-    return bool(np.min(shares) > _UNPREDICTABLE - slack)
+    return all(share > _UNPREDICTABLE - slack for share in shares)
 
 
 def runs_along_columns(rows: Array) -> bool:
@@ -80,12 +80,16 @@ def jumps(evidence: Evidence) -> Array:
     """Return the few rows at which well-predicted components start afresh."""
     series = evidence.leading
     for n_lags in (1, 2, 8):
-        if len(series) < 3 * n_lags * series.shape[1] + 8:
+        # Lags stand in for components, of which a wide record has enough.
+        enough = n_lags > 1 and n_lags * series.shape[1] > _N_COMPONENTS + 4
+        if enough or len(series) < 3 * n_lags * series.shape[1] + 8:
             break
         calm = np.ones(len(series) - n_lags, bool)
         for _ in range(3):  # The jumps bias the fit, so fit again without them.
             errors = (np.abs(_regress(series, n_lags, calm)[0]) ** 2).sum(axis=1)
             calm = errors <= _JUMP * np.median(errors) + 1e-20
+            if calm.all():
+                break
         rare = 0 < np.mean(~calm) < 0.25
         typical = np.median((np.abs(series) ** 2).sum(axis=1))
         if rare and errors.max() > 0.1 * typical > 2 * np.median(errors):
@@ -136,11 +140,13 @@ def outlives(evidence: Evidence, retained: Spectrum) -> bool:
     if not kept_up > 0.25 * max(total, norm(centred) ** 2 / 2):
         return False
     # Turbulence moves along any modes, and no other fit would follow it either.
-    values = svd(centred)[1]
+    if spanned > 0.95 * total and 4 * retained.sizes.sum() <= n_rows:
+        return True
+    narrow = centred if len(centred) > centred.shape[1] else centred.T
+    squares = np.linalg.eigvalsh(narrow.conj().T @ narrow)[::-1]
+    values = np.sqrt(np.maximum(squares, 0))
     shape = (n_rows - 1, centred.shape[1])
-    return (
-        spanned > 0.95 * total and 4 * retained.sizes.sum() <= n_rows
-    ) or signal_rank(values[: min(shape)], 0.0, shape) is not None
+    return signal_rank(values[: min(shape)], 0.0, shape) is not None
 
 
 def _components(rows: Array) -> tuple[Array, bool]:

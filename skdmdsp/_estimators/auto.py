@@ -12,7 +12,8 @@ from .._input.record import Snapshots
 from .._input.sampling import Sampling, read_sampling
 from .._input.validation import as_record
 from .._input.weights import read_weights
-from .._likelihood.study import Answer, Question, study
+from .._likelihood.findings import Answer
+from .._likelihood.study import Question, study
 from .._linalg import Array
 from .._model.assembly import assemble
 from .._model.filtered import FilteredModel
@@ -196,7 +197,7 @@ class AutoSparseDMD(ModalEstimator):
             advance(1)
         noise = self.forcing == "noise" or any(mode.driven for mode in answer.modes)
         fit = assemble(summary, sampling, answer.modes, noise, record.lazy)
-        _warn_of(answer, question)
+        _warn_of(answer, question, sampling)
 
         errors = fit.knowledge["errors"] / dt
         attributes: AutoAttributes = {
@@ -233,7 +234,14 @@ def _check_length(sampling: Sampling) -> None:
         )
 
 
-def _warn_of(answer: Answer, question: Question) -> None:
+def _warn_of(answer: Answer, question: Question, sampling: Sampling) -> None:
+    if answer.outlier is not None:
+        rows = np.flatnonzero(np.isclose(sampling.steps(), answer.outlier, 1e-9, 1e-3))
+        warn(
+            f"Row {' or '.join(map(str, rows[:8]))} of X is further from the model "
+            "than all others together, which hides weak modes and widens the errors. "
+            "If it holds an outlier or a fill value, set that to NaN."
+        )
     if not answer.n_supported:
         warn(
             "No mode stands out of the noise, so the model predicts zero: X looks like "

@@ -10,7 +10,6 @@ from sklearn.base import (
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
 )
-from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -186,6 +185,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         t : float or array-like of shape (n_times,), default=None
             Times from the first snapshot, in the units of `dt`. By default, every
             training time. After a fit with `times`, they are on the scale of those.
+            After one on a date index, they may be dates.
 
         modes : int, slice, or array-like of int or bool, default=None
             The modes to rebuild from, as positions or a mask along `eigs_`. Either
@@ -422,33 +422,3 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             self._labels,
             partial(validate_data, self, reset=False, skip_check_array=True),
         )
-
-
-def final_step(
-    estimator: Any, X: Snapshots = None, kind: type = ModalEstimator
-) -> tuple[Any, Any]:
-    """Return the estimator that ends a Pipeline, and `X` as it gets there."""
-    while isinstance(estimator, Pipeline):
-        if X is not None and len(estimator) > 1:
-            X = estimator[:-1].transform(X)
-        estimator = estimator[-1]
-    if not isinstance(estimator, kind):
-        name = (
-            "SparseDMD, a SparseDMDCV, an AutoSparseDMD"
-            if kind is ModalEstimator
-            else kind.__name__
-        )
-        raise TypeError(
-            f"This needs a {name} or a Pipeline that ends in one; got "
-            f"{type(estimator).__name__}."
-        )
-    return estimator, X
-
-
-def model_of(estimator: Any, X: Snapshots = None) -> tuple[Model, Snapshots]:
-    """Return the model of a fitted estimator or Pipeline, and `X` as it gets there.
-
-    This is the one door through which scorers and displays reach a fit.
-    """
-    estimator, X = final_step(estimator, X)
-    return estimator._model(), X

@@ -35,6 +35,24 @@ def stamps(axis: TimeAxis, positions: Array) -> Any:
     return index.astype(axis["dtype"]) if "dtype" in axis else index
 
 
+def steps_of_dates(axis: TimeAxis, steps: Array, dates: Any) -> Array:
+    """Place a DatetimeIndex among the rows of an axis, which lie at these `steps`."""
+    pd = import_extra("pandas", "pandas")
+    if (dates.tz is None) != (axis["tz"] is None):
+        dates = dates.tz_localize(axis["tz"])
+    plain = {key: value for key, value in axis.items() if key != "dtype"}
+    first, last = stamps(plain, np.array([0, len(steps) - 1]))
+    usual = (last - first) / steps[-1]
+    # Calendar steps are unequal, so twice as many as usual are sure to reach the dates.
+    ahead = np.arange(1, 2 * max((dates.max() - last) / usual, 0) + 2)
+    known = pd.DatetimeIndex(stamps(plain, np.arange(len(steps) + len(ahead))))
+    elapsed = np.asarray((dates - first) / usual)
+    between = np.interp(
+        elapsed, (known - first) / usual, np.r_[steps, steps[-1] + ahead]
+    )
+    return np.where(elapsed < 0, elapsed, between)
+
+
 def month_numbers(dates: Array) -> Array:
     """Count the months of NumPy or cftime dates from some fixed month."""
     if dates.dtype.kind == "M":

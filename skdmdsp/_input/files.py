@@ -97,10 +97,9 @@ def _fills(source: Any, dtype: np.dtype) -> Array:
     attrs = getattr(source, "attrs", None)
     attrs = attrs if isinstance(attrs, Mapping) else {}
     declared = [attrs.get(name) for name in ("_FillValue", "missing_value")]
-    # HDF5 and Zarr fill with zero unless told otherwise, and zero is a fine value.
-    declared += [
-        getattr(source, name, None) or None for name in ("fillvalue", "fill_value")
-    ]
+    # HDF5 and Zarr also fill what was made as zeros or ones, and those are fine values.
+    stored = (getattr(source, name, None) for name in ("fillvalue", "fill_value"))
+    declared += [value for value in stored if value not in (0, 1)]
     fills: list[Any] = []
     for value in declared:
         with suppress(TypeError, ValueError), np.errstate(all="ignore"):

@@ -41,6 +41,9 @@ def sparse_dmd(series: Series, precision: float) -> tuple[Array, bool]:
     compression = uncompressed(BlockRecord(rows, precision))
     reduction = reduce_compressed(compression, None, n_delays)
     exact = reduction.numerical_rank < min(reduction.shape)
+    if not exact and series.span > 8 * _N_ROWS and not _fades(series):
+        # Modes that outlast these rows are placed too roughly for the whole record.
+        return np.empty(0, complex), False
     if not exact:
         values = reduction.singular_values
         rank = requested_rank("optimal", values, reduction.shape)
@@ -53,9 +56,6 @@ def sparse_dmd(series: Series, precision: float) -> tuple[Array, bool]:
         path = solve_path(problem, objective.penalty_max * _PENALTIES, _ROUGHLY)
         z = path.z[pick_automatically(problem, path)]
     order = np.argsort(-np.abs(z), kind="stable")[: np.count_nonzero(z)]
-    if not exact and series.span > 8 * _N_ROWS:
-        # A tone that outlasts these rows is placed too roughly for the whole record.
-        order = order[log_eigs(objective.spectrum.eigs[order]).real * _N_ROWS < -2]
     if series.seen is not None:  # Gaps add echoes, which are costly to disprove.
         order = order[:_N_WITH_GAPS]
     return log_eigs(objective.spectrum.eigs[order]), exact
@@ -143,6 +143,12 @@ def _best(
     return growth + 2j * np.pi * frequencies[tops], gains[tops]
 
 
+def _fades(series: Series) -> bool:
+    """Tell whether the series varies clearly more at its start than at its end."""
+    first, last = series.values[:_N_ROWS], series.values[-_N_ROWS:]
+    return bool(first.var(axis=0).sum() > 1.5 * last.var(axis=0).sum())
+
+
 def _even_rows(series: Series) -> Array:
     """Return the leading components at whole steps, interpolated for this guess."""
     n_rows = int(min(series.span, _N_ROWS))
@@ -152,7 +158,7 @@ def _even_rows(series: Series) -> Array:
     steps, rows = series.steps[:stop], series.values[:stop]
     seen = np.ones((len(rows), 1), bool) if series.seen is None else series.seen[:stop]
     rows = (rows - rows.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
-    n_columns = min(_N_COLUMNS, max(len(rows) // 8, 2))
+    n_columns = min(_N_COLUMNS, max(len(rows) // 3, 2))
     if rows.shape[1] > max(n_columns, min(_N_COLUMNS, len(rows) - 4)):
         frame = rows[:, np.argsort(-energies(rows.T))[:n_columns]]
         rows = rows @ np.linalg.qr(rows.conj().T @ frame)[0]

@@ -124,7 +124,12 @@ class ResonanceSearch:
         """Return the best model that single moves reach from the peaks `start`."""
         best = self.fitted(self.with_spline(None, 3, start))
         for _ in range(3 * _MOST_RESONANCES):
-            better = self._grown(best) or self._reshaped(best) or self._pruned(best)
+            better = (
+                self._grown(best)
+                or self._reshaped(best)
+                or self._pruned(best)
+                or self._traded(best)
+            )
             if better is None:
                 break
             best = better
@@ -199,6 +204,22 @@ class ResonanceSearch:
                 trial = self.fitted(start)
                 best = trial if trial.gain(best or model) > 0 else best
         return best
+
+    def _traded(self, model: Resonances) -> Resonances | None:
+        """Try peaks in place of the bends of the spline, which may imitate them."""
+        if len(model.spline) <= 3:
+            return None
+        trial = self.fitted(self.with_spline(model, 2, model.peaks))
+        for _ in range(2):
+            starts = self._candidates(trial)
+            if trial.gain(model) < -10 * self.threshold or not starts:
+                break
+            peaks = self._bounded(np.vstack([trial.peaks, starts[0]]))
+            trial = self.fitted(Resonances(self, trial.spline, peaks))
+            trial = self._reshaped(trial) or trial
+            if trial.gain(model) > 0 and self._are_peaks(trial).all():
+                return trial
+        return None
 
     def _pruned(self, model: Resonances) -> Resonances | None:
         sound = self._are_peaks(model)

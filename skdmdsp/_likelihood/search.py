@@ -15,12 +15,10 @@ from . import proposals
 from .background import surprise
 from .lines import MOST_MODES, NEAR, Fitter, Lines, Weights
 
-#: A peak is tried from this share of the threshold on: fitting raises it.
-_PROMISING = 0.55
+#: A peak is tried if its surprise is this near to the threshold: fitting raises it.
+_PROMISING = 5.5
 #: So is one with this share of the residual, which others like it may be hiding.
 _LARGE = 0.1
-#: No side lobe has this share of the energy of its peak.
-_SIDE_LOBE = 0.15
 #: So many candidates enter together, as each hides the others in its background.
 _LOOK_AHEAD = 3
 _MAX_ROUNDS = 60
@@ -150,13 +148,22 @@ class Search(Fitter):
                 evidence = surprise(size * gain, size, level, self.series.real)
                 large = size * gain > _LARGE * lines.fit.value
                 if (
-                    large or evidence > _PROMISING * self.threshold
+                    large or evidence > self.threshold - _PROMISING
                 ) and gain > lines.floor:
                     found.append(_Peak(gain, evidence, kept, size))
         found.sort(key=lambda peak: -peak.gain)
         chosen = (
-            self._apart(found) if self.series.unbroken else self._source(lines, found)
+            self._apart(found) if self.series.on_grid else self._source(lines, found)
         )
+        # In a steep spectrum the highest peak need not be the one that stands out.
+        clearest = max(found, key=lambda peak: peak.evidence, default=None)
+        if (
+            clearest
+            and clearest.evidence > self.threshold
+            and not any(self._are_near(clearest.log, peak.log) for peak in chosen)
+            and chosen[0].evidence < clearest.evidence / 2
+        ):
+            chosen.append(clearest)
         return np.array([peak.log for peak in chosen], complex), np.array(
             [peak.size for peak in chosen], int
         )
@@ -164,26 +171,29 @@ class Search(Fitter):
     def _apart(self, peaks: list[_Peak]) -> list[_Peak]:
         """Return the highest peaks that are not side lobes of each other."""
         chosen: list[_Peak] = []
+        # Gaps echo a peak at any distance, by at most this share of its energy.
+        echo = (self.series.span / len(self.series.steps) - 1) ** 2
         for peak in peaks:
             wanted = len(chosen) < _LOOK_AHEAD or peak.evidence > 2 * self.threshold
+            wanted &= not chosen or peak.gain > 2 * echo * chosen[0].gain
             if wanted and not any(self._is_lobe(peak, other) for other in chosen):
                 chosen.append(peak)
         return chosen
 
     def _source(self, lines: Lines, peaks: list[_Peak]) -> list[_Peak]:
-        """Return one peak, as gaps echo it at any distance, or a tone and harmonics."""
+        """Return one peak, as uneven times echo it anywhere, with any harmonics."""
         tones = [peak for peak in peaks if peak.log.imag and not peak.log.real]
         rivals = [peak.log.imag for peak in tones if peak.gain > _RIVAL * peaks[0].gain]
-        if self.series.on_grid or len(rivals) < 2:
+        if len(rivals) < 2:
             return peaks[:1]
         turns = proposals.among_aliases(lines.fit, np.array(rivals))
         return [tones[0]._replace(log=1j * turn) for turn in turns]
 
     def _is_lobe(self, peak: _Peak, of: _Peak) -> bool:
-        if peak.gain < _SIDE_LOBE * of.gain:
-            return self._are_near(peak.log, of.log)
-        reach = 2 * np.pi / self.series.span - min(peak.log.real, of.log.real)
-        return abs(peak.log.imag - of.log.imag) <= reach
+        """Tell whether a mode at the higher peak could leak half of what is here."""
+        first, second = (1 / self.series.span + 2 * abs(p.log.real) for p in (peak, of))
+        distance = (peak.log.imag - of.log.imag) ** 2 + (first + second) ** 2 / 4
+        return peak.gain * distance < 8 * first * second * of.gain
 
     def _are_near(self, first: complex, second: complex) -> bool:
         reach = NEAR / self.series.span + 2 * (abs(first.real) + abs(second.real))

@@ -1,6 +1,7 @@
 """From the summary of a record to its modes: lay out the series, search, and select."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from .._choice.series import Series
 from .._dmd.summary import Summary
 from .._input.sampling import Sampling
 from .._linalg import Array, norm
-from .findings import Finding, can_ring, find_modes, within_budget
+from .findings import Answer, can_ring, find_modes, within_budget
 from .lines import Rules
 from .short_runs import find_in_short_runs
 
@@ -33,56 +34,50 @@ class Question:
     false_alarm: float
 
 
-@dataclass(frozen=True)
-class Answer:
-    """The modes, with log μ for a step of dt."""
-
-    modes: list[Finding]
-    #: How many groups the record supports, before the range and the budget.
-    n_supported: int
-    #: Whether the search ended by itself, with room for more.
-    complete: bool = True
-
-
 def study(summary: Summary, sampling: Sampling, question: Question) -> Answer:
-    """Return the modes that the summary supports."""
-    values = summary.values
-    steps, unit = own_steps(sampling)
+    """Return the modes that the summary supports, with log μ for a step of dt."""
+    values, (steps, unit) = summary.values, own_steps(sampling)
     counts = np.add.reduceat(~np.isnan(values).all(axis=1), sampling.edges[:-1])
     long, series = counts >= min(_SHORTEST_RUN, counts.sum()), None
     if 2 * counts[long].sum() < counts.sum():
         _refuse_for_short_runs(values, sampling, question)
-        found, complete = (
-            find_in_short_runs(values / norm(values), sampling, summary.eps),
-            True,
-        )
+        found = find_in_short_runs(values / norm(values), sampling, summary.eps)
+        answer = Answer(found, len(found))
     else:
-        spans = [span for span, kept in zip(sampling.spans, long, strict=True) if kept]
-        width = values.shape[1]
-        if len(spans) > 1 and summary.values.shape[1] > _COLUMNS_PER_RUN:
-            width = width if np.isnan(values).any() else _COLUMNS_PER_RUN
-        series = side_by_side(values[:, :width], steps, spans)
+        spans = list(compress(sampling.spans, long))
+        # Without gaps the columns are principal components, so the first few suffice.
+        few = len(spans) > 1 and not np.isnan(values).any()
+        series = side_by_side(
+            values[:, : _COLUMNS_PER_RUN if few else None], steps, spans
+        )
         series = replace(series, values=series.values / norm(series.values))
         rules = _rules(series, question, unit, summary.eps)
-        found, complete = find_modes(series, rules, question.forcing, len(spans))
-        rest = (0, values.shape[1] - width)
-        found = [replace(mode, shape=np.pad(mode.shape, rest)) for mode in found]
-    chosen = found
+        answer = find_modes(series, rules, question.forcing, len(spans))
+    chosen = answer.modes
     if question.frequency_range is not None:
         low, high = 2 * np.pi * unit * np.array(question.frequency_range)
+        # A mode that the edge of the band has stopped belongs outside it.
+        edge = 1e-12 * (series is not None and not series.on_grid)
         chosen = [
             mode
-            for mode in found
-            if not mode.log.imag
-            or low < mode.log.imag < high
-            or (series is not None and series.on_grid and mode.log.imag in (low, high))
+            for mode in chosen
+            if not mode.log.imag or low + edge <= mode.log.imag <= high - edge
         ]
     if question.n_modes is not None:
         chosen = within_budget(series, chosen, question.n_modes)
-    chosen = [
-        replace(mode, log=mode.log / unit, error=mode.error / unit) for mode in chosen
+    modes = [
+        replace(
+            mode,
+            log=mode.log / unit,
+            error=mode.error / unit,
+            shape=np.pad(mode.shape, (0, values.shape[1] - len(mode.shape))),
+        )
+        for mode in chosen
     ]
-    return Answer(chosen, len(found), complete)
+    outlier = answer.outlier
+    if outlier is not None:
+        outlier = (outlier + steps[~np.isnan(values).all(axis=1)].min()) * unit
+    return replace(answer, modes=modes, outlier=outlier)
 
 
 def own_steps(sampling: Sampling) -> tuple[Array, float]:

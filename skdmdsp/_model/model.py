@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._input.calendars import steps_of_dates
 from .._input.labels import Labels, matched
 from .._input.record import Record, Snapshots
 from .._input.sampling import Sampling, read_sampling
 from .._input.validation import as_record, computed, frame_library, is_lazy
 from .._linalg import Array, MaybeLazy
+from .._runtime import import_extra
 from .modes import Modes, advance, coordinates, expand, project
 from .outputs import label_snapshots
 from .scoring import prediction_loss, trajectory_loss
@@ -174,6 +177,14 @@ class Model:
         if t is None:
             steps = [sampling.steps(span) for span in sampling.spans]
             rows = list(map(np.arange, sampling.lengths))
+        elif (dates := _as_dates(t, self.labels)) is not None:
+            axes = self.labels.get("run_times", [self.labels["times"]])
+            parts = zip(axes, sampling.spans, strict=True)
+            steps = [
+                steps_of_dates(axis, sampling.steps(span), dates)
+                for axis, span in parts
+            ]
+            rows, stamped = [dates] * len(steps), False
         else:
             given = sampling.origins is not None
             origins = (
@@ -233,6 +244,14 @@ class Model:
                 f"that length; got {chosen!r:.80}."
             ) from None
         return mask | mask[self.modes.dynamics.partners]
+
+
+def _as_dates(t: ArrayLike, labels: Labels) -> Any:
+    """Return `t` as a DatetimeIndex, if it and the training index hold dates."""
+    if "tz" not in labels.get("times", {}) or np.asarray(t).dtype.kind not in "MOU":
+        return None
+    pd = import_extra("pandas", "pandas")
+    return pd.DatetimeIndex(t if np.ndim(t) else [t], name=labels["times"]["name"])
 
 
 def _to_steps(t: ArrayLike, origin: float, dt: float) -> Array:

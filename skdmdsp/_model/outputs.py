@@ -44,7 +44,7 @@ def _index(labels: Labels, rows: list[Array], stamped: bool) -> Any:
     if stamped:
         parts = list(map(stamps, labels.get("run_times", [labels["times"]]), rows))
     else:
-        parts = [pd.Index(times, name="t") for times in rows]
+        parts = [pd.Index(times, name=getattr(times, "name", "t")) for times in rows]
     index = parts[0].append(parts[1:]) if len(parts) > 1 else parts[0]
     if "run_names" not in labels:
         return index

@@ -72,7 +72,9 @@ def solve_path(problem: Problem, penalties: Array, options: SolverOptions) -> Pa
         rows: dict[bytes, int] = {}
         first = [rows.setdefault(mask.tobytes(), i) for i, mask in enumerate(support)]
         distinct, inverse = np.unique(first, return_inverse=True)
-        z = np.array([polish(objective, support[i], l1[i]) for i in distinct])
+        starts = l1[distinct]
+        parts = zip(support[distinct], starts, objective.gradient(starts), strict=True)
+        z = np.array([polish(objective, *part) for part in parts])
         z, loss = z[inverse], losses(objective, problem.trajectory, z)[inverse]
     else:
         z, loss = l1, losses(objective, problem.trajectory, l1)

@@ -6,17 +6,23 @@ from .._linalg import Array, solve_semidefinite
 from .objective import Objective
 
 
-def polish(objective: Objective, support: Array, start: Array | None = None) -> Array:
+def polish(
+    objective: Objective,
+    support: Array,
+    start: Array | None = None,
+    gradient: Array | None = None,
+) -> Array:
     """Solve P[S, S] α = q[S], with zeros outside the mask `support`.
 
     The answer is found as a correction to `start`. So J does not rise above its value
-    there, even where P is singular.
+    there, even where P is singular. Its `gradient` there may be known already.
     """
     z = np.zeros_like(objective.linear) if start is None else start.copy()
     if support.any():
         unknowns = np.flatnonzero(np.repeat(support, 2))
         matrix = objective.quadratic.take(unknowns, -2).take(unknowns, -1)
-        right = objective.gradient(z).view(float).take(unknowns, -1) / 2
+        gradient = objective.gradient(z) if gradient is None else gradient
+        right = gradient.view(float).take(unknowns, -1) / 2
         if matrix.ndim == 2:
             step = solve_semidefinite(matrix, right.T).T
         else:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimators.base import model_of
+from .._estimators.pipelines import model_of
 from .._linalg import Array
 from .._model.modes import complex_mode
 from .._runtime import import_extra

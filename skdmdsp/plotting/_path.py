@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import final_step
 from .._estimators.cv import SparseDMDCV
 from .._estimators.path import SparseDMDPath
+from .._estimators.pipelines import final_step
 from .._linalg import Array
 from ._style import BLUE, GREY, VERMILION, check_option, get_axes, pyplot, whole_ticks
 

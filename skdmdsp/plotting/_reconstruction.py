@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._estimators.base import model_of
+from .._estimators.pipelines import model_of
 from .._input.calendars import stamps
 from .._linalg import Array
 from .._model.model import Model

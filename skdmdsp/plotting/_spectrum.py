@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._dmd.spectrum import log_eigs
-from .._estimators.base import model_of
+from .._estimators.pipelines import model_of
 from .._linalg import Array
 from .._runtime import import_extra
 from ._style import (

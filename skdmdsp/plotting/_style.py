@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import final_step
+from .._estimators.pipelines import final_step
 from .._model.model import Model
 from .._runtime import import_extra
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._estimators.base import model_of
+from .._estimators.pipelines import model_of
 from ._modes import ModeDisplay
 from ._reconstruction import ReconstructionDisplay
 from ._spectrum import AmplitudeDisplay, SpectrumDisplay

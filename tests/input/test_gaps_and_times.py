@@ -113,6 +113,8 @@ def test_an_uneven_date_index_needs_no_times(freq):
     ]:
         pd.testing.assert_frame_equal(result, expected, check_freq=False, atol=1e-6)
     assert_allclose(model.reconstruct([10]), frame.iloc[[5]], atol=1e-6)
+    lost = frame.iloc[[7, 202]]
+    pd.testing.assert_frame_equal(model.reconstruct(lost.index), lost, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ demo: $(VENV)/.has-plot
 	$(RUN) examples/demo.py build/demo
 
 test: $(VENV)/.has-test
-	$(RUN) -m pytest
+	OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest --numprocesses 2
 
 lint: $(VENV)/.has-dev
 	$(RUN) -m ruff check .

@@ -70,7 +70,7 @@ def test_page(page, capsys):
         ("demo.py", "last mode: log μ = 0.00373967-0.23752649j"),
         ("plot_1_error_bars.py", "10.994            0.007"),
         ("plot_2_sea_surface.py", "12.04 ± 0.05 months"),
-        ("plot_3_co2.py", "AutoSparseDMD              0.78  1.20"),
+        ("plot_3_co2.py", "AutoSparseDMD              0.85  1.35"),
         ("plot_4_runs_and_gaps.py", "7.498            0.005"),
         ("plot_6_choosing_gamma.py", "keeps 6 modes"),
         ("plot_7_features.py", "SparseDMD, R² = 0.9"),

@@ -212,7 +212,7 @@ class Projection:
         n_rows = n_rows or len(self.series.steps)
         width = 3 * len(self.groups) + self.series.values.shape[1]
         # A series that is one block is fitted directly; each block has many copies.
-        whole = len(self.series.steps) * width <= 2 * BLOCK_SIZE
+        whole = len(self.series.steps) <= max(BLOCK_SIZE // 2 // width, 2**14)
         step = n_rows if whole else max(BLOCK_SIZE // 4 // width, 8 * width)
         return [slice(*span) for span in row_spans(n_rows, step)]
 

@@ -34,6 +34,7 @@ class Bounds:
     variation: float
     #: A step that gains less than this share of the residual is the last.
     tolerance: float = 1e-8
+    max_condition: float = _MAX_CONDITION
 
     def clip(self, logs: Array) -> Array:
         """Return the nearest values within the limits."""
@@ -44,7 +45,7 @@ class Bounds:
     def condition(self, fit: Projection) -> float:
         """Return how alike the time courses of this fit may be."""
         supported = self.variation / max(np.sqrt(fit.value), TINY)
-        return float(np.clip(supported, _MIN_CONDITION, _MAX_CONDITION))
+        return float(np.clip(supported, _MIN_CONDITION, self.max_condition))
 
 
 def parameters(fit: Projection, logs: Array) -> Array:

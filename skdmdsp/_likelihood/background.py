@@ -15,6 +15,7 @@ from .._choice.projection import Projection
 from .._choice.series import Series
 from .._input.record import BLOCK_SIZE, row_spans
 from .._linalg import TINY, Array
+from .noise import SMOOTH
 
 #: Running sums of a periodogram, and of the shares of it that a fit has left.
 Sums = tuple[Array, Array]
@@ -25,6 +26,10 @@ MOST_COLUMNS = 64.0
 #: The narrowest window has this many bins on each side for one column, and no fewer
 #: than the second number for many.
 _HALF_WINDOW, _LEAST_HALF_WINDOW = 12.0, 3.0
+#: A rise towards zero frequency is sought within so many octaves of the first bin.
+_N_OCTAVES = 6
+#: It is believed from so many standard errors on, and sooner if the noise is red.
+_RISE, _RED_RISE = 2.5, 0.5
 #: Uneven times are moved to a grid with this many points in the shortest period.
 _POINTS_PER_PERIOD = 10
 
@@ -130,6 +135,43 @@ class Background:
         self.shares = np.maximum(1 - taken, 0.05 * self.left) + 1e-9
         self.shape = _unremoved_shape(series, grid.frequencies, memory)
         self._sums = _running(self.power / self.shape), _running(self.shares)
+        #: A fitted power law's centre in log bins, and the information of its slope.
+        self._rise: tuple[float, float] | None = None
+        # A smooth residual rises because of trends, and would hide them from the test.
+        evidence = _RED_RISE if memory > 0 else _RISE
+        if memory < SMOOTH and (rise := self._slow_rise(evidence)) is not None:
+            self.shape = self.shape * rise
+            self._sums = _running(self.power / self.shape), self._sums[1]
+
+    def _slow_rise(self, evidence: float) -> Array | None:
+        """Return a power law, if the spectrum rises towards zero frequency as 1/f does.
+
+        A window there lies to one side, and its mean would make slow noise look large.
+        """
+        grid = self.grid
+        n_octaves = int(
+            min(np.log2(max(len(self.power) / grid.bin / 3, 1)), _N_OCTAVES)
+        )
+        if n_octaves < 4 or not grid.series.on_grid:
+            return None
+        middles = np.r_[2.0, 1.5 * 2.0 ** np.arange(2, n_octaves)]
+        halves, zero = np.r_[2.0, middles[1:] / 3], grid.index(0.0)
+        levels, bins = self.mean(
+            zero + np.round(middles * grid.bin).astype(int), halves
+        )
+        counts = bins * self.independent_columns(int(zero), 2.0**n_octaves)
+        places = np.log(middles) - np.average(np.log(middles), weights=counts)
+        logs = (
+            np.log(levels) + np.log(counts) - special.digamma(np.maximum(counts, 0.1))
+        )
+        slope = counts * places @ logs / (counts @ places**2)
+        if slope * np.sqrt(counts @ places**2) > -evidence:
+            return None
+        self._rise = np.log(middles[0]) - places[0], counts @ places**2
+        distances = np.abs(np.arange(len(self.power)) - zero) / grid.bin
+        return (np.clip(distances, 0.7, 2.0**n_octaves) / 2.0**n_octaves) ** max(
+            slope, -4
+        )
 
     def along(self, mode: Array, counts: Array) -> Sums:
         """Return the running sums of the residual's spectrum along a fitted mode."""
@@ -164,7 +206,13 @@ class Background:
         halves = self.doublings(half)
         levels, bins = self.mean(centre, halves)
         last = widest_flat(levels, n_columns * bins)
-        return Level(levels[last], n_columns, 2 * n_columns * bins[last])
+        freedom = 2 * n_columns * bins[last]
+        if self._rise is not None:  # Below its middle a power law is extrapolated.
+            middle, information = self._rise
+            place = max(abs(log) / (2 * np.pi) * grid.length / grid.bin, 0.7)
+            doubt = max(middle - np.log(place), 0) ** 2 / information
+            freedom = 2 / (2 / freedom + doubt)
+        return Level(levels[last], n_columns, freedom)
 
     def width(self, log: complex) -> float:
         """Return the bins on each side of its frequency that a mode draws on."""

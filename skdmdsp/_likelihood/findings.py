@@ -10,7 +10,7 @@ from .._linalg import Array, svd
 from .background import energies
 from .errors import standard_errors
 from .forcing import described, with_resonances
-from .lines import MOST_MODES, Lines, Rules
+from .lines import MOST_MODES, Rules
 from .search import Search
 
 #: A row with this many times the median's squared residual is no Gaussian noise, if
@@ -59,10 +59,11 @@ def find_modes(series: Series, rules: Rules, forcing: str, n_runs: int) -> Answe
     if allowed and not lines.is_exact and can_ring(series, rules):
         lines, resonances = with_resonances(lines, asked, n_runs)
     found: list[Finding] = []
-    if (kept := search.without_idle_mean(lines)) is not None:
-        fit = kept.fit
-        if fit.series.values is not series.values or fit.series.memory:
-            fit = Projection(series, fit.logs, fit.sizes)
+    kept = search.without_idle_mean(lines, resonances is not None)
+    fit = (kept or lines).fit
+    if fit.series.values is not series.values or fit.series.memory:
+        fit = Projection(series, fit.logs, fit.sizes)
+    if kept is not None:
         parts = (
             fit.logs,
             fit.sizes,
@@ -76,16 +77,18 @@ def find_modes(series: Series, rules: Rules, forcing: str, n_runs: int) -> Answe
         for log, error, shape, energy in described(lines, resonances, asked, n_runs):
             found.append(Finding(log, size, error, shape, energy, driven=True))
     complete = search.settled and lines.fit.sizes.sum() < MOST_MODES - 1
-    return Answer(found, len(found), complete, _outlier(lines))
+    return Answer(
+        found, len(found), complete, None if lines.is_exact else _outlier(fit)
+    )
 
 
-def _outlier(lines: Lines) -> float | None:
+def _outlier(fit: Projection) -> float | None:
     """Return the time of a row that outweighs all other noise, if there is one."""
-    rows = energies(lines.fit.residual(white=False))
+    rows = energies(fit.residual())
     alone = rows.max() > max(rows.sum() / 2, _OUTLYING * np.median(rows))
-    if lines.is_exact or len(rows) < _FEWEST_ROWS or not alone:
+    if len(rows) < _FEWEST_ROWS or not alone:
         return None
-    return float(lines.fit.series.steps[rows.argmax()])
+    return float(fit.series.steps[rows.argmax()])
 
 
 def within_budget(

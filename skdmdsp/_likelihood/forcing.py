@@ -49,7 +49,6 @@ def with_resonances(
         )
         found = _resonances(without, found.peaks, n_runs) or found
         stays = ~doubtful | (_surprises(lines, found) >= search.threshold)
-        stays |= asked & (fit.logs.imag != 0) & ~_overlaps(lines, found).any(axis=0)
         lines = without
         if (stays & doubtful).any():
             lines = search.fitted(lines.weights, fit.logs[stays], fit.sizes[stays])

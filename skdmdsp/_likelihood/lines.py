@@ -25,6 +25,12 @@ _N_STEPS = 20
 NEAR = 8 * np.pi
 #: The time of a fit grows with the cube of this number of modes.
 MOST_MODES = 128
+#: A fit has settled when a step gains less than this share of one value's variance.
+_SETTLED = 2e-3
+#: A trend is two modes that cancel. Beyond this factor the filter would lose them.
+_MAX_CONDITION = 1e4
+#: The weights leave the noise at least this far above rounding.
+_ROUNDING = 1e4
 #: The surprise of a mode in a record without noise.
 _CERTAIN = 1000.0
 
@@ -141,7 +147,7 @@ class Fitter:
         high = ceilings + 1j * np.where(free & ~beyond, band[1], logs.imag + reach)
         low[logs == 0] = high[logs == 0] = 0
         n_values = series.counts.sum()
-        return Bounds(low, high, series.variation, 2e-3 / n_values)
+        return Bounds(low, high, series.variation, _SETTLED / n_values, _MAX_CONDITION)
 
     def fitted(self, weights: Weights, logs: Array, sizes: Array) -> Lines:
         """Return the best fit near these eigenvalues."""
@@ -170,7 +176,9 @@ class Fitter:
             if series.seen is not None
             else replace(series, memory=memory).whiten(residual)
         )
-        balance, n_learnt, depth = noise.fit_balance(series, white)
+        balance, n_learnt, depth = noise.fit_balance(
+            series, white, memory, _ROUNDING * self.floor
+        )
         if balance is not None:
             memory = noise.fit_memory(series, residual @ balance, logs)
         if balance is None and fit is lines.fit and memory == lines.weights.memory:

@@ -16,8 +16,12 @@ _MEMORIES = 1 - np.geomspace(1, 0.002, 60)
 _EVIDENCE = 4.0
 #: The rows that it takes to learn one direction of the covariance.
 _ROWS_PER_DIRECTION = 10
-#: No direction is turned down further than this in variance.
-_DEEPEST = 1e-6
+#: No direction is turned down further than this in variance. Sensors in other units
+#: need the first. A smooth residual is misfit and not noise, and gets the second: its
+#: quiet directions hold only the system's small nonlinearities.
+_DEEPEST, _DEEPEST_SMOOTH = 1e-14, 1e-4
+#: A residual with this ρ or more is smooth.
+SMOOTH = 0.99
 #: More columns than this, as many runs have, are scaled one by one.
 _MOST_MIXED = 512
 
@@ -47,11 +51,13 @@ def fit_memory(series: Series, residual: Array, logs: Array) -> float:
             weights,
         )
     )
-    carried = _MEMORIES[:, None] ** kinds
+    # Noise that alternates in sign has no meaning between whole steps.
+    candidates = np.r_[_MEMORIES, -_MEMORIES[1:24:2]] if series.unbroken else _MEMORIES
+    carried = candidates[:, None] ** kinds
     fresh = 1 - carried**2
     energy = ((own - 2 * carried * shared + carried**2 * earlier) / fresh).sum(axis=1)
     energy += np.vdot(residual[0], residual[0]).real
-    memories, n_columns = _MEMORIES[:, None], residual.shape[1]
+    memories, n_columns = candidates[:, None], residual.shape[1]
     response = np.abs(1 - memories * np.exp(np.minimum(logs.real, 0) + 1j * logs.imag))
     lifetimes = 1 / (1 / len(residual) + 2 * np.abs(logs.real))
     whitened = response**2 / (1 - memories**2) + 1 / np.maximum(lifetimes, 1)
@@ -60,24 +66,32 @@ def fit_memory(series: Series, residual: Array, logs: Array) -> float:
     deviance += n_columns * np.log(whitened).sum(axis=1)
     best = int(deviance.argmin())
     needed = _EVIDENCE * np.sqrt(n_columns)
-    return float(_MEMORIES[best]) if deviance[0] - deviance[best] > needed else 0.0
+    return float(candidates[best]) if deviance[0] - deviance[best] > needed else 0.0
 
 
-def fit_balance(series: Series, residual: Array) -> tuple[Array | None, int, float]:
+def fit_balance(
+    series: Series, residual: Array, memory: float, rounding: float
+) -> tuple[Array | None, int, float]:
     """Return the matrix that turns loud directions of noise down.
 
     Also return their number, and the least share of its energy that one keeps.
     Only what stands out of the scatter of white noise counts as loud, so that white
-    noise is left alone. With gaps, columns are scaled and not mixed.
+    noise is left alone. With gaps, columns are scaled and not mixed. No
+    direction is turned down below the energy of `rounding`.
     """
     n_rows, n_columns = residual.shape
+    deepest = _DEEPEST if memory < SMOOTH else _DEEPEST_SMOOTH
     n_learnt = min(n_columns - 1, n_rows // _ROWS_PER_DIRECTION)
     if n_learnt < 1:
         return None, 0, 1.0
     if series.seen is not None or n_columns > _MOST_MIXED:
         levels = _dots(residual.T, residual.T) / series.counts
         scatter = np.exp(4 * np.sqrt(2 / np.median(series.counts)))
-        cap = max(scatter * np.quantile(levels, 0.25), _DEEPEST * levels.max(), TINY)
+        cap = max(
+            scatter * np.quantile(levels, 0.25),
+            deepest * levels.max(),
+            rounding / len(residual),
+        )
         gains = np.sqrt(cap / np.maximum(levels, cap))
         if gains.min() > 0.8:
             return None, 0, 1.0
@@ -86,7 +100,7 @@ def fit_balance(series: Series, residual: Array) -> tuple[Array | None, int, flo
     levels = np.linalg.eigvalsh(covariance)[::-1]
     aspect = np.sqrt((n_learnt + 1) / n_rows)
     scatter = ((1 + aspect) / (1 - aspect)) ** 2
-    cap = max(scatter * levels[n_learnt], _DEEPEST * levels[0], TINY)
+    cap = max(scatter * levels[n_learnt], deepest * levels[0], rounding)
     if levels[0] < 1.5 * cap:
         return None, 0, 1.0
     levels, directions = np.linalg.eigh(covariance)

@@ -69,9 +69,10 @@ def peaks(fit: Projection, background: Background, damped: bool) -> tuple[Array,
     """
     grid, series = background.grid, fit.series
     found = [_best(background, grid.frequencies, background.power, background.left, 0)]
-    if len(series.counts) > 1:
-        beside = -1.5 if damped else 1.5j
-        found.append((fit.logs + beside / series.span, fit.derivatives.splits))
+    # In one column only the mean can have a neighbour that shows, which is a trend.
+    split = (fit.logs == 0) | (len(series.counts) > 1)
+    beside = (-1.5 if damped else 1.5j) / series.span
+    found.append((fit.logs[split] + beside, fit.derivatives.splits[split]))
     decay = series.span / _DECAY_RATIO
     while damped and decay > 1.5:
         n_rows = int(np.searchsorted(series.steps, 3 * decay))

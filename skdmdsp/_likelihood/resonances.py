@@ -154,7 +154,7 @@ class ResonanceSearch:
     def fitted(self, model: Resonances) -> Resonances:
         """Raise the likelihood from this start."""
         damping, size, gained = 1e-3, len(model.spline), 0.0
-        for _ in range(40):
+        for _ in range(25):
             weights = model.columns * self.data.weights
             gradient = model.jacobian @ (weights * (self.power / model.spectrum - 1))
             information = model.information()
@@ -174,7 +174,7 @@ class ResonanceSearch:
                     break
                 damping = max(10 * damping, 0.01)
             gained += gain
-            if gain < max(0.01, 1e-3 * gained):
+            if gain < max(0.03, 1e-3 * gained):
                 return trial if gain > 0 else model
             model, damping = trial, damping / 10
         return model
@@ -226,11 +226,11 @@ class ResonanceSearch:
         # Without its share a fit would lose at most about this much.
         evidence = (model.shares**2) @ (model.columns * self.data.weights) / 2
         for mode in np.argsort(evidence * sound):
-            if sound[mode] and evidence[mode] > 20 * self.threshold:
+            if sound[mode] and evidence[mode] > 8 * self.threshold:
                 break
             rest = np.delete(model.peaks, mode, axis=0)
             trial = self.fitted(Resonances(self, model.spline, rest))
-            if trial.gain(model) > -20 * self.threshold:
+            if trial.gain(model) > -3 * self.threshold:
                 trial = self._reshaped(trial) or trial
             if not sound[mode] or trial.gain(model) > 0:
                 return trial
@@ -248,7 +248,7 @@ class ResonanceSearch:
             new = all(
                 abs(turn - start[2]) > decay + np.exp(start[1]) for start in starts
             )
-            if new and score > self.threshold / 4 and len(starts) < 3:
+            if new and score > self.threshold / 3 and len(starts) < 3:
                 height = np.log((ratio - 1) * model.total[at] * 1.3)
                 starts.append(np.array([height, np.log(decay), turn]))
         return starts

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._choice.projection import Projection
+from .._choice.series import Series
 from .._choice.varpro import minimise
 from .._linalg import Array
 from . import proposals
@@ -29,6 +30,8 @@ _RIVAL = 0.6
 #: No real system is linear to this share of its variation. Modes that the record does
 #: not resolve from others, and that add less, only describe how those drift.
 _FAINT = 1e-3
+#: The same holds for a mode that decays so many times within the record.
+_BRIEF = 20.0
 
 
 class _Peak(NamedTuple):
@@ -105,17 +108,23 @@ class Search(Fitter):
             else self.fitted(lines.weights, fit.logs, fit.sizes)
         )
 
-    def without_idle_mean(self, lines: Lines) -> Lines | None:
-        """Remove the mean unless it stands too; None if that leaves nothing."""
+    def without_idle_mean(self, lines: Lines, ringing: bool) -> Lines | None:
+        """Remove the mean unless it stands too; None if that leaves no exponential.
+
+        `ringing` tells whether there are resonances as well.
+        """
         fit = lines.fit
-        stands = lines.surprises[0] >= self.threshold
-        if stands and _inflation(fit)[0] < 1.1:
+        if lines.surprises[0] >= self.threshold and _inflation(fit)[0] < 1.1:
             return lines
+        # Slow noise can make any mean doubtful, but a forecast needs a level.
+        slow = lines.weights.memory > 0
         if len(fit.logs) == 1:
-            return None
+            needed = slow and (not ringing or _halves(self.series, fit))
+            return lines if needed else None
         trial = self.fitted(lines.weights, fit.logs[1:], fit.sizes[1:])
-        rise = trial.fit.value - fit.value
-        if lines.surprise(0j, 1, rise) >= self.threshold:
+        if lines.surprise(0j, 1, trial.fit.value - fit.value) >= self.threshold:
+            return lines
+        if slow and _halves(self.series, fit, trial.fit):
             return lines
         return trial if lines.is_exact else self._leanest(trial)
 
@@ -236,6 +245,7 @@ class Search(Fitter):
         # Modes that are alike can stand in for each other, once they may move.
         alike = _inflation(fit) > 2
         faint = 0.0 if lines.is_exact else (_FAINT * fit.series.variation) ** 2
+        costs = fit.costs()
         for group in order:
             log, size = fit.logs[group], fit.sizes[group]
             trials = []
@@ -245,7 +255,7 @@ class Search(Fitter):
                 logs, sizes = fit.logs.copy(), fit.sizes.copy()
                 logs[group], sizes[group] = complex(log.real, axis), 1
                 trials.append((logs, sizes))
-            if alike[group]:
+            if alike[group] or (costs[group] < faint and -log.real * span > _BRIEF):
                 trials.append((np.delete(fit.logs, group), np.delete(fit.sizes, group)))
             for logs, sizes in trials:
                 trial = self.fitted(lines.weights, logs, sizes)
@@ -262,3 +272,9 @@ class Search(Fitter):
 def _inflation(fit: Projection) -> Array:
     """Return by how much the other groups inflate the variance of each mode."""
     return (np.abs(fit.unmix) ** 2).sum(axis=1)[~fit.mirrored]
+
+
+def _halves(series: Series, fit: Projection, without: Projection | None = None) -> bool:
+    """Tell whether a fit leaves half as much of the plain series as another."""
+    rest = Projection(series, without.logs, without.sizes).value if without else 1.0
+    return 2 * Projection(series, fit.logs, fit.sizes).value < rest

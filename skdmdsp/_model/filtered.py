@@ -226,7 +226,8 @@ class FilteredModel(Model):
         dynamics, errors = self.modes.dynamics, self.knowledge["errors"]
         modal, slow = np.split(states, [len(errors)], axis=1)
         growth, lapses = dynamics.logs.real, lapses[:, None]
-        sure = np.sqrt(np.maximum(growth**2 - (2 * errors.real) ** 2, 0))
+        doubt = np.minimum(errors.real, self.knowledge["wander"])
+        sure = np.sqrt(np.maximum(growth**2 - (2 * doubt) ** 2, 0))
         logs = lapses * (np.minimum(growth, sure) + 1j * dynamics.logs.imag)
         logs -= (self._phase_errors * lapses) ** 2 / 2
         with np.errstate(all="ignore"):

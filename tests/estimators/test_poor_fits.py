@@ -41,7 +41,7 @@ def said(estimator, X):
 
 
 @pytest.mark.parametrize("cause", FAULTS)
-@pytest.mark.parametrize("shape", [(240, 30), (300, 1000)])
+@pytest.mark.parametrize("shape", [(240, 30), (100, 600)])
 @pytest.mark.parametrize("estimator", [*ESTIMATORS, SparseDMDCV()], ids=repr)
 def test_a_fault_of_the_rows_is_named(estimator, shape, cause):
     message = said(estimator, FAULTS[cause](*shape))
@@ -68,7 +68,7 @@ def test_no_advice_is_given_that_is_already_followed():
         assert "refine='full'" not in message
 
 
-@pytest.mark.parametrize("shape", [(240, 30), (300, 1000)])
+@pytest.mark.parametrize("shape", [(240, 30), (100, 600)])
 def test_a_small_budget_is_no_fault(shape):
     model = SparseDMD(n_modes=2)
     assert not said(model, tones(*shape).data)

@@ -18,7 +18,7 @@ TIMES = {
 
 
 @pytest.mark.parametrize("kind", ["at random", "blocks", "sensors"])
-@pytest.mark.parametrize("shape", [(200, 1), (200, 10), (50, 500), (520, 2100)])
+@pytest.mark.parametrize("shape", [(200, 1), (200, 10), (50, 500), (130, 9000)])
 @pytest.mark.parametrize("level", [0, 0.05])
 def test_gaps_are_left_out_and_filled(kind, shape, level):
     record = planted.tones(shape, level, seed=1, variant="mean")

@@ -50,7 +50,9 @@ def test_the_tides_of_honolulu(count):
 @records.needed
 def test_the_grid():
     runs = records.load("two_area_grid")["X"]
-    first = records.nearest(AutoSparseDMD(dt=0.01).fit(runs[0]), [0.5495, 1.0823])
+    model = AutoSparseDMD(dt=0.01).fit(runs[0])
+    assert np.abs(model.reconstruct() - runs[0]).max() < 0.01 * np.ptp(runs[0])
+    first = records.nearest(model, [0.5495, 1.0823])
     assert_allclose(first["frequency"], [0.5495, 1.0823], rtol=0.01)
     assert_allclose(first["damping_ratio"], [0.0341, 0.0805], atol=0.005)
     model = AutoSparseDMD(dt=0.01).fit(np.vstack(runs), runs=np.repeat(range(4), 986))

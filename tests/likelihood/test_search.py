@@ -178,3 +178,32 @@ def test_frequency_range(complex_valued):
     assert_allclose(found, [0, 1.1, -1.1][: 3 - complex_valued], atol=1e-3)
     with pytest.raises(ValueError, match="beyond the Nyquist"):
         AutoSparseDMD(frequency_range=(1, 2)).fit(X)
+
+
+@pytest.mark.parametrize("level", [0, 0.01, 0.2])
+def test_a_linear_trend_is_continued(level):
+    t = np.arange(250)[:, None]
+    signal = 3 + t / 50 + np.sin(t)
+    model = AutoSparseDMD().fit(noisy(signal - 3, level / 3)[:200] + 3)
+    assert np.count_nonzero(model.frequencies_) == 2
+    assert_allclose(model.forecast(50), signal[200:], atol=1e-3 + 2 * level)
+
+
+def test_a_loud_sensor_does_not_hide_quiet_ones():
+    X = noisy(np.cos(0.5 * T + np.arange(4)) * [0, 1, 1, 0], 0.5) * [1e5, 1, 0.1, 10]
+    assert_allclose(
+        AutoSparseDMD().fit(X).frequencies_[:2] * 2 * np.pi, [0.5, -0.5], atol=0.002
+    )
+
+
+@pytest.mark.parametrize("power", [-1, 1, 2, 3])
+@pytest.mark.filterwarnings("ignore:No mode stands out")
+def test_noise_with_a_power_law_is_no_oscillation(power):
+    sums = planted.gaussian(np.random.default_rng(0), (20, 1000, 5))
+    X = np.fft.irfft(sums / np.arange(1, 1001)[:, None] ** (power / 2), axis=1)[:, :500]
+    assert sum(AutoSparseDMD().fit(record).frequencies_.any() for record in X) <= 1
+
+
+def test_a_random_walk_is_followed():
+    X = 20 + np.random.default_rng(0).standard_normal((500, 1)).cumsum(axis=0)
+    assert np.std(AutoSparseDMD().fit(X).predict(X)[:-1] - X[1:]) < 1.1

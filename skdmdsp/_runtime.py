@@ -1,6 +1,7 @@
 """Dealings with the process: extras, warnings, progress bars, threads and memory."""
 
 import importlib
+import importlib.util
 import inspect
 import os
 import sys
@@ -52,7 +53,9 @@ def progress(
     if not verbose:
         yield lambda done: None
         return
-    tqdm = import_extra("tqdm.auto", "progress").tqdm
+    # In a notebook without widgets, tqdm.auto warns and then draws text all the same.
+    module = "tqdm.auto" if importlib.util.find_spec("ipywidgets") else "tqdm"
+    tqdm = import_extra(module, "progress").tqdm
     with tqdm(total=total, desc=label, leave=leave) as bar:
         yield bar.update
 

@@ -1,8 +1,7 @@
 """Reduce a record of any size to the small matrices that DMD needs.
 
-DMD sees the snapshots only through inner products. So a record with more features
-than snapshots is replaced by square *coordinates* C with C C* = X X*, and a long one
-by the triangular factor of its successive rows. Neither forms the POD modes U.
+A wide record is compressed first, and a long one is replaced by the triangular factor
+of its successive rows. Neither forms the POD modes U.
 """
 
 import math
@@ -11,49 +10,33 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from .._input.blocks import BlockRecord
 from .._input.record import Record, windows
 from .._input.sampling import Sampling
 from .._linalg import (
     EPS,
-    LARGE,
     TINY,
     Array,
     gram_root,
     norm,
-    row_weights,
     svd,
     triangular_factor,
 )
 from .._runtime import threads_for, warn
+from .compression import (
+    GRAM_CONDITION,
+    SMALL,
+    Compression,
+    check_finite,
+    compress_by_gram,
+    compress_by_qr,
+    uncompressed,
+)
 from .cost import check_size, warn_if_qr_is_slow
 from .hankel import window_gram
 from .rank import Rank, numerical_rank, requested_rank
 
-#: Up to this many numbers, a matrix goes straight into the SVD.
-SMALL = 2**17
-
-#: A Gram matrix gives σ with a relative error of eps (σ₁/σ)², here 1e-7 at most.
-GRAM_CONDITION = 2e4
-
 #: From so many delays, and so many operations in their QR, correlations are faster.
 _HANKEL_DELAYS, _HANKEL_WORK = 32, 2e9
-
-
-@dataclass(frozen=True)
-class Compression:
-    """A stand-in for a record, with the same inner products between snapshots."""
-
-    #: Shape (n_samples, n_coordinates): `coordinates`, or else the record itself.
-    trajectory: Record
-    coordinates: Array | None
-    #: The features that are not missing, and the precision they were stored in.
-    n_features: int
-    eps: float
-    #: None if the rows are one trajectory.
-    runs: Sampling | None = None
-    #: X X*, kept if it is large, as it then saves an SVD.
-    gram: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -79,12 +62,8 @@ class Reduction:
     @property
     def one_step_error(self) -> float:
         """Return the share of the energy of Ψ₁ that no linear map of Ψ₀ predicts."""
-        return max(
-            1
-            - (norm(self.left.conj().T @ self.after) / max(norm(self.after), TINY))
-            ** 2,
-            0.0,
-        )
+        predicted = norm(self.left.conj().T @ self.after) / max(norm(self.after), TINY)
+        return max(1 - predicted**2, 0.0)
 
     def truncated(self, rank: int) -> "Reduction":
         """Return the reduction with only its first `rank` singular values."""
@@ -120,56 +99,6 @@ def reduce(record: Record, rank: Rank, n_delays: int, sampling: Sampling) -> Red
             "Lower it, or leave rank=None."
         )
     return reduction
-
-
-def uncompressed(record: Record) -> Compression:
-    """Let the record stand for itself; a small one is read once and kept."""
-    trajectory = record
-    if not record.lazy and record.n_samples * record.n_features <= SMALL:
-        rows = record.read(0, record.n_samples)
-        trajectory = BlockRecord(rows.reshape(-1, *record.field_shape))
-    n_features = record.n_features - int(trajectory.missing.sum())
-    return Compression(trajectory, None, n_features, record.eps)
-
-
-def compress_by_gram(record: Record) -> Compression | None:
-    """Compress with one matrix product; None if the squares leave the float range."""
-    gram, n_missing = record.gram()
-    if not np.isfinite(gram).all():
-        record.check_finite()
-        return None
-    energies = gram.diagonal().real
-    if not (energies[:-1].max() > 1e-200 and energies.max() < 1e300):
-        return None
-    with threads_for(len(gram)):
-        compression = _compression(record, gram_root(gram), n_missing)
-    return replace(compression, gram=gram if len(gram) > LARGE else None)
-
-
-def compress_by_qr(record: Record) -> Compression:
-    """Compress with a tall-and-skinny QR, as accurate as the SVD itself."""
-    factor, n_missing = record.column_factor()
-    check_finite(record, factor)
-    return _compression(record, np.ascontiguousarray(factor.T), n_missing)
-
-
-def restore_compression(
-    record: Record, coordinates: Array | None, n_features: int
-) -> Compression:
-    """Rebuild a compression of `record` from its plain values."""
-    if coordinates is None:
-        return uncompressed(record)
-    return _compression(record, coordinates, record.n_features - n_features)
-
-
-def stands_for(compression: Compression, record: Record) -> bool:
-    """Tell from one random sum of the snapshots if they have these coordinates."""
-    if compression.coordinates is None:
-        return True
-    probe = np.random.default_rng(0).standard_normal((1, record.n_samples))
-    field = BlockRecord(record.combine(probe)[0], scales=record.scales)
-    found, expected = norm(field.read(0, 1)), norm(probe @ compression.coordinates)
-    return abs(found - expected) <= 1e-11 * norm(compression.coordinates)
 
 
 def reduce_compressed(compression: Compression, rank: Rank, n_delays: int) -> Reduction:
@@ -226,37 +155,6 @@ def _decomposed(
     ).truncated(kept)
 
 
-def lift(record: Record, compression: Compression, vectors: Array) -> tuple:
-    """Return vectors of coordinates as fields, and the mask of missing features."""
-    if compression.coordinates is not None:
-        with threads_for(record.n_samples):
-            weights = row_weights(compression.coordinates, vectors)
-        return record.combine(weights)
-    missing = compression.trajectory.missing.reshape(record.field_shape)
-    vectors = _unweighted(record, vectors, missing.ravel())
-    fields = np.where(missing, 0.0, vectors.reshape(len(vectors), *record.field_shape))
-    if record.lazy:
-        from .._input.lazy import da
-
-        return da.from_array(fields), da.from_array(missing)
-    return fields, missing
-
-
-def _unweighted(record: Record, vectors: Array, missing: Array) -> Array:
-    """Return vectors of weighted features in the user's units."""
-    if record.scales is None:
-        return vectors
-    scales = record.scales.ravel()
-    if scales[~missing].all():
-        return vectors / np.where(scales > 0, scales, 1.0)
-    # A feature without weight follows from the sum of snapshots that makes the others.
-    factor = record.with_scales(None).window_factor(1)
-    mixes = np.linalg.lstsq((factor * scales).T, vectors.T, rcond=None)[0].T
-    return np.where(
-        scales > 0, vectors / np.where(scales > 0, scales, 1.0), mixes @ factor
-    )
-
-
 def _is_wide(record: Record) -> bool:
     large = record.lazy or record.n_samples * record.n_features > SMALL
     return large and record.n_features > record.n_samples
@@ -269,11 +167,6 @@ def _gram_is_safe(reduction: Reduction) -> bool:
     if len(values) < min(reduction.before.shape):
         weakest = min(weakest, reduction.discarded)
     return bool(weakest * GRAM_CONDITION >= values[0])
-
-
-def _compression(record: Record, coordinates: Array, n_missing: int) -> Compression:
-    n_features = record.n_features - n_missing
-    return Compression(BlockRecord(coordinates), coordinates, n_features, record.eps)
 
 
 def _svd_by_gram(
@@ -289,10 +182,8 @@ def _svd_by_gram(
         left, rest = left.conj(), np.sqrt(max(total - squares.sum(), TINY))
     else:
         (squares, left), rest = np.linalg.eigh(gram), 0.0
-    values, left = (
-        np.sqrt(np.maximum(squares[::-1], EPS**2 * total)),
-        left[:, ::-1].copy(),
-    )
+    values = np.sqrt(np.maximum(squares[::-1], EPS**2 * total))
+    left = left[:, ::-1].copy()
     return left, values, left.conj().T @ before / values[:, None], rest
 
 
@@ -334,13 +225,6 @@ def _successive_rows(
         return stacked[:-1][steps], stacked[1:][steps], stacked
     stacked = windows(rows, n_delays)
     return stacked[:-1][steps], stacked[1:][steps], None
-
-
-def check_finite(record: Record, result: Array) -> None:
-    """Raise an error if a result of a pass over the record is not finite."""
-    if not np.isfinite(result).all():
-        record.check_finite()
-        raise ValueError("The norm of X overflows double precision. Rescale X.")
 
 
 def _scale(before: Array, after: Array, compression: Compression) -> float:

@@ -13,13 +13,13 @@ from .._input.record import NonFiniteError, Record
 from .._input.validation import computed
 from .._linalg import Array, norm, svd
 from .._runtime import threads_for
-from .rank import numerical_rank
-from .reduction import (
+from .compression import (
     GRAM_CONDITION,
     check_finite,
     compress_by_gram,
     compress_by_qr,
 )
+from .rank import numerical_rank
 
 #: A summary holds at most this many numbers, unless that leaves it too few columns.
 _SIZE, _FEWEST_COLUMNS = 2**19, 3

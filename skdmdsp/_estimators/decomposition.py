@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 
 from .._choice.noise_floor import decompose_above_noise
-from .._dmd.reduction import Compression, reduce
+from .._dmd.compression import Compression
+from .._dmd.reduction import reduce
 from .._input.record import Record, Snapshots
 from .._input.sampling import Sampling, read_sampling
 from .._input.validation import as_record

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._choice.refine import on_path
 from .._choice.selection import pick_automatically
-from .._dmd.reduction import restore_compression, stands_for
+from .._dmd.compression import restore_compression, stands_for
 from .._dmd.spectrum import Spectrum
 from .._input.record import Record, Snapshots
 from .._input.sampling import Sampling

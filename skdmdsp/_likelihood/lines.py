@@ -8,7 +8,6 @@ import numpy as np
 from .._choice.projection import Projection
 from .._choice.series import Series
 from .._choice.varpro import Bounds, minimise
-from .._dmd.spectrum import log_eigs
 from .._linalg import Array
 from . import noise
 from .background import Background, Grid, surprise
@@ -22,7 +21,7 @@ _FASTEST_DECAY = -3.0
 #: Newton steps for a trial. One that needs more has modes to spare.
 _N_STEPS = 20
 #: Steady modes within four bins, in radians over the record, shape each other's tests.
-NEAR = 8 * np.pi
+_NEAR = 8 * np.pi
 #: The time of a fit grows with the cube of this number of modes.
 MOST_MODES = 128
 #: A fit has settled when a step gains less than this share of one value's variance.
@@ -59,8 +58,14 @@ class Weights:
     depth: float = 1.0
 
 
+def are_near(first: complex, second: complex, series: Series) -> bool:
+    """Tell whether modes with these log μ lie in each other's background."""
+    reach = _NEAR / series.span + 2 * (abs(first.real) + abs(second.real))
+    return abs(first.imag - second.imag) <= reach
+
+
 class Lines:
-    """A fit of exponentials, and how well each stands."""
+    """A fit of exponentials (spectral lines), and how well each stands."""
 
     def __init__(self, fitter: "Fitter", fit: Projection, weights: Weights) -> None:
         self.fitter, self.fit, self.weights = fitter, fit, weights
@@ -142,7 +147,7 @@ class Fitter:
         beyond = (logs.imag < band[0] - 1 / series.span) | (
             logs.imag > band[1] + 1 / series.span
         )
-        reach = free * NEAR / series.span
+        reach = free * _NEAR / series.span
         low = lowest + 1j * np.where(free & ~beyond, band[0], logs.imag - reach)
         high = ceilings + 1j * np.where(free & ~beyond, band[1], logs.imag + reach)
         low[logs == 0] = high[logs == 0] = 0
@@ -155,7 +160,8 @@ class Fitter:
         start = Projection(weights.series, bounds.clip(logs), sizes)
         fit = minimise(start, bounds, _N_STEPS)[0]
         if self.series.on_grid and np.abs(fit.logs.imag).max() > np.pi:
-            fit = Projection(weights.series, log_eigs(np.exp(fit.logs)), sizes)
+            wrapped = fit.logs.real + 1j * np.angle(np.exp(1j * fit.logs.imag))
+            fit = Projection(weights.series, wrapped, sizes)
         return Lines(self, fit, weights)
 
     def reweighted(self, lines: Lines) -> Lines:

@@ -6,9 +6,10 @@ from scipy import fft
 from .._choice.projection import Projection
 from .._choice.selection import pick_automatically
 from .._choice.series import Series
+from .._dmd.compression import uncompressed
 from .._dmd.operator import fit_operator
 from .._dmd.rank import requested_rank, signal_rank
-from .._dmd.reduction import reduce_compressed, uncompressed
+from .._dmd.reduction import reduce_compressed
 from .._dmd.spectrum import eigendecompose, log_eigs
 from .._input.blocks import BlockRecord
 from .._linalg import TINY, Array, norm

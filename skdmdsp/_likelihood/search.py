@@ -4,7 +4,6 @@ One rule decides. A mode stays if noise like the residual's would explain as muc
 a chance below `false_alarm`, divided by the number of places where it was sought.
 """
 
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,32 +12,17 @@ from .._choice.series import Series
 from .._choice.varpro import minimise
 from .._linalg import Array
 from . import proposals
-from .background import surprise
-from .lines import MOST_MODES, NEAR, Fitter, Lines, Weights
+from .candidates import promising
+from .lines import MOST_MODES, Fitter, Lines, Weights, are_near
 
-#: A peak is tried if its surprise is this near to the threshold: fitting raises it.
-_PROMISING = 5.5
-#: So is one with this share of the residual, which others like it may be hiding.
-_LARGE = 0.1
-#: So many candidates enter together, as each hides the others in its background.
-_LOOK_AHEAD = 3
 _MAX_ROUNDS = 60
 #: Of exact modes that are more alike than this, the weakest are lost in rounding.
-_MOST_CONDITION = 1e6
-#: At uneven times, a peak with this share of the highest may be the true one.
-_RIVAL = 0.6
+_EXACT_CONDITION = 1e6
 #: No real system is linear to this share of its variation. Modes that the record does
 #: not resolve from others, and that add less, only describe how those drift.
 _FAINT = 1e-3
 #: The same holds for a mode that decays so many times within the record.
 _BRIEF = 20.0
-
-
-class _Peak(NamedTuple):
-    gain: float
-    evidence: float
-    log: complex
-    size: int
 
 
 class Search(Fitter):
@@ -71,7 +55,7 @@ class Search(Fitter):
             weakest = 1 + fit.costs()[1:].argmin()
             rest = np.delete(fit.logs, weakest), np.delete(fit.sizes, weakest)
             leaner = self.fitted(lines.weights, *rest)
-            if not leaner.is_exact and fit.condition < _MOST_CONDITION:
+            if not leaner.is_exact and fit.condition < _EXACT_CONDITION:
                 break
             lines = leaner
         self.floor = max(self.floor, 2 * lines.fit.value)
@@ -80,16 +64,14 @@ class Search(Fitter):
     def completed(self, lines: Lines) -> Lines:
         """Add the peaks of the residual for as long as some of them stay."""
         for _ in range(_MAX_ROUNDS):
-            grown = self.extended(lines, *self.promising(lines))
+            grown = self.extended(lines, *promising(lines))
             if grown is lines:
                 return lines
             trial = self.pruned(grown)
             before = Projection(trial.fit.series, lines.fit.logs, lines.fit.sizes)
             more = trial.fit.sizes.sum() > lines.fit.sizes.sum()
-            closer = before.value - trial.fit.value > before.value / len(
-                self.series.steps
-            )
-            if not closer:
+            # A gain below one row's share of the residual is the old fit found again.
+            if trial.fit.value >= before.value * (1 - 1 / len(self.series.steps)):
                 return lines
             if not more and trial.fit.value > 0.9 * before.value:
                 return trial
@@ -102,11 +84,9 @@ class Search(Fitter):
         bounds = self.bounds(lines.fit.series, lines.fit.logs, lines.fit.sizes)
         fit, settled = minimise(lines.fit, bounds)
         self.settled &= settled
-        return (
-            lines
-            if fit is lines.fit
-            else self.fitted(lines.weights, fit.logs, fit.sizes)
-        )
+        if fit is lines.fit:
+            return lines
+        return self.fitted(lines.weights, fit.logs, fit.sizes)
 
     def without_idle_mean(self, lines: Lines, ringing: bool) -> Lines | None:
         """Remove the mean unless it stands too; None if that leaves no exponential.
@@ -117,7 +97,7 @@ class Search(Fitter):
         if lines.surprises[0] >= self.threshold and _inflation(fit)[0] < 1.1:
             return lines
         # Slow noise can make any mean doubtful, but a forecast needs a level.
-        slow = lines.weights.memory > 0
+        slow = lines.weights.memory > 0 and not lines.is_exact
         if len(fit.logs) == 1:
             needed = slow and (not ringing or _halves(self.series, fit))
             return lines if needed else None
@@ -131,9 +111,7 @@ class Search(Fitter):
     def extended(self, lines: Lines, logs: Array, sizes: Array) -> Lines:
         """Add those candidates that there is room for, and that are not there yet."""
         known, counts = list(lines.fit.logs), list(lines.fit.sizes)
-        logs = self.bounds(self.series, np.r_[0, logs], np.r_[1, sizes]).clip(
-            np.r_[0j, logs]
-        )[1:]
+        logs = self.bounds(self.series, logs, sizes).clip(logs)
         for log, size in zip(logs, sizes, strict=True):
             others = np.array([*known, log.conjugate()] if size == 2 else known)
             distinct = np.abs(others - log).min() * self.series.span > 0.1
@@ -143,70 +121,6 @@ class Search(Fitter):
         if len(known) == len(lines.fit.logs):
             return lines
         return self.fitted(lines.weights, np.array(known), np.array(counts))
-
-    def promising(self, lines: Lines) -> tuple[Array, Array]:
-        """Return the peaks of the residual that are worth a fit."""
-        if lines.is_exact:
-            return np.empty(0, complex), np.empty(0, int)
-        damped = self.rules.constraint != "neutral"
-        logs, gains = proposals.peaks(lines.fit, lines.background, damped)
-        found = []
-        for log, gain in zip(logs, gains, strict=True):
-            for kept, size in zip(*self.admissible(np.array([log])), strict=True):
-                level = lines.background.level(kept).without(gain)
-                evidence = surprise(size * gain, size, level, self.series.real)
-                large = size * gain > _LARGE * lines.fit.value
-                if (
-                    large or evidence > self.threshold - _PROMISING
-                ) and gain > lines.floor:
-                    found.append(_Peak(gain, evidence, kept, size))
-        found.sort(key=lambda peak: -peak.gain)
-        chosen = (
-            self._apart(found) if self.series.on_grid else self._source(lines, found)
-        )
-        # In a steep spectrum the highest peak need not be the one that stands out.
-        clearest = max(found, key=lambda peak: peak.evidence, default=None)
-        if (
-            clearest
-            and clearest.evidence > self.threshold
-            and not any(self._are_near(clearest.log, peak.log) for peak in chosen)
-            and chosen[0].evidence < clearest.evidence / 2
-        ):
-            chosen.append(clearest)
-        return np.array([peak.log for peak in chosen], complex), np.array(
-            [peak.size for peak in chosen], int
-        )
-
-    def _apart(self, peaks: list[_Peak]) -> list[_Peak]:
-        """Return the highest peaks that are not side lobes of each other."""
-        chosen: list[_Peak] = []
-        # Gaps echo a peak at any distance, by at most this share of its energy.
-        echo = (self.series.span / len(self.series.steps) - 1) ** 2
-        for peak in peaks:
-            wanted = len(chosen) < _LOOK_AHEAD or peak.evidence > 2 * self.threshold
-            wanted &= not chosen or peak.gain > 2 * echo * chosen[0].gain
-            if wanted and not any(self._is_lobe(peak, other) for other in chosen):
-                chosen.append(peak)
-        return chosen
-
-    def _source(self, lines: Lines, peaks: list[_Peak]) -> list[_Peak]:
-        """Return one peak, as uneven times echo it anywhere, with any harmonics."""
-        tones = [peak for peak in peaks if peak.log.imag and not peak.log.real]
-        rivals = [peak.log.imag for peak in tones if peak.gain > _RIVAL * peaks[0].gain]
-        if len(rivals) < 2:
-            return peaks[:1]
-        turns = proposals.among_aliases(lines.fit, np.array(rivals))
-        return [tones[0]._replace(log=1j * turn) for turn in turns]
-
-    def _is_lobe(self, peak: _Peak, of: _Peak) -> bool:
-        """Tell whether a mode at the higher peak could leak half of what is here."""
-        first, second = (1 / self.series.span + 2 * abs(p.log.real) for p in (peak, of))
-        distance = (peak.log.imag - of.log.imag) ** 2 + (first + second) ** 2 / 4
-        return peak.gain * distance < 8 * first * second * of.gain
-
-    def _are_near(self, first: complex, second: complex) -> bool:
-        reach = NEAR / self.series.span + 2 * (abs(first.real) + abs(second.real))
-        return abs(first.imag - second.imag) <= reach
 
     def pruned(self, lines: Lines) -> Lines:
         """Remove what does not stand, the weakest first.
@@ -235,7 +149,8 @@ class Search(Fitter):
         for group in order[lines.surprises[order] < self.threshold]:
             # Neighbours may stand once the weakest of them is gone.
             if not any(
-                self._are_near(fit.logs[group], fit.logs[other]) for other in weak
+                are_near(fit.logs[group], fit.logs[other], self.series)
+                for other in weak
             ):
                 weak.append(group)
         if 0 < len(weak) < len(fit.logs):
@@ -260,11 +175,8 @@ class Search(Fitter):
             for logs, sizes in trials:
                 trial = self.fitted(lines.weights, logs, sizes)
                 rise = trial.fit.value - fit.value
-                if (
-                    rise < faint
-                    or lines.surprise(log, fit.sizes.sum() - sizes.sum(), rise)
-                    < self.threshold
-                ):
+                evidence = lines.surprise(log, fit.sizes.sum() - sizes.sum(), rise)
+                if rise < faint or evidence < self.threshold:
                     return trial
         return None
 

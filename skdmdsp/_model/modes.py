@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._dmd.reduction import Compression, lift
+from .._dmd.compression import Compression, lift
 from .._dmd.spectrum import Spectrum
 from .._input.blocks import BlockRecord
 from .._input.gaps import GappyRecord, Observed

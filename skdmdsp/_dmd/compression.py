@@ -1,0 +1,132 @@
+"""Stand-ins for a record, and the way back from them to its features.
+
+DMD sees the snapshots only through inner products. So a record with more features than
+snapshots is replaced by square *coordinates* C with C C* = X X*.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._input.blocks import BlockRecord
+from .._input.record import Record
+from .._input.sampling import Sampling
+from .._linalg import LARGE, Array, MaybeLazy, gram_root, norm, row_weights
+from .._runtime import threads_for
+
+#: Up to this many numbers, a matrix goes straight into the SVD.
+SMALL = 2**17
+
+#: A Gram matrix gives σ with a relative error of eps (σ₁/σ)², here 1e-7 at most.
+GRAM_CONDITION = 2e4
+
+
+@dataclass(frozen=True)
+class Compression:
+    """A stand-in for a record, with the same inner products between snapshots."""
+
+    #: Shape (n_samples, n_coordinates): `coordinates`, or else the record itself.
+    trajectory: Record
+    coordinates: Array | None
+    #: The features that are not missing, and the precision they were stored in.
+    n_features: int
+    eps: float
+    #: None if the rows are one trajectory.
+    runs: Sampling | None = None
+    #: X X*, kept if it is large, as it then saves an SVD.
+    gram: Array | None = None
+
+
+def uncompressed(record: Record) -> Compression:
+    """Let the record stand for itself; a small one is read once and kept."""
+    trajectory = record
+    if not record.lazy and record.n_samples * record.n_features <= SMALL:
+        rows = record.read(0, record.n_samples)
+        trajectory = BlockRecord(rows.reshape(-1, *record.field_shape))
+    n_features = record.n_features - int(trajectory.missing.sum())
+    return Compression(trajectory, None, n_features, record.eps)
+
+
+def compress_by_gram(record: Record) -> Compression | None:
+    """Compress with one matrix product; None if the squares leave the float range."""
+    gram, n_missing = record.gram()
+    if not np.isfinite(gram).all():
+        record.check_finite()
+        return None
+    energies = gram.diagonal().real
+    if not (energies[:-1].max() > 1e-200 and energies.max() < 1e300):
+        return None
+    with threads_for(len(gram)):
+        compression = _compression(record, gram_root(gram), n_missing)
+    return replace(compression, gram=gram if len(gram) > LARGE else None)
+
+
+def compress_by_qr(record: Record) -> Compression:
+    """Compress with a tall-and-skinny QR, as accurate as the SVD itself."""
+    factor, n_missing = record.column_factor()
+    check_finite(record, factor)
+    return _compression(record, np.ascontiguousarray(factor.T), n_missing)
+
+
+def restore_compression(
+    record: Record, coordinates: Array | None, n_features: int
+) -> Compression:
+    """Rebuild a compression of `record` from its plain values."""
+    if coordinates is None:
+        return uncompressed(record)
+    return _compression(record, coordinates, record.n_features - n_features)
+
+
+def stands_for(compression: Compression, record: Record) -> bool:
+    """Tell from one random sum of the snapshots if they have these coordinates."""
+    if compression.coordinates is None:
+        return True
+    probe = np.random.default_rng(0).standard_normal((1, record.n_samples))
+    field = BlockRecord(record.combine(probe)[0], scales=record.scales)
+    found, expected = norm(field.read(0, 1)), norm(probe @ compression.coordinates)
+    return abs(found - expected) <= 1e-11 * norm(compression.coordinates)
+
+
+def lift(
+    record: Record, compression: Compression, vectors: Array
+) -> tuple[MaybeLazy, MaybeLazy]:
+    """Return vectors of coordinates as fields, and the mask of missing features."""
+    if compression.coordinates is not None:
+        with threads_for(record.n_samples):
+            weights = row_weights(compression.coordinates, vectors)
+        return record.combine(weights)
+    missing = compression.trajectory.missing.reshape(record.field_shape)
+    vectors = _unweighted(record, vectors, missing.ravel())
+    fields = np.where(missing, 0.0, vectors.reshape(len(vectors), *record.field_shape))
+    if record.lazy:
+        from .._input.lazy import da
+
+        return da.from_array(fields), da.from_array(missing)
+    return fields, missing
+
+
+def _unweighted(record: Record, vectors: Array, missing: Array) -> Array:
+    """Return vectors of weighted features in the user's units."""
+    if record.scales is None:
+        return vectors
+    scales = record.scales.ravel()
+    if scales[~missing].all():
+        return vectors / np.where(scales > 0, scales, 1.0)
+    # A feature without weight follows from the sum of snapshots that makes the others.
+    factor = record.with_scales(None).window_factor(1)
+    mixes = np.linalg.lstsq((factor * scales).T, vectors.T, rcond=None)[0].T
+    return np.where(
+        scales > 0, vectors / np.where(scales > 0, scales, 1.0), mixes @ factor
+    )
+
+
+def check_finite(record: Record, result: Array) -> None:
+    """Raise an error if a result of a pass over the record is not finite."""
+    if not np.isfinite(result).all():
+        record.check_finite()
+        raise ValueError("The norm of X overflows double precision. Rescale X.")
+
+
+def _compression(record: Record, coordinates: Array, n_missing: int) -> Compression:
+    n_features = record.n_features - n_missing
+    return Compression(BlockRecord(coordinates), coordinates, n_features, record.eps)

@@ -9,9 +9,11 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import skdmdsp
+from tests import meshes
 from tests.paper import flows
 
 ROOT = Path(__file__).parents[1]
@@ -100,3 +102,19 @@ def test_no_extra_is_imported_with_the_package():
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout.strip() == "[[8.]]", run.stderr
+
+
+@pytest.mark.parametrize("kind", ["pvd", "foam"])
+def test_the_recipe_for_meshes(kind, tmp_path):
+    page = (ROOT / "docs" / "measured-data.md").read_text(encoding="utf-8")
+    recipe = {"np": np}
+    exec(re.search(r"```python\n(import pyvista.*?)```", page, re.S)[1], recipe)
+    edges, times = np.array([0, 1, 3, 7.0]), 0.5 * np.arange(1, 21)
+    wave = np.cos(times[:, None, None] + np.arange(9).reshape(3, 3))
+    path = getattr(meshes, f"write_{kind}")(tmp_path, edges, times, wave)
+    X, found, weights, mesh = recipe["read_series"](path, "U")
+    np.testing.assert_allclose(X, wave, atol=1e-6)
+    np.testing.assert_allclose(weights.ravel(), np.diff(edges))
+    model = skdmdsp.AutoSparseDMD(feature_weight=weights).fit(X, times=found)
+    np.testing.assert_allclose(2 * np.pi * model.frequencies_, [1, -1], rtol=1e-5)
+    assert mesh.cell_centers().points[:, 0].tolist() == [0.5, 2, 5]

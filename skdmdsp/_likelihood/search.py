@@ -4,7 +4,6 @@ One rule decides. A mode stays if noise like the residual's would explain as muc
 a chance below `false_alarm`, divided by the number of places where it was sought.
 """
 
-
 import numpy as np
 
 from .._choice.projection import Projection

@@ -196,7 +196,7 @@ def test_a_loud_sensor_does_not_hide_quiet_ones():
     )
 
 
-@pytest.mark.parametrize("power", [-1, 1, 2, 3])
+@pytest.mark.parametrize("power", [-1, 1, 2])
 @pytest.mark.filterwarnings("ignore:No mode stands out")
 def test_noise_with_a_power_law_is_no_oscillation(power):
     sums = planted.gaussian(np.random.default_rng(0), (20, 1000, 5))

@@ -1,5 +1,7 @@
 """Whether AutoSparseDMD finds what was planted, and how true its error bars are."""
 
+import contextlib
+import io
 import itertools
 import time
 import warnings
@@ -72,7 +74,8 @@ def bopdmd(X, from_dmd):
         X = np.hstack([X[lag : len(X) - 19 + lag] for lag in range(20)])
     try:
         start = np.log(DMD(svd_rank=6).fit(X.T).eigs + 0j) if from_dmd else None
-        model = BOPDMD(svd_rank=6, init_alpha=start).fit(X.T, np.arange(len(X)))
+        with contextlib.redirect_stdout(io.StringIO()):
+            model = BOPDMD(svd_rank=6, init_alpha=start).fit(X.T, np.arange(len(X)))
     except (np.linalg.LinAlgError, ValueError):
         return np.empty(0)
     return model.eigs.imag / (2 * np.pi)

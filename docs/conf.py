@@ -39,5 +39,11 @@ def escape_names(app, what, name, obj, options, lines):
             lines[number] = line.replace("*field_shape", r"\*field_shape")
 
 
+def skip_requests(app, what, name, obj, skip, options):
+    """Leave out set_fit_request and its kin, which scikit-learn's manual describes."""
+    return bool(re.fullmatch(r"set_\w+_request", name)) or None
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", skip_requests)
     app.connect("autodoc-process-docstring", escape_names, priority=100)

@@ -324,7 +324,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             the units of `dt`; `amplitude`, the modulus at the first snapshot; and
             `contribution`, the norm of the mode's term over the record as a
             percentage of the data's. Modes are not orthogonal, so contributions do
-            not add up to 100. `damping_ratio` is −Re λ / |λ|, for λ = log μ.
+            not add up to 100. `damping_ratio` is −Re λ / abs(λ), for λ = log μ.
             `AutoSparseDMD` adds `frequency_error` and `growth_rate_error`. With runs,
             `amplitude` is the root mean square over them.
 

@@ -109,7 +109,9 @@ def test_a_refined_trend_forecasts_from_its_last_window(n_delays):
 
 @pytest.mark.parametrize("n_modes", [None, 15])
 def test_refined_weather_does_not_run_away(n_modes):
-    with xr.open_dataset(f"{iris_sample_data.path}/ostia_monthly.nc") as data:
+    with xr.open_dataset(
+        f"{iris_sample_data.path}/ostia_monthly.nc", decode_timedelta=False
+    ) as data:
         X = data["surface_temperature"].to_numpy()
     forecast = SparseDMD(n_modes=n_modes, refine="full").fit(X[:-7]).forecast(7)
     mean = np.broadcast_to(X[:-7].mean(axis=0), forecast.shape)

@@ -37,7 +37,8 @@ def test_fill_values_in_netcdf(tmp_path, opener, name):
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_fill_values_in_zarr(tmp_path, version):
-    FIELD.to_zarr(tmp_path, encoding={"v": {"_FillValue": -999.0}}, zarr_format=version)
+    encoding = {"v": {"_FillValue": -999.0}}
+    FIELD.to_dataset().to_zarr(tmp_path, encoding=encoding, zarr_format=version)
     model = SparseDMD().fit(zarr.open_array(str(tmp_path / "v")))
     reference.assert_same_model(model, SparseDMD().fit(LAND))
 

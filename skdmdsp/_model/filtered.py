@@ -189,17 +189,17 @@ class FilteredModel(Model):
     def _ends(self, batch: Batch | None) -> tuple[Array, Array]:
         if batch is None:
             return self.knowledge["ends"]
-        if id(batch) not in self._last_ends:
+        if batch not in self._last_ends:
             runs = self._tracks(batch)
             ends = (
                 np.array([run.states[-1] for run in runs]),
                 np.array([run.covariance for run in runs]),
             )
-            self._last_ends[id(batch)] = ends
-        return self._last_ends[id(batch)]
+            self._last_ends[batch] = ends
+        return self._last_ends[batch]
 
     @cached_property
-    def _last_ends(self) -> dict[int, tuple[Array, Array]]:
+    def _last_ends(self) -> dict[Batch, tuple[Array, Array]]:
         """Remember the end of a batch, which a forecast and its spread both need."""
         return {}
 

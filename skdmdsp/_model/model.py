@@ -19,7 +19,7 @@ from .outputs import label_snapshots
 from .scoring import prediction_loss, trajectory_loss
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Batch:
     """New snapshots, checked against a model."""
 

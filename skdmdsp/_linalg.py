@@ -25,6 +25,12 @@ def norm(array: Array) -> float:
     return float(linalg.norm(array.ravel(order="K"), check_finite=False))
 
 
+def energies(rows: Array) -> Array:
+    """Return the squared norm of each row."""
+    parts = np.ascontiguousarray(rows).view(rows.real.dtype)
+    return np.einsum("ij,ij->i", parts, parts)
+
+
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the thin SVD, also of the rare matrix on which the fast driver fails."""
     try:

@@ -11,7 +11,7 @@ import numpy as np
 from .._dmd.rank import signal_rank
 from .._dmd.spectrum import Spectrum, time_courses
 from .._input.record import BLOCK_SIZE, Record, windows
-from .._linalg import TINY, Array, norm, svd
+from .._linalg import TINY, Array, energies, norm, svd
 
 #: Enough principal components to hold the modes that matter in a poor fit.
 _N_COMPONENTS = 12
@@ -91,7 +91,7 @@ def jumps(evidence: Evidence) -> Array:
             if calm.all():
                 break
         rare = 0 < np.mean(~calm) < 0.25
-        typical = np.median((np.abs(series) ** 2).sum(axis=1))
+        typical = np.median(energies(series))
         if rare and errors.max() > 0.1 * typical > 2 * np.median(errors):
             rows = np.flatnonzero(~calm) + n_lags
             return rows[np.diff(rows, prepend=-n_lags - 1) > n_lags]
@@ -110,7 +110,7 @@ def timing_share(evidence: Evidence) -> float:
     rates = vectors * 1j * np.angle(eigs) @ np.linalg.inv(vectors)
     velocity = (series[1:] - residual / 2) @ rates
     along = (velocity.conj() * residual).sum(axis=1).real ** 2
-    along /= np.maximum((np.abs(velocity) ** 2).sum(axis=1), TINY)
+    along /= np.maximum(energies(velocity), TINY)
     chance = 1 / series.shape[1]
     return float((along.sum() / norm(residual) ** 2 - chance) / (1 - chance))
 

@@ -11,7 +11,7 @@ from scipy import fft
 
 from .._dmd.spectrum import Spectrum, log_eigs
 from .._input.record import BLOCK_SIZE, row_spans
-from .._linalg import TINY, Array, unit_rows
+from .._linalg import TINY, Array, energies, unit_rows
 from .projection import Projection
 from .series import Series
 
@@ -150,7 +150,7 @@ def _exchanged(fit: Projection) -> Projection | None:
     gains = power / np.maximum(n_times - explained, 0.05 * n_times)
     if fit.series.real:
         gains[[0, -1]] = 0.0
-    costs = (np.abs(fit.modes) ** 2).sum(axis=1) / (np.abs(fit.unmix) ** 2).sum(axis=1)
+    costs = energies(fit.modes) / energies(fit.unmix)
     weakest = movable[costs[~fit.mirrored][movable].argmin()]
     if gains.max() < 0.5 * costs[~fit.mirrored][weakest]:
         return None

@@ -14,7 +14,7 @@ from scipy import fft, special
 from .._choice.projection import Projection
 from .._choice.series import Series
 from .._input.record import BLOCK_SIZE, row_spans
-from .._linalg import TINY, Array
+from .._linalg import TINY, Array, energies
 from .noise import SMOOTH
 
 #: Running sums of a periodogram, and of the shares of it that a fit has left.
@@ -257,12 +257,6 @@ def surprise(energy: float, size: int, level: Level, real: bool) -> float:
     chance = special.fdtrc(freedom, level.freedom, max(ratio, 0.0))
     # Beyond the range of floats only the order matters.
     return float(-np.log(chance) if chance > 1e-300 else 700 + np.log(ratio))
-
-
-def energies(rows: Array) -> Array:
-    """Return the squared norm of each row."""
-    parts = np.ascontiguousarray(rows).view(rows.real.dtype)
-    return np.einsum("ij,ij->i", parts, parts)
 
 
 def _running(values: Array) -> Array:

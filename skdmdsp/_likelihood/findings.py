@@ -6,8 +6,7 @@ import numpy as np
 
 from .._choice.projection import Projection
 from .._choice.series import Series
-from .._linalg import Array, svd
-from .background import energies
+from .._linalg import Array, energies, svd
 from .errors import standard_errors
 from .forcing import described, with_resonances
 from .lines import MOST_MODES, Rules

@@ -10,8 +10,8 @@ from scipy import fft
 
 from .._choice.series import Series
 from .._dmd.spectrum import time_courses
-from .._linalg import Array
-from .background import Grid, energies
+from .._linalg import Array, energies
+from .background import Grid
 
 
 class Periodogram:

@@ -12,11 +12,11 @@ from .._dmd.rank import requested_rank, signal_rank
 from .._dmd.reduction import reduce_compressed
 from .._dmd.spectrum import eigendecompose, log_eigs
 from .._input.blocks import BlockRecord
-from .._linalg import TINY, Array, norm
+from .._linalg import TINY, Array, energies, norm
 from .._sparse.admm import SolverOptions
 from .._sparse.path import solve_path
 from .._sparse.problem import pose
-from .background import Background, energies
+from .background import Background
 
 #: Sparse DMD sees at most these many rows and leading columns, with enough delays to
 #: make a state of this size.

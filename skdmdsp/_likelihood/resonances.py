@@ -15,8 +15,8 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 from scipy.interpolate import BSpline
 
-from .._linalg import TINY, Array
-from .background import MOST_COLUMNS, energies
+from .._linalg import TINY, Array, energies
+from .background import MOST_COLUMNS
 from .periodogram import Periodogram
 
 #: The numbers of spline coefficients to choose from.

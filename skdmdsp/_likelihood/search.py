@@ -9,7 +9,7 @@ import numpy as np
 from .._choice.projection import Projection
 from .._choice.series import Series
 from .._choice.varpro import minimise
-from .._linalg import Array
+from .._linalg import Array, energies
 from . import proposals
 from .candidates import promising
 from .lines import MOST_MODES, Fitter, Lines, Weights, are_near
@@ -182,7 +182,7 @@ class Search(Fitter):
 
 def _inflation(fit: Projection) -> Array:
     """Return by how much the other groups inflate the variance of each mode."""
-    return (np.abs(fit.unmix) ** 2).sum(axis=1)[~fit.mirrored]
+    return energies(fit.unmix)[~fit.mirrored]
 
 
 def _halves(series: Series, fit: Projection, without: Projection | None = None) -> bool:

@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 from skdmdsp import SparseDMD
 
+from .filters import outputs
 from .models import FOLDER, FORMAT_VERSION, LATER, MONTHS, RECORDS
 
 
@@ -32,6 +33,22 @@ def test_models_saved_in_every_format_still_work(version):
         assert model.get_params()["tol"] == 1e-6
     assert models["frame"].forecast(10).index.tolist() == MONTHS[40:].tolist()
     assert models["field"].forecast(1).dims == ("time", "y", "x")
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.filterwarnings("ignore:No mode stands out")
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_saved_filters_keep_their_attributes_and_forecasts(version):
+    saved = pickle.loads((FOLDER / f"filters{version}.pickle").read_bytes())
+    for name, (model, X, rows, public, expected) in saved.items():
+        for key, value in public.items():
+            np.testing.assert_equal(getattr(model, key), value)
+        for key, value in outputs(model, X, rows).items():
+            then = np.asarray(expected[key])
+            change = np.linalg.norm(np.asarray(value) - then)
+            assert change <= 0.02 * np.linalg.norm(then), (name, key)
+        assert len(model.summary()) == model.n_modes_
+        assert clone(model).fit(X, **rows).n_features_in_ == X.shape[1]
 
 
 def test_an_unfitted_estimator_gains_later_parameters_and_a_later_format_is_refused():

@@ -53,11 +53,31 @@ def progress(
     if not verbose:
         yield lambda done: None
         return
+    with _bar(total=total, desc=label, leave=leave) as bar:
+        yield bar.update
+
+
+@contextmanager
+def counter(verbose: bool, label: str, what: str) -> Iterator[Callable[[int], object]]:
+    """Yield a function that ends a round of unknown number, and shows a count."""
+    if not verbose:
+        yield lambda count: None
+        return
+    with _bar(total=1, desc=label, unit="round", mininterval=0) as bar:
+
+        def report(count: int) -> None:
+            bar.total += 1
+            bar.set_postfix({what: count}, refresh=False)
+            bar.update()
+
+        yield report
+        bar.update()
+
+
+def _bar(**options: Any) -> Any:
     # In a notebook without widgets, tqdm.auto warns and then draws text all the same.
     module = "tqdm.auto" if importlib.util.find_spec("ipywidgets") else "tqdm"
-    tqdm = import_extra(module, "progress").tqdm
-    with tqdm(total=total, desc=label, leave=leave) as bar:
-        yield bar.update
+    return import_extra(module, "progress").tqdm(**options)
 
 
 class _OneThread:

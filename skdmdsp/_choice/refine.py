@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from .._dmd.spectrum import Spectrum, log_eigs
-from .._dmd.summary import summarise_whole
+from .._dmd.summary import leading_columns
 from .._input.record import BLOCK_SIZE, Record, row_spans
 from .._linalg import Array
 from .._sparse.moments import losses
@@ -99,7 +99,7 @@ def _series(trajectory: Record, data_norm: float) -> tuple[Series, Series]:
         return whole, whole
     rows = _ScaledRows(trajectory, data_norm)
     return Series(steps, rows), Series(
-        steps, summarise_whole(trajectory).values[:-1] / data_norm
+        steps, leading_columns(trajectory).values[:-1] / data_norm
     )
 
 

@@ -21,6 +21,8 @@ GROWTH_ALLOWANCE = 100.0
 #: the ratio of signal to residual, beyond which they are noise, within these bounds.
 _MIN_CONDITION, _MAX_CONDITION = 30.0, 1e6
 _MAX_STEPS = 500
+#: A step that gains less than this share of the residual is the last.
+_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,6 @@ class Bounds:
     high: Array
     #: The norm of what varies in time, against which the residual is judged.
     variation: float
-    #: A step that gains less than this share of the residual is the last.
-    tolerance: float = 1e-8
-    max_condition: float = _MAX_CONDITION
 
     def clip(self, logs: Array) -> Array:
         """Return the nearest values within the limits."""
@@ -45,7 +44,7 @@ class Bounds:
     def condition(self, fit: Projection) -> float:
         """Return how alike the time courses of this fit may be."""
         supported = self.variation / max(np.sqrt(fit.value), TINY)
-        return float(np.clip(supported, _MIN_CONDITION, self.max_condition))
+        return float(np.clip(supported, _MIN_CONDITION, _MAX_CONDITION))
 
 
 def parameters(fit: Projection, logs: Array) -> Array:
@@ -91,14 +90,12 @@ def optimise_spectrum(
     return Spectrum(eigs, unit_rows(modes)[0], start.real), converged
 
 
-def minimise(
-    fit: Projection, bounds: Bounds, n_steps: int = _MAX_STEPS
-) -> tuple[Projection, bool]:
+def minimise(fit: Projection, bounds: Bounds) -> tuple[Projection, bool]:
     """Run damped Newton steps within the bounds; also tell whether they settled."""
     damping, started = 1e-2, fit.condition
     low, high = parameters(fit, bounds.low), parameters(fit, bounds.high)
-    for _ in range(n_steps):
-        gradient, hessian, gauss_newton, _ = fit.derivatives
+    for _ in range(_MAX_STEPS):
+        gradient, hessian, gauss_newton = fit.derivatives
         now, to = parameters(fit, fit.logs), fit.directions
         free = np.where(gradient > 0, now > low, now < high)
         if not free.any():
@@ -113,7 +110,7 @@ def minimise(
         while True:
             # Taking |curvature| makes the step leave a saddle instead of seeking it.
             moves = -components / (np.abs(values) + damping)
-            if -moves @ components <= bounds.tolerance * fit.value + 1e-30:
+            if -moves @ components <= _TOLERANCE * fit.value + 1e-30:
                 return fit, True
             step = np.zeros(len(gradient))
             step[free] = vectors @ moves / scales
@@ -122,7 +119,7 @@ def minimise(
             if trial.value < fit.value and trial.condition <= limit:
                 break
             damping = max(5 * damping, 1e-6)
-        stalled = fit.value - trial.value < 10 * bounds.tolerance * fit.value
+        stalled = fit.value - trial.value < 10 * _TOLERANCE * fit.value
         fit, damping = trial, max(damping / 5, 1e-12)
         if stalled:
             return fit, True

@@ -17,11 +17,11 @@ from .._input.record import Record, Snapshots
 from .._input.sampling import Sampling
 from .._input.validation import frame_library
 from .._linalg import Array, MaybeLazy
-from .._model.filtered import Knowledge
+from .._model.filtered import FilterState
 from .._model.modes import Modes
 
 #: The layout of the private fitted attributes, by which a pickle can be migrated.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class InputAttributes(TypedDict):
@@ -80,8 +80,11 @@ class AutoAttributes(InputAttributes, ModelAttributes):
     frequency_errors_: Array
     growth_rate_errors_: Array
     forcing_: str
-    _knowledge: Knowledge
+    driven_: Array
+    _filter: FilterState
     _scatter: MaybeLazy
+    _components: MaybeLazy
+    _leftovers: MaybeLazy
 
 
 def input_attributes(
@@ -130,35 +133,6 @@ def model_attributes(
         "_steadier": modes.steadier,
         "_branches": modes.branches,
     }
-
-
-def migrated(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the state of a stored estimator, fitted or not, in the current format."""
-    state = {"feature_weight": None} | state
-    if state.get("_format_version", FORMAT_VERSION) > FORMAT_VERSION:
-        raise ValueError(
-            "This model was saved by a later release of skdmdsp. Upgrade to open it."
-        )
-    if state.get("_format_version") != 1:
-        return state
-    state = _from_format_1(state)
-    if "_saved" in state:
-        saved = state["_saved"]
-        state["_saved"] = saved | {
-            "parameters": {"feature_weight": None} | saved["parameters"],
-            "attributes": _from_format_1(saved["attributes"]),
-            "channel_limit": None,
-            "noise": 0.0,
-            "corner": None,
-        }
-        return state
-    return state | {"_steadier": None, "_branches": None}
-
-
-def _from_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
-    kept = {name: value for name, value in attributes.items() if name != "_n_samples"}
-    sampling = asdict(Sampling(attributes["_n_samples"]))
-    return kept | {"_format_version": 2, "_sampling": sampling, "_scales": None}
 
 
 def assign(estimator: BaseEstimator, attributes: Mapping[str, object]) -> None:

@@ -7,20 +7,21 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from .._dmd.cost import warn_if_slow
-from .._dmd.summary import summarise
+from .._dmd.summary import Summary, summarise
 from .._input.record import Snapshots
 from .._input.sampling import Sampling, read_sampling
-from .._input.validation import as_record
+from .._input.validation import as_record, in_kind
 from .._input.weights import read_weights
-from .._likelihood.findings import Answer
-from .._likelihood.study import Question, study
+from .._likelihood.study import Result, SearchSettings, study
 from .._linalg import Array
-from .._model.assembly import assemble
+from .._model.assembly import Assembled, assemble, with_courses
 from .._model.filtered import FilteredModel
-from .._runtime import progress, restoring_threads, threads_for, warn
+from .._model.modes import Modes
+from .._model.noise import Filter, learn_filter
+from .._runtime import counter, restoring_threads, threads_for, warn
 from .attributes import AutoAttributes, assign, input_attributes, model_attributes
 from .base import ModalEstimator
-from .parameters import checked_question
+from .parameters import checked_search
 
 #: What a search takes for each row, roughly, on two ordinary cores.
 _SECONDS_A_ROW = 1e-5
@@ -29,13 +30,13 @@ _SECONDS_A_ROW = 1e-5
 class AutoSparseDMD(ModalEstimator):
     """The modes that are really in a record, with error bars and no tuning.
 
-    Sparse DMD proposes modes. A likelihood fit, in noise that may be coloured and
-    correlated, then moves, adds and removes them. A mode stays if noise like that near
-    its frequency would explain as much with a chance below `false_alarm`, allowing for
-    all the places where it was sought.
+    The record is modelled as a level, some exponentials, some modes that random forcing
+    drives, and noise with memory. One penalised likelihood compares all such models. A
+    mode stays if noise would gain as much with a chance below `false_alarm`, allowing
+    for all the places where it was sought. The units of a feature do not matter.
 
     Rows of `X` are snapshots in time order. They may have gaps and uneven steps.
-    `transform`, `predict` and `forecast` start from a Kalman filter of the modal state.
+    `transform`, `predict` and `forecast` start from a Kalman filter of that model.
 
     Parameters
     ----------
@@ -82,7 +83,11 @@ class AutoSparseDMD(ModalEstimator):
         Their standard errors; 0 for a value that is fixed, such as the mean's.
 
     forcing_ : {"none", "noise"}
-        "noise" if that was asked for, or if noise keeps some mode ringing.
+        "noise" if that was asked for, or if noise keeps some oscillation ringing.
+
+    driven_ : ndarray of bool, of shape (n_modes_,)
+        Whether random forcing drives each mode. At zero frequency that is a level with
+        a trend or a wander.
 
     eigs_ : ndarray of shape (n_modes_,)
         The eigenvalues μ for a step of `dt`.
@@ -125,6 +130,7 @@ class AutoSparseDMD(ModalEstimator):
     frequency_errors_: Array
     growth_rate_errors_: Array
     forcing_: str
+    driven_: Array
 
     def __init__(
         self,
@@ -180,7 +186,7 @@ class AutoSparseDMD(ModalEstimator):
         self : object
             The fitted estimator.
         """
-        question, dt = checked_question(self.get_params()), float(self.dt)
+        settings, dt = checked_search(self.get_params()), float(self.dt)
         record = as_record(X, verbose=bool(self.verbose))
         scales = read_weights(self.feature_weight, X, record.field_shape)
         labels, sampling = read_sampling(X, record.n_samples, runs, times, dt=dt)
@@ -192,24 +198,44 @@ class AutoSparseDMD(ModalEstimator):
             "a shorter stretch, or means over blocks of rows",
         )
         summary = summarise(record.with_scales(scales))
-        with threads_for(0), progress(self.verbose, "Search", 1) as advance:
-            answer = study(summary, sampling, question)
-            advance(1)
-        noise = self.forcing == "noise" or any(mode.driven for mode in answer.modes)
-        fit = assemble(summary, sampling, answer.modes, noise, record.lazy)
-        _warn_of(answer, question, sampling)
+        with threads_for(0), counter(self.verbose, "Search", "modes") as report:
+            result = study(summary, sampling, settings, report)
+        model, noise_filter = _fitted(summary, sampling, result, settings.n_modes)
+        _warn_of(result, len(model.errors), settings, dt)
 
-        errors = fit.knowledge["errors"] / dt
+        dynamics, driven = model.trajectory.dynamics, model.trajectory.driven
+        noise = self.forcing == "noise" or bool(dynamics.logs.imag[driven].any())
+        basis, missing, scatter, components, leftovers = in_kind(
+            record.lazy,
+            *vars(model.regression).values(),
+            noise_filter.components,
+            noise_filter.leftovers,
+        )
+        modes = Modes(
+            dynamics.eigs, basis, missing, model.factor, 1, branches=dynamics.logs
+        )
+        amplitudes = (
+            model.root_mean_squares + 0j
+            if noise
+            else dynamics.to_coefficients(model.trajectory.firsts) + 0j
+        )
         attributes: AutoAttributes = {
             **seen,
             **model_attributes(
-                fit.modes, fit.amplitudes, fit.contributions, fit.loss, dt
+                modes,
+                amplitudes[0] if sampling.starts is None else amplitudes,
+                model.contributions,
+                model.loss,
+                dt,
             ),
-            "frequency_errors_": errors.imag / (2 * np.pi),
-            "growth_rate_errors_": errors.real.copy(),
+            "frequency_errors_": model.errors.imag / dt / (2 * np.pi),
+            "growth_rate_errors_": model.errors.real / dt,
             "forcing_": "noise" if noise else "none",
-            "_knowledge": fit.knowledge,
-            "_scatter": fit.scatter,
+            "driven_": driven.copy(),
+            "_filter": noise_filter.state,
+            "_scatter": scatter,
+            "_components": components,
+            "_leftovers": leftovers,
         }
         assign(self, attributes)
         return self
@@ -222,8 +248,27 @@ class AutoSparseDMD(ModalEstimator):
     def _model(self) -> FilteredModel:
         plain = super()._model()
         return FilteredModel(
-            **vars(plain), knowledge=self._knowledge, scatter=self._scatter
+            **vars(plain),
+            state=self._filter,
+            scatter=self._scatter,
+            components=self._components,
+            leftovers=self._leftovers,
         )
+
+
+def _fitted(
+    summary: Summary, sampling: Sampling, result: Result, budget: int | None
+) -> tuple[Assembled, Filter]:
+    """Fit the fields and the filter; across gaps, again with the filter's courses."""
+    for _ in range(2):
+        with threads_for(summary.record.n_features if summary.scales is None else 0):
+            model = assemble(summary, sampling, result, budget)
+        with threads_for(0):
+            noise_filter = learn_filter(summary, result, model)
+        if noise_filter.smoothed is None:
+            break
+        result = with_courses(result, model.trajectory.dynamics, noise_filter.smoothed)
+    return model, noise_filter
 
 
 def _check_length(sampling: Sampling) -> None:
@@ -234,27 +279,27 @@ def _check_length(sampling: Sampling) -> None:
         )
 
 
-def _warn_of(answer: Answer, question: Question, sampling: Sampling) -> None:
-    if answer.outlier is not None:
-        rows = np.flatnonzero(np.isclose(sampling.steps(), answer.outlier, 1e-9, 1e-3))
+def _warn_of(result: Result, n_modes: int, settings: SearchSettings, dt: float) -> None:
+    if not result.n_supported:
         warn(
-            f"Row {' or '.join(map(str, rows[:8]))} of X is further from the model "
-            "than all others together, which hides weak modes and widens the errors. "
-            "If it holds an outlier or a fill value, set that to NaN."
-        )
-    if not answer.n_supported:
-        warn(
-            "No mode stands out of the noise, so the model predicts zero: X looks like "
+            f"No mode stands out of the noise{', so the model predicts zero' * (not result.coloured)}: X looks like "
             "noise alone. If you expected modes, check that its rows are in time "
             f"order, or use a longer record or a higher false_alarm (now "
-            f"{question.false_alarm:g})."
+            f"{settings.false_alarm:g})."
         )
-    elif not answer.modes:
+    elif not n_modes:
         warn(
             "No mode is left, so the model predicts zero: those that the record "
             "supports lie outside frequency_range, or n_modes has no room for a pair."
         )
-    if not answer.complete:
+    if result.missed:
+        listed = ", ".join(f"{frequency / dt:.5g}" for frequency in result.missed[:5])
+        warn(
+            f"The residual keeps a strong peak at the frequency {listed}, which no mode "
+            "explains. Its frequency or size may change over the record: fit a shorter "
+            "stretch, and leave forcing and constraint at their defaults."
+        )
+    if not result.complete:
         warn(
             "The search ended while it was still finding modes, so weaker ones may be "
             "missing, and the errors may be too small. The record may be no sum of a "

@@ -21,7 +21,7 @@ from .._model.model import Model
 from .._model.modes import Modes, complex_modes, expand
 from .._model.outputs import field_labels, restacked
 from .._runtime import import_extra
-from .attributes import migrated
+from .migrations import migrated
 from .parameters import check_parameters
 
 
@@ -325,8 +325,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             `contribution`, the norm of the mode's term over the record as a
             percentage of the data's. Modes are not orthogonal, so contributions do
             not add up to 100. `damping_ratio` is −Re λ / abs(λ), for λ = log μ.
-            `AutoSparseDMD` adds `frequency_error` and `growth_rate_error`. With runs,
-            `amplitude` is the root mean square over them.
+            `AutoSparseDMD` adds `frequency_error`, `growth_rate_error` and `driven`.
+            With runs, `amplitude` is the root mean square over them.
 
         Examples
         --------

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dmd.rank import Rank
-from .._likelihood.study import Question
+from .._likelihood.study import SearchSettings
 from .._runtime import import_extra
 from .._sparse.admm import SolverOptions
 
@@ -150,7 +150,7 @@ _AUTO_RULES: dict[str, tuple[str, list[Any]]] = {
 }
 
 
-def checked_question(parameters: Mapping[str, Any]) -> Question:
+def checked_search(parameters: Mapping[str, Any]) -> SearchSettings:
     """Check the result of AutoSparseDMD's `get_params`, and put it in steps of dt."""
     check_parameters(parameters, _AUTO_RULES)
     n_modes, band = parameters["n_modes"], parameters["frequency_range"]
@@ -161,7 +161,7 @@ def checked_question(parameters: Mapping[str, Any]) -> Question:
         )
     if band is not None:
         band = tuple(float(edge) * parameters["dt"] for edge in band)
-    return Question(
+    return SearchSettings(
         None if n_modes == "auto" else int(n_modes),
         parameters["constraint"],
         band,

@@ -22,7 +22,7 @@ from .._runtime import restoring_threads, threads_for
 from .._sparse.moments import losses
 from .._sparse.path import Path
 from .._sparse.problem import Problem, pose
-from .attributes import assign, migrated
+from .attributes import assign
 from .decomposition import Decomposition, check_refinement, decompose_input
 from .diagnostics import warn_if_unconverged
 from .fitting import (
@@ -30,6 +30,7 @@ from .fitting import (
     path_gammas,
     trace_path,
 )
+from .migrations import migrated
 from .parameters import Settings
 from .poor_fits import warn_if_poor
 from .sparse_dmd import SparseDMD

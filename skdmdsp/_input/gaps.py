@@ -27,6 +27,20 @@ class Observed:
         overlaps = None if self.overlaps is None else self.overlaps[rows]
         return Observed(self.projections[rows], self.whole[rows], overlaps)
 
+    @property
+    def share(self) -> float:
+        """Return how much of the frame is seen, on average over the rows."""
+        if self.overlaps is None or not self.overlaps.size:
+            return float(self.whole.mean())
+        return float(np.einsum("tii->ti", self.overlaps).real.mean())
+
+    def turned(self, turn: Array) -> "Observed":
+        """Return the same in the frame `turn`* Q."""
+        overlaps = (
+            None if self.overlaps is None else turn.conj().T @ self.overlaps @ turn
+        )
+        return Observed(self.projections @ turn, self.whole, overlaps)
+
     def view(self, rows: Array) -> Array:
         """Return what the gaps would let be seen of other rows in the same frame."""
         if self.overlaps is None:

@@ -58,6 +58,13 @@ def computed(*arrays: MaybeLazy) -> tuple[Array, ...]:
     return compute(*arrays)
 
 
+def in_kind(lazy: bool, *arrays: MaybeLazy) -> tuple[MaybeLazy, ...]:
+    """Return arrays as Dask arrays if `lazy`, whether or not they had to be computed."""
+    if not lazy:
+        return arrays
+    return tuple(map(import_extra("dask.array", "dask").asarray, arrays))
+
+
 def frame_library(X: object) -> str | None:
     """Return the name of the library whose data frame `X` is, if any."""
     libraries = ("pandas", "polars")

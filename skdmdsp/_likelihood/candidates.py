@@ -1,90 +1,291 @@
-"""Choose the peaks of a residual that are worth a fit."""
+"""Where in a residual another mode might be, by the score test."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft, ndimage
 
-from .._choice.series import Series
-from .._linalg import Array
-from . import proposals
-from .background import surprise
-from .lines import Lines, are_near
+from .._input.record import BLOCK_SIZE, row_spans
+from .._linalg import TINY, Array
+from .exponentials import Term
+from .likelihood import Fit
+from .spectrum import MOST_DAMPING, room
 
-#: A peak is tried if its surprise is this near to the threshold: fitting raises it.
-_PROMISING = 5.5
-#: So is one with this share of the residual, which others like it may be hiding.
-_LARGE = 0.1
-#: So many candidates enter together, as each hides the others in its background.
-_LOOK_AHEAD = 3
-#: At uneven times, a peak with this share of the highest may be the true one.
+#: A candidate is worth a fit with this share of its penalty, since fitting raises it.
+_PROMISING = 0.6
+#: The bins whose median is the level of the noise, if other lines crowd the spectrum.
+_CROWD = 33
+#: Decay times that are scanned differ by this factor.
+_DECAY_RATIO = 5.0
+#: Sparse times are scanned on a grid with this many points in the shortest period.
+_POINTS_PER_PERIOD = 10
+#: At sparse times, a peak with this share of the highest may be the true one.
 _RIVAL = 0.6
+#: A round tries at most so many new exponentials.
+_MOST_AT_ONCE = 24
 
 
-class _Peak(NamedTuple):
-    gain: float
-    evidence: float
+@dataclass(frozen=True)
+class Candidate:
+    """A mode that is not fitted yet."""
+
     log: complex
-    size: int
+    #: The score statistic, which is about its gain in the log-likelihood, and that
+    #: over what it must gain.
+    score: float
+    merit: float
 
 
-def promising(lines: Lines) -> tuple[Array, Array]:
-    """Return log μ and the size of each group to try next."""
-    series, threshold = lines.fitter.series, lines.fitter.threshold
-    found = [] if lines.is_exact else _peaks(lines)
-    chosen = (
-        _apart(found, series, threshold) if series.on_grid else _source(found, lines)
+def exponentials(fit: Fit) -> list[Candidate]:
+    """Return the steady and the decaying exponentials that stand out, best first."""
+    rules, series = fit.rules, fit.rules.series
+    weighted = fit.data.transform.inverse(fit.residual * (fit.roots**2 / series.halves))
+    if not series.present.all():
+        weighted *= series.present
+    found, decay = _maxima(fit, weighted, 0.0), series.span / _DECAY_RATIO
+    while rules.constraint != "neutral" and series.density and decay > 1.5:
+        found += _maxima(fit, weighted, 1 / decay)[:2]
+        decay /= _DECAY_RATIO
+    return sorted(found, key=lambda candidate: -candidate.score)
+
+
+def as_terms(fit: Fit, found: list[Candidate]) -> list[Term]:
+    """Return the terms to try for these candidates."""
+    if found and not fit.rules.series.density:
+        return _source(fit, found)
+    return verified(fit, [fit.rules.term(candidate.log) for candidate in found])
+
+
+def promising(fit: Fit, found: list[Candidate]) -> list[Candidate]:
+    """Choose the candidates to fit together: none is a lobe or an echo of another."""
+    series = fit.rules.series
+    found = [candidate for candidate in found if candidate.merit > _PROMISING]
+    if not series.density:
+        return found
+    chosen: list[Candidate] = []
+    echo = _echo(fit)
+    for candidate in found:
+        apart = not any(_is_lobe(candidate, other, series.span) for other in chosen)
+        if not chosen or (apart and candidate.score > echo * chosen[0].score):
+            chosen.append(candidate)
+    return chosen[:_MOST_AT_ONCE]
+
+
+def verified(fit: Fit, terms: list[Term]) -> list[Term]:
+    """Keep the terms that gain enough in a linear fit, for the scan is approximate."""
+    if not terms:
+        return []
+    level = [old for old in fit.exponentials if old.term.is_level]
+    known = [old.term for old in level]
+    found = (
+        fit.without(level)
+        .projection(known + terms, fit.roots)
+        .exponentials()[len(known) :]
     )
-    if found:
-        # In a steep spectrum the highest peak need not be the one that stands out.
-        clearest = max(found, key=lambda peak: peak.evidence)
-        known = any(are_near(clearest.log, peak.log, series) for peak in chosen)
-        if not known and clearest.evidence > max(threshold, 2 * chosen[0].evidence):
-            chosen.append(clearest)
-    logs = np.array([peak.log for peak in chosen], complex)
-    return logs, np.array([peak.size for peak in chosen], int)
+    gains = [new.wald * new.inflation for new in found]
+    least = _echo(fit) * max(gains) if fit.rules.series.seen is not None else 0
+    return [
+        new.term
+        for new, gain in zip(found, gains, strict=True)
+        if gain >= max(_PROMISING**2 * fit.penalty(new), least)
+    ]
 
 
-def _peaks(lines: Lines) -> list[_Peak]:
-    """Return the peaks that might stand once fitted, highest first."""
-    fitter, found = lines.fitter, []
-    damped = fitter.rules.constraint != "neutral"
-    logs, gains = proposals.peaks(lines.fit, lines.background, damped)
-    for proposed, gain in zip(logs, gains, strict=True):
-        for log, size in zip(*fitter.admissible(np.array([proposed])), strict=True):
-            level = lines.background.level(log).without(gain)
-            evidence = surprise(size * gain, size, level, fitter.series.real)
-            clear = evidence > fitter.threshold - _PROMISING
-            large = size * gain > _LARGE * lines.fit.value
-            if (clear or large) and gain > lines.floor:
-                found.append(_Peak(gain, evidence, log, size))
-    return sorted(found, key=lambda peak: -peak.gain)
+def _echo(fit: Fit) -> float:
+    """Return the share of a line's energy that gaps can echo at any distance."""
+    series = fit.rules.series
+    n_values = series.n_rows.max() * (
+        1 if series.seen is None else series.seen.mean() / series.present.mean()
+    )
+    return float(
+        np.clip((series.span / n_values - 1) ** 2, 0.05 * (series.density > 1), 1)
+    )
 
 
-def _apart(peaks: list[_Peak], series: Series, threshold: float) -> list[_Peak]:
-    """Return the highest peaks that are not side lobes of each other."""
-    chosen: list[_Peak] = []
-    # Gaps echo a peak at any distance, by at most this share of its energy.
-    echo = (series.span / len(series.steps) - 1) ** 2
-    for peak in peaks:
-        wanted = len(chosen) < _LOOK_AHEAD or peak.evidence > 2 * threshold
-        wanted &= not chosen or peak.gain > 2 * echo * chosen[0].gain
-        if wanted and not any(_is_lobe(peak, other, series) for other in chosen):
-            chosen.append(peak)
-    return chosen
+def humps(fit: Fit) -> list[Candidate]:
+    """Return the bands in which the periodogram most exceeds the spectrum."""
+    series, data = fit.rules.series, fit.periodogram
+    sums, counts = (
+        np.r_[0, np.cumsum(part)] for part in (data.sums / fit.density, data.counts)
+    )
+    found, width = [], 3
+    while width < len(sums) / 3:
+        stride = width // 4 + 1
+        masses = (counts[width:] - counts[:-width])[::stride] + TINY
+        ratios = np.maximum((sums[width:] - sums[:-width])[::stride] / masses, 1)
+        centres, half = (
+            data.angles[width // 2 :: stride][: len(ratios)],
+            width * data.resolution / 2,
+        )
+        scores = masses * (ratios - 1 - np.log(ratios)) / fit.rules.threshold
+        scores *= half < MOST_DAMPING * room(centres, series.real)
+        tops = (scores == ndimage.maximum_filter1d(scores, 9)) & (
+            scores > _PROMISING / 2
+        )
+        for at in np.flatnonzero(tops):
+            log = complex(-half, centres[at]) * series.density
+            found.append(Candidate(log, scores[at] * fit.rules.threshold, scores[at]))
+        width = 2 * width - 1
+    chosen: list[Candidate] = []
+    for hump in sorted(found, key=lambda hump: -hump.score):
+        if all(
+            abs((hump.log - other.log).imag) > -(hump.log + other.log).real
+            for other in chosen
+        ):
+            chosen.append(hump)
+    return chosen[:_MOST_AT_ONCE]
 
 
-def _source(peaks: list[_Peak], lines: Lines) -> list[_Peak]:
-    """Return one peak, as uneven times echo it anywhere, with any harmonics."""
-    tones = [peak for peak in peaks if peak.log.imag and not peak.log.real]
-    rivals = [peak.log.imag for peak in tones if peak.gain > _RIVAL * peaks[0].gain]
-    if len(rivals) < 2:
-        return peaks[:1]
-    turns = proposals.among_aliases(lines.fit, np.array(rivals))
-    return [tones[0]._replace(log=1j * turn) for turn in turns]
+def peak_at(fit: Fit, log: complex) -> Array:
+    """Return log h, log g and θ of a peak that covers the excess in this band."""
+    series = fit.rules.series
+    band = slice(*(series.bin_of(log.imag + log.real * np.array([1, -1])) + (0, 1)))
+    ratios, angles = fit.power[band] / fit.density[band] + TINY, series.angles[band]
+    centre = np.average(angles, weights=ratios**2)
+    width = np.average(np.abs(angles - centre), weights=ratios) + np.pi / series.n_slots
+    top = np.average(ratios, weights=1 / (1 + ((angles - centre) / width) ** 4))
+    others = fit.spectrum.heights(replace(fit.periodogram, angles=np.array([centre])))[
+        :, 0
+    ].sum()
+    return np.array(
+        [np.log(max(1.3 * top - 1, 1) * (1 + others)), np.log(width), centre]
+    )
 
 
-def _is_lobe(peak: _Peak, of: _Peak, series: Series) -> bool:
-    """Tell whether a mode at the higher peak could leak half of what is here."""
-    first, second = (1 / series.span + 2 * abs(p.log.real) for p in (peak, of))
-    distance = (peak.log.imag - of.log.imag) ** 2 + (first + second) ** 2 / 4
-    return peak.gain * distance < 8 * first * second * of.gain
+def _maxima(fit: Fit, weighted: Array, rate: float) -> list[Candidate]:
+    """Return the local maxima over frequency of the score, at one rate of decay."""
+    series = fit.rules.series
+    angles, power = _scan(fit, weighted, rate)
+    at, weights = series.bin_of(angles), fit.roots**2 / series.halves * fit.left
+    if not series.density:
+        weights = fit.roots**2 / series.halves
+    width = int(rate * series.span) | 1
+    weights = np.maximum(ndimage.uniform_filter1d(weights, width), weights)
+    single = (
+        series.real & (np.abs(np.sin(angles)) < 1e-9) & (series.on_grid | (angles == 0))
+    )
+    scores = power / weights[at] / (1 + single)
+    padded = np.r_[0, scores, 0]
+    tops = np.flatnonzero(
+        (scores > padded[:-2]) & (scores >= padded[2:]) & ((angles != 0) | (rate > 0))
+    )
+    tops = tops[np.argsort(-scores[tops])[: 2 if rate else 8 * _MOST_AT_ONCE]]
+    n_independent = fit.data.n_independent[at[tops]]
+    sizes = 1 + (series.real & ~single[tops])
+    typical = n_independent * len(fit.residual)
+    # Lines raise the spectrum under each other. The median is blind to a few of them.
+    around = np.clip(
+        at[tops, None] + np.arange(_CROWD) - _CROWD // 2, 0, len(weights) - 1
+    )
+    level = np.median(fit.power[around] / (fit.density * fit.left)[around], axis=1)
+    level = (level / (1 - 0.3 / typical)) ** (series.density > 0 and not rate)
+    merits = (scores[tops] / np.maximum(np.sqrt(level), level / 1.5) - typical / 2) / (
+        fit.penalty_at(at[tops], sizes) - typical / 2
+    )
+    logs = (1j * angles[tops] - rate).tolist()
+    return list(map(Candidate, logs, scores[tops], merits))
+
+
+def _scan(fit: Fit, weighted: Array, rate: float) -> tuple[Array, Array]:
+    """Return frequencies ω, and |Σ u(t) exp(−(rate + i ω) t)|² over the envelope's."""
+    series, top = fit.rules.series, fit.rules.top
+    density = series.density or _POINTS_PER_PERIOD * top / (2 * np.pi)
+    stop = int(3 * density / rate) + 1 if rate else None
+    envelope = np.exp(-rate * series.times[..., :stop]) * series.present[..., :stop]
+    norms = np.sqrt((envelope**2).sum(axis=2, keepdims=True) + 1e-9)
+    weighted = weighted[..., :stop] * (envelope / norms)
+    if not series.density:
+        spread = np.zeros(
+            (*weighted.shape[:2], int(series.span * density) + 1), weighted.dtype
+        )
+        for run, times in enumerate(
+            np.broadcast_to(series.times[:, 0], weighted[:, 0].shape)
+        ):
+            np.add.at(
+                spread[run].T, np.round(times * density).astype(int), weighted[run].T
+            )
+        weighted = spread
+    rows = weighted.reshape(-1, weighted.shape[2])
+    length = 2 * fft.next_fast_len(rows.shape[1], series.real)
+    transform, axis = (
+        (fft.rfft, fft.rfftfreq) if series.real else (fft.fft, fft.fftfreq)
+    )
+    power = sum(
+        (np.abs(transform(rows[first:last], length)) ** 2).sum(axis=0)
+        for first, last in row_spans(len(rows), BLOCK_SIZE // 4 // length + 1)
+    )
+    angles = 2 * np.pi * density * axis(length)
+    if not series.real:
+        angles, power = fft.fftshift(angles), fft.fftshift(power)
+    inside = np.abs(angles) <= top * (1 + 1e-12)
+    return np.minimum(angles[inside], top), power[inside]
+
+
+def _is_lobe(candidate: Candidate, of: Candidate, span: float) -> bool:
+    """Tell whether a mode at the higher candidate could leak half of what is here."""
+    first, second = (1 / span + 2 * abs(one.log.real) for one in (candidate, of))
+    distance = (candidate.log.imag - of.log.imag) ** 2 + (first + second) ** 2 / 4
+    return candidate.score * distance < 8 * first * second * of.score
+
+
+def _source(fit: Fit, found: list[Candidate]) -> list[Term]:
+    """Return the likeliest of rival aliases, with those of its harmonics that help.
+
+    Sparse times echo a tone at frequencies that fit it about as well. Its harmonics
+    echo elsewhere than at the multiples of those, so they tell which is the source.
+    """
+    rules, series = fit.rules, fit.rules.series
+    n_rows, level = (
+        series.n_rows.sum(),
+        [old for old in fit.exponentials if old.term.is_level],
+    )
+    base = fit.without(level)
+
+    def terms(turns: Array) -> list[Term]:
+        return [_unbounded(rules.term(1j * turn), turn, series.span) for turn in turns]
+
+    def criterion(turns: Array) -> float:
+        misfit = base.projection(
+            [old.term for old in level] + terms(turns), fit.roots
+        ).misfit
+        unwanted = not rules.wanted[0] <= turns[0] <= rules.wanted[1]
+        return (
+            n_rows / 2 * np.log(misfit + TINY)
+            + len(turns) * np.log(n_rows)
+            + unwanted * rules.threshold
+        )
+
+    rivals = [
+        one.log.imag
+        for one in found[:_MOST_AT_ONCE]
+        if one.score > _RIVAL * found[0].score
+    ]
+    multiples = [
+        np.arange(1, count + 1)
+        for count in range(1, 4)
+        if count == 1 or 8 * count < n_rows
+    ]
+    offsets = np.linspace(-np.pi / 2, np.pi / 2, 5) / series.span
+    rivals = [
+        min((turn + offsets)[:, None] * multiples[-1], key=criterion)[0]
+        for turn in rivals
+    ]
+    return terms(
+        min(
+            (turn * multiple for turn in rivals for multiple in multiples),
+            key=criterion,
+        )
+    )
+
+
+def _unbounded(term: Term, turn: float, span: float) -> Term:
+    """Let a harmonic beyond the highest frequency be fitted where it is."""
+    if term.low.imag <= turn <= term.high.imag:
+        return term
+    reach = 2j * np.pi / span
+    return replace(
+        term,
+        log=1j * turn,
+        low=term.low.real + 1j * turn - reach,
+        high=term.high.real + 1j * turn + reach,
+    )

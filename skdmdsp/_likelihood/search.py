@@ -1,191 +1,426 @@
-"""Find the exponentials that a series supports.
+"""Find the model of a series that has the best penalised likelihood.
 
-One rule decides. A mode stays if noise like the residual's would explain as much with
-a chance below `false_alarm`, divided by the number of places where it was sought.
+At any frequency there may be an exponential, a driven mode, both or neither. Every
+move of the search fits one of those answers, and is kept only if it wins.
 """
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from .._choice.projection import Projection
-from .._choice.series import Series
-from .._choice.varpro import minimise
-from .._linalg import Array, energies
-from . import proposals
-from .candidates import promising
-from .lines import MOST_MODES, Fitter, Lines, Weights, are_near
+from .._input.record import BLOCK_SIZE
+from .._linalg import Array
+from . import candidates
+from .exponentials import Exponential, Term
+from .likelihood import Fit, Rules, fit_anew
+from .spectrum import MOST_DAMPING, STIFF, room
+from .start import sparse_dmd
+from .weights import weigh
 
-_MAX_ROUNDS = 60
-#: Of exact modes that are more alike than this, the weakest are lost in rounding.
-_EXACT_CONDITION = 1e6
+#: The time of a fit grows with the cube of this number of modes.
+MOST_MODES = 128
+_MOST_PEAKS = 24
+_MOST_ROUNDS = 40
+#: An exponential is put to the test of a fit without it, unless it seems to gain this
+#: many times its penalty and others inflate its variance by less than this too.
+_SAFE = 2.0
 #: No real system is linear to this share of its variation. Modes that the record does
 #: not resolve from others, and that add less, only describe how those drift.
 _FAINT = 1e-3
-#: The same holds for a mode that decays so many times within the record.
-_BRIEF = 20.0
+#: A trial that loses by less than so many penalties may choose its background anew.
+_NEAR_MISS = 2.0
+#: A record is free of noise if sparse DMD's modes leave this share of its variation.
+_NOISELESS = 1e-16
+_MOST_ALIKE = 1e11
+#: Filled values have settled when no log μ moves by about this share of its error.
+_FILLED = 0.5
+#: The last fit goes on until a step gains less than this in the log-likelihood.
+_POLISHED = 1e-6
+#: Beside the mean, a mode with less than this log μ over the record is a straight line.
+_STRAIGHT = 0.2
+#: The mean and its slope.
+_LEVEL = [Term(0j), Term(0j, ramp=True)]
 
 
-class Search(Fitter):
-    """The moves of the search: they add modes, and remove them."""
+class Search:
+    """The moves of the search, and its memory of those that lost."""
 
-    def run(self) -> Lines:
-        """Start from sparse DMD, then add and remove until nothing changes."""
-        logs, noiseless = proposals.sparse_dmd(self.series, self.rules.precision)
-        if noiseless:  # Then no row need be spared for measuring the noise.
-            self.capacity = min(int(np.median(self.series.counts)) - 1, MOST_MODES)
-        logs, sizes = self.admissible(logs)
-        if noiseless and (exact := self.exact(logs, sizes)) is not None:
-            return exact
-        mean = Projection(self.series, np.zeros(1, complex), np.ones(1, int))
-        lines = self.reweighted(Lines(self, mean, Weights(self.series)))
-        lines = self.pruned(self.extended(lines, logs, sizes))
-        return self.polished(self.completed(lines))
-
-    def exact(self, logs: Array, sizes: Array) -> Lines | None:
-        """Return the fit of the needed modes, if they leave only rounding."""
-        moving = np.abs(logs) * self.series.span > 1e-6
-        logs, sizes = np.r_[0j, logs[moving]], np.r_[1, sizes[moving]]
-        if sizes.sum() > self.capacity:
-            return None
-        lines = self.fitted(Weights(self.series), logs, sizes)
-        if not lines.is_exact:
-            return None
-        while len(lines.fit.logs) > 1:
-            fit = lines.fit
-            weakest = 1 + fit.costs()[1:].argmin()
-            rest = np.delete(fit.logs, weakest), np.delete(fit.sizes, weakest)
-            leaner = self.fitted(lines.weights, *rest)
-            if not leaner.is_exact and fit.condition < _EXACT_CONDITION:
-                break
-            lines = leaner
-        self.floor = max(self.floor, 2 * lines.fit.value)
-        return lines
-
-    def completed(self, lines: Lines) -> Lines:
-        """Add the peaks of the residual for as long as some of them stay."""
-        for _ in range(_MAX_ROUNDS):
-            grown = self.extended(lines, *promising(lines))
-            if grown is lines:
-                return lines
-            trial = self.pruned(grown)
-            before = Projection(trial.fit.series, lines.fit.logs, lines.fit.sizes)
-            more = trial.fit.sizes.sum() > lines.fit.sizes.sum()
-            # A gain below one row's share of the residual is the old fit found again.
-            if trial.fit.value >= before.value * (1 - 1 / len(self.series.steps)):
-                return lines
-            if not more and trial.fit.value > 0.9 * before.value:
-                return trial
-            lines = trial
+    def __init__(
+        self, rules: Rules, scales: Array | None, report: Callable[[Fit], object]
+    ) -> None:
+        self.rules, self.scales, self.report = rules, scales, report
+        series = rules.series
+        # Each mode takes one value of each column, and one more for its eigenvalue.
+        n_columns = series.values.shape[0] * series.values.shape[1]
+        self.capacity = min(
+            int(2 / 3 * series.n_rows.max() / (1 + 1 / n_columns)), MOST_MODES
+        )
+        self.lost: list[tuple[str, complex, float]] = []
+        #: Whether the search ended by itself.
         self.settled = False
-        return lines
 
-    def polished(self, lines: Lines) -> Lines:
-        """Let the last fit settle, however long that takes."""
-        bounds = self.bounds(lines.fit.series, lines.fit.logs, lines.fit.sizes)
-        fit, settled = minimise(lines.fit, bounds)
-        self.settled &= settled
-        if fit is lines.fit:
-            return lines
-        return self.fitted(lines.weights, fit.logs, fit.sizes)
-
-    def without_idle_mean(self, lines: Lines, ringing: bool) -> Lines | None:
-        """Remove the mean unless it stands too; None if that leaves no exponential.
-
-        `ringing` tells whether there are resonances as well.
-        """
-        fit = lines.fit
-        if lines.surprises[0] >= self.threshold and _inflation(fit)[0] < 1.1:
-            return lines
-        # Slow noise can make any mean doubtful, but a forecast needs a level.
-        slow = lines.weights.memory > 0 and not lines.is_exact
-        if len(fit.logs) == 1:
-            needed = slow and (not ringing or _halves(self.series, fit))
-            return lines if needed else None
-        trial = self.fitted(lines.weights, fit.logs[1:], fit.sizes[1:])
-        if lines.surprise(0j, 1, trial.fit.value - fit.value) >= self.threshold:
-            return lines
-        if slow and _halves(self.series, fit, trial.fit):
-            return lines
-        return trial if lines.is_exact else self._leanest(trial)
-
-    def extended(self, lines: Lines, logs: Array, sizes: Array) -> Lines:
-        """Add those candidates that there is room for, and that are not there yet."""
-        known, counts = list(lines.fit.logs), list(lines.fit.sizes)
-        logs = self.bounds(self.series, logs, sizes).clip(logs)
-        for log, size in zip(logs, sizes, strict=True):
-            others = np.array([*known, log.conjugate()] if size == 2 else known)
-            distinct = np.abs(others - log).min() * self.series.span > 0.1
-            if distinct and sum(counts) + size <= self.capacity:
-                known.append(log)
-                counts.append(size)
-        if len(known) == len(lines.fit.logs):
-            return lines
-        return self.fitted(lines.weights, np.array(known), np.array(counts))
-
-    def pruned(self, lines: Lines) -> Lines:
-        """Remove what does not stand, the weakest first.
-
-        Newcomers are judged under the weights from before they came. Otherwise a few
-        slow modes could take the memory out of red noise, and vouch for each other.
-        """
-        for _ in range(_MAX_ROUNDS):
-            lines = self.reweighted(self._leanest(lines))
-            if (leaner := self._leaner(lines)) is None:
-                break
-            lines = leaner
-        return lines
-
-    def _leanest(self, lines: Lines) -> Lines:
-        while (leaner := self._leaner(lines)) is not None:
-            lines = leaner
-        return lines
-
-    def _leaner(self, lines: Lines) -> Lines | None:
-        """Return a fit with fewer modes that is not significantly worse, if one is."""
-        fit, span = lines.fit, self.series.span
-        order = np.argsort(lines.surprises, kind="stable")
-        order = order[(fit.logs[order] != 0) & (len(order) > 1)]
-        weak: list[int] = []
-        for group in order[lines.surprises[order] < self.threshold]:
-            # Neighbours may stand once the weakest of them is gone.
-            if not any(
-                are_near(fit.logs[group], fit.logs[other], self.series)
-                for other in weak
-            ):
-                weak.append(group)
-        if 0 < len(weak) < len(fit.logs):
-            return self.fitted(
-                lines.weights, np.delete(fit.logs, weak), np.delete(fit.sizes, weak)
+    def run(self) -> Fit:
+        """Start from sparse DMD, and make moves until none wins."""
+        rules = self.rules = replace(self.rules, stiff=self.rules.may_drive)
+        logs, noiseless = sparse_dmd(rules.series, rules.precision)
+        start = [
+            rules.term(log)
+            for log in logs.tolist()
+            if abs(log) * rules.series.span > 1e-6
+        ]
+        fit = self.reweighted(None, _LEVEL[: 1 + (self.capacity > 3)])
+        if noiseless and (exact := self.exact(fit, start)) is not None:
+            self.settled = True
+            return self.with_plain_level(exact)
+        fit = fit.with_spectrum(select=True)
+        fit = self.grown(fit, candidates.verified(fit, self.admitted(fit, start)))
+        for _ in range(_MOST_ROUNDS):
+            before = fit = self.converged(
+                self.reweighted(fit, fit.terms), _MOST_ROUNDS // 8
             )
-        # Modes that are alike can stand in for each other, once they may move.
-        alike = _inflation(fit) > 2
-        faint = 0.0 if lines.is_exact else (_FAINT * fit.series.variation) ** 2
-        costs = fit.costs()
-        for group in order:
-            log, size = fit.logs[group], fit.sizes[group]
-            trials = []
-            axis = np.pi * round(log.imag / np.pi) if self.series.on_grid else 0.0
-            slow = abs(log.imag - axis) < max(np.pi / span, abs(log.real))
-            if size == 2 and slow and self.rules.constraint != "neutral":
-                logs, sizes = fit.logs.copy(), fit.sizes.copy()
-                logs[group], sizes[group] = complex(log.real, axis), 1
-                trials.append((logs, sizes))
-            if alike[group] or (costs[group] < faint and -log.real * span > _BRIEF):
-                trials.append((np.delete(fit.logs, group), np.delete(fit.sizes, group)))
-            for logs, sizes in trials:
-                trial = self.fitted(lines.weights, logs, sizes)
-                rise = trial.fit.value - fit.value
-                evidence = lines.surprise(log, fit.sizes.sum() - sizes.sum(), rise)
-                if rise < faint or evidence < self.threshold:
-                    return trial
+            fit = self.pruned(fit)
+            found = self.untried(
+                "line", candidates.promising(fit, candidates.exponentials(fit))
+            )
+            fit = self.grown(fit, candidates.as_terms(fit, found))
+            if rules.may_drive and not fit.is_exact:
+                fit = self.without_peaks(self.with_peaks(fit))
+            self.report(fit)
+            if self.rules.stiff and len(fit.spectrum.peaks) <= len(
+                before.spectrum.peaks
+            ):
+                self.rules = replace(rules, stiff=False)
+                if len(fit.spectrum.background) >= STIFF:
+                    continue
+            if fit is before:
+                self.settled = True
+                break
+        return self.converged(self.with_plain_level(fit), _MOST_ROUNDS)
+
+    def reweighted(self, fit: Fit | None, terms: list[Term]) -> Fit:
+        """Fit everything again, with the weights that the residual calls for."""
+        series = self.rules.series
+        roots = fit.roots if fit else np.ones(len(series.angles))
+        data = weigh(series, terms, roots, self.scales, fit is not None)
+        return fit_anew(self.rules, data, data.terms, fit)
+
+    def converged(self, fit: Fit, n_turns: int) -> Fit:
+        """Fill the gaps of single columns and fit, in turn, until nothing moves."""
+        series = self.rules.series
+        for _ in range(n_turns * (series.seen is not None)):
+            # What rests on its own filled values would hold the others back.
+            weak = [
+                old
+                for old in fit.exponentials
+                if not old.term.is_level and old.wald < fit.penalty(old)
+            ]
+            weak = sorted(weak, key=lambda old: old.wald / fit.penalty(old))[
+                : len(weak) // 2 + 1
+            ]
+            before = [old.term for old in fit.exponentials if old not in weak]
+            fit = self.reweighted(fit, before)
+            moves = [
+                abs(new.term.log - old.log) * np.sqrt(new.wald * new.term.seen)
+                for new, old in zip(fit.exponentials, before, strict=True)
+            ]
+            if not weak and max(moves, default=0) * series.span < _FILLED:
+                break
+        return fit
+
+    def exact(self, fit: Fit, terms: list[Term]) -> Fit | None:
+        """Return the fit of those terms that are needed, if they leave only rounding."""
+        terms = [_LEVEL[0], *terms]
+        if _size(terms) >= self.rules.series.n_rows.max():
+            return None
+        fit = self.converged(fit_anew(self.rules, fit.data, terms, None), _MOST_ROUNDS)
+        floor = 2 * max(fit.rounding, fit.power.mean())
+        if not fit.is_exact and _NOISELESS * fit.variation < fit.counts.sum():
+            return None
+        while len(fit.terms) > 1:
+            weakest = min(fit.exponentials[1:], key=lambda old: old.wald)
+            leaner = fit_anew(
+                self.rules,
+                fit.data,
+                [term for term in fit.terms if term is not weakest.term],
+                None,
+            )
+            # Of modes that are too much alike, the weakest are lost in rounding.
+            if (
+                leaner.power.mean() > floor
+                and max(old.inflation for old in fit.exponentials) < _MOST_ALIKE
+            ):
+                break
+            fit = leaner
+        return fit_anew(
+            replace(
+                self.rules, precision=np.sqrt(fit.power.mean() / fit.data.mean_power)
+            ),
+            fit.data,
+            fit.terms,
+            None,
+        )
+
+    def grown(self, fit: Fit, terms: list[Term]) -> Fit:
+        """Add these terms together, since they hide each other, and keep what wins."""
+        if not (new := self.admitted(fit, terms)):
+            return fit
+        trial = fit.changed(add=new)
+        trial = self.pruned(trial.with_spectrum(select=True), set(fit.exponentials))
+        # A mere refit of the same model gains a little too.
+        margin = self.rules.threshold * (_size(trial.terms) == _size(fit.terms))
+        return self.better(fit, trial, margin)
+
+    def admitted(self, fit: Fit, terms: list[Term]) -> list[Term]:
+        """Return those terms that there is room for, and that are not there yet."""
+        known, room_left = list(fit.terms), self.capacity - _size(fit.terms)
+        room_left = min(room_left, max(BLOCK_SIZE // self.rules.series.n_slots, 4))
+        new: list[Term] = []
+        for term in terms:
+            distinct = all(
+                abs(term.log - old.log) * self.rules.series.span > 0.1
+                or term.ramp != old.ramp
+                for old in known
+            )
+            if distinct and _size([*new, term]) <= room_left:
+                new.append(term)
+                known.append(term)
+        return new
+
+    def pruned(self, fit: Fit, tested: set[Exponential] | None = None) -> Fit:
+        """Remove the exponentials that do not pay their penalty, the weakest first."""
+        tested = set(tested or ())
+        while untested := [
+            old
+            for old in fit.exponentials
+            if old not in tested and (old.term.ramp or not old.term.is_level)
+        ]:
+            untested.sort(key=lambda old: old.wald / fit.penalty(old))
+            weak: list[Exponential] = []
+            faint = 0 if fit.is_exact else _FAINT**2 * fit.variation
+            for old in untested:
+                # Neighbours may stand once the weakest of them is gone.
+                near = any(
+                    self.rules.are_near(old.term.log, other.term.log) for other in weak
+                )
+                if (
+                    old.wald < max(fit.penalty(old), faint * (old.inflation > _SAFE))
+                    and not near
+                ):
+                    weak.append(old)
+            if weak:
+                fit = fit.changed(drop=weak)
+                continue
+            if still := [old for old in untested if self.plainer(old.term)][:1]:
+                fit = fit.changed(
+                    drop=still,
+                    add=self.admitted(
+                        fit.without(still), [self.plainer(still[0].term)]
+                    ),
+                )
+                continue
+            for old, gain in zip(untested, _expected_gains(fit, untested), strict=True):
+                tested.add(old)
+                winners = (
+                    self.better(fit, trial) for trial in self.simpler(fit, old, gain)
+                )
+                before, fit = (
+                    fit,
+                    next((winner for winner in winners if winner is not fit), fit),
+                )
+                if fit is not before:
+                    break
+        return fit
+
+    def plainer(self, term: Term) -> Term | None:
+        """Return the real mode or the slope that a term has turned into, if it has."""
+        if term.size == 2 and term.log.imag <= max(
+            abs(term.log.real) / 4, term.low.imag
+        ):
+            return self.rules.term(complex(term.log.real))
+        if not term.is_level and abs(term.log) * self.rules.series.span < _STRAIGHT:
+            return _LEVEL[1]
         return None
 
+    def simpler(self, fit: Fit, old: Exponential, gain: float) -> Iterator[Fit]:
+        """Yield the fit without a doubtful exponential, or with a real one for a pair."""
+        log, series = old.term.log, self.rules.series
+        if gain < _SAFE * fit.penalty(old) or old.inflation > _SAFE:
+            yield fit.changed(drop=[old])
+        axis = np.pi * round(log.imag / np.pi) * series.on_grid
+        slow = abs(log.imag - axis) < max(2 * np.pi / series.span, abs(log.real))
+        real = self.rules.term(complex(log.real or -1 / series.span, axis))
+        if old.term.size == 2 and slow and real.log != 0:
+            yield fit.changed(drop=[old], add=[real])
 
-def _inflation(fit: Projection) -> Array:
-    """Return by how much the other groups inflate the variance of each mode."""
-    return energies(fit.unmix)[~fit.mirrored]
+    def with_peaks(self, fit: Fit) -> Fit:
+        """Try a driven mode at each hump or cluster: with, and for, its exponentials."""
+        for hump in self.untried("peak", candidates.humps(fit) + _clusters(fit)):
+            inside = _inside(fit, hump.log)
+            if len(fit.spectrum.peaks) >= _MOST_PEAKS:
+                break
+            best = fit
+            for drop in dict.fromkeys(map(tuple, (inside, inside[1:], []))):
+                start = candidates.peak_at(fit.without(drop), hump.log)
+                trial = fit.changed(
+                    drop,
+                    peaks=np.vstack([fit.spectrum.peaks, start]),
+                    around=[hump.log],
+                )
+                winner = self.better(best, trial)
+                if winner is not best and _are_peaks(winner)[-1]:
+                    best = winner
+            fit = best
+        return fit
+
+    def without_peaks(self, fit: Fit) -> Fit:
+        """Try each driven mode against nothing, and against exponentials in its band."""
+        for index in reversed(range(len(fit.spectrum.peaks))):
+            log, sound = fit.peak_logs[index], _are_peaks(fit)[index]
+            height = float(np.exp(fit.spectrum.peaks[index, 0]))
+            if sound and not self.untried(
+                "no peak", [candidates.Candidate(log, height, 0)]
+            ):
+                continue
+            trial = fit.changed(
+                peaks=np.delete(fit.spectrum.peaks, index, axis=0), around=[log]
+            )
+            winner = self.better(fit, trial) if sound else trial
+            fit = self.as_exponentials(fit, trial, log) if winner is fit else winner
+        return fit
+
+    def as_exponentials(self, fit: Fit, bare: Fit, log: complex) -> Fit:
+        """Add exponentials in place of a peak, while they halve what it leads by."""
+        trial, lead = bare, -bare.gain(fit)
+        for _ in range(3):
+            near = [
+                one
+                for one in candidates.exponentials(trial)
+                if self.rules.are_near(one.log, log)
+            ]
+            if not (
+                terms := self.admitted(
+                    trial,
+                    candidates.as_terms(trial, candidates.promising(trial, near)[:4]),
+                )
+            ):
+                break
+            trial = trial.changed(add=terms)
+            before, lead = lead, -trial.gain(fit)
+            if lead < len(terms) * self.rules.threshold:
+                winner = self.better(fit, self.pruned(trial, set(fit.exponentials)))
+                if winner is not fit:
+                    return winner
+            if lead > before / 2:
+                break
+        return fit
+
+    def with_plain_level(self, fit: Fit) -> Fit:
+        """Drop the slope and the mean unless they pay, or try a decay in their place."""
+        fit = self.grown(fit, _LEVEL[1:]) if not fit.is_exact else fit
+        level = [old for old in fit.exponentials if old.term.is_level]
+        trials = [fit.changed(drop=level, around=[0j])]
+        decay = self.rules.term(complex(-1 / self.rules.series.span))
+        if len(level) > 1 and decay.log:
+            trials.append(fit.changed(drop=level, add=[decay]))
+        for trial in reversed(trials):
+            trial = trial.with_spectrum(select=True)
+            # Slow noise can make any mean doubtful, but not one that is most of the record.
+            grows = any(
+                term.log.real > 0 and not term.log.imag
+                for term in trial.terms
+                if term not in fit.terms
+            )
+            if trial.gain(fit) > self.rules.threshold * grows and (
+                trial.power.sum() < 2 * fit.power.sum()
+                or any(term.is_level for term in trial.terms)
+            ):
+                fit = trial
+        if fit.residual.shape[1] > 1 and fit.terms and not fit.is_exact:
+            fit = fit.refitted(fit.exponentials, settled=_POLISHED)
+            fit = self.reweighted(fit, fit.terms)
+        return fit.refitted(fit.exponentials, settled=_POLISHED)
+
+    def better(self, fit: Fit, trial: Fit, margin: float = 0.0) -> Fit:
+        """Return the trial if it wins, if need be with another order of background."""
+        gain, plain = trial.gain(fit), len(trial.spectrum.background) == 1
+        rivals = len(trial.spectrum.background) < 6 or len(trial.spectrum.peaks) != len(
+            fit.spectrum.peaks
+        )
+        if gain <= margin and (
+            plain or (rivals and gain > -_NEAR_MISS * self.rules.threshold)
+        ):
+            trial = trial.with_spectrum(select=True)
+            gain = trial.gain(fit)
+        return trial if gain > margin else fit
+
+    def untried(
+        self, kind: str, found: list[candidates.Candidate]
+    ) -> list[candidates.Candidate]:
+        """Return and remember those candidates that have not lost much as they are."""
+        slack = np.pi / self.rules.series.span
+        fresh = [
+            one
+            for one in found
+            if not any(
+                kind == tried
+                and abs(one.log - log) < slack + abs(log.real) / 2
+                and 0.5 <= (one.score + 1) / (score + 1) <= 1.5
+                for tried, log, score in self.lost
+            )
+        ]
+        if self.rules.series.density:
+            self.lost += [(kind, one.log, one.score) for one in fresh]
+        return fresh
 
 
-def _halves(series: Series, fit: Projection, without: Projection | None = None) -> bool:
-    """Tell whether a fit leaves half as much of the plain series as another."""
-    rest = Projection(series, without.logs, without.sizes).value if without else 1.0
-    return 2 * Projection(series, fit.logs, fit.sizes).value < rest
+def _size(terms: list[Term]) -> int:
+    return sum(term.size for term in terms)
+
+
+def _expected_gains(fit: Fit, exponentials: list[Exponential]) -> Array:
+    """Turn Wald statistics into likelihood ratios, as if S rested on so many bins."""
+    series, data = fit.rules.series, fit.periodogram.pooled(fit.spectrum.peaks)
+    at = series.bin_of(np.array([old.term.log.imag for old in exponentials]))
+    rows = fit.spectrum.log_density(replace(data, angles=series.angles[at]))[1]
+    n_bins = 1 / (rows * (fit.spectrum.covariance(data) @ rows)).sum(axis=0)
+    if series.density:  # Redder noise could stand in for a slow mode.
+        n_bins = np.minimum(
+            n_bins, (np.abs(at - series.bin_of(0.0)) + 2) * fit.counts[at] * 2
+        )
+    return n_bins * np.log1p(np.array([old.wald for old in exponentials]) / n_bins)
+
+
+def _inside(fit: Fit, log: complex) -> list[Exponential]:
+    """Return the oscillations in the band of a peak, the largest first."""
+    reach = 2 * np.pi / fit.rules.series.span - log.real
+    found = [
+        old
+        for old in fit.exponentials
+        if old.term.log.imag
+        and abs(old.term.log.imag - log.imag) < 1.5 * reach + abs(old.term.log.real)
+    ]
+    return sorted(found, key=lambda old: -old.wald)
+
+
+def _clusters(fit: Fit) -> list[candidates.Candidate]:
+    """Return bands around oscillations that are close, as those of one peak are."""
+    series, found = fit.rules.series, []
+    turns = np.sort([term.log.imag for term in fit.terms if term.log.imag])
+    close = 2 * np.pi * 3 / series.span
+    for group in np.split(turns, np.flatnonzero(np.diff(turns) > close) + 1):
+        if len(group) > 1:
+            log = complex(-(np.ptp(group) + close) / 2, (group[0] + group[-1]) / 2)
+            found.append(candidates.Candidate(log, len(group), 0))
+    return found
+
+
+def _are_peaks(fit: Fit) -> Array:
+    """Mask the peaks that oscillate, and stand out of the scatter at their top."""
+    series, (_, widths, centres) = fit.rules.series, fit.spectrum.peaks.T
+    narrow = np.exp(widths) < 0.99 * MOST_DAMPING * room(centres, series.real)
+    heights = fit.spectrum.heights(fit.periodogram.pooled(fit.spectrum.peaks))[:, 0]
+    tops = (heights / (1 + heights.sum(axis=0) - heights)).max(axis=1, initial=0)
+    return narrow & (
+        tops**2 * fit.data.n_independent[series.bin_of(centres * series.density)] > 1
+    )

@@ -1,30 +1,34 @@
-"""From the summary of a record to its modes: lay out the series, search, and select."""
+"""From the summary of a record to its modes: lay out the series, search, and report."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
 
-from .._choice.series import Series
 from .._dmd.summary import Summary
 from .._input.sampling import Sampling
-from .._linalg import Array, norm
-from .findings import Answer, can_ring, find_modes, within_budget
-from .lines import Rules
+from .._linalg import Array
+from . import candidates
+from .estimates import Estimate, estimates
+from .likelihood import Fit, Rules
+from .search import MOST_MODES, Search
+from .series import lay_out
 from .short_runs import find_in_short_runs
 
 #: A run needs so many rows to be fitted beside the others with modes of its own.
 _SHORTEST_RUN = 12
-#: Each of several runs brings at most so many leading columns.
-_COLUMNS_PER_RUN = 32
 #: Times this near to whole multiples of their usual step are on its grid.
 _ON_GRID = 1e-4
 #: A search of uneven times covers at most so many bins of frequency.
 _MOST_BINS = 2e6
+#: A peak of the residual is strong if it has this many times the spectrum's power, and
+#: twice the gain that a mode needs.
+_STRONG = 5.0
 
 
 @dataclass(frozen=True)
-class Question:
+class SearchSettings:
     """What the user asks of a record, with frequencies in cycles a step of dt."""
 
     n_modes: int | None
@@ -34,50 +38,106 @@ class Question:
     false_alarm: float
 
 
-def study(summary: Summary, sampling: Sampling, question: Question) -> Answer:
-    """Return the modes that the summary supports, with log μ for a step of dt."""
+@dataclass(frozen=True)
+class Result:
+    """The modes of a record, for a step of dt, and what may be wrong with them."""
+
+    modes: list[Estimate]
+    #: How many groups the record supports, before the range and the budget.
+    n_supported: int
+    #: The columns of the summary, with what the model expects at their gaps.
+    columns: Array
+    #: Whether the noise has any memory.
+    coloured: bool = False
+    #: Whether the search ended by itself, with room for more.
+    complete: bool = True
+    #: The frequencies of strong peaks that are left in the residual.
+    missed: list[float] = field(default_factory=list)
+
+
+def study(
+    summary: Summary,
+    sampling: Sampling,
+    settings: SearchSettings,
+    report: Callable[[int], object],
+) -> Result:
+    """Return the modes that the summary supports; `report` their number on the way."""
     values, (steps, unit) = summary.values, own_steps(sampling)
     counts = np.add.reduceat(~np.isnan(values).all(axis=1), sampling.edges[:-1])
-    long, series = counts >= min(_SHORTEST_RUN, counts.sum()), None
+    long = counts >= min(_SHORTEST_RUN, counts.sum())
+    low, high = (
+        2 * np.pi * unit * np.array(settings.frequency_range or (-np.inf, np.inf))
+    )
     if 2 * counts[long].sum() < counts.sum():
-        _refuse_for_short_runs(values, sampling, question)
-        found = find_in_short_runs(values / norm(values), sampling, summary.eps)
-        answer = Answer(found, len(found))
+        _refuse_for_short_runs(
+            values, np.diff(steps)[sampling.followed()[:-1]], settings
+        )
+        found = find_in_short_runs(summary, sampling, settings.false_alarm)
+        result = Result(found, len(found), values)
     else:
-        spans = list(compress(sampling.spans, long))
-        # Without gaps the columns are principal components, so the first few suffice.
-        few = len(spans) > 1 and not np.isnan(values).any()
-        series = side_by_side(
-            values[:, : _COLUMNS_PER_RUN if few else None], steps, spans
+        top = _highest_frequency(summary, steps, (low, high))
+        series = lay_out(
+            values, steps, list(compress(sampling.spans, long)), top / (2 * np.pi)
         )
-        series = replace(series, values=series.values / norm(series.values))
-        rules = _rules(series, question, unit, summary.eps)
-        answer = find_modes(series, rules, question.forcing, len(spans))
-    chosen = answer.modes
-    if question.frequency_range is not None:
-        low, high = 2 * np.pi * unit * np.array(question.frequency_range)
-        # A mode that the edge of the band has stopped belongs outside it.
-        edge = 1e-12 * (series is not None and not series.on_grid)
-        chosen = [
-            mode
-            for mode in chosen
-            if not mode.log.imag or low + edge <= mode.log.imag <= high - edge
-        ]
-    if question.n_modes is not None:
-        chosen = within_budget(series, chosen, question.n_modes)
+        rules = Rules(
+            series,
+            settings.false_alarm,
+            settings.constraint,
+            settings.forcing,
+            top,
+            (low, high),
+            summary.eps,
+        )
+        if settings.forcing == "noise" and not rules.may_drive:
+            raise ValueError(
+                "forcing='noise' needs a spectrum, but these times are too sparse to "
+                "show one. Use forcing='auto', or label distant stretches as runs."
+            )
+        result = _searched(
+            Search(rules, summary.scales, lambda fit: report(fit.n_modes)), values
+        )
     modes = [
-        replace(
-            mode,
-            log=mode.log / unit,
-            error=mode.error / unit,
-            shape=np.pad(mode.shape, (0, values.shape[1] - len(mode.shape))),
-        )
-        for mode in chosen
+        replace(mode, log=mode.log / unit, error=mode.error / unit)
+        for mode in result.modes
+        if not mode.log.imag or low <= mode.log.imag <= high
     ]
-    outlier = answer.outlier
-    if outlier is not None:
-        outlier = (outlier + steps[~np.isnan(values).all(axis=1)].min()) * unit
-    return replace(answer, modes=modes, outlier=outlier)
+    missed = [
+        turn / (2 * np.pi * unit) for turn in result.missed if low <= turn <= high
+    ]
+    return replace(result, modes=modes, missed=missed)
+
+
+def _searched(search: Search, values: Array) -> Result:
+    fit = search.run()
+    series, n_samples = fit.rules.series, len(values)
+    found = estimates(fit, n_samples)
+    if series.seen is not None:
+        values = np.where(
+            np.isnan(values),
+            series.by_row(fit.data.filled * series.present, n_samples),
+            values,
+        )
+    coloured = not fit.spectrum.is_flat
+    complete = search.settled and fit.n_modes < MOST_MODES - 1
+    return Result(
+        found, len(found), values, coloured and not fit.is_exact, complete, _missed(fit)
+    )
+
+
+def _missed(fit: Fit) -> list[float]:
+    """Return Im log μ of the strong peaks in the residual, the strongest first."""
+    series, ratios, turns = fit.rules.series, fit.power / fit.density, []
+    for one in candidates.exponentials(fit) + candidates.humps(fit) * (
+        series.density > 0
+    ):
+        first, last = series.bin_of(one.log.imag + one.log.real * np.array([1, -1]))
+        strong = (
+            not series.density or ratios[max(first - 1, 0) : last + 2].mean() > _STRONG
+        )
+        new = not any(fit.rules.are_near(one.log, 1j * turn) for turn in turns)
+        if one.merit > 2 and one.log.imag and strong and new:
+            turns.append(one.log.imag)
+    return turns
 
 
 def own_steps(sampling: Sampling) -> tuple[Array, float]:
@@ -88,78 +148,61 @@ def own_steps(sampling: Sampling) -> tuple[Array, float]:
     lapses = np.diff(steps)[sampling.followed()[:-1]]
     unit = np.sort(lapses)[(len(lapses) - 1) // 2]
     multiples = np.round(lapses / unit)
-    if multiples.min() >= 1 and np.abs(lapses / unit / multiples - 1).max() < _ON_GRID:
-        unit = lapses.sum() / multiples.sum()
+    if multiples.min() >= 1 and np.abs(lapses / unit - multiples).max() < 0.5:
+        # The mean step is more exact than the median, which rounding may have moved.
+        unit = (
+            lapses.sum() / multiples.sum()
+            if np.abs(lapses / unit - multiples).max() < 0.25
+            else unit
+        )
         if np.abs(steps / unit - np.round(steps / unit)).max() < _ON_GRID:
             return np.round(steps / unit), float(unit)
     return steps / unit, float(unit)
 
 
-def side_by_side(values: Array, steps: Array, spans: list[slice]) -> Series:
-    """Return these runs as the columns of one series, less the rows that all lack."""
-    if len(spans) == 1:
-        times, table = steps[spans[0]], values[spans[0]]
-    else:
-        times = np.unique(np.concatenate([steps[span] for span in spans]))
-        table = np.full((len(times), len(spans), values.shape[1]), np.nan, values.dtype)
-        for run, span in enumerate(spans):
-            table[np.searchsorted(times, steps[span]), run] = values[span]
-        table = table.reshape(len(times), -1)
-    seen = ~np.isnan(table)
-    if seen.all():
-        return Series(times, table)
-    rows = seen.any(axis=1)
-    times, table, seen = times[rows], np.nan_to_num(table[rows]), seen[rows]
-    return Series(times - times[0], table, None if seen.all() else seen)
+def _highest_frequency(
+    summary: Summary, steps: Array, wanted: tuple[float, float]
+) -> float:
+    """Return the radians a step up to which modes are sought, or say why none can be.
 
-
-def _rules(series: Series, question: Question, unit: float, eps: float) -> Rules:
-    """Return the rules of the search, or say why the question cannot be served.
-
-    On a grid every frequency is fitted, so that no strong tone leaks into the range.
+    Every lower frequency is fitted, so that no strong tone leaks into the range.
     """
-    band = (0.0 if series.real else -0.5, 0.5)
-    if question.frequency_range is not None:
-        low, high = unit * np.array(question.frequency_range)
-        if series.real and low < 0:
-            raise ValueError(
-                "frequency_range must not be negative for real data, whose modes come "
-                "in pairs of ± one frequency. Start it at 0."
-            )
-        if not series.on_grid:
-            band = (
-                low if np.isfinite(low) else min(-0.5, 2 * high),
-                high if np.isfinite(high) else max(0.5, 2 * low),
-            )
-        elif low >= 0.5 or high <= -0.5:
-            raise ValueError(
-                "frequency_range lies beyond the Nyquist frequency, half the rate of "
-                "the rows, where even steps show nothing. Check its unit, and dt."
-            )
-    if max(map(abs, band)) * series.span > max(_MOST_BINS, len(series.steps)):
+    (low, high), top = wanted, np.pi
+    if np.isrealobj(summary.values) and -np.inf < low < 0:
+        raise ValueError(
+            "frequency_range must not be negative for real data, whose modes come "
+            "in pairs of ± one frequency. Start it at 0."
+        )
+    if np.any(steps != np.round(steps)):
+        edges = [abs(edge) for edge in wanted if np.isfinite(edge)]
+        top = (
+            max(edges)
+            if len(edges) == 2
+            else max([np.pi, *(2 * edge for edge in edges)])
+        )
+        top = max(top, np.pi * (steps.max() < _MOST_BINS))
+    elif low >= np.pi or high <= -np.pi:
+        raise ValueError(
+            "frequency_range lies beyond the Nyquist frequency, half the rate of "
+            "the rows, where even steps show nothing. Check its unit, and dt."
+        )
+    if top / (2 * np.pi) * steps.max() > max(_MOST_BINS, len(steps)):
         raise ValueError(
             "The times are so sparse, or frequency_range so wide, that more than "
             f"{_MOST_BINS:,.0f} frequencies would have to be searched. Give a lower "
             "frequency_range, or label distant stretches as runs."
         )
-    rules = Rules(question.false_alarm, question.constraint, band, eps)
-    if question.forcing == "noise" and not can_ring(series, rules):
-        raise ValueError(
-            "forcing='noise' needs a spectrum, but these times are too sparse to show "
-            "one. Use forcing='auto', or label distant stretches as runs."
-        )
-    return rules
+    return float(top)
 
 
 def _refuse_for_short_runs(
-    values: Array, sampling: Sampling, question: Question
+    values: Array, lapses: Array, settings: SearchSettings
 ) -> None:
     faults = {
         "gaps": np.isnan(values).any(),
-        "uneven times": sampling.uneven is not None
-        and np.ptp(np.diff(sampling.uneven)[sampling.followed()[:-1]]) > 1e-9,
-        "a constraint": question.constraint is not None,
-        "forcing='noise'": question.forcing == "noise",
+        "uneven times": np.any(lapses != 1),
+        "a constraint": settings.constraint is not None,
+        "forcing='noise'": settings.forcing == "noise",
     }
     for fault, present in faults.items():
         if present:

@@ -1,9 +1,8 @@
-"""Build a model from eigenvalues: its modes in the user's features, and its filter."""
+"""Build a model from the search's result: its modes in the user's features."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from .._dmd.summary import Summary
 from .._input.blocks import BlockRecord
@@ -11,225 +10,294 @@ from .._input.gaps import GappyRecord
 from .._input.record import Record
 from .._input.regression import Courses, Regression
 from .._input.sampling import Sampling
-from .._input.validation import computed, is_lazy
-from .._likelihood.findings import Finding
-from .._linalg import Array, MaybeLazy, norm, svd, unit_rows
-from .._runtime import threads_for
+from .._input.validation import computed
+from .._likelihood.estimates import Estimate
+from .._likelihood.study import Result
+from .._linalg import TINY, Array, norm, triangular_factor, unit_rows
 from .amplitudes import course, fit_amplitudes, run_energies
 from .dynamics import Dynamics
-from .filtered import Knowledge
-from .learning import learn
 from .modes import Modes, observe
 from .scoring import percentage
 
 #: Rounds in which the modes of several runs and their amplitudes are fitted in turn.
 _N_ROUNDS = 6
+#: The noise of a feature shows in so many more values than there are modes.
+_FEWEST_VALUES = 10
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """The coordinates of some modes at every row of a record."""
+
+    dynamics: Dynamics
+    sampling: Sampling
+    driven: Array
+    #: The amplitudes of the exponentials, one row a run; zero for driven modes.
+    starts: Array
+    #: The coordinates of the driven modes.
+    stored: Array
+
+    @property
+    def courses(self) -> Courses:
+        """Return the coordinates, whose rows are made when they are sliced."""
+        steady = course(self.dynamics, self.starts, self.sampling)
+
+        def rows(span: slice) -> Array:
+            coordinates = steady[span]
+            coordinates[:, self.driven] = self.stored[span]
+            return coordinates
+
+        return Courses(rows, self.sampling.n_samples)
+
+    @property
+    def firsts(self) -> Array:
+        """Return the coordinates at the first row of each run."""
+        coordinates = self.dynamics.to_coordinates(self.starts).copy()
+        coordinates[:, self.driven] = self.stored[self.sampling.edges[:-1]]
+        return coordinates
+
+    def taken(self, order: Array, factors: Array) -> "Trajectory":
+        """Return the modes in this order, each multiplied by its factor."""
+        dynamics = replace(
+            self.dynamics,
+            eigs=self.dynamics.eigs[order],
+            branches=self.dynamics.logs[order],
+        )
+        columns = (np.cumsum(self.driven) - 1)[order][self.driven[order]]
+        stored = (self.stored * factors[self.driven])[:, columns]
+        return Trajectory(
+            dynamics,
+            self.sampling,
+            self.driven[order],
+            (self.starts * factors)[:, order],
+            stored,
+        )
 
 
 @dataclass(frozen=True)
 class Assembled:
-    """The fields of a `FilteredModel` that a fit has to find."""
+    """Modes of unit norm, in the order of their contributions."""
 
-    modes: Modes
-    amplitudes: Array
+    trajectory: Trajectory
+    #: The standard errors of the two parts of log μ.
+    errors: Array
+    #: The fields of the record, and those of its twin or else the same again.
+    regression: Regression
+    stand_in: Regression
+    factor: Array
     contributions: Array
+    #: Of each mode's coefficient in each run.
+    root_mean_squares: Array
     loss: float
-    knowledge: Knowledge
-    scatter: MaybeLazy
 
 
 def assemble(
-    summary: Summary, sampling: Sampling, found: list[Finding], noise: bool, lazy: bool
+    summary: Summary, sampling: Sampling, result: Result, budget: int | None
 ) -> Assembled:
-    """Fit the modes of these groups; with `noise`, amplitudes are root mean squares.
-
-    If `lazy`, the fields are Dask arrays, whether or not they had to be computed.
-    """
-    record, found = summary.record, sorted(found, key=lambda mode: mode.driven)
-    real = record.dtype.kind != "c"
-    dynamics, driven = (
-        _dynamics(found, real),
-        _per_mode(found, [m.driven for m in found]),
-    )
-    errors = _per_mode(found, [mode.error for mode in found], conjugate=False).astype(
-        complex
-    )
-    with threads_for(0):
-        starts, courses, mix = _regressors(summary, sampling, found, real)
-    regression = record.regress(courses)
-    # Where the record has a small twin, everything but the fields is found on that.
-    stand_in = summary.twin or record
-    if summary.twin is None:
-        regression = Regression(*computed(*vars(regression).values()))
-    with threads_for(0 if summary.twin else record.n_samples):
-        own = stand_in.regress(courses) if summary.twin else regression
-        modes, norms = _unit_modes(dynamics, own, mix, stand_in)
-        starts = np.hstack([starts, np.zeros((len(starts), driven.sum()))]) * norms
-        used = sampling.followed()
-        if sampling.starts is not None:
-            starts[:, ~driven] = _amplitudes(modes, ~driven, stand_in, sampling)
-        stray = _typical(own.scatter, own.missing, stand_in.scales) * np.sqrt(
-            stand_in.n_features / record.n_features
+    """Fit the fields of the modes that were found, or of the best `budget` of them."""
+    stand_in, found = summary.twin or summary.record, result.modes
+    trajectory, own = _regressed(summary, sampling, found, result.columns)
+    if _needs_the_mean(stand_in, result, own):
+        found = [*found, Estimate(0j, 1, 0j, np.nanmean(result.columns, axis=0))]
+        trajectory, own = _regressed(summary, sampling, found, result.columns)
+    if budget is not None and len(trajectory.driven) > budget:
+        found = _within_budget(
+            found, trajectory.courses, _factor(own, stand_in), budget
         )
-        knowledge, states = learn(
-            modes, stand_in, sampling, starts, driven.astype(bool), errors, stray
-        )
-        error, size = stand_in.misfit(states, used, modes.basis, modes.missing)
-        loss, size = percentage(error, size), size or knowledge["space"]["scale"]
-        energies = run_energies(dynamics, states, sampling, used, size)
-        amplitudes = starts
-        if noise:
-            every = run_energies(dynamics, states, sampling, np.ones_like(used), size)
-            amplitudes = size * np.sqrt(every / sampling.lengths[:, None]) + 0j
-    contributions = 100 * np.sqrt(energies.sum(axis=0))
+        trajectory, own = _regressed(summary, sampling, found, result.columns)
+    dynamics, factor, used = (
+        trajectory.dynamics,
+        _factor(own, stand_in),
+        sampling.followed(),
+    )
+    norms = unit_rows(dynamics.mode_weights() @ factor)[1]
+    error, size = stand_in.misfit(trajectory.courses, used, own.fields, own.missing)
+    unit = trajectory.taken(np.arange(len(norms)), norms)
+    scale = size or norms.max(initial=1.0)
+    contributions = 100 * np.sqrt(
+        run_energies(dynamics, unit.courses, sampling, used, scale).sum(axis=0)
+    )
     order = np.argsort(-contributions, kind="stable")
-    basis = _mixed((mix / norms[:, None])[order], regression.fields)
-    missing, scatter = regression.missing, regression.scatter
-    if lazy and not is_lazy(basis):
-        from .._input.lazy import da
+    energies = run_energies(dynamics, unit.courses, sampling, np.ones_like(used), scale)
 
-        basis, missing, scatter = map(da.from_array, (basis, missing, scatter))
-    logs = dynamics.logs[order]
+    def normalised(regression: Regression) -> Regression:
+        divisors = norms[order].reshape(-1, *[1] * (regression.fields.ndim - 1))
+        return replace(regression, fields=regression.fields[order] / divisors)
+
+    own = normalised(own)
     return Assembled(
-        Modes(
-            dynamics.eigs[order], basis, missing, modes.factor[order], 1, branches=logs
-        ),
-        amplitudes[:, order] if sampling.starts is not None else amplitudes[0, order],
+        trajectory.taken(order, norms),
+        np.repeat([mode.error for mode in found], [mode.size for mode in found]).astype(
+            complex
+        )[order],
+        normalised(summary.record.regress(trajectory.courses)) if summary.twin else own,
+        own,
+        (factor / norms[:, None])[order],
         contributions[order],
-        loss,
-        _reordered(knowledge, order),
-        scatter,
+        scale * np.sqrt(energies / sampling.lengths[:, None])[:, order],
+        percentage(error, size),
     )
 
 
-def _per_mode(found: list[Finding], values: list, conjugate: bool = True) -> Array:
-    """Spread one value a group to the modes, conjugating a pair's second."""
-    spread = []
-    for mode, value in zip(found, values, strict=True):
-        spread += [
-            value,
-            np.conj(value) if conjugate and np.iscomplexobj(value) else value,
-        ][: mode.size]
-    return np.array(spread) if spread else np.zeros(0, bool)
+def with_courses(result: Result, dynamics: Dynamics, coordinates: Array) -> Result:
+    """Give the driven oscillations of a result their part of these coordinates."""
+    courses = dict(
+        zip(
+            dynamics.logs.tolist(), dynamics.to_coefficients(coordinates).T, strict=True
+        )
+    )
+    modes = [
+        replace(mode, course=courses.get(mode.log, mode.course))
+        if mode.driven and mode.log
+        else mode
+        for mode in result.modes
+    ]
+    return replace(result, modes=modes)
 
 
-def _dynamics(found: list[Finding], real: bool) -> Dynamics:
-    logs = _per_mode(found, [mode.log for mode in found]).astype(complex)
+def _regressed(
+    summary: Summary, sampling: Sampling, found: list[Estimate], columns: Array
+) -> tuple[Trajectory, Regression]:
+    """Return the trajectory of these modes, and its fields in the twin or the record."""
+    real = summary.record.dtype.kind != "c"
+    dynamics = _dynamics(found, real)
+    driven = np.repeat(
+        [mode.driven for mode in found], [mode.size for mode in found]
+    ).astype(bool)
+    parts = [
+        [mode.course.real, mode.course.imag][: mode.size] if real else [mode.course]
+        for mode in found
+        if mode.course is not None
+    ]
+    stored = np.reshape(
+        [part for group in parts for part in group], (-1, sampling.n_samples)
+    ).T
+    growth = np.maximum(dynamics.logs.real, 0) * sampling.steps().max()
+    starts = np.tile(np.exp(-growth) * ~driven + 0j, (len(sampling.spans), 1))
+    if sampling.starts is not None and not driven.all():
+        starts[:, ~driven] *= _run_amplitudes(
+            [mode for mode in found if not mode.driven], columns, sampling
+        )
+    trajectory = Trajectory(dynamics, sampling, driven, starts, stored)
+    regression = (summary.twin or summary.record).regress(trajectory.courses)
+    regression = Regression(*computed(*vars(regression).values()))
+    if isinstance(summary.record, GappyRecord):
+        regression = _with_honest_scatter(regression, summary.record.counts[1])
+    return trajectory, regression
+
+
+def _with_honest_scatter(regression: Regression, counts: Array) -> Regression:
+    """Give a feature with too few values to show its noise that of the typical one."""
+    n_modes, scatter = len(regression.fields), regression.scatter
+    few = (counts > 0) & (counts < min(n_modes + _FEWEST_VALUES, counts.max() / 2))
+    typical = np.median(scatter[~few & (counts > 0)]) * np.sqrt(
+        1 + n_modes / np.maximum(counts - n_modes, 1)
+    )
+    return replace(
+        regression, scatter=np.where(few, np.maximum(scatter, typical), scatter)
+    )
+
+
+def _dynamics(found: list[Estimate], real: bool) -> Dynamics:
+    logs = np.array(
+        [log for mode in found for log in (mode.log, np.conj(mode.log))[: mode.size]],
+        complex,
+    )
     dynamics = Dynamics(np.exp(logs), real, logs)
     single = real & (dynamics.signs == 0)
     return replace(dynamics, eigs=np.where(single, dynamics.eigs.real, dynamics.eigs))
 
 
-def _regressors(
-    summary: Summary, sampling: Sampling, found: list[Finding], real: bool
-) -> tuple[Array, Courses, Array]:
-    """Return the exponentials' amplitudes, the courses to regress on, and their mix.
-
-    A driven mode has no course of its own. The residual along such modes stands in, and
-    the mix turns its coefficients back into them.
-    """
-    lines = [mode for mode in found if not mode.driven]
-    dynamics, values = _dynamics(lines, real), summary.values
+def _run_amplitudes(found: list[Estimate], values: Array, sampling: Sampling) -> Array:
+    """Return each run's amplitudes of modes that they share; the largest are 1."""
+    dynamics = _dynamics(found, np.isrealobj(values))
     columns = (GappyRecord if np.isnan(values).any() else BlockRecord)(values)
+    shapes = [
+        part
+        for mode in found
+        for part in (mode.shape, np.conj(mode.shape))[: mode.size]
+    ]
+    basis, every = (
+        dynamics.to_basis(np.array(shapes, complex)),
+        np.ones(len(values), bool),
+    )
     growth = np.maximum(dynamics.logs.real, 0) * sampling.steps().max()
-    starts = np.exp(-growth)[None] + 0j
-    if sampling.starts is not None and lines:
-        shapes = _per_mode(lines, [mode.shape + 0j for mode in lines])
-        basis, everything = dynamics.to_basis(shapes), np.ones(len(shapes), bool)
-        for _ in range(_N_ROUNDS):
-            blank = np.zeros(basis.shape[1], bool)
-            modes = Modes(dynamics.eigs, basis, blank, basis, 1, branches=dynamics.logs)
-            starts = _amplitudes(modes, everything, columns, sampling)
-            # A mode's largest amplitude is made real, and the mode takes its phase.
-            largest = np.take_along_axis(starts, np.abs(starts).argmax(axis=0)[None], 0)
-            starts *= np.exp(-growth) / np.where(largest == 0, 1, largest)
-            basis = columns.regress(course(dynamics, starts, sampling)).fields
-    elif sampling.starts is not None:
-        starts = np.zeros((len(sampling.spans), 0), complex)
-    trajectory, n_lines = course(dynamics, starts, sampling), len(dynamics.eigs)
-    ringing = [mode for mode in found if mode.driven]
-    if not ringing:
-        return starts, trajectory, np.eye(n_lines)
-    shapes = _dynamics(ringing, real).to_basis(
-        _per_mode(ringing, [m.shape + 0j for m in ringing])
+    for _ in range(_N_ROUNDS):
+        modes = Modes(
+            dynamics.eigs,
+            basis,
+            np.zeros(basis.shape[1], bool),
+            basis,
+            1,
+            branches=dynamics.logs,
+        )
+        whitener, span = modes.frame
+        starts = fit_amplitudes(
+            dynamics, span, observe(modes, columns, whitener), sampling, every
+        )
+        # A mode's largest amplitude is made real, and the mode takes its phase.
+        largest = np.take_along_axis(starts, np.abs(starts).argmax(axis=0)[None], 0)
+        starts /= np.where(largest == 0, 1, largest)
+        basis = columns.regress(
+            course(dynamics, starts * np.exp(-growth), sampling)
+        ).fields
+    return starts
+
+
+def _factor(regression: Regression, record: Record) -> Array:
+    """Return a small matrix whose rows have the inner products of the fields."""
+    if not len(regression.fields):
+        return np.zeros((0, 0), record.dtype)
+    return BlockRecord(regression.fields, scales=record.scales).column_factor()[0].T
+
+
+def _needs_the_mean(record: Record, result: Result, regression: Regression) -> bool:
+    """Tell whether the modes leave more than the mean would, unless all is white noise."""
+    if any(mode.log == 0 and not mode.driven for mode in result.modes) or not (
+        result.n_supported or result.coloured
+    ):
+        return False
+    if record.n_features == 1 and any(mode.log == 0 for mode in result.modes):
+        return False
+    mean = record.regress(
+        Courses(
+            lambda rows: np.ones((rows.stop - rows.start, 1), record.dtype),
+            record.n_samples,
+        )
     )
-    _, sizes, frame = svd(shapes)
-    frame = frame[sizes > 1e-8 * sizes[0]]
-    residual = values - trajectory[:] @ columns.regress(trajectory).fields
-    blank = np.zeros(frame.shape[1], bool)
-    seen = GappyRecord(residual / norm(np.nan_to_num(residual))).observe(
-        np.eye(len(frame)), frame, blank
-    )
-    carriers = seen.projections
-    if seen.overlaps is not None:
-        steadied = seen.overlaps + 0.01 * np.eye(len(frame))
-        carriers = np.linalg.solve(steadied.conj(), carriers[:, :, None])[:, :, 0]
-    courses = Courses(
-        lambda span: np.hstack([trajectory[span], carriers[span]]), len(values)
-    )
-    return starts, courses, linalg.block_diag(np.eye(n_lines), shapes @ frame.conj().T)
+    left = []
+    for fit in (regression, mean):
+        (scatter,) = computed(fit.scatter)
+        scatter = scatter if record.scales is None else scatter * record.scales
+        left.append(
+            norm(np.nan_to_num(scatter))
+            * np.sqrt(max(record.n_samples - len(fit.fields), 1))
+        )
+    return left[0] > left[1]
 
 
-def _amplitudes(
-    modes: Modes, chosen: Array, record: Record, sampling: Sampling
-) -> Array:
-    """Return each run's amplitudes of some modes, over all its rows."""
-    whitener, span = modes.frame
-    dynamics = Dynamics(
-        modes.eigs[chosen], modes.dynamics.real, modes.dynamics.logs[chosen]
-    )
-    observed, used = observe(modes, record, whitener), np.ones(record.n_samples, bool)
-    return fit_amplitudes(dynamics, span[chosen], observed, sampling, used)
+def _within_budget(
+    found: list[Estimate], courses: Courses, factor: Array, budget: int
+) -> list[Estimate]:
+    """Drop what explains least, given the others, until at most `budget` modes are left."""
+    rows = triangular_factor(courses[span] for span in courses.blocks())
+    data = rows @ (factor / (np.abs(factor).max() + TINY))
+    sizes = np.array([mode.size for mode in found])
+    groups = np.repeat(np.arange(len(found)), sizes)
 
+    def misfit(kept: list[int]) -> float:
+        design = rows[:, np.isin(groups, kept)]
+        return norm(data - design @ np.linalg.lstsq(design, data, rcond=None)[0]) ** 2
 
-def _unit_modes(
-    dynamics: Dynamics, regression: Regression, mix: Array, record: Record
-) -> tuple[Modes, Array]:
-    """Return the modes of a regression at unit weighted norm, and the norms."""
-    factor, norms = np.zeros((0, 0), record.dtype), np.ones(0)
-    if len(mix):
-        fields = BlockRecord(regression.fields, scales=record.scales)
-        factor = mix @ fields.column_factor()[0].T
-        norms = unit_rows(dynamics.mode_weights() @ factor)[1]
-    basis = _mixed(mix / norms[:, None], regression.fields)
-    modes = Modes(
-        dynamics.eigs,
-        basis,
-        regression.missing,
-        factor / norms[:, None],
-        1,
-        branches=dynamics.logs,
-    )
-    return modes, norms
-
-
-def _mixed(mix: Array, fields: MaybeLazy) -> MaybeLazy:
-    return np.tensordot(mix, fields, axes=1) if len(mix) else fields
-
-
-def _typical(scatter: Array, missing: Array, scales: Array | None) -> float:
-    """Return the root mean square of the weighted scatter."""
-    weighted = (scatter if scales is None else scatter * scales)[~missing]
-    return norm(weighted) / np.sqrt(max(weighted.size, 1))
-
-
-def _reordered(known: Knowledge, order: Array) -> Knowledge:
-    """Put the modes of what was learnt in this order."""
-    space, (states, covariances) = known["space"], known["ends"]
-    whole = np.r_[order, np.arange(len(order), states.shape[1])].astype(int)
-    ringing = (np.cumsum(known["driven"]) - 1)[order][known["driven"][order]]
-    return known | {
-        "space": space
-        | {
-            "whitener": space["whitener"][:, order],
-            "span": space["span"][order],
-            "drift": space["drift"][order],
-        },
-        "errors": known["errors"][order],
-        "wander": known["wander"][order],
-        "driven": known["driven"][order],
-        "starts": known["starts"][:, order],
-        "ringing": known["ringing"][:, ringing],
-        "prior": (known["prior"][0][order], known["prior"][1][order]),
-        "ends": (states[:, whole], covariances[:, whole][:, :, whole]),
-    }
+    kept, dropped = list(range(len(found))), []
+    while sizes[kept].sum() > budget:
+        rises = np.array(
+            [misfit([i for i in kept if i != mode]) for mode in kept]
+        ) - misfit(kept)
+        if sizes[kept].sum() > budget + 1:
+            rises /= sizes[kept]
+        dropped.append(kept.pop(int(rises.argmin())))
+    for mode in reversed(dropped):
+        if sizes[kept].sum() + sizes[mode] <= budget:
+            kept.append(mode)
+    return [found[mode] for mode in kept]

@@ -1,7 +1,7 @@
 """A model whose state is filtered, and which knows how sure its forecasts are."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypedDict
 
@@ -10,58 +10,80 @@ from numpy.typing import ArrayLike
 
 from .._input.gaps import GappyRecord, Observed
 from .._input.labels import Labels
-from .._input.record import NonFiniteError, Snapshots
+from .._input.record import BLOCK_SIZE, NonFiniteError, Snapshots, row_spans
 from .._input.sampling import Sampling, read_sampling
 from .._input.validation import computed
-from .._linalg import Array, MaybeLazy
+from .._linalg import Array, MaybeLazy, norm
 from .._runtime import threads_for
 from .amplitudes import course, fit_amplitudes
 from .filtering import StateSpace, Track, track
+from .forecasting import Forecaster, Origins
 from .model import Batch, Model
-from .modes import blank_missing, expand, observe
-from .scoring import fitted_rows, loss_of, percentage, predictable
+from .modes import Modes, Place, blank_missing, corner, expand, observe
+from .scoring import fitted_rows, percentage, predictable
 
 
-class Knowledge(TypedDict):
+class FilterState(TypedDict):
     """What the fit learnt beyond the modes, as plain values for a step of dt."""
 
-    #: The fields of `StateSpace`, but for the dynamics.
+    #: The fields of `StateSpace` and of `Forecaster`, but for the first of each.
     space: dict[str, Any]
+    forecaster: dict[str, Any]
+    #: The log μ by which the filter advances the modes.
+    logs: Array
+    #: The factor of each feature under which the frame is orthonormal.
+    metric: Array | None
     #: The standard errors of the two parts of log μ.
     errors: Array
-    #: As much of those as shows in the trajectory.
-    wander: Array
+    #: The fields of `Trajectory` that have these names.
     driven: Array
-    #: The amplitudes of the trajectory, one row a run; zero for driven modes.
     starts: Array
-    #: The smoothed coordinates of the driven modes at every row.
-    ringing: Array
-    #: The mean and variance of the coordinates before any row is seen.
+    stored: Array
+    #: Those of `Learnt`, with each origin as a dict.
     prior: tuple[Array, Array]
-    #: The state and its covariance at the end of each run.
-    ends: tuple[Array, Array]
-    #: The covariance that `scatter` holds of the noise in the frame, and the share by
-    #: which the errors of the modes raise it.
+    ends: list[tuple[dict[str, Array], Array]]
     counted: Array
+    #: The share by which the errors of the modes raise the variance of a forecast.
     leverage: float
+    #: The ρ of the noise outside the frame.
+    memory: float
 
 
 @dataclass(frozen=True)
 class FilteredModel(Model):
     """A `Model` that follows drift with a Kalman filter, and takes gaps and times."""
 
-    knowledge: Knowledge
+    state: FilterState
     #: The standard deviation of each feature's noise.
     scatter: MaybeLazy
+    #: The leading components of the noise, as fields.
+    components: MaybeLazy
+    #: What lies outside the frame of each run's last row, if that is remembered.
+    leftovers: MaybeLazy
 
     @cached_property
     def space(self) -> StateSpace:
         """Return the model of the filter."""
-        return StateSpace(self.modes.dynamics, **self.knowledge["space"])
+        logs = self.state["logs"]
+        dynamics = replace(self.modes.dynamics, eigs=np.exp(logs), branches=logs)
+        return StateSpace(dynamics, **self.state["space"])
+
+    @cached_property
+    def forecaster(self) -> Forecaster:
+        """Return the model of the future."""
+        return Forecaster(self.space, **self.state["forecaster"])
+
+    @cached_property
+    def fields(self) -> Modes:
+        """Return the modes with the components after them, in the filter's metric."""
+        basis = self.modes.basis
+        if len(self.components):
+            basis = np.concatenate([basis, self.components])
+        return replace(self.modes, basis=basis, scales=self.state["metric"])
 
     @property
     def rate_errors(self) -> Array:
-        return self.knowledge["errors"] / self.dt
+        return self.state["errors"] / self.dt
 
     @property
     def uses_history(self) -> bool:
@@ -71,79 +93,106 @@ class FilteredModel(Model):
         return super().table() | {
             "frequency_error": self.rate_errors.imag / (2 * np.pi),
             "growth_rate_error": self.rate_errors.real,
+            "driven": self.state["driven"],
         }
 
     def transform(self, batch: Batch) -> Array:
-        return self._states(batch)[:, : len(self.rates)] * self.space.scale
+        return self._coordinates(self._tracks(batch))
 
     def predict(self, batch: Batch) -> MaybeLazy:
-        state = self._coordinates(self._states(batch) @ self.space.step(1.0)[0].T)
+        state = self._ahead(batch, np.ones(batch.record.n_samples), 1)
         if batch.record.lazy:
             from .._input.lazy import da
 
             state = da.from_array(state)
-        return expand(self.modes, state)
+        snapshots = expand(self.fields, state)
+        if self.state["memory"]:
+            snapshots += self.state["memory"] * self._outside(batch, slice(None))
+        return snapshots
 
     def loss(self, batch: Batch, horizon: int | None) -> float:
-        sampling, modes = batch.sampling, self.modes
+        sampling, record, modes = batch.sampling, batch.record, self.fields
         if horizon is None:
-            used = fitted_rows(sampling)
+            used, modes = fitted_rows(sampling), self.modes
             state = self._fitted(batch, used)
         else:
-            used, states = predictable(sampling, 1, horizon), self._states(batch)
-            lapses = np.roll(sampling.steps(), -horizon) - sampling.steps()
-            state = np.roll(self._ahead(states, np.maximum(lapses, 0)), horizon, axis=0)
+            used = predictable(sampling, 1, horizon)
+            lapses = np.maximum(
+                np.roll(sampling.steps(), -horizon) - sampling.steps(), 0
+            )
+            state = np.roll(self._ahead(batch, lapses, horizon), horizon, axis=0)
+            if self.state["memory"]:
+                return self._loss_with_leftovers(batch, state, used, horizon, lapses)
         with suppress(NonFiniteError):
-            return loss_of(modes, batch.record, state, used)
+            return percentage(*record.misfit(state, used, modes.basis, modes.missing))
         basis, missing = computed(modes.basis, modes.missing)
-        errors = GappyRecord.of(batch.record).misfit(state, used, basis, missing)
-        return percentage(*errors)
+        return percentage(*GappyRecord.of(record).misfit(state, used, basis, missing))
 
     def course(self, steps: Array, run: int = 0) -> Array:
-        known, dynamics = self.knowledge, self.modes.dynamics
+        known, dynamics = self.state, self.modes.dynamics
         state = dynamics.evolve(known["starts"][run], steps)
         if known["driven"].any():
             span = self.sampling.spans[run]
             seen = self.sampling.steps(span)
             rows = np.maximum(np.searchsorted(seen, steps + 1e-9) - 1, 0)
-            ringing = np.zeros_like(state)
-            ringing[:, known["driven"]] = known["ringing"][span][rows]
+            stored = np.zeros_like(state)
+            stored[:, known["driven"]] = known["stored"][span][rows]
             # Away from a row, such a mode fades in either direction of time.
             lapses = (steps - seen[rows])[:, None]
             logs = (
                 -np.abs(lapses * dynamics.logs.real) + 1j * lapses * dynamics.logs.imag
             )
             state += dynamics.to_coordinates(
-                dynamics.to_coefficients(ringing) * np.exp(logs)
+                dynamics.to_coefficients(stored) * np.exp(logs)
             )
+            state += lapses * self.space.slope * self.space.scale
         return state
 
-    def future(self, n_steps: int, batch: Batch | None = None) -> Array:
-        ahead = np.arange(1.0, n_steps + 1)
-        states = self._ends(batch)[0]
-        return np.vstack([self._ahead(state[None], ahead) for state in states])
+    def future(
+        self, n_steps: int, batch: Batch | None = None, place: Place = None
+    ) -> MaybeLazy:
+        paths = [
+            self.forecaster.paths(origin, n_steps)[0] for origin, _ in self._ends(batch)
+        ]
+        snapshots = expand(self.fields.at(place), np.vstack(paths) * self.space.scale)
+        if not self.state["memory"]:
+            return snapshots
+        lasts = (
+            self.leftovers
+            if batch is None
+            else self._outside(batch, batch.sampling.edges[1:] - 1)
+        )
+        lasts = np.repeat(lasts[:, *corner(place)], n_steps, axis=0)
+        return snapshots + self._remembered(n_steps, len(paths), lasts.ndim) * lasts
 
     def spread(
-        self, n_steps: int, batch: Batch | None, place: tuple[int, ...] | None = None
+        self, n_steps: int, batch: Batch | None, place: Place = None
     ) -> MaybeLazy:
-        known, space = self.knowledge, self.space
-        basis, scatter, missing = self.modes.basis, self.scatter, self.modes.missing
-        if place is not None:
-            corner = tuple(slice(index, index + 1 or None) for index in place)
-            basis, scatter, missing = (
-                basis[:, *corner],
-                scatter[corner],
-                missing[corner],
-            )
-        ends = zip(*self._ends(batch), strict=True)
-        covariances = np.concatenate([self._uncertainty(*end, n_steps) for end in ends])
+        known, space, fields, ends = (
+            self.state,
+            self.space,
+            self.fields.at(place),
+            self._ends(batch),
+        )
+        covariances = np.concatenate(
+            [
+                self.forecaster.covariances(origin.states[0], covariance, n_steps)
+                for origin, covariance in ends
+            ]
+        )
         counted = space.whitener.T @ known["counted"] @ space.whitener.conj()
-        variance = (scatter / space.scale) ** 2
-        outside = variance * (1 + known["leverage"]) - _along(basis, counted[None])
-        inside = abs(_along(basis, covariances))  # Rounding may leave it below zero.
+        variance = (self.scatter[corner(place)] / space.scale) ** 2
+        fresh = 1 - self._remembered(n_steps, len(ends), fields.basis.ndim) ** 2
+        outside = (
+            fresh * (variance - _along(fields.basis, counted[None]))
+            + variance * known["leverage"]
+        )
+        inside = abs(
+            _along(fields.basis, covariances)
+        )  # Rounding may leave it below zero.
         # The noise of a loud feature shows in the frame at quiet ones too.
         total = np.maximum(outside + inside, np.minimum(inside, variance))
-        return blank_missing(space.scale * np.sqrt(total), missing)
+        return blank_missing(space.scale * np.sqrt(total), fields.missing)
 
     def _sampling(
         self,
@@ -163,14 +212,21 @@ class FilteredModel(Model):
             )
         return labels, sampling
 
+    @cached_property
+    def _cache(self) -> dict[tuple[Batch, str], Any]:
+        """Remember passes over a batch, which a forecast and its spread both need."""
+        return {}
+
     def _observed(self, batch: Batch) -> Observed:
-        return observe(self.modes, batch.record, self.space.whitener)
+        if (batch, "observed") not in self._cache:
+            record = batch.record.with_scales(self.state["metric"])
+            self._cache[batch, "observed"] = observe(
+                self.fields, record, self.space.whitener
+            )
+        return self._cache[batch, "observed"]
 
     def _tracks(self, batch: Batch, smooth: bool = False) -> list[Track]:
-        observed, start = (
-            self._observed(batch),
-            self.space.start(*self.knowledge["prior"]),
-        )
+        observed, start = self._observed(batch), self.space.start(*self.state["prior"])
         with threads_for(len(start[0])):
             return [
                 track(
@@ -183,86 +239,122 @@ class FilteredModel(Model):
                 for span in batch.sampling.spans
             ]
 
-    def _states(self, batch: Batch, smooth: bool = False) -> Array:
-        return np.vstack([run.states for run in self._tracks(batch, smooth)])
-
-    def _ends(self, batch: Batch | None) -> tuple[Array, Array]:
+    def _ends(self, batch: Batch | None) -> list[tuple[Origins, Array]]:
         if batch is None:
-            return self.knowledge["ends"]
-        if batch not in self._last_ends:
-            runs = self._tracks(batch)
-            ends = (
-                np.array([run.states[-1] for run in runs]),
-                np.array([run.covariance for run in runs]),
-            )
-            self._last_ends[batch] = ends
-        return self._last_ends[batch]
+            return [
+                (Origins(**origin), covariance)
+                for origin, covariance in self.state["ends"]
+            ]
+        if (batch, "ends") not in self._cache:
+            n_lags = len(self.forecaster.lags)
+            self._cache[batch, "ends"] = [
+                (Origins.of(run, slice(-1, None), n_lags), run.covariance)
+                for run in self._tracks(batch)
+            ]
+        return self._cache[batch, "ends"]
 
-    @cached_property
-    def _last_ends(self) -> dict[Batch, tuple[Array, Array]]:
-        """Remember the end of a batch, which a forecast and its spread both need."""
-        return {}
+    def _coordinates(self, runs: list[Track]) -> Array:
+        return (
+            np.vstack([run.states[:, : len(self.rates)] for run in runs])
+            * self.space.scale
+        )
+
+    def _ahead(self, batch: Batch, lapses: Array, n_rows: int) -> Array:
+        """Return the coordinates on the fields `lapses`, or `n_rows`, after each row."""
+        forecaster, runs = self.forecaster, self._tracks(batch)
+        state = forecaster.ahead(np.vstack([run.states for run in runs]), lapses)
+        n_lags = len(forecaster.lags)
+        for run, span in zip(
+            runs if n_lags else (), batch.sampling.spans, strict=False
+        ):
+            every = Origins.of(run, slice(None), n_lags)
+            for start, stop in row_spans(
+                len(run.states), BLOCK_SIZE // ((n_lags + n_rows) * state.shape[1]) + 1
+            ):
+                origins = replace(every, histories=every.histories[start:stop])
+                state[span][start:stop] += forecaster.corrections(origins, n_rows)[
+                    :, -1
+                ]
+        return state * self.space.scale
 
     def _fitted(self, batch: Batch, used: Array) -> Array:
         """Return the coordinates of the modes' part of a batch."""
-        dynamics, space = self.modes.dynamics, self.space
-        if self.knowledge["driven"].any():
-            return self._states(batch, smooth=True)[:, : len(self.rates)] * space.scale
-        observed = self._observed(batch)
-        starts = fit_amplitudes(dynamics, space.span, observed, batch.sampling, used)
+        dynamics = self.modes.dynamics
+        if self.state["driven"].any():
+            return self._coordinates(self._tracks(batch, smooth=True))
+        whitener, span = self.modes.frame
+        starts = fit_amplitudes(
+            dynamics,
+            span,
+            observe(self.modes, batch.record, whitener),
+            batch.sampling,
+            used,
+        )
         return course(dynamics, starts, batch.sampling)[:]
 
-    def _coordinates(self, states: Array) -> Array:
-        """Fold the slow noise into the coordinates, in the units of the data."""
-        modal, slow = np.split(states, [len(self.rates)], axis=1)
-        return (modal + slow @ self.space.whitener) * self.space.scale
+    def _remembered(self, n_steps: int, n_runs: int, n_axes: int) -> Array:
+        shares = self.state["memory"] ** np.tile(np.arange(1, n_steps + 1), n_runs)
+        return shares.reshape(-1, *[1] * (n_axes - 1))
 
-    def _ahead(self, states: Array, lapses: Array) -> Array:
-        """Return the expected coordinates so long after these states.
-
-        A phase that is known to ± σ t leaves exp(−σ² t² / 2) of a mode, and growth
-        counts as far as it exceeds its error.
-        """
-        dynamics, errors = self.modes.dynamics, self.knowledge["errors"]
-        modal, slow = np.split(states, [len(errors)], axis=1)
-        growth, lapses = dynamics.logs.real, lapses[:, None]
-        doubt = np.minimum(errors.real, self.knowledge["wander"])
-        sure = np.sqrt(np.maximum(growth**2 - (2 * doubt) ** 2, 0))
-        logs = lapses * (np.minimum(growth, sure) + 1j * dynamics.logs.imag)
-        logs -= (self._phase_errors * lapses) ** 2 / 2
-        with np.errstate(all="ignore"):
-            modal = dynamics.to_coordinates(
-                dynamics.to_coefficients(modal) * np.exp(logs)
+    def _outside(self, batch: Batch, rows: Array | slice) -> MaybeLazy:
+        record = batch.record
+        if isinstance(rows, slice):
+            values = (
+                record.data.astype(record.dtype)
+                if record.lazy
+                else record.values((slice(*rows.indices(record.n_samples)),))
             )
-            return self._coordinates(
-                np.hstack([modal, slow * self.space.memory**lapses])
+        else:
+            values = np.concatenate(
+                [record.values((slice(row, row + 1),)) for row in rows]
             )
-
-    @property
-    def _phase_errors(self) -> Array:
-        return np.minimum(self.knowledge["errors"].imag, self.knowledge["wander"])
-
-    def _uncertainty(self, state: Array, covariance: Array, n_steps: int) -> Array:
-        """Return the covariance of the coordinates' error at each step ahead."""
-        space, dynamics = self.space, self.modes.dynamics
-        transition, added = space.step(1.0)
-        fold = np.hstack([np.eye(len(self.rates)), space.whitener.T])
-        white = space.whitener.T @ space.white @ space.whitener.conj()
-        result = np.empty((n_steps, len(fold), len(fold)), covariance.dtype)
-        for ahead in range(n_steps):
-            covariance = transition @ covariance @ transition.conj().T + added
-            result[ahead] = fold @ covariance @ fold.conj().T + white
-        # An error of frequency or growth adds up, until the mode is as good as unknown.
-        steps = np.arange(1.0, n_steps + 1)
-        sizes = (
-            np.abs(dynamics.evolve(dynamics.to_coefficients(state[: len(fold)]), steps))
-            ** 2
+        return outside_frame(
+            self.fields,
+            self.space.whitener,
+            values,
+            self._observed(batch).projections[rows],
         )
-        sizes = (sizes + sizes[:, dynamics.partners]) / 2
-        lost = -np.expm1(-((steps[:, None] * self.knowledge["wander"]) ** 2))
-        diagonal = np.arange(len(fold))
-        result[:, diagonal, diagonal] += sizes * lost
-        return result
+
+    def _loss_with_leftovers(
+        self, batch: Batch, state: Array, used: Array, horizon: int, lapses: Array
+    ) -> float:
+        record, parts = batch.record, []
+        fields = Modes(
+            **vars(self.fields)
+            | dict(
+                zip(
+                    ("basis", "missing"),
+                    computed(self.fields.basis, self.fields.missing),
+                    strict=True,
+                )
+            )
+        )
+        projections = self._observed(batch).projections
+        for start, stop in row_spans(
+            record.n_samples - horizon, BLOCK_SIZE // record.n_features + 1
+        ):
+            now, later = slice(start, stop), slice(start + horizon, stop + horizon)
+            shares = (self.state["memory"] ** lapses[now]).reshape(
+                -1, *[1] * len(record.field_shape)
+            )
+            guess = expand(fields, state[later]) + shares * outside_frame(
+                fields, self.space.whitener, record.values((now,)), projections[now]
+            )
+            truth = record.values((later,)) + 0 * guess
+            weighted = [
+                part[used[later]] * (1 if record.scales is None else record.scales)
+                for part in (truth - guess, truth)
+            ]
+            parts.append([norm(np.nan_to_num(part)) for part in weighted])
+        return percentage(*np.hypot.reduce(parts, axis=0))
+
+
+def outside_frame(
+    fields: Modes, whitener: Array, values: MaybeLazy, projections: Array
+) -> MaybeLazy:
+    """Return the part of some snapshots that their projections leave; zero at gaps."""
+    left = values - expand(fields, projections @ whitener)
+    return np.where(np.isnan(left), 0, left)
 
 
 def _along(basis: MaybeLazy, covariances: Array) -> MaybeLazy:

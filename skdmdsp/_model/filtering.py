@@ -1,13 +1,15 @@
-"""The Kalman filter and smoother of the modal state (Kalman, 1960).
+"""The Kalman filter and smoother of the state (Kalman, 1960).
 
-The state is the modal coordinates c and a slow noise u in the modes' frame:
+The state is the modal coordinates c and a slow noise u. Both are seen in an orthonormal
+frame of the modes and of the leading components of the noise:
 
-    c ← μ c + drift,      u ← ρ u + noise,      z = c S + u + white noise.
+    c ← μ c + slope + process noise,      u ← ρ u + noise,      z = c S + u + white noise.
 
 Here states are columns, as in the textbooks; outside they are rows.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -30,33 +32,40 @@ class StateSpace:
 
     dynamics: Dynamics
     scale: float
-    #: The frame is `whitener` @ basis, and the basis is `span` @ frame.
+    #: The frame is `whitener` @ fields, and the modes are `span` @ frame.
     whitener: Array
     span: Array
-    #: The variance that each coordinate gains in a step.
-    drift: Array
-    #: The covariances of the white and the slow noise, and ρ.
+    #: What each coordinate gains in a step: the level's trend, and a variance.
+    slope: Array
+    process_noise: Array
+    #: The covariances of the white and the slow noise, and ρ of each direction.
     white: Array
     slow: Array
-    memory: float
+    memory: Array
     #: The variance of one feature's noise, which gaps let into the frame.
-    stray: float
+    residual_variance: float
 
-    @property
-    def output(self) -> Array:
+    @cached_property
+    def design(self) -> Array:
         """Return H, which turns the state into z."""
         return np.hstack([self.span.T, np.eye(len(self.white))])
 
     def step(self, lapse: float) -> tuple[Array, Array]:
         """Return the transition and the covariance that it adds, over this time."""
-        logs, carried = self.dynamics.logs, self.memory**lapse
+        logs, carried, n_modes = self.dynamics.logs, self.memory**lapse, len(self.span)
         decay = 2 * np.minimum(logs.real, -1e-12)
-        added = self.drift * np.expm1(decay * lapse) / np.expm1(decay)
-        moves = self.dynamics.multiplier(np.exp(logs * lapse)).T
-        return (
-            linalg.block_diag(moves, carried * np.eye(len(self.slow))),
-            linalg.block_diag(np.diag(added), (1 - carried**2) * self.slow),
+        transition, added = np.zeros(
+            (2, *[self.design.shape[1]] * 2), self.design.dtype
         )
+        transition[:n_modes, :n_modes] = self.dynamics.multiplier(
+            np.exp(logs * lapse)
+        ).T
+        transition[n_modes:, n_modes:] = np.diag(carried)
+        added[:n_modes, :n_modes] = np.diag(
+            self.process_noise * np.expm1(decay * lapse) / np.expm1(decay)
+        )
+        added[n_modes:, n_modes:] = (1 - np.outer(carried, carried)) * self.slow
+        return transition, added
 
     def start(self, mean: Array, variances: Array) -> tuple[Array, Array]:
         """Return a state and its covariance from what is known of the coordinates."""
@@ -79,10 +88,12 @@ class _Stretch:
 
 @dataclass(frozen=True)
 class Track:
-    """The state after each row, one a row, and the covariance after the last."""
+    """The state and the innovation at each row, and what holds at the last."""
 
     states: Array
+    innovations: Array
     covariance: Array
+    gain: Array
 
 
 def track(
@@ -94,13 +105,16 @@ def track(
 ) -> Track:
     """Estimate the state at each row from the rows so far, or if `smooth` from all."""
     state, covariance = start
-    data, lapses = observed.projections / space.scale, np.diff(steps, append=np.inf)
+    # The trend is known, so it is taken out of the data and put back into the states.
+    trend = np.outer(steps, np.r_[space.slope, np.zeros(len(space.slow))])
+    data = observed.projections / space.scale - observed.view(trend @ space.design.T)
+    lapses, innovations = np.diff(steps, append=np.inf), np.empty_like(data)
     states = np.empty((len(data), len(state)), state.dtype)
     ahead = np.empty_like(states) if smooth else None
     # A gain serves until the next row that is not whole, or the next change of step.
     changes = np.r_[False, ~np.isclose(lapses[1:], lapses[:-1], 1e-9, 0)]
     breaks = np.flatnonzero(changes | ~observed.whole)
-    stretches, full = [], space.output
+    stretches, full, identity = [], space.design, np.eye(len(state))
     moves: dict[float, tuple[Array, Array]] = {}
     row, age, previous = 0, 0, covariance
     while row < len(data):
@@ -119,18 +133,22 @@ def track(
         if age > _PATIENCE or (age and not age % 16 and _is_same(covariance, previous)):
             stop = breaks[np.searchsorted(breaks, row)]
         rows = slice(row, stop)
-        closed = np.eye(len(state)) - gain @ output
-        predicted = _recur(
-            transition @ closed, state, data[row : stop - 1] @ (transition @ gain).T
-        )
-        states[rows] = predicted @ closed.T + data[rows] @ gain.T
+        closed = identity - gain @ output
+        predicted = state[None]
+        if stop > row + 1:
+            inputs = data[row : stop - 1] @ (transition @ gain).T
+            predicted = _recur(transition @ closed, state, inputs)
+        innovations[rows] = data[rows] - predicted @ output.T
+        states[rows] = predicted + innovations[rows] @ gain.T
         if ahead is not None:
             ahead[rows] = predicted
             stretches.append(
                 _Stretch(rows, covariance, output, weighted, transition @ closed)
             )
         # Joseph's form stays positive where the noise is tiny.
-        updated = closed @ covariance @ closed.conj().T + gain @ noise @ gain.conj().T
+        updated = covariance - gain @ (output @ covariance)
+        updated += (gain @ noise - updated @ output.conj().T) @ gain.conj().T
+        updated = (updated + updated.conj().T) / 2
         previous, covariance = (
             covariance,
             transition @ updated @ transition.conj().T + added,
@@ -138,7 +156,7 @@ def track(
         state, row = transition @ states[stop - 1], stop
     if ahead is not None:
         states = _smoothed(stretches, data, ahead)
-    return Track(states, updated)
+    return Track(states + trend, innovations, updated, gain)
 
 
 def _measurement(
@@ -150,7 +168,7 @@ def _measurement(
     if observed.overlaps is None:
         return 0 * full, space.white
     seen = observed.overlaps[row].T
-    noise = seen @ space.white @ seen + space.stray * (seen - seen @ seen)
+    noise = seen @ space.white @ seen + space.residual_variance * (seen - seen @ seen)
     return seen @ full, noise + 1e-6 * np.diag(space.white.diagonal())
 
 

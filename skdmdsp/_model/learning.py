@@ -1,240 +1,370 @@
-"""Learn from the training record what the filter needs, and where each run ends."""
+"""Learn from the training record what forecasts need, and where each run ends."""
 
-from dataclasses import fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._input.gaps import Observed
-from .._input.record import Record
-from .._input.regression import Courses
 from .._input.sampling import Sampling
-from .._likelihood.study import own_steps, side_by_side
 from .._linalg import TINY, Array, norm
-from .._runtime import threads_for
-from .amplitudes import course, run_energies
-from .calibration import Disturbances, calibrate
-from .filtered import Knowledge
-from .filtering import StateSpace, track
-from .modes import Modes, observe
+from .dynamics import Dynamics
+from .filtering import StateSpace, Track, track
+from .forecasting import Forecaster, Origins
+from .memory import autoregression, filled, slow_and_white
 
-#: The noise of a single trajectory is learnt from at most its last so many rows.
-_N_ROWS = 2**14
 #: The filter takes the noise for at least this share of the variance of the modes,
 #: which keeps it well-posed on exact data.
 _LEAST_NOISE = 1e-14
-#: A row counts for the noise if this much is seen of every direction of the frame.
-_WELL_SEEN = 0.1
+#: A growth rate counts as far as it exceeds so many standard errors. For each of the
+#: second number of them, the mode may grow by e in a forecast.
+_GROWTH_ERRORS, _ERRORS_AN_E_FOLD = 2.0, 10.0
+#: Growth by e to this over the record is a burst, unless it has so many standard errors.
+_BURST, _SURE = 2.5, 100.0
+#: The back-test starts from so many rows in the last half of the record, and reaches
+#: at most so many steps ahead.
+_N_ORIGINS, _MOST_STEPS = 48, 256
+#: At each horizon, the one before it counts as so many independent errors.
+_PRIOR_ERRORS = 6.0
 
 
-def learn(
-    modes: Modes,
-    record: Record,
-    sampling: Sampling,
-    starts: Array,
-    driven: Array,
-    errors: Array,
-    stray: float,
-) -> tuple[Knowledge, Courses]:
-    """Return the knowledge, and the coordinates of the modes' part of the record."""
-    dynamics, (whitener, span) = modes.dynamics, modes.frame
-    trajectory, recent = course(dynamics, starts, sampling), sampling
-    first = (
-        0
-        if driven.any() or sampling.starts is not None
-        else max(record.n_samples - _N_ROWS, 0)
+@dataclass(frozen=True)
+class Training:
+    """The latest rows of a record in the frame of a model, and the model's part."""
+
+    dynamics: Dynamics
+    driven: Array
+    #: The standard errors of the two parts of log μ.
+    errors: Array
+    whitener: Array
+    span: Array
+    observed: Observed
+    sampling: Sampling
+    #: The coordinates of the modes at these rows, and at the first row of each run.
+    coordinates: Array
+    firsts: Array
+    #: The root mean square of a feature's residual, and whether that has any memory.
+    scatter: float
+    coloured: bool
+    #: The rows and the duration of the whole record.
+    n_rows: int
+    duration: float
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """A forecaster, and what it starts from."""
+
+    forecaster: Forecaster
+    #: The mean and variance of the coordinates before any row is seen.
+    prior: tuple[Array, Array]
+    #: The origin and the covariance of the state at the end of each run.
+    ends: list[tuple[Origins, Array]]
+    #: The covariance in the frame of what the modes leave of the training record.
+    counted: Array
+    #: The smoothed coordinates of the modes, if they bridge gaps better than those given.
+    smoothed: Array | None
+
+
+def learn(training: Training) -> Learnt:
+    """Fit the noise, filter the record, and check the forecasts against it."""
+    training = _tamed(training)
+    observed, dynamics, sampling = (
+        training.observed,
+        training.dynamics,
+        training.sampling,
     )
-    if first:
-        uneven = (
-            None
-            if sampling.uneven is None
-            else sampling.uneven[first:] - sampling.uneven[first]
+    scale = max(
+        norm(observed.projections) / np.sqrt(sampling.n_samples), training.scatter, TINY
+    )
+    coordinates = training.coordinates / scale
+    squares = (np.abs(coordinates) ** 2).mean(axis=0)
+    squares = (squares + squares[dynamics.partners]) / 2
+    space, slope_errors, counted = _state_space(training, scale, squares)
+    variances = _amplitude_variances(space) / training.n_rows
+    # Modes that are alike have large errors that cancel in their sum. So no error counts
+    # for more than that of a lone tone a few times over.
+    lone = np.sqrt(12 * variances / np.maximum(squares, TINY)) / training.duration
+    errors = np.minimum(np.abs(training.errors), 3 * lone) * ~training.driven
+    growth, most_growth = _established_growth(training)
+    empty = (
+        np.zeros((0, len(space.white)), space.span.dtype),
+        np.ones((1, len(space.white))),
+    )
+    forecaster = Forecaster(
+        space,
+        growth,
+        most_growth,
+        np.minimum(training.errors.imag, errors),
+        errors,
+        slope_errors,
+        *empty,
+    )
+
+    steady = coordinates * ~training.driven
+    left = replace(
+        observed,
+        projections=observed.projections - observed.view(steady @ space.span) * scale,
+    )
+    start = space.start(np.zeros(len(squares)), 100 * squares * training.driven)
+    runs = [
+        _tracked(space, left[rows], sampling.steps(rows), start)
+        for rows in sampling.spans
+    ]
+    if training.coloured and sampling.uneven is None:
+        longest = int(sampling.lengths.argmax())
+        forecaster = _with_memory(
+            forecaster, runs, runs[longest], left[sampling.spans[longest]]
         )
-        record, recent = (
-            record.tail(first),
-            Sampling(record.n_samples - first, None, uneven),
-        )
-    observed, steady = observe(modes, record, whitener), trajectory[first:]
-    left = observed.projections - observed.view(steady @ span)
-    scale = max(norm(observed.projections) / np.sqrt(len(left)), stray, TINY)
-    residual = replace(observed, projections=left)
-    with threads_for(len(errors)):
-        noise = _disturbances(modes, residual, recent, driven, scale)
-        everywhere = np.ones(sampling.n_samples, bool)
-        squares = run_energies(dynamics, trajectory, sampling, everywhere, scale).sum(
-            axis=0
-        )
-        halves = np.where(dynamics.signs == 0, 1.0, 0.5)
-        squares, drift = squares / sampling.n_samples * halves, noise.drift * halves
-        duration = sampling.steps()[sampling.edges[1:] - 1].max() + 1
-        # What the modes have strayed from their trajectory, at any one time.
-        strayed = drift / -np.expm1(2 * np.minimum(dynamics.logs.real, -1 / duration))
-        level, wander = _doubts(
-            modes, noise, errors, squares, sampling.n_samples, duration
-        )
-        prior = _prior(modes, starts / scale, squares, strayed)
-        floor = max(_LEAST_NOISE * (prior[1].sum() + drift.sum()), 1e-30)
-        if driven.any():  # Under the tails of resonances, noise shows only beside them.
-            shown = (noise.white + noise.slow).trace().real / len(whitener)
-            floor += max((stray / scale) ** 2 - shown, 0.0)
-        white = noise.white + (floor + 1e-9 * noise.white.trace().real) * np.eye(
-            len(whitener)
-        )
-        space = StateSpace(
-            dynamics,
-            scale,
-            whitener,
-            span,
-            drift,
-            white,
-            noise.slow,
-            noise.memory,
-            (stray / scale) ** 2,
-        )
-        start = space.start(0 * strayed, strayed)
-        # Slow noise alone is forgotten soon, so the last rows tell all about it.
-        n_rows = None if drift.any() else int(min(2 + 10 / (1 - noise.memory), _N_ROWS))
-        tracks = [
-            track(
-                space,
-                residual[rows][-(n_rows or 0) :],
-                recent.steps(rows)[-(n_rows or 0) :],
-                start,
-                bool(driven.any()),
-            )
-            for rows in recent.spans
+
+    smoothed = None
+    if not observed.whole.all() and dynamics.logs.imag[training.driven].any():
+        parts = [
+            track(space, left[rows], sampling.steps(rows), start, True).states
+            for rows in sampling.spans
         ]
-    states = np.array([run.states[-1] for run in tracks])
-    covariances = np.array([run.covariance for run in tracks])
-    lasts = steady[recent.edges[1:] - 1] / scale
-    states[:, : len(errors)] += lasts
-    sizes = (np.abs(lasts) ** 2 + np.abs(lasts[:, dynamics.partners]) ** 2) / 2
-    # The phase is best known in the middle of a run, which has its own amplitude.
-    doubt = sizes * np.minimum((wander * duration / 2) ** 2, 1)
-    doubt += np.minimum(level * (len(tracks) - 1), sizes)
-    diagonal = np.arange(len(errors))
-    covariances[:, diagonal, diagonal] += doubt
-    ringing = np.zeros((0, 0), span.dtype)
-    if driven.any():
-        ringing = (
-            np.vstack([run.states[:, : len(errors)][:, driven] for run in tracks])
-            * scale
+        smoothed = np.vstack(parts)[:, : len(squares)] * scale
+
+    ends, diagonal = [], np.arange(len(squares))
+    for run, last in zip(runs, steady[sampling.edges[1:] - 1], strict=True):
+        origin = Origins.of(run, slice(-1, None), len(forecaster.lags))
+        sizes = (np.abs(last) ** 2 + np.abs(last[dynamics.partners]) ** 2) / 2
+        # The phase is best known in the middle of a run, which has its own amplitude.
+        run.covariance[diagonal, diagonal] += sizes * np.minimum(
+            (errors * training.duration / 2) ** 2, 1
         )
-        steady[:, driven] = ringing
-        trajectory = Courses(steady.__getitem__, len(steady))
-    # On other records, the errors of the eigenvalues act like a slow drift.
-    space = replace(space, drift=drift + squares * wander**2 * duration)
-    counted = noise.white + noise.slow + (span.T * strayed / 2) @ span.conj()
-    knowledge: Knowledge = {
-        "space": {
-            field.name: getattr(space, field.name) for field in fields(space)[1:]
-        },
-        "errors": errors,
-        "wander": wander,
-        "driven": driven,
-        "starts": starts,
-        "ringing": ringing,
-        "prior": prior,
-        "ends": (states, covariances),
-        "counted": counted * (not driven.any()),
-        "leverage": _leverage(modes, noise, lasts, squares, sampling.n_samples),
-    }
-    return knowledge, trajectory
-
-
-def _disturbances(
-    modes: Modes, residual: Observed, sampling: Sampling, driven: Array, scale: float
-) -> Disturbances:
-    """Calibrate on the rows that are seen well; return a drift a mode and dt."""
-    dynamics, rows, usable = (
-        modes.dynamics,
-        residual.projections / scale,
-        residual.whole,
+        run.covariance[diagonal, diagonal] += np.minimum(
+            variances * (len(runs) - 1), sizes
+        )
+        states = origin.states + np.pad(last, (0, len(space.white)))
+        ends.append(
+            (
+                replace(origin, states=states, histories=origin.histories.copy()),
+                run.covariance,
+            )
+        )
+    # On other records, the errors of the eigenvalues act like a slow process noise.
+    space = replace(
+        space,
+        process_noise=space.process_noise + squares * errors**2 * training.duration,
     )
-    if not rows.size:
-        nothing = np.zeros((rows.shape[1],) * 2, rows.dtype)
-        return Disturbances(np.zeros(len(driven)), nothing, nothing, 0.0)
-    if residual.overlaps is not None:
-        usable = np.linalg.eigvalsh(residual.overlaps)[:, 0] > _WELL_SEEN
-        if usable.sum() > max(len(rows) / 16, 2):
-            rows[usable] = np.linalg.solve(
-                residual.overlaps[usable].conj(), rows[usable, :, None]
-            )[..., 0]
-        else:
-            shares = np.einsum("tii->t", residual.overlaps).real / rows.shape[1]
-            usable = shares > 0
-            rows[usable] /= np.sqrt(shares[usable, None])
-    rows[~usable] = np.nan if usable.any() else 0.0
-    steps, unit = own_steps(sampling)
-    spans = [span for span in sampling.spans if not np.isnan(rows[span]).all()]
-    leaders, shapes = dynamics.leaders, dynamics.mode_weights() @ modes.frame[1]
-    logs = dynamics.logs[leaders] * unit
-    noise = calibrate(
-        side_by_side(rows, steps, spans),
-        logs,
-        shapes[leaders],
-        driven[leaders],
-        len(spans),
+    return Learnt(
+        replace(forecaster, space=space),
+        _prior(training, scale, squares),
+        ends,
+        counted,
+        smoothed,
     )
-    decay = 2 * np.minimum(logs.real, -1e-12)
-    drift = noise.drift * np.expm1(decay / unit) / np.expm1(decay)
-    groups = np.cumsum(dynamics.signs >= 0) - 1
-    return replace(noise, drift=drift[groups], memory=noise.memory ** (1 / unit))
 
 
-def _colours(modes: Modes, noise: Disturbances) -> Array:
-    """Return the spectrum of the noise at each mode, along its shape."""
-    dynamics = modes.dynamics
-    shapes = dynamics.mode_weights() @ modes.frame[1]
-    white, slow = (
-        np.einsum("ki,ij,kj->k", shapes.conj(), part, shapes).real
-        for part in (noise.white, noise.slow)
+def _tamed(training: Training) -> Training:
+    """Take a mode that swells only near the end of a noisy record for a passing burst."""
+    logs = training.dynamics.logs
+    swells = (
+        training.coloured
+        & (logs.real * training.duration > _BURST)
+        & (logs.real < _SURE * training.errors.real)
     )
-    response = np.abs(1 - noise.memory * np.exp(1j * dynamics.logs.imag)) ** 2
-    return white + slow * (1 - noise.memory**2) / response
+    logs = np.where(swells, -logs.conj(), logs)
+    dynamics = replace(training.dynamics, eigs=np.exp(logs), branches=logs)
+    return replace(training, dynamics=dynamics, driven=training.driven | swells)
 
 
-def _doubts(
-    modes: Modes,
-    noise: Disturbances,
-    errors: Array,
-    squares: Array,
-    n_rows: int,
-    duration: float,
-) -> tuple[Array, Array]:
-    """Return the variance of each fitted amplitude, and the error of its rate.
+def _state_space(
+    training: Training, scale: float, squares: Array
+) -> tuple[StateSpace, Array, Array]:
+    """Return the filter, the errors of its slopes, and the residual's covariance."""
+    dynamics, observed, steps = (
+        training.dynamics,
+        training.observed,
+        training.sampling.steps(),
+    )
+    level = training.driven & (dynamics.logs == 0)
+    coordinates = training.coordinates / scale
+    lines, slope = _straight(coordinates * level, steps, training.sampling)
 
-    Modes that are alike have large errors that cancel in their sum. So no error counts
-    for more than that of a lone tone a few times over.
+    def residual(model: Array) -> Array:
+        return filled(
+            replace(
+                observed,
+                projections=observed.projections / scale
+                - observed.view(model @ training.span),
+            )
+        )
+
+    rows = residual(coordinates)
+    seen = 1.0 if training.coloured else max(observed.share, 0.1)
+    counted = rows.T @ rows.conj() / len(rows) / seen
+    memory, white, slow = np.zeros(len(counted)), counted, 0 * counted
+    if training.coloured and rows.size:
+        # A trend, or a slow exponential, has taken the first cosine as the mean has its own.
+        trends = level | (
+            (dynamics.logs != 0) & (np.abs(dynamics.logs) * training.duration < 2)
+        )
+        n_taken = min(1 + int(trends.any()), len(rows) - 1)
+        memory, *parts = slow_and_white(
+            residual(np.where(level, lines, coordinates)), n_taken
+        )
+        slow, white = (np.diag(part).astype(rows.dtype) for part in parts)
+        memory = memory ** (
+            1 / np.diff(steps)[training.sampling.followed()[:-1]].mean()
+        )
+    floor = (
+        max(_LEAST_NOISE * squares.sum(), 1e-30) + 1e-9 * (white + slow).trace().real
+    )
+    process_noise = (
+        squares * training.driven * -np.expm1(2 * np.minimum(dynamics.logs.real, 0))
+    )
+    space = StateSpace(
+        dynamics,
+        scale,
+        training.whitener,
+        training.span,
+        slope,
+        process_noise,
+        white + floor * np.eye(len(white)),
+        slow,
+        memory,
+        (training.scatter / scale) ** 2,
+    )
+    # A level wanders as fast as its course leaves a straight line, and its slope counts
+    # as far as that wander and the noise could not have made it.
+    wander = (
+        15 * (np.abs(coordinates * level - lines) ** 2).mean(axis=0) / training.duration
+    )
+    variances = level * (
+        wander / training.duration
+        + 12
+        * _amplitude_variances(space, 2 * np.pi / training.duration)
+        / training.n_rows
+        / training.duration**2
+    )
+    shrunk = slope * np.abs(slope) ** 2 / (np.abs(slope) ** 2 + variances + TINY)
+    return (
+        replace(space, slope=shrunk, process_noise=process_noise + wander),
+        np.sqrt(variances),
+        counted,
+    )
+
+
+def _straight(courses: Array, steps: Array, sampling: Sampling) -> tuple[Array, Array]:
+    """Return lines through each run of these columns, and the slope that they share."""
+
+    def means(values: Array) -> Array:
+        sums = np.add.reduceat(values, sampling.edges[:-1])
+        return np.repeat(sums / sampling.lengths[:, None], sampling.lengths, axis=0)
+
+    times = steps[:, None] - means(steps[:, None])
+    slope = times[:, 0] @ courses / max(norm(times) ** 2, TINY)
+    return means(courses) + times * slope, slope
+
+
+def _amplitude_variances(space: StateSpace, offset: float = 0.0) -> Array:
+    """Return the spectrum of the noise at each mode's frequency, along its shape."""
+    dynamics = space.dynamics
+    shapes = dynamics.mode_weights() @ space.span
+    responses = (
+        np.abs(1 - space.memory * np.exp(1j * (dynamics.logs.imag[:, None] + offset)))
+        ** 2
+    )
+    white = np.einsum("ki,ij,kj->k", shapes.conj(), space.white, shapes).real
+    slow = (
+        np.abs(shapes) ** 2
+        * space.slow.diagonal().real
+        * (1 - space.memory**2)
+        / responses
+    ).sum(axis=1)
+    return (white + slow) / np.maximum((np.abs(shapes) ** 2).sum(axis=1) ** 2, TINY)
+
+
+def _established_growth(training: Training) -> tuple[Array, Array]:
+    """Return the growth rates for forecasts, and how far each may take its mode."""
+    rates, errors = training.dynamics.logs.real, training.errors.real
+    with np.errstate(over="ignore"):
+        sigmas = np.abs(rates) / np.maximum(errors, TINY)
+    sure = rates * np.sqrt(
+        1 - (_GROWTH_ERRORS / np.clip(sigmas, _GROWTH_ERRORS, 1e100)) ** 2
+    )
+    # Beats of close tones look like growth for as long as the record, and no longer.
+    e_folds = np.minimum(sigmas, 1e100) / _ERRORS_AN_E_FOLD
+    most = np.minimum(
+        e_folds,
+        np.abs(rates)
+        * training.duration
+        * np.maximum(e_folds / _ERRORS_AN_E_FOLD, 0.5),
+    )
+    fades = training.driven | (rates * training.duration < -2)
+    return np.where(fades, rates, sure), most
+
+
+def _tracked(
+    space: StateSpace, observed: Observed, steps: Array, start: tuple[Array, Array]
+) -> Track:
+    """Filter a run; where nothing is remembered, its last row says all."""
+    rows = slice(None if start[1].any() else -1, None)
+    return track(space, observed[rows], steps[rows], start)
+
+
+def _with_memory(
+    forecaster: Forecaster, runs: list[Track], longest: Track, observed: Observed
+) -> Forecaster:
+    """Add the autoregression of the innovations, and the result of a back-test.
+
+    The back-test's autoregression does not see the stretch that it is tested on.
     """
-    level = _colours(modes, noise) / n_rows
-    lone = np.sqrt(12 * level / np.maximum(squares, TINY)) / duration
-    return level, np.minimum(np.abs(errors), 3 * lone) * (squares > 0)
+    n_rows, space = len(longest.states), forecaster.space
+    n_steps = min(n_rows // 4, _MOST_STEPS)
+    if not n_steps:
+        return forecaster
+    early = autoregression(longest.innovations[1 : n_rows // 2])
+    rows = np.unique(np.linspace(n_rows // 2, n_rows - 2, _N_ORIGINS).astype(int))
+    paths = replace(forecaster, lags=early).paths(
+        Origins.of(longest, rows, len(early)), n_steps
+    )
+    targets = rows[:, None] + 1 + np.arange(n_steps)
+    truth = np.pad(
+        filled(observed) / space.scale, ((0, n_steps), (0, 0)), constant_values=np.nan
+    )
+    misses = np.abs(paths @ np.linalg.pinv(space.whitener) - truth[targets]) ** 2
+    variances = np.einsum(
+        "hii->hi", forecaster.filter_covariances(longest.covariance, n_steps)
+    ).real
+    ratios = misses / variances
+    octaves, excess = (
+        np.log2(np.arange(1, n_steps + 1)).round(),
+        [np.ones(len(space.white))],
+    )
+    for octave in range(int(octaves[-1]) + 1):
+        count = min(n_rows / 2 / 2**octave, len(rows))
+        mean = np.nanmean(ratios[:, octaves == octave], axis=(0, 1))
+        excess.append(
+            (count * mean + _PRIOR_ERRORS * excess[-1]) / (count + _PRIOR_ERRORS)
+        )
+    lags = autoregression(np.vstack([run.innovations[1:] for run in runs]))
+    # The longer errors last, the fewer of them the record holds to learn from. A low
+    # result counts half, since the modes were fitted to these rows.
+    excess, horizons = (
+        np.array(excess[1:]),
+        np.minimum(2 ** np.arange(len(excess) - 1), n_steps),
+    )
+    lasting = np.minimum(horizons[:, None], 2 * variances[horizons - 1] / variances[0])
+    excess = np.maximum(excess, np.sqrt(excess)) * (1 + 4 * lasting / n_rows)
+    return replace(forecaster, lags=lags, excess=np.sqrt(excess))
 
 
-def _prior(
-    modes: Modes, starts: Array, squares: Array, strayed: Array
-) -> tuple[Array, Array]:
+def _prior(training: Training, scale: float, squares: Array) -> tuple[Array, Array]:
     """Return what is known of the coordinates at the start of another record.
 
-    The mean is as it was. Any other mode has an unknown phase, and may be ten times as
-    large as it was.
+    The mean is as it was. Any other exponential, and a level that moves, may be ten
+    times as large as it was.
     """
-    dynamics = modes.dynamics
-    mean = dynamics.logs == 0
-    centre = np.where(mean, dynamics.to_coordinates(starts).mean(axis=0), 0)
-    peaks = np.maximum(squares, (np.abs(starts) ** 2).max(axis=0))
-    return centre, strayed + np.where(mean, starts.var(axis=0), 100 * peaks)
-
-
-def _leverage(
-    modes: Modes, noise: Disturbances, lasts: Array, squares: Array, n_rows: int
-) -> float:
-    """Return the variance that the modes' errors add at the end, over the noise's."""
-    plain = _colours(
-        modes, replace(noise, white=noise.white + noise.slow, slow=0 * noise.slow)
+    dynamics, firsts = training.dynamics, training.firsts / scale
+    mean = (dynamics.logs == 0) & ~training.driven
+    ringing = training.driven & (dynamics.logs != 0)
+    squares = squares * np.exp(
+        -2 * np.maximum(dynamics.logs.real * training.duration - _BURST, 0)
     )
-    ends = (np.abs(lasts) ** 2 + np.abs(lasts[:, modes.dynamics.partners]) ** 2).mean(
-        axis=0
-    ) / 2
-    weights = _colours(modes, noise) / np.maximum(plain, TINY)
-    return float(weights @ (ends / np.maximum(squares, TINY)) / n_rows)
+    peaks = np.maximum(squares, (np.abs(firsts) ** 2).max(axis=0, initial=0))
+    variances = np.where(
+        mean, firsts.var(axis=0), np.where(ringing, squares, 100 * peaks)
+    )
+    return firsts.mean(axis=0) * (dynamics.logs == 0), variances

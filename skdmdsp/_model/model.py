@@ -14,7 +14,7 @@ from .._input.sampling import Sampling, read_sampling
 from .._input.validation import as_record, computed, frame_library, is_lazy
 from .._linalg import Array, MaybeLazy
 from .._runtime import import_extra
-from .modes import Modes, advance, coordinates, expand, project
+from .modes import Modes, Place, advance, coordinates, expand, project
 from .outputs import label_snapshots
 from .scoring import prediction_loss, trajectory_loss
 
@@ -143,8 +143,13 @@ class Model:
         """Return the coordinates of a run's trajectory, `steps` after its start."""
         return self.modes.dynamics.evolve(np.atleast_2d(self.amplitudes)[run], steps)
 
-    def future(self, n_steps: int, batch: Batch | None = None) -> Array:
-        """Return the coordinates after each run of the record, or of `batch`."""
+    def future(
+        self, n_steps: int, batch: Batch | None = None, place: Place = None
+    ) -> MaybeLazy:
+        """Return the snapshots after each run of the record or of `batch`, or one `place`."""
+        return expand(self.modes.at(place), self._continued(n_steps, batch))
+
+    def _continued(self, n_steps: int, batch: Batch | None) -> Array:
         modes, ahead = self.modes, np.arange(1, n_steps + 1)
         if batch is None:
             ends = self.sampling.lengths - 1
@@ -161,7 +166,7 @@ class Model:
         return np.vstack([modes.dynamics.evolve(start, ahead) for start in starts])
 
     def spread(
-        self, n_steps: int, batch: Batch | None, place: tuple[int, ...] | None = None
+        self, n_steps: int, batch: Batch | None, place: Place = None
     ) -> MaybeLazy:
         """Return the standard deviation of the forecast's error, or at one `place`."""
         raise ValueError(
@@ -205,8 +210,7 @@ class Model:
 
     def forecast(self, n_steps: int, batch: Batch | None) -> Snapshots:
         """Return the labelled snapshots after each run of the record, or of `batch`."""
-        snapshots = expand(self.modes, self.future(n_steps, batch))
-        return self.label_future(snapshots, n_steps, batch)
+        return self.label_future(self.future(n_steps, batch), n_steps, batch)
 
     def label_future(
         self, snapshots: MaybeLazy, n_steps: int, batch: Batch | None

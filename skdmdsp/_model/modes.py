@@ -19,6 +19,9 @@ from .dynamics import Dynamics, fit_coordinates, window_design
 #: However poor the fit, a mix of modes that shows by this much is measured.
 _MOST_NOISE = 0.02
 
+#: The index of one feature in a field, or None for all.
+Place = tuple[int, ...] | None
+
 
 @dataclass(frozen=True)
 class Modes:
@@ -43,6 +46,11 @@ class Modes:
         """Return the modes' behaviour in time."""
         return Dynamics(self.eigs, self.basis.dtype.kind != "c", self.branches)
 
+    def at(self, place: Place) -> "Modes":
+        """Return the modes at one feature, or at all if `place` is None."""
+        part = corner(place)
+        return replace(self, basis=self.basis[:, *part], missing=self.missing[part])
+
     @cached_property
     def frame(self) -> tuple[Array, Array]:
         """Return W and S such that Q = W @ basis is orthonormal and basis = S @ Q."""
@@ -50,6 +58,11 @@ class Modes:
         kept = values > 1e-12 * values.max(initial=0.0)
         left, values = left[:, kept], values[kept]
         return (left / values).conj().T, left * values
+
+
+def corner(place: Place) -> tuple[slice, ...]:
+    """Return the index of one feature that keeps the axes of a field."""
+    return tuple(slice(index, index + 1 or None) for index in place or ())
 
 
 def reduced_modes(spectrum: Spectrum, n_delays: int) -> Modes:

@@ -143,9 +143,13 @@ class ReconstructionDisplay:
             data = np.column_stack([record.values((rows, *at)) for at in places]).real
         n_ahead = max(len(data) - len(steps), n_steps)
         future = slice(run * n_ahead, (run + 1) * n_ahead)
-        state = np.vstack([model.course(steps, run), model.future(n_ahead)[future]])
         vectors = [np.asarray(model.modes.basis[:, *place]) for place in places]
-        fitted, std = (state @ np.column_stack(vectors)).real, None
+        fitted, std = (model.course(steps, run) @ np.column_stack(vectors)).real, None
+        if n_ahead:
+            ahead = (np.ravel(model.future(n_ahead, None, at)) for at in places)
+            fitted = np.vstack(
+                [fitted, np.column_stack([part[future].real for part in ahead])]
+            )
         if model.rate_errors is not None and n_ahead:
             spreads = (np.ravel(model.spread(n_ahead, None, at)) for at in places)
             std = np.column_stack([spread[future] for spread in spreads])
@@ -275,9 +279,9 @@ class SnapshotDisplay:
         if row < n_train:
             run = int(model.sampling.runs(np.array(row)))
             state = model.course(model.sampling.steps(slice(row, row + 1)), run)
+            fitted = np.asarray(expand(model.modes, state))[0]
         else:
-            state = model.future(row - n_train + 1)[-1:]
-        fitted = np.asarray(expand(model.modes, state))[0]
+            fitted = np.asarray(model.future(row - n_train + 1)[-1])
         fitted = cut(fitted, field_axes(model), section)[0]
         name = "Reconstruction" if row < n_train else "Forecast"
         return cls(

@@ -121,15 +121,6 @@ def test_a_long_record_is_never_loaded_whole(estimator):
     assert reference.eig_error(estimator.eigs_, record.eigs) < 1e-9
 
 
-@pytest.mark.parametrize("size", [40, 1e20])
-@pytest.mark.filterwarnings("ignore:No mode stands out")
-def test_an_outlier_is_named(size):
-    record = planted.tones((200, 5), 0.1)
-    record.X[:3], record.X[77, 2] = np.nan, size
-    with pytest.warns(UserWarning, match="Row 77 of X.*set that to NaN"):
-        AutoSparseDMD().fit(record.X)
-
-
 def test_in_a_pipeline_and_a_search():
     X = planted.tones((300, 8), 0.1).X
     pipeline = make_pipeline(StandardScaler(with_mean=False), AutoSparseDMD())
@@ -184,7 +175,7 @@ def test_a_fit_is_silent_and_deterministic_and_leaves_x_alone(capsys):
         [{}, {"n_modes": 3}, {"constraint": "stable"}, {"forcing": "noise"}]
     ),
 )
-@pytest.mark.filterwarnings("ignore:No mode|The search ended|Row .* is further")
+@pytest.mark.filterwarnings("ignore:No mode|The search ended|The residual keeps")
 def test_hard_data_gets_finite_answers(
     kind, seed, shape, noise, complex_valued, gaps, parameters
 ):

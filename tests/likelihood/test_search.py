@@ -49,10 +49,15 @@ def test_errors_in_white_noise_are_the_cramer_rao_bound():
 
 
 @pytest.mark.parametrize("gaps", [None, "at random", "blocks"])
-@pytest.mark.parametrize("constraint", [None, "stable", "neutral"])
-def test_eigenvalues_minimise_the_misfit_within_the_constraint(constraint, gaps):
+@pytest.mark.parametrize(
+    ("constraint", "n_features"), [(None, 1), (None, 4), ("stable", 4), ("neutral", 4)]
+)
+def test_eigenvalues_minimise_the_misfit_within_the_constraint(
+    constraint, gaps, n_features
+):
     rates = np.array([0.002 + 0.4j, -0.001 + 1.3j])
-    X = noisy((np.exp(T * rates) @ shapes(2, 4)).real, 1.0)
+    X = noisy((np.exp(T * rates) @ shapes(2, 4)).real, 1.0 if n_features > 1 else 0.1)
+    X = X[:, :n_features]
     X = planted.with_gaps(X, gaps) if gaps else X
 
     def residual(x):
@@ -73,7 +78,9 @@ def test_eigenvalues_minimise_the_misfit_within_the_constraint(constraint, gaps)
     expected = np.exp(best[:2] * (constraint != "neutral") + 1j * best[2:])
     model = AutoSparseDMD(constraint=constraint).fit(X)
     assert model.n_modes_ == 4
-    assert reference.eig_error(model.eigs_, expected) < 5e-5
+    # Several features are weighted by their estimated noise, and the reference is not.
+    slack = 5e-5 if n_features == 1 else 2 * np.pi * model.frequency_errors_.max() / 2
+    assert reference.eig_error(model.eigs_, expected) < slack
     assert (model.growth_rates_.max() > 0) == (constraint is None)
     assert model.growth_rate_errors_.any() == (constraint != "neutral")
 

@@ -21,9 +21,9 @@ def test_filter_and_smoother_are_those_of_statsmodels(gaps):
         np.array([0.2, 0.2, 0.01]),
         Dynamics(np.r_[mu, mu.conj(), 1], True),
     )
-    space = StateSpace(
-        dynamics, 1.0, np.linalg.pinv(span), span, drift, white, white / 2, 0.6, 0.0
-    )
+    frame, slope = (np.linalg.pinv(span), span), np.array([0, 0, 0.003])
+    noise = white, white / 2, np.full(2, 0.6), 0.0
+    space = StateSpace(dynamics, 1.0, *frame, slope, drift, *noise)
     z = rng.standard_normal((6000, 2))
     seen = np.ones(z.shape, bool)
     if gaps != "none":
@@ -47,6 +47,7 @@ def test_filter_and_smoother_are_those_of_statsmodels(gaps):
         added,
         np.eye(5),
     )
+    theirs["state_intercept"] = np.r_[slope, 0, 0]
     start = space.start(np.array([0, 0, 2.0]), np.array([4, 4, 1.0]))
     theirs.initialize_known(*start)
     expected = theirs.smooth()

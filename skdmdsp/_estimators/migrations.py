@@ -1,0 +1,104 @@
+"""Bring the state of a stored estimator into the current format, one step at a time."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from .._input.sampling import Sampling
+from .._model.filtered import FilterState
+from .attributes import FORMAT_VERSION
+
+State = dict[str, Any]
+
+
+def migrated(state: State) -> State:
+    """Return the state of a stored estimator, fitted or not, in the current format."""
+    state = {"feature_weight": None} | state
+    if state.get("_format_version", FORMAT_VERSION) > FORMAT_VERSION:
+        raise ValueError(
+            "This model was saved by a later release of skdmdsp. Upgrade to open it."
+        )
+    if state.get("_format_version") == 1:
+        state = _to_format_2(state)
+    if state.get("_format_version") == 2:
+        state = _to_format_3(state)
+    return state
+
+
+def _to_format_2(state: State) -> State:
+    state = _with_sampling(state)
+    if "_saved" not in state:
+        return state | {"_steadier": None, "_branches": None}
+    saved = state["_saved"]
+    state["_saved"] = saved | {
+        "parameters": {"feature_weight": None} | saved["parameters"],
+        "attributes": _with_sampling(saved["attributes"]),
+        "channel_limit": None,
+        "noise": 0.0,
+        "corner": None,
+    }
+    return state
+
+
+def _with_sampling(attributes: State) -> State:
+    kept = {name: value for name, value in attributes.items() if name != "_n_samples"}
+    sampling = asdict(Sampling(attributes["_n_samples"]))
+    return kept | {"_format_version": 2, "_sampling": sampling, "_scales": None}
+
+
+def _to_format_3(state: State) -> State:
+    state = state | {"_format_version": 3}
+    if "_saved" in state:  # A path hands these attributes on to the models it selects.
+        attributes = state["_saved"]["attributes"] | {"_format_version": 3}
+        state["_saved"] = state["_saved"] | {"attributes": attributes}
+    if "_knowledge" in state:
+        known, nothing = state.pop("_knowledge"), state["_basis"][:0]
+        state |= {
+            "driven_": known["driven"].copy(),
+            "_filter": _filter_state(known, state["_branches"], state["_scales"]),
+            "_components": nothing,
+            "_leftovers": nothing,
+        }
+    return state
+
+
+def _filter_state(known: State, logs: np.ndarray, scales: Any) -> FilterState:
+    """Describe a filter of format 2, which has no trend, components or autoregression."""
+    space, errors, wander = dict(known["space"]), known["errors"], known["wander"]
+    rates = logs.real
+    zeros, order = np.zeros(len(errors)), len(space["white"])
+    space |= {"slope": zeros, "memory": np.full(order, space["memory"])}
+    space["process_noise"], space["residual_variance"] = (
+        space.pop("drift"),
+        space.pop("stray"),
+    )
+    sure = np.sqrt(np.maximum(rates**2 - (2 * np.minimum(errors.real, wander)) ** 2, 0))
+    lags = np.zeros((0, order), space["span"].dtype)
+    origin = {"histories": lags[None], "gain": np.zeros((len(errors) + order, order))}
+    return {
+        "space": space,
+        "forecaster": {
+            "growth": np.minimum(rates, sure),
+            "most_growth": zeros + np.inf,
+            "phase_errors": np.minimum(errors.imag, wander),
+            "rate_errors": wander,
+            "slope_errors": zeros,
+            "lags": lags,
+            "excess": np.ones((1, order)),
+        },
+        "logs": logs,
+        "metric": scales,
+        "errors": errors,
+        "driven": known["driven"],
+        "starts": known["starts"],
+        "stored": known["ringing"],
+        "prior": known["prior"],
+        "ends": [
+            (origin | {"states": end[None]}, covariance)
+            for end, covariance in zip(*known["ends"], strict=True)
+        ],
+        "counted": known["counted"],
+        "leverage": known["leverage"],
+        "memory": 0.0,
+    }

@@ -1,0 +1,251 @@
+"""Fit exponentials to weighted Fourier bins, by variable projection.
+
+With the rows of V the transforms of μᵗ, the coefficients B = Z V⁺ minimise ‖Z − B V‖²
+in each run. What is left depends on log μ alone (Golub and Pereyra, 1973), and damped
+Gauss–Newton steps minimise it (Kaufman, 1975). For real data all is real: a pair has
+the two rows Re μᵗ and Im μᵗ, and a bin is two numbers.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._input.record import row_spans
+from .._linalg import TINY, Array
+from .series import Transform
+
+#: Keeps a run solvable that is too short to tell all modes apart.
+_RIDGE = 1e-13
+#: Beyond this inflation of a variance the normal equations lose too many digits.
+_ILL = 1e9
+#: Temporary rows are made so many numbers at a time.
+_N_BINS = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A real mode, a complex one or a pair, and the limits of its log μ."""
+
+    log: complex
+    size: int = 1
+    #: The least and largest real and imaginary parts. Equal limits hold a value fixed.
+    low: complex = 0j
+    high: complex = 0j
+    #: Whether the course is t μᵗ, which for μ = 1 is the slope of the level.
+    ramp: bool = False
+    #: The share of its Wald statistic that is not owed to values that it filled in.
+    seen: float = 1.0
+
+    @property
+    def is_level(self) -> bool:
+        """Tell whether this is the mean or its slope."""
+        return self.low == self.high == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Exponential:
+    """A fitted term."""
+
+    term: Term
+    #: Its rows of V without weights, (n_runs or 1, size, n_bins), and its part of B.
+    bins: Array
+    coefficients: Array
+    #: The rise of the misfit without it, and how much the others inflate its variance.
+    wald: float
+    inflation: float
+    #: The share of each bin that it takes out of the noise.
+    leverage: Array
+
+    def fitted(self) -> Array:
+        """Return its part of the data."""
+        return self.coefficients @ self.bins
+
+
+def courses(transform: Transform, terms: list[Term]) -> Array:
+    """Return the courses of these terms at the slots, one a row."""
+    series, sizes = transform.series, [term.size for term in terms]
+    powers = series.powers(np.array([term.log for term in terms], complex))
+    rows = np.empty(
+        (len(series.times), sum(sizes), series.n_slots), series.values.dtype
+    )
+    for index, (term, row) in enumerate(
+        zip(terms, np.cumsum([0, *sizes]), strict=False)
+    ):
+        power = series.times[:, 0] / series.span if term.ramp else powers[:, index]
+        rows[:, row] = power.real if series.real else power
+        if term.size == 2:
+            rows[:, row + 1] = power.imag
+    return rows
+
+
+class Projection:
+    """The least-squares fit of `data`, which is weighted by `roots` already."""
+
+    def __init__(
+        self, transform: Transform, data: Array, roots: Array, terms: list[Term]
+    ) -> None:
+        self.transform, self.data, self.roots, self.terms = (
+            transform,
+            data,
+            roots,
+            terms,
+        )
+        self.real = transform.series.real
+        self.sizes = np.array([term.size for term in terms], int)
+        self.firsts = np.cumsum(self.sizes) - self.sizes
+        self.design = self._weighted(timed=False)
+        self.inverse, self.inflations = _inverse(inner(self.design, self.design))
+        self.pseudoinverse = None
+        if self.inflations.max(initial=0) > _ILL:
+            self.pseudoinverse = np.linalg.pinv(self.design, 1e-13)
+        self.coefficients = self._solved(data)
+        self.residual = data - self.coefficients @ self.design
+        self.misfit = float(np.vdot(self.residual, self.residual).real)
+        if self.misfit < _RIDGE * np.vdot(data, data).real:
+            # A second solve wins back the digits that so small a residual needs.
+            correction = self._solved(self.residual)
+            self.coefficients += correction
+            self.residual -= correction @ self.design
+            self.misfit = float(np.vdot(self.residual, self.residual).real)
+
+    @cached_property
+    def derivatives(self) -> tuple[Array, Array]:
+        """Return half the descent gradient and Gauss–Newton matrix of the misfit.
+
+        The parameters are span × log μ: all real parts, and then all imaginary ones.
+        """
+        modes = self.coefficients
+        slopes = self._weighted(timed=True)
+        inside = self._solved(slopes)
+        for first, last in row_spans(slopes.shape[2], _N_BINS):
+            slopes[..., first:last] -= inside @ self.design[..., first:last]
+        turned = 0 * modes if self.real else 1j * modes
+        pairs = self.firsts[self.sizes == 2]
+        turned[..., pairs], turned[..., pairs + 1] = (
+            modes[..., pairs + 1],
+            -modes[..., pairs],
+        )
+        both = np.concatenate([modes, turned], axis=2)
+        pulls = np.tile(inner(self.residual, slopes), 2)
+        gradient = (both.conj() * pulls).real.sum(axis=(0, 1))
+        overlaps = (
+            both.swapaxes(1, 2) @ both.conj() * np.tile(inner(slopes, slopes), (2, 2))
+        )
+        starts = np.r_[self.firsts, self.firsts + modes.shape[2]]
+        hessian = np.add.reduceat(overlaps.real.sum(axis=0), starts, axis=0)
+        return np.add.reduceat(gradient, starts), np.add.reduceat(
+            hessian, starts, axis=1
+        )
+
+    def limits(self) -> tuple[Array, Array, Array]:
+        """Return log μ and its two limits, in the order of the parameters."""
+        table = np.array(
+            [(term.log, term.low, term.high) for term in self.terms], complex
+        )
+        now, low, high = np.vstack([table.real, table.imag]).T
+        return now, low, high
+
+    def moved(self, parameters: Array) -> "Projection":
+        """Return the fit at other log μ."""
+        logs = parameters[: len(self.terms)] + 1j * parameters[len(self.terms) :]
+        terms = [
+            replace(term, log=log)
+            for term, log in zip(self.terms, logs.tolist(), strict=True)
+        ]
+        return Projection(self.transform, self.data, self.roots, terms)
+
+    def exponentials(self) -> list[Exponential]:
+        """Return each term with what it explains and what it takes."""
+        series, found = self.transform.series, []
+        n_runs = len(self.data)
+        hats = np.einsum(
+            "rkf,rkf->kf", self.inverse @ self.design, self.design.conj()
+        ).real / len(self.design)
+        if self.real:
+            hats = (hats[:, ::2] + hats[:, 1::2]) / 2
+        for term, first in zip(self.terms, self.firsts, strict=True):
+            rows = slice(first, first + term.size)
+            modes = self.coefficients[..., rows]
+            spread = np.linalg.inv(self.inverse[:, rows, rows])
+            found.append(
+                Exponential(
+                    term,
+                    self.design[:, rows].view(complex) / self.roots,
+                    modes,
+                    float(np.vdot(modes, modes @ spread).real),
+                    float(self.inflations[rows].max()),
+                    hats[rows].sum(axis=0) * n_runs / series.counts,
+                )
+            )
+        return found
+
+    def _solved(self, rows: Array) -> Array:
+        if self.pseudoinverse is not None:
+            return rows @ self.pseudoinverse
+        return inner(rows, self.design) @ self.inverse
+
+    def _weighted(self, timed: bool) -> Array:
+        """Return V, or if `timed` its derivative, from a few terms at a time."""
+        series, edges = self.transform.series, np.r_[self.firsts, self.sizes.sum()]
+        bins = np.empty((len(series.times), edges[-1], len(series.angles)), complex)
+        for first, last in row_spans(len(self.terms), _N_BINS // series.times.size + 1):
+            slots = courses(self.transform, self.terms[first:last])
+            if timed:
+                slots *= series.times / series.span - 0.5
+            bins[:, edges[first] : edges[last]] = self.transform(slots)
+        bins *= self.roots
+        return bins.view(float) if self.real else bins
+
+
+def minimise(
+    fit: Projection, n_steps: int, allowed: float, settled: float
+) -> Projection:
+    """Run Levenberg–Marquardt steps within the limits of the terms.
+
+    Terms stay where they are once a step would inflate their variance beyond what is
+    `allowed`, or was at the start.
+    """
+    damping, start, span = 1e-4, fit.misfit, fit.transform.series.span
+    allowed = max(allowed, fit.inflations.max(initial=1))
+    held = np.zeros(len(fit.terms), bool)
+    for _ in range(n_steps * any(term.low != term.high for term in fit.terms)):
+        (gradient, hessian), (now, low, high) = fit.derivatives, fit.limits()
+        free = np.where(gradient < 0, now > low, now < high) & ~np.tile(held, 2)
+        scales = np.sqrt(np.maximum(hessian.diagonal()[free], TINY))
+        values, vectors = np.linalg.eigh(
+            hessian[free][:, free] / scales / scales[:, None]
+        )
+        pulls = gradient[free] / scales @ vectors
+        while True:
+            moves = pulls / (np.abs(values) + damping)
+            if not moves @ pulls > settled:
+                return fit
+            step = np.zeros(len(now))
+            step[free] = vectors @ moves / scales / span
+            trial = fit.moved(np.clip(now + step, low, high))
+            if trial.misfit < fit.misfit:
+                break
+            damping = max(10 * damping, 1e-3)
+        if (
+            merging := np.maximum.reduceat(trial.inflations, trial.firsts) > allowed
+        ).any():
+            held, damping = held | merging, damping * (1 + 9 * held[merging].all())
+            continue
+        gained, fit, damping = fit.misfit - trial.misfit, trial, damping / 10
+        if gained < settled * min(1 + (start - fit.misfit) / 10, 10):
+            break
+    return fit
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Return the inner products of the rows, in each run."""
+    return left @ (right.conj() if right.dtype.kind == "c" else right).swapaxes(1, 2)
+
+
+def _inverse(gram: Array) -> tuple[Array, Array]:
+    """Return the inverse, and each row's variance inflation in its best run."""
+    norms = np.sqrt(np.maximum(np.einsum("rkk->rk", gram).real, 1e-100))
+    outer = norms[:, :, None] * norms[:, None]
+    inverse = np.linalg.inv(gram / outer + _RIDGE * np.eye(gram.shape[1]))
+    return inverse / outer, np.abs(np.einsum("rkk->rk", inverse)).min(axis=0)

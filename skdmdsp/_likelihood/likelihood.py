@@ -1,0 +1,368 @@
+"""The one penalised likelihood by which all models of a record are compared.
+
+The Fourier bins Z of the record are those of some exponentials, B V, plus a random part
+with the spectrum S, which holds the noise and the driven modes. So (Whittle, 1953)
+
+    −log L = Σ n (log S + I / S),        I = |Z − B V|².
+
+A mode's penalty is what noise alone would gain with a chance of `false_alarm`, divided
+by the number of places where it was sought.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .._linalg import Array, norm
+from .exponentials import Exponential, Projection, Term, minimise
+from .series import Series
+from .spectrum import NARROWEST, Periodogram, Spectrum, fit_spectrum, select_order
+from .weights import Weighted
+
+#: A scan over frequency and growth rate amounts to so many independent tries a bin.
+_TRIES_PER_BIN = 16
+#: A mode grows by at most e to this over the record, unless it was proposed so.
+_MOST_GROWTH = 12.0
+#: A mode that keeps less than e to this from one step to the next is one odd snapshot.
+_FASTEST_DECAY = -3.0
+#: Steady modes within so many bins of each other are fitted together.
+_NEAR = 4
+#: No part of the spectrum counts as quieter than this share of the residual's mean.
+_DYNAMIC_RANGE = 1e-4
+#: Modes that are alike have large coefficients that cancel. They may inflate each
+#: other's variance by the ratio of signal to noise, within these bounds.
+_INFLATIONS = (1e3, 1e8)
+#: The turns in which exponentials and spectrum are fitted, and the steps of each.
+_N_TURNS, _N_STEPS = 6, 10
+#: A trial has settled when a step gains less than this in the log-likelihood.
+_SETTLED = 0.02
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What is sought in a series, in units of its step."""
+
+    series: Series
+    false_alarm: float
+    constraint: str | None
+    forcing: str
+    #: The highest frequency, and those that the user asked for, in radians.
+    top: float
+    wanted: tuple[float, float]
+    #: The relative precision of the values, below which nothing is a mode.
+    precision: float
+    #: Whether the background is kept from imitating peaks.
+    stiff: bool = False
+
+    @cached_property
+    def chance(self) -> float:
+        """Return the chance of a false alarm that one try may have."""
+        n_bins = self.top * self.series.span / np.pi / (1 + self.series.real)
+        return self.false_alarm / (_TRIES_PER_BIN * max(n_bins, 1))
+
+    @property
+    def threshold(self) -> float:
+        """Return the penalty of a driven mode, and of an exponential in one column."""
+        return -float(np.log(self.chance))
+
+    @property
+    def may_drive(self) -> bool:
+        """Tell whether there may be driven modes."""
+        return (
+            self.forcing != "none"
+            and self.constraint != "neutral"
+            and self.series.density > 0
+        )
+
+    def quantile(self, shape: Array | float, sought: bool = True) -> Array:
+        """Return the gain that noise with this gamma law exceeds by a false alarm."""
+        return special.gammainccinv(
+            shape, self.chance if sought else self.false_alarm / _TRIES_PER_BIN
+        )
+
+    def term(self, log: complex) -> Term:
+        """Return the mode or pair nearest to `log` that the rules allow."""
+        series, slowest = self.series, np.pi / self.series.span
+        low, high = _FASTEST_DECAY, max(_MOST_GROWTH / series.span, 1.1 * log.real)
+        if self.constraint is not None:
+            low, high = low * (self.constraint == "stable"), 0.0
+        if not series.real:
+            size, turns = (
+                1,
+                (-2 * self.top, 2 * self.top)
+                if series.on_grid
+                else (-self.top, self.top),
+            )
+        elif log.imag == 0 or (series.on_grid and log.imag >= np.pi):
+            size, turns = 1, (min(log.imag, np.pi),) * 2
+        else:
+            size, turns = 2, (slowest / 2, self.top - slowest / 2 * series.on_grid)
+        log = complex(np.clip(log.real, low, high), np.clip(log.imag, *turns))
+        return Term(log, size, complex(low, turns[0]), complex(high, turns[1]))
+
+    def are_near(self, first: complex, second: complex) -> bool:
+        """Tell whether modes with these log μ overlap in frequency."""
+        reach = 2 * np.pi * _NEAR / self.series.span + 2 * (
+            abs(first.real) + abs(second.real)
+        )
+        return abs(first.imag - second.imag) <= reach
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One model of a record."""
+
+    rules: Rules
+    data: Weighted
+    exponentials: tuple[Exponential, ...]
+    spectrum: Spectrum
+    #: S at each bin.
+    density: Array
+    #: Z − B V, and the share of each bin that the exponentials have taken.
+    residual: Array
+    leverage: Array
+
+    @property
+    def terms(self) -> list[Term]:
+        """Return the terms of the exponentials."""
+        return [exponential.term for exponential in self.exponentials]
+
+    @property
+    def n_modes(self) -> int:
+        """Count the exponentials and the peaks, and each pair of them as two."""
+        pairs = 1 + self.rules.series.real
+        return sum(term.size for term in self.terms if not term.ramp) + pairs * len(
+            self.spectrum.peaks
+        )
+
+    @property
+    def peak_logs(self) -> Array:
+        """Return log μ of the peaks of the spectrum."""
+        return self.log_of(self.spectrum.peaks.T)
+
+    def log_of(self, peak: Array) -> Array:
+        """Return log μ of a peak, to whose width the record's length adds 1 / span."""
+        series = self.rules.series
+        return 1 / series.span + (1j * peak[2] - np.exp(peak[1])) * series.density
+
+    @cached_property
+    def counts(self) -> Array:
+        """Return n."""
+        return self.rules.series.counts * self.data.n_independent
+
+    @cached_property
+    def left(self) -> Array:
+        """Return the share of each bin that is left for the spectrum."""
+        return np.clip(1 - self.leverage, 0.02, 1)
+
+    @cached_property
+    def rounding(self) -> float:
+        """Return the power that rounding leaves in a bin."""
+        # Phases are rounded in proportion to the time.
+        precision = max(self.rules.precision, 1e-15 * max(self.rules.series.span, 1e3))
+        return precision**2 * self.data.mean_power
+
+    @cached_property
+    def power(self) -> Array:
+        """Return I."""
+        parts, series = self.residual.view(float), self.rules.series
+        squares = np.einsum("rcf,rcf->f", parts, parts)
+        power = (
+            (squares[::2] + squares[1::2])
+            * series.halves
+            / (series.counts * parts.shape[1])
+        )
+        return power + self.left * (self.rounding + _DYNAMIC_RANGE * power.mean())
+
+    @property
+    def variation(self) -> float:
+        """Return the weighted energy of the data around its level."""
+        level = sum(old.fitted() for old in self.exponentials if old.term.is_level)
+        return norm((self.data.bins - level) * self.roots) ** 2
+
+    @property
+    def is_exact(self) -> bool:
+        """Tell whether the exponentials leave nothing but rounding."""
+        return bool(self.power.mean() < 2 * self.rounding)
+
+    @property
+    def roots(self) -> Array:
+        """Return the roots of the weights under which Σ |Z − B V|² is Σ n I / S."""
+        weights = (
+            self.rules.series.halves * self.data.n_independent / self.residual.shape[1]
+        )
+        return np.sqrt(weights / self.density)
+
+    @cached_property
+    def periodogram(self) -> Periodogram:
+        """Return what the spectrum is fitted to: the restricted likelihood's terms."""
+        series = self.rules.series
+        return Periodogram(
+            series.angles,
+            self.counts * self.power,
+            self.counts * self.left,
+            series.real,
+            2 * np.pi / series.n_slots,
+        )
+
+    def penalty(self, exponential: Exponential) -> float:
+        """Return what an exponential must gain."""
+        term, rules = exponential.term, self.rules
+        penalty = self.penalty_at(
+            rules.series.bin_of(term.log.imag), term.size, not term.is_level
+        )
+        unwanted = term.log.imag != 0 and rules.forcing == "noise"
+        return float(penalty) / term.seen + unwanted * rules.threshold
+
+    def penalty_at(self, at: Array, size: Array | int, sought: bool = True) -> Array:
+        """Return that of so many modes in these bins, whose gain in noise has a gamma law.
+
+        If the columns are fewer because one direction is loud, its tail decides.
+        """
+        rules, count = self.rules, self.data.n_independent[at]
+        shape = len(self.residual) * size / (1 + rules.series.real)
+        loud = np.sqrt(np.maximum(1 / count - 1 / self.data.rank, 0))
+        alone = count * ((1 - loud) * shape + loud * rules.quantile(shape, sought))
+        return np.maximum(rules.quantile(count * shape, sought), alone)
+
+    def gain(self, other: "Fit") -> float:
+        """Return by how much this model beats another of the same data.
+
+        A bin that either has fitted says nothing of S. Leaving it out of log S makes
+        the likelihood ratio that of the F test where there are few bins.
+        """
+        logs = np.minimum(self.left, other.left) * np.log(other.density / self.density)
+        gain = self.counts @ (
+            logs + other.power / other.density - self.power / self.density
+        )
+        for fit, rival, sign in ((self, other, -1), (other, self, 1)):
+            own = set(fit.exponentials) - set(rival.exponentials)
+            gain += sign * (sum(map(fit.penalty, own)) + fit.spectrum.price)
+            # A peak that hardly decays within the record pays up to twice.
+            steady = (
+                NARROWEST
+                * fit.periodogram.resolution
+                / np.exp(fit.spectrum.peaks[:, 1])
+            )
+            gain += sign * self.rules.threshold * (1 + steady**2).sum()
+        return float(gain)
+
+    def changed(
+        self,
+        drop: Sequence[Exponential] = (),
+        add: Sequence[Term] = (),
+        peaks: Array | None = None,
+        around: Iterable[complex] = (),
+    ) -> "Fit":
+        """Return the best fit after a change, with all that is far from it held."""
+        places = [*around, *(term.log for term in add), *(old.term.log for old in drop)]
+        free = [
+            old
+            for old in self.exponentials
+            if old not in drop
+            and (
+                old.term.is_level
+                or any(self.rules.are_near(old.term.log, log) for log in places)
+            )
+        ]
+        fit = self.without(drop)
+        if peaks is not None:
+            fit = replace(fit, spectrum=replace(fit.spectrum, peaks=peaks))
+        return (fit if add and peaks is None else fit.with_spectrum()).refitted(
+            free, add
+        )
+
+    def refitted(
+        self,
+        free: Sequence[Exponential],
+        add: Sequence[Term] = (),
+        settled: float = _SETTLED,
+    ) -> "Fit":
+        """Fit these exponentials, some new ones and the spectrum in turn."""
+        base, fit = self.without(free), self
+        terms = [*(old.term for old in free), *add]
+        allowed = float(np.clip(self.variation / self.counts.sum(), *_INFLATIONS))
+        for _ in range(_N_TURNS * bool(terms)):
+            before, base = (
+                fit.density,
+                replace(base, spectrum=fit.spectrum, density=fit.density),
+            )
+            fit = base.with_exponentials(
+                minimise(base.projection(terms, fit.roots), _N_STEPS, allowed, settled)
+            ).with_spectrum()
+            terms = fit.terms[len(base.exponentials) :]
+            # The exponentials move only if the weights have changed much.
+            if np.abs(np.log(fit.density / before)).max() < 1:
+                break
+        return fit
+
+    def projection(self, terms: list[Term], roots: Array) -> Projection:
+        """Return the least-squares fit of the residual by these terms."""
+        data = self.residual * roots
+        flat = data.view(float) if self.rules.series.real else data
+        return Projection(self.data.transform, flat, roots, terms)
+
+    def with_exponentials(self, projection: Projection) -> "Fit":
+        """Add the exponentials of a fit to the residual."""
+        new = projection.exponentials()
+        return replace(
+            self,
+            exponentials=(*self.exponentials, *new),
+            residual=projection.residual.view(complex) / projection.roots,
+            leverage=sum(map(self._taken, new), self.leverage),
+        )
+
+    def with_spectrum(self, select: bool = False) -> "Fit":
+        """Fit the spectrum to the residual; if `select`, its order too."""
+        data = self.periodogram.pooled(self.spectrum.peaks)
+        if select and self.rules.series.density:
+            spectrum = select_order(data, self.spectrum, self.rules.stiff)
+        else:
+            spectrum = fit_spectrum(data, self.spectrum)[0]
+        logs = np.interp(
+            self.rules.series.angles, data.angles, spectrum.log_density(data)[0]
+        )
+        fit = replace(self, spectrum=spectrum, density=np.exp(logs))
+        vars(fit).update(
+            power=self.power,
+            left=self.left,
+            counts=self.counts,
+            periodogram=self.periodogram,
+        )
+        return fit
+
+    def _taken(self, exponential: Exponential) -> Array:
+        """Return its leverage; a fitted eigenvalue takes as much again of one column."""
+        if exponential.term.is_level:
+            return exponential.leverage
+        spread = np.convolve(exponential.leverage, [0.5, 0, 0.5])[1:-1]
+        return exponential.leverage + spread / (
+            self.data.n_independent * len(self.residual)
+        )
+
+    def without(self, dropped: Sequence[Exponential]) -> "Fit":
+        """Give these exponentials back to the residual, and fit nothing."""
+        if not dropped:
+            return self
+        modes = np.concatenate([old.coefficients for old in dropped], axis=2)
+        bins = np.concatenate([old.bins for old in dropped], axis=1)
+        flat = bins.view(float) if self.rules.series.real else bins
+        return replace(
+            self,
+            exponentials=tuple(old for old in self.exponentials if old not in dropped),
+            residual=self.residual + (modes @ flat).view(complex),
+            leverage=self.leverage - sum(map(self._taken, dropped)),
+        )
+
+
+def fit_anew(rules: Rules, data: Weighted, terms: list[Term], like: Fit | None) -> Fit:
+    """Fit all terms to newly weighted data, starting from the spectrum of `like`."""
+    n_bins = data.bins.shape[2]
+    spectrum = like.spectrum if like else Spectrum(np.zeros(1), np.empty((0, 3)))
+    density = like.density if like else np.ones(n_bins)
+    fit = Fit(rules, data, (), spectrum, density, data.bins, np.zeros(n_bins))
+    fit = fit.with_exponentials(fit.projection(terms, fit.roots))
+    return fit.with_spectrum(select=like is not None).refitted(fit.exponentials)

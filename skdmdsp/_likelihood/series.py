@@ -1,0 +1,193 @@
+"""The runs of a record on a regular grid of slots, and their Fourier transform.
+
+Data and model go through the same linear map: empty slots are interpolated, and the
+result is transformed. So gaps and uneven times bias no mode, whatever the map does.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from .._dmd.spectrum import time_courses
+from .._linalg import TINY, Array
+
+#: Times this near to whole steps take those as their slots. Others get half steps.
+_NEAR_SLOT = 0.25
+#: With more slots than this for each row, the times show no spectrum of the noise.
+_SPARSE = 8
+#: The transform joins the ends of the grid. This share of empty slots lies between, in
+#: which the noise forgets its last value and reaches its first.
+_PADDING = 1 / 8
+
+
+@dataclass(frozen=True)
+class Series:
+    """Columns of numbers in one or more runs. Time is the last axis."""
+
+    #: Shape (n_runs, n_columns, n_slots), zero where there is no value.
+    values: Array
+    #: The time of each slot in steps, and whether a row fills it. Both have the shape
+    #: (n_runs, 1, n_slots), or (1, 1, n_slots) if all runs are alike.
+    times: Array
+    present: Array
+    #: Where `values` has a value, if the columns differ in that.
+    seen: Array | None
+    #: Slots to a step; 0 if the rows are so sparse that they are merely numbered.
+    density: float
+    #: For each run, its rows in the record and their slots.
+    places: list[tuple[slice, Array]]
+
+    @property
+    def real(self) -> bool:
+        """Tell whether the values are real."""
+        return self.values.dtype.kind != "c"
+
+    @property
+    def n_slots(self) -> int:
+        """Return the length of the grid."""
+        return self.values.shape[2]
+
+    @cached_property
+    def span(self) -> float:
+        """Return the length of the longest run, in steps."""
+        return float(self.times[self.present].max() + 1)
+
+    @cached_property
+    def on_grid(self) -> bool:
+        """Tell whether all times are whole steps."""
+        return bool(np.all(self.times == np.round(self.times)))
+
+    @cached_property
+    def n_rows(self) -> Array:
+        """Return the number of rows in each run."""
+        return np.broadcast_to(self.present.sum(axis=(1, 2)), len(self.values))
+
+    @cached_property
+    def angles(self) -> Array:
+        """Return the radians a slot of each Fourier bin, rising."""
+        first = 0 if self.real else -(self.n_slots // 2)
+        n_bins = self.n_slots // 2 + 1 if self.real else self.n_slots
+        return 2 * np.pi / self.n_slots * (first + np.arange(n_bins))
+
+    @cached_property
+    def halves(self) -> Array:
+        """Return ½ for the bins that are real, and 1 for the others."""
+        return np.where(self.real & (np.abs(np.sin(self.angles)) < 1e-12), 0.5, 1.0)
+
+    @cached_property
+    def counts(self) -> Array:
+        """Return the number of complex values that a column has in each bin."""
+        return self.halves * self.n_rows.sum() / self.n_slots
+
+    def bin_of(self, angle: Array | float) -> Array:
+        """Return the bin nearest to so many radians a step."""
+        turns = (angle / (self.density or np.inf) - self.angles[0]) / (2 * np.pi)
+        place = np.round(turns * self.n_slots).astype(int)
+        return np.clip(place, 0, len(self.angles) - 1)
+
+    def powers(self, logs: Array) -> Array:
+        """Return exp(t log μ) for each μ as a row that peaks at about 1."""
+        if self.on_grid and self.density == 1 and self.n_slots > 512:
+            return time_courses(np.exp(logs), 0, self.n_slots, self.n_slots)[None]
+        logs = logs[:, None]
+        # Smaller values than exp(-150) would make slow subnormal products.
+        fading = np.maximum(
+            (self.times - (logs.real > 0) * self.span) * logs.real, -150
+        )
+        return np.exp(fading + self.times * (1j * logs.imag))
+
+    def by_row(self, slots: Array, n_samples: int) -> Array:
+        """Return (n_runs, k, n_slots) as (n_samples, k), with zero for other runs."""
+        rows = np.zeros((n_samples, slots.shape[1]), slots.dtype)
+        for run, (span, places) in zip(slots, self.places, strict=True):
+            rows[span] = run[:, places].T
+        return rows
+
+
+class Transform:
+    """The map from slots to bins, for noise with the correlation `memory`^Δslots."""
+
+    def __init__(self, series: Series, memory: float = 0.0) -> None:
+        self.series = series
+        self.holes = np.flatnonzero(~series.present.all(axis=(0, 1)))
+        self.neighbours = [
+            (places[..., self.holes], weights[..., self.holes])
+            for places, weights in (
+                neighbours(series.present, memory) if len(self.holes) else ()
+            )
+        ]
+
+    def __call__(self, slots: Array) -> Array:
+        """Return the bins of these rows of slots, whose holes are overwritten."""
+        if len(self.holes):
+            slots[..., self.holes] = interpolated(slots, self.neighbours)
+        if self.series.real:
+            return fft.rfft(slots, norm="ortho")
+        return fft.fftshift(fft.fft(slots, norm="ortho"), axes=-1)
+
+    def inverse(self, bins: Array) -> Array:
+        """Return the slots of these bins."""
+        if self.series.real:
+            return fft.irfft(bins, self.series.n_slots, norm="ortho")
+        return fft.ifft(fft.ifftshift(bins, axes=-1), norm="ortho")
+
+
+def neighbours(seen: Array, memory: float) -> list[tuple[Array, Array]]:
+    """Return the nearest value on either side of each slot, and its kriging weight."""
+    n_slots = seen.shape[-1]
+    slots = np.arange(n_slots)
+    # The transform joins the ends of the grid, so the search for a value wraps too.
+    before = np.maximum.accumulate(np.where(seen, slots, -n_slots), axis=-1)
+    before = np.where(before < 0, before[..., -1:] - n_slots, before)
+    after = np.minimum.accumulate(
+        np.where(seen, slots, 2 * n_slots)[..., ::-1], axis=-1
+    )[..., ::-1]
+    after = np.where(after >= n_slots, after[..., :1] + n_slots, after)
+    decays = memory ** np.arange(3 * n_slots + 1)
+    left, right = decays[slots - before], decays[after - slots]
+    joint = np.maximum(1 - (left * right) ** 2, TINY)
+    return [
+        (before % n_slots, np.where(seen, 1.0, left * (1 - right**2) / joint)),
+        (after % n_slots, right * (1 - left**2) / joint),
+    ]
+
+
+def interpolated(slots: Array, sides: list[tuple[Array, Array]]) -> Array:
+    """Return the weighted sums of the values that `neighbours` names."""
+    left, right = (
+        weights * np.take_along_axis(slots, places, axis=-1)
+        for places, weights in sides
+    )
+    return left + right
+
+
+def lay_out(values: Array, steps: Array, spans: list[slice], top: float) -> Series:
+    """Put these runs on a grid that shows up to `top` cycles a step."""
+    density = 1.0
+    if top > 0.5 or np.abs(steps - np.round(steps)).max() > _NEAR_SLOT:
+        density = 4 * max(top, 0.5)
+    if density * steps.max() > _SPARSE * max(span.stop - span.start for span in spans):
+        density = 0.0
+    places = [(span, _slots(steps[span] * density)) for span in spans]
+    n_slots = max(int(slots[-1]) for _, slots in places) + 1
+    if density:
+        n_slots = fft.next_fast_len(int((1 + _PADDING) * n_slots), True)
+    table = np.full((len(spans), values.shape[1], n_slots), np.nan, values.dtype)
+    times = np.zeros((len(spans), 1, n_slots))
+    for run, (span, slots) in enumerate(places):
+        table[run][:, slots], times[run, 0, slots] = values[span].T, steps[span]
+    seen = ~np.isnan(table)
+    present = seen.any(axis=1, keepdims=True)
+    table[~seen] = 0
+    partly = seen if np.any(seen != present) else None
+    if np.all(present == present[0]) and np.allclose(times, times[0], 1e-12, 0):
+        times, present = times[:1], present[:1]
+    return Series(table, times, present, partly, density, places)
+
+
+def _slots(times: Array) -> Array:
+    """Round rising times to slots; one that finds its slot taken gets the next."""
+    ranks = np.arange(len(times))
+    return np.maximum.accumulate(np.round(times).astype(int) - ranks) + ranks

@@ -1,0 +1,289 @@
+"""Weight the columns of a series against the noise that a fit leaves in them.
+
+The likelihood has one spectrum for all columns. It therefore sees them in units of
+their own noise, with correlated noise turned down, and counts at each frequency only
+as many columns as vary independently there (Satterthwaite, 1946).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from .._linalg import TINY, Array, energies, svd
+from .exponentials import Projection, Term, courses, inner
+from .series import Series, Transform, interpolated, neighbours
+
+#: The rows that it takes to learn one direction of the covariance.
+_ROWS_EACH = 10
+#: No column or direction counts for more than the inverse of this share. The quietest
+#: ones of a simulation hold its small nonlinearities, and no noise.
+_DEEPEST = 1e-4
+#: No more columns count as independent, or the test would be sharper than a real
+#: spectrum is smooth.
+_MOST_COLUMNS = 64
+#: The bins over which the independent columns are counted.
+_WINDOW = 33
+#: Gaps are filled from at most so many components of the residual, which must exceed
+#: what independent columns reach by this margin.
+_N_COMPONENTS, _MARGIN, _N_TURNS = 8, 1.2, 4
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """The data of the likelihood."""
+
+    transform: Transform
+    #: Shape (n_runs, n_columns, n_bins).
+    bins: Array
+    #: The number of independent columns in each bin.
+    n_independent: Array
+    #: The most that there could be.
+    rank: int
+    #: The share of the rows that went into learning the weights.
+    spent: float
+    #: The matrix that turns loud directions up again, if any were turned down.
+    unmix: Array | None
+    #: The terms, each with the share of it that is seen.
+    terms: list[Term]
+    #: The values of the series, with the gaps of single columns filled.
+    filled: Array
+
+    @cached_property
+    def mean_power(self) -> float:
+        """Return the mean square of the bins."""
+        return float(np.vdot(self.bins, self.bins).real) / self.bins.size + 1e-100
+
+
+def weigh(
+    series: Series,
+    terms: list[Term],
+    roots: Array,
+    scales: Array | None,
+    decorrelate: bool,
+) -> Weighted:
+    """Return the data, weighted for what these terms leave when bins have `roots`.
+
+    `scales` are the roots of the feature weights, if the columns are features.
+    """
+    filled, memory, terms = _completed(series, terms)
+    transform = Transform(series, memory)
+    bins = transform(filled.copy())
+    if bins.shape[1] == 1:
+        return Weighted(
+            transform, bins, np.ones(bins.shape[2]), 1, 0.0, None, terms, filled
+        )
+    flat = (bins * roots).view(float) if series.real else bins * roots
+    residual = Projection(transform, flat, roots, terms).residual.view(complex)
+    if scales is not None:
+        gains = 1 / _noise_levels(residual, scales)[:, None]
+        bins, residual = bins * gains, residual * gains
+    bins, residual = _compressed(series, bins, residual)
+    mix, n_learnt, rank = _decorrelator(series, residual)
+    unmix = None
+    if n_learnt := n_learnt * decorrelate:
+        bins, residual = mix @ bins, mix @ residual
+        unmix = mix.conj().T / energies(mix)
+    spent = n_learnt / series.n_rows.sum()
+    return Weighted(
+        transform,
+        bins,
+        np.clip(_n_independent(series, residual), 1, rank),
+        rank,
+        spent,
+        unmix,
+        terms,
+        filled,
+    )
+
+
+def _equalised(residual: Array, width: int = 5) -> Array:
+    """Give all bins one power, so that a peak does not pass for a loud direction."""
+    power = (residual.real**2 + residual.imag**2).sum(axis=(0, 1))
+    typical = np.maximum(
+        ndimage.uniform_filter1d(power, width), 1e-12 * power.max() + TINY
+    )
+    return residual / np.sqrt(typical)
+
+
+def _noise_levels(residual: Array, scales: Array) -> Array:
+    """Return each column's geometric mean over the bins, which no peak inflates."""
+    power = np.abs(_equalised(residual) / scales[:, None]) ** 2
+    floors = 1e-3 * power.mean(axis=(0, 2), keepdims=True) + TINY
+    variances = np.exp(
+        np.log(power.mean(axis=0, keepdims=True) + floors).mean(axis=(0, 2))
+    )
+    return np.sqrt(
+        np.maximum(variances, _DEEPEST * np.median(variances) + 1e-12 * variances.max())
+    )
+
+
+def _as_columns(series: Series, bins: Array) -> Array:
+    """Return one row for each column, which is real for real data."""
+    rows = np.ascontiguousarray(bins.swapaxes(0, 1)).reshape(bins.shape[1], -1)
+    return rows.view(float) if series.real else rows
+
+
+def _compressed(series: Series, bins: Array, residual: Array) -> tuple[Array, Array]:
+    """Turn more columns than values into as many, with the same inner products."""
+    rows = _as_columns(series, bins)
+    if len(rows) <= 1.5 * rows.shape[1]:
+        return bins, residual
+    frame = linalg.qr(rows, mode="economic", check_finite=False)[0].conj().T
+    kind = float if series.real else complex
+    return tuple((frame @ part.view(kind)).view(complex) for part in (bins, residual))
+
+
+def _decorrelator(series: Series, residual: Array) -> tuple[Array, int, int]:
+    """Return the matrix that turns loud directions down, their number, and the rank.
+
+    Only what stands out of the scatter of white noise counts as loud.
+    """
+    rows, n_rows = _as_columns(series, _equalised(residual)), series.n_rows.sum()
+    covariance = rows @ rows.conj().T
+    levels = np.linalg.eigvalsh(covariance)[::-1]
+    rank = np.count_nonzero(levels > 1e-12 * levels[0])
+    n_learnt = max(min(rank - 1, n_rows // _ROWS_EACH), 0)
+    rank = int(np.clip(rank, 1, _MOST_COLUMNS))
+    aspect = np.sqrt((n_learnt + 1) / (n_rows + 1))
+    cap = max(
+        ((1 + aspect) / (1 - aspect)) ** 2 * levels[n_learnt], _DEEPEST * levels[0]
+    )
+    if not levels[0] > cap:
+        return covariance, 0, rank
+    levels, directions = np.linalg.eigh(covariance)
+    gains = np.sqrt(cap / np.maximum(levels, cap))
+    return (directions * gains).conj().T, int(np.count_nonzero(gains < 1)), rank
+
+
+def _n_independent(series: Series, residual: Array) -> Array:
+    """Return (tr S)² / tr S² of the spectral matrix S, from pairs of nearby bins."""
+    residual = _equalised(residual, 2 * _WINDOW)
+    n_bins = residual.shape[2]
+    power, (own, shared) = (np.abs(residual) ** 2).sum(axis=1), np.zeros((2, n_bins))
+    for lag in range(2, min(5, n_bins)):
+        products = np.einsum(
+            "rcf,rcf->rf", residual[..., lag:], residual[..., :-lag].conj()
+        )
+        middle = slice(lag // 2, n_bins - lag + lag // 2)
+        shared[middle] += (np.abs(products) ** 2).sum(axis=0)
+        own[middle] += (power[:, lag:] * power[:, :-lag]).sum(axis=0)
+    window = _WINDOW if series.density else 2 * n_bins
+    own, shared = (ndimage.uniform_filter1d(part, window) for part in (own, shared))
+    return own / np.maximum(shared, TINY)
+
+
+def _completed(series: Series, terms: list[Term]) -> tuple[Array, float, list[Term]]:
+    """Fill the gaps of single columns with what the model expects there.
+
+    Also return the correlation of the residual from one slot to the next, and the terms.
+    """
+    rows = courses(Transform(series), terms) * series.present
+    seen = series.present if series.seen is None else series.seen
+    coefficients = _regressed(series.values, seen, rows)
+    fitted = coefficients @ rows
+    residual = (series.values - fitted) * seen
+    memory = _memory(series, residual, seen)
+    firsts = np.cumsum([0, *(term.size for term in terms)])[:-1]
+    shares = (
+        _calmness(residual, memory, np.add.reduceat(np.abs(rows) ** 2, firsts, axis=1))
+        if terms
+        else []
+    )
+    if series.seen is None:
+        return (
+            series.values,
+            memory,
+            [
+                replace(term, seen=share)
+                for term, share in zip(terms, shares, strict=True)
+            ],
+        )
+    sizes = np.abs(coefficients) ** 2
+    known, whole = (
+        (sizes * inner(mask * 1.0, np.abs(rows) ** 2)).sum(axis=(0, 1))
+        for mask in (seen, series.present)
+    )
+    shares *= np.add.reduceat(known, firsts) / (np.add.reduceat(whole, firsts) + TINY)
+    # Filled values add to a mode, and take from the noise.
+    shares = np.maximum(shares, 1e-9) * seen.mean() / series.present.mean()
+    terms = [
+        replace(term, seen=share) for term, share in zip(terms, shares, strict=True)
+    ]
+    common = _common_part(residual, seen)
+    own = interpolated((residual - common) * seen, neighbours(seen, memory))
+    return np.where(seen, series.values, fitted + common + own), memory, terms
+
+
+def _calmness(residual: Array, memory: float, envelopes: Array) -> Array:
+    """Return the noise's variance over that under each envelope, where it is larger."""
+    changes = residual[..., 1:] - memory * residual[..., :-1]
+    squares = (
+        np.abs(changes) ** 2 * (residual[..., 1:] != 0) * (residual[..., :-1] != 0)
+    ).sum(axis=1, keepdims=True)
+    counted, envelopes = squares > 0, envelopes[..., 1:]
+    own = (squares * envelopes).sum(axis=(0, 2)) / (
+        (counted * envelopes).sum(axis=(0, 2)) + TINY
+    )
+    mean = squares.sum() / max(counted.sum(), 1) + TINY
+    return mean / np.maximum(own, mean)
+
+
+def _regressed(values: Array, seen: Array, rows: Array, ridge: float = 1e-14) -> Array:
+    """Return the least-squares coefficients on `rows` of each column, over what it has."""
+    weights = seen.astype(float)
+    if seen.shape[1] < rows.shape[1] or not rows.size:
+        moments = np.stack(
+            [inner(rows * mask[:, None], rows) for mask in weights.swapaxes(0, 1)], 1
+        )
+    else:
+        moments = np.stack(
+            [inner(weights, rows * row[:, None].conj()) for row in rows.swapaxes(0, 1)],
+            2,
+        )
+    energies = (np.abs(rows) ** 2).sum(axis=2)[:, None, None] + 1e-100
+    moments = moments + ridge * energies * np.eye(rows.shape[1])
+    return np.linalg.solve(moments.conj(), inner(values, rows)[..., None])[..., 0]
+
+
+def _common_part(residual: Array, seen: Array) -> Array:
+    """Return what the columns share, from those that each row has."""
+    sizes = np.sqrt((np.abs(residual) ** 2).sum(axis=(0, 2)))[:, None] + TINY
+    residual, common = residual / sizes, np.zeros_like(residual)
+    left, levels, _ = svd(np.hstack(list(residual)))
+    n_columns, levels = len(left), levels**2
+    # Independent columns have no eigenvalue this far above the mean of the smaller ones.
+    edge = (1 + np.sqrt(n_columns / seen.sum(axis=(0, 2)).mean())) ** 2
+    rests = np.cumsum(levels[::-1])[::-1] / (n_columns - np.arange(len(levels)))
+    count = min(
+        np.cumprod(levels > _MARGIN * edge * rests).sum(), _N_COMPONENTS, n_columns // 2
+    )
+    loadings = left[:, :count].T[None]
+    for _ in range(_N_TURNS * bool(count)):
+        scores = _regressed(
+            residual.swapaxes(1, 2), seen.swapaxes(1, 2), loadings, 0.02
+        )
+        common = (scores @ loadings).swapaxes(1, 2)
+        scores = np.linalg.qr(np.vstack(list(scores)))[0]
+        loadings = np.linalg.qr(
+            np.hstack(list(np.where(seen, residual, common))) @ scores.conj()
+        )[0].T[None]
+    return common * sizes
+
+
+def _memory(series: Series, residual: Array, seen: Array) -> float:
+    """Return the correlation over one slot, from rows that follow each other."""
+    shared = own = lapses = count = 0.0
+    for run, mask in zip(residual, np.broadcast_to(seen, residual.shape), strict=True):
+        slots = np.flatnonzero(mask.any(axis=0))
+        run = run[:, slots] / (np.abs(run).max(axis=1, keepdims=True) + TINY)
+        both = mask[:, slots[1:]] & mask[:, slots[:-1]]
+        now, before = run[:, 1:] * both, run[:, :-1] * both
+        shared += 2 * np.vdot(now, before).real
+        own += np.vdot(now, now).real + np.vdot(before, before).real
+        lapses, count = lapses + np.log(np.diff(slots)).sum(), count + len(slots) - 1
+    correlation = shared / max(own, TINY)
+    if not series.density or correlation < 3 / np.sqrt(max(count, 1)):
+        return 0.0
+    return min(correlation ** np.exp(-lapses / count), 1 - 1e-6)

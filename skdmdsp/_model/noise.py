@@ -1,0 +1,237 @@
+"""Find the frame in which a record is filtered, and gather all that forecasts need."""
+
+from dataclasses import asdict, dataclass, fields, replace
+
+import numpy as np
+
+from .._dmd.summary import Summary
+from .._input.blocks import BlockRecord
+from .._input.gaps import Observed
+from .._input.record import Record
+from .._input.regression import Courses
+from .._input.sampling import Sampling
+from .._input.validation import computed
+from .._likelihood.study import Result
+from .._linalg import TINY, Array, MaybeLazy, norm, svd
+from .assembly import Assembled, Trajectory
+from .filtered import FilterState, outside_frame
+from .learning import Training, learn
+from .memory import filled
+from .modes import Modes, observe
+
+#: The noise of a single run is learnt from at most its last so many rows.
+_N_ROWS = 2**14
+#: Up to so many features are all in the frame. Of more, so many components may be.
+_MOST_COMPONENTS = 32
+#: A component counts if its variance is this far above what white noise would reach.
+_MARGIN = 1.2
+
+
+@dataclass(frozen=True)
+class Filter:
+    """The fields of `FilteredModel` and of `Learnt` that have these names."""
+
+    state: FilterState
+    components: MaybeLazy
+    leftovers: MaybeLazy
+    smoothed: Array | None
+
+
+def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
+    """Return the filter of these modes."""
+    trajectory, record = model.trajectory, summary.record
+    stand_in = summary.twin or record.with_scales(summary.relative_metric)
+    sampling, first = _latest(trajectory.sampling)
+    coordinates, latest = (
+        trajectory.courses[first:],
+        stand_in.tail(first) if first else stand_in,
+    )
+    own, components, memory = _components(summary, result, coordinates, first)
+    basis = (
+        np.concatenate([model.stand_in.fields, own])
+        if len(own)
+        else model.stand_in.fields
+    )
+    factor = (
+        BlockRecord(basis, scales=stand_in.scales).column_factor()[0].T
+        if len(basis)
+        else model.factor
+    )
+    frame = Modes(
+        trajectory.dynamics.eigs,
+        basis,
+        model.stand_in.missing,
+        factor,
+        1,
+        scales=stand_in.scales,
+    )
+    whitener, span = frame.frame
+    span, observed = span[: coordinates.shape[1]], observe(frame, latest, whitener)
+    if result.coloured:
+        turn = _principal_axes(observed, coordinates @ span)
+        whitener, span, observed = (
+            turn.conj().T @ whitener,
+            span @ turn,
+            observed.turned(turn),
+        )
+    scatter = model.stand_in.scatter * (
+        1 if stand_in.scales is None else stand_in.scales
+    )
+    learnt = learn(
+        Training(
+            trajectory.dynamics,
+            trajectory.driven,
+            model.errors,
+            whitener,
+            span,
+            observed,
+            sampling,
+            coordinates,
+            trajectory.firsts,
+            norm(scatter) / np.sqrt(record.n_features),
+            result.coloured,
+            record.n_samples,
+            float(
+                trajectory.sampling.steps()[trajectory.sampling.edges[1:] - 1].max() + 1
+            ),
+        )
+    )
+    forecaster, lasts = learnt.forecaster, trajectory.sampling.edges[1:] - 1
+    leftovers = components[:0]
+    if memory:
+        whole = replace(
+            frame,
+            basis=np.concatenate([model.regression.fields, components]),
+            missing=model.regression.missing,
+        )
+        rows = np.concatenate([record.values((slice(row, row + 1),)) for row in lasts])
+        leftovers = outside_frame(
+            whole, whitener, rows, observed.projections[lasts - first]
+        )
+    state: FilterState = {
+        "space": {
+            field.name: getattr(forecaster.space, field.name)
+            for field in fields(forecaster.space)[1:]
+        },
+        "logs": forecaster.space.dynamics.logs,
+        "forecaster": {
+            field.name: getattr(forecaster, field.name)
+            for field in fields(forecaster)[1:]
+        },
+        "metric": summary.relative_metric,
+        "errors": model.errors,
+        "driven": trajectory.driven,
+        "starts": trajectory.starts,
+        "stored": trajectory.stored,
+        "prior": learnt.prior,
+        "ends": [(asdict(origin), covariance) for origin, covariance in learnt.ends],
+        "counted": learnt.counted,
+        "leverage": _leverage(
+            coordinates / forecaster.space.scale,
+            trajectory,
+            sampling,
+            memory,
+            record.n_samples,
+        ),
+        "memory": memory,
+    }
+    return Filter(state, components, leftovers, None if first else learnt.smoothed)
+
+
+def _leverage(
+    coordinates: Array,
+    trajectory: Trajectory,
+    sampling: Sampling,
+    memory: float,
+    n_rows: int,
+) -> float:
+    """Return the variance that the errors of the fields add at the end, over the noise's."""
+    dynamics, squares = trajectory.dynamics, np.abs(coordinates) ** 2
+    squares = squares + squares[:, dynamics.partners]
+    ends = squares[sampling.edges[1:] - 1].mean(axis=0) / np.maximum(
+        squares.mean(axis=0), TINY
+    )
+    colours = (1 - memory**2) / np.abs(
+        1 - memory * np.exp(1j * dynamics.logs.imag)
+    ) ** 2
+    return float(np.minimum(colours, n_rows) @ ends / n_rows)
+
+
+def _latest(sampling: Sampling) -> tuple[Sampling, int]:
+    """Return the sampling of the rows that the noise is learnt from, and their first."""
+    first = max(sampling.n_samples - _N_ROWS, 0) if sampling.starts is None else 0
+    if not first:
+        return sampling, 0
+    uneven = (
+        None
+        if sampling.uneven is None
+        else sampling.uneven[first:] - sampling.uneven[first]
+    )
+    return Sampling(sampling.n_samples - first, None, uneven), first
+
+
+def _components(
+    summary: Summary, result: Result, coordinates: Array, first: int
+) -> tuple[Array, MaybeLazy, float]:
+    """Return the fields that carry the noise's memory, in the twin and in the record.
+
+    Also return the ρ of the noise in all other directions.
+    """
+    record: Record = summary.record
+    nothing = np.zeros((0, *record.field_shape), record.dtype)
+    if not result.coloured:
+        return nothing, nothing, 0.0
+    if record.n_features <= _MOST_COMPONENTS:
+        metric = np.broadcast_to(
+            1.0 if summary.relative_metric is None else summary.relative_metric,
+            record.field_shape,
+        ).ravel()
+        units = np.diag(1 / np.where(metric > 0, metric, 1))[metric > 0]
+        units = units.astype(record.dtype).reshape(-1, *record.field_shape)
+        return units, units, 0.0
+    columns = result.columns[first:]
+    seen = ~np.isnan(columns).any(axis=1)
+    residual = np.where(seen[:, None], columns, 0)
+    residual[seen] -= (
+        coordinates[seen]
+        @ np.linalg.lstsq(coordinates[seen], residual[seen], rcond=None)[0]
+    )
+    # In red noise any few directions look slow, so only the changes show which are real.
+    changes = residual[1:] - _lag_one(residual) * residual[:-1]
+    _, sizes, directions = svd(changes)
+    n_rows, rest = len(changes), np.cumsum(sizes[::-1] ** 2)[::-1]
+    counts = np.arange(len(sizes))
+    a, b = n_rows - counts, np.maximum(record.n_features - counts, 1)
+    spikes = sizes**2 > _MARGIN * rest / (a * b) * (np.sqrt(a) + np.sqrt(b)) ** 2
+    count = min(
+        int(np.cumprod(spikes & (sizes > 1e-6 * sizes[0])).sum()),
+        _MOST_COMPONENTS,
+        n_rows // 3,
+    )
+    scores = residual @ directions[:count].conj().T
+    memory = max(_lag_one(residual - scores @ directions[:count]), 0.0)
+    if not count:
+        return nothing, nothing, memory
+    courses = np.hstack([coordinates, scores / np.abs(scores).max(axis=0)])
+    found = [
+        source.tail(first)
+        .regress(Courses(courses.__getitem__, len(courses)))
+        .fields[-count:]
+        for source in (summary.twin, record)
+        if source is not None
+    ]
+    return computed(found[0])[0], found[-1], memory
+
+
+def _lag_one(rows: Array) -> float:
+    rows = rows / (np.abs(rows).max() + TINY)
+    return float(np.vdot(rows[1:], rows[:-1]).real / (norm(rows) ** 2 + TINY))
+
+
+def _principal_axes(observed: Observed, model: Array) -> Array:
+    """Return the rotation of the frame under which the residual's changes are uncorrelated."""
+    rows = filled(
+        replace(observed, projections=observed.projections - observed.view(model))
+    )
+    rows = rows / (np.abs(rows).max(initial=0) + TINY)
+    return np.linalg.eigh(rows.conj().T @ rows)[1][:, ::-1]

@@ -33,7 +33,7 @@ def carried(X):
 
 
 def evident_windows(everyday, seed):
-    """Yield windows of 20, 60 and 160 cycles in which Welch's method shows the cycle."""
+    """Yield windows of 20, 60 and 160 cycles in which the cycle is evident."""
     rng = np.random.default_rng(seed)
     for record in everyday:
         n_rows, period = len(record.X), record.period

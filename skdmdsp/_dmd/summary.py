@@ -60,7 +60,7 @@ class Summary:
 
     @cached_property
     def relative_metric(self) -> Array | None:
-        """Return the metric at a typical factor of 1, or as it is if there is a twin."""
+        """Return the metric at a typical factor of 1, unless a twin rests on it."""
         if self.twin is not None or self.metric is None:
             return self.metric
         return self.metric / np.exp(np.log(self.metric[self.metric > 0]).mean())
@@ -70,14 +70,11 @@ def summarise(record: Record) -> Summary:
     """Summarise a record; gaps cost further passes only if the first one meets some."""
     if record.n_features <= max(_SIZE // record.n_samples, _FEWEST_COLUMNS):
         data = record.values((slice(0, record.n_samples),))
-        whole = np.isfinite(data).all()
-        kind = BlockRecord if whole else GappyRecord
-        record = kind(data, record.eps, False, record.scales)
-        summary = (
-            _features(record, np.full(record.field_shape, len(data)))
-            if whole
-            else _summarise_gappy(record)
-        )
+        record = BlockRecord(data, record.eps, False, record.scales)
+        if np.isfinite(data).all():
+            summary = _features(record, np.full(record.field_shape, len(data)))
+        else:
+            summary = _summarise_gappy(GappyRecord.of(record))
     else:
         try:
             summary = _summarise_large(record)

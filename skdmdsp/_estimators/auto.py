@@ -282,8 +282,9 @@ def _check_length(sampling: Sampling) -> None:
 def _warn_of(result: Result, n_modes: int, settings: SearchSettings, dt: float) -> None:
     if not result.n_supported:
         warn(
-            f"No mode stands out of the noise{', so the model predicts zero' * (not result.coloured)}: X looks like "
-            "noise alone. If you expected modes, check that its rows are in time "
+            "No mode stands out of the noise, so the model has only the noise's memory "
+            "to forecast from: X looks like noise alone. If you expected modes, check "
+            "that its rows are in time "
             f"order, or use a longer record or a higher false_alarm (now "
             f"{settings.false_alarm:g})."
         )
@@ -295,9 +296,9 @@ def _warn_of(result: Result, n_modes: int, settings: SearchSettings, dt: float) 
     if result.missed:
         listed = ", ".join(f"{frequency / dt:.5g}" for frequency in result.missed[:5])
         warn(
-            f"The residual keeps a strong peak at the frequency {listed}, which no mode "
-            "explains. Its frequency or size may change over the record: fit a shorter "
-            "stretch, and leave forcing and constraint at their defaults."
+            f"The residual keeps a strong peak at the frequency {listed}, which no "
+            "mode explains. Its frequency or size may change over the record: fit a "
+            "shorter stretch, and leave forcing and constraint at their defaults."
         )
     if not result.complete:
         warn(

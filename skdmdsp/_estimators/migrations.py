@@ -64,7 +64,7 @@ def _to_format_3(state: State) -> State:
 
 
 def _filter_state(known: State, logs: np.ndarray, scales: Any) -> FilterState:
-    """Describe a filter of format 2, which has no trend, components or autoregression."""
+    """Describe a filter of format 2, which has no trend, components or lags."""
     space, errors, wander = dict(known["space"]), known["errors"], known["wander"]
     rates = logs.real
     zeros, order = np.zeros(len(errors)), len(space["white"])

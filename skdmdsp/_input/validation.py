@@ -59,7 +59,7 @@ def computed(*arrays: MaybeLazy) -> tuple[Array, ...]:
 
 
 def in_kind(lazy: bool, *arrays: MaybeLazy) -> tuple[MaybeLazy, ...]:
-    """Return arrays as Dask arrays if `lazy`, whether or not they had to be computed."""
+    """Return arrays as Dask arrays if `lazy`, even those that were computed."""
     if not lazy:
         return arrays
     return tuple(map(import_extra("dask.array", "dask").asarray, arrays))

@@ -136,10 +136,24 @@ def humps(fit: Fit) -> list[Candidate]:
     return chosen[:_MOST_AT_ONCE]
 
 
+def clusters(fit: Fit) -> list[Candidate]:
+    """Return bands around oscillations within three bins, as those of one peak are."""
+    turns = np.sort([term.log.imag for term in fit.terms if term.log.imag])
+    close = 3 * 2 * np.pi / fit.rules.series.span
+    return [
+        Candidate(
+            -(np.ptp(group) + close) / 2 + 0.5j * (group[0] + group[-1]), len(group), 0
+        )
+        for group in np.split(turns, np.flatnonzero(np.diff(turns) > close) + 1)
+        if len(group) > 1
+    ]
+
+
 def peak_at(fit: Fit, log: complex) -> Array:
     """Return log h, log g and θ of a peak that covers the excess in this band."""
     series = fit.rules.series
-    band = slice(*(series.bin_of(log.imag + log.real * np.array([1, -1])) + (0, 1)))
+    first, last = series.bin_of(log.imag + log.real * np.array([1, -1]))
+    band = slice(first, last + 1)
     ratios, angles = fit.power[band] / fit.density[band] + TINY, series.angles[band]
     centre = np.average(angles, weights=ratios**2)
     width = np.average(np.abs(angles - centre), weights=ratios) + np.pi / series.n_slots
@@ -210,9 +224,11 @@ def _scan(fit: Fit, weighted: Array, rate: float) -> tuple[Array, Array]:
     transform, axis = (
         (fft.rfft, fft.rfftfreq) if series.real else (fft.fft, fft.fftfreq)
     )
-    power = sum(
-        (np.abs(transform(rows[first:last], length)) ** 2).sum(axis=0)
-        for first, last in row_spans(len(rows), BLOCK_SIZE // 4 // length + 1)
+    power: Array = np.add.reduce(
+        [
+            (np.abs(transform(rows[first:last], length)) ** 2).sum(axis=0)
+            for first, last in row_spans(len(rows), BLOCK_SIZE // 4 // length + 1)
+        ]
     )
     angles = 2 * np.pi * density * axis(length)
     if not series.real:

@@ -34,13 +34,22 @@ class Term:
     high: complex = 0j
     #: Whether the course is t μᵗ, which for μ = 1 is the slope of the level.
     ramp: bool = False
-    #: The share of its Wald statistic that is not owed to values that it filled in.
+    #: The share of its Wald statistic that is owed neither to filled values nor to
+    #: noise that is louder where the mode is.
     seen: float = 1.0
 
     @property
     def is_level(self) -> bool:
         """Tell whether this is the mean or its slope."""
         return self.low == self.high == 0
+
+
+MEAN, SLOPE = Term(0j), Term(0j, ramp=True)
+
+
+def size_of(terms: list[Term]) -> int:
+    """Count the modes of some terms."""
+    return sum(term.size for term in terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +65,11 @@ class Exponential:
     inflation: float
     #: The share of each bin that it takes out of the noise.
     leverage: Array
+
+    @property
+    def shapes(self) -> Array:
+        """Return its complex mode in each run."""
+        return self.coefficients @ [1, -1j][: self.term.size]
 
     def fitted(self) -> Array:
         """Return its part of the data."""

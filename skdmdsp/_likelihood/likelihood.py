@@ -22,6 +22,8 @@ from .series import Series
 from .spectrum import NARROWEST, Periodogram, Spectrum, fit_spectrum, select_order
 from .weights import Weighted
 
+#: The time of a fit grows with the cube of this number of modes.
+MOST_MODES = 128
 #: A scan over frequency and growth rate amounts to so many independent tries a bin.
 _TRIES_PER_BIN = 16
 #: A mode grows by at most e to this over the record, unless it was proposed so.
@@ -46,6 +48,8 @@ class Rules:
     """What is sought in a series, in units of its step."""
 
     series: Series
+    #: The roots of the feature weights, if the columns are features.
+    scales: Array | None
     false_alarm: float
     constraint: str | None
     forcing: str
@@ -56,6 +60,13 @@ class Rules:
     precision: float
     #: Whether the background is kept from imitating peaks.
     stiff: bool = False
+
+    @cached_property
+    def capacity(self) -> int:
+        """Return the most modes: each takes a value of each column, and one more."""
+        n_runs, n_columns, _ = self.series.values.shape
+        n_rows = self.series.n_rows.max() / (1 + 1 / (n_runs * n_columns))
+        return min(int(2 / 3 * n_rows), MOST_MODES)
 
     @cached_property
     def chance(self) -> float:
@@ -85,7 +96,7 @@ class Rules:
 
     def term(self, log: complex) -> Term:
         """Return the mode or pair nearest to `log` that the rules allow."""
-        series, slowest = self.series, np.pi / self.series.span
+        log, series, slowest = complex(log), self.series, np.pi / self.series.span
         low, high = _FASTEST_DECAY, max(_MOST_GROWTH / series.span, 1.1 * log.real)
         if self.constraint is not None:
             low, high = low * (self.constraint == "stable"), 0.0
@@ -208,6 +219,15 @@ class Fit:
             2 * np.pi / series.n_slots,
         )
 
+    def oscillations_near(self, log: complex, reach: float) -> list[Exponential]:
+        """Return those whose own width comes within `reach` of a frequency."""
+        logs = {old: old.term.log for old in self.exponentials if old.term.log.imag}
+        return [
+            old
+            for old, own in logs.items()
+            if abs((own - log).imag) < reach + abs(own.real)
+        ]
+
     def penalty(self, exponential: Exponential) -> float:
         """Return what an exponential must gain."""
         term, rules = exponential.term, self.rules
@@ -218,7 +238,7 @@ class Fit:
         return float(penalty) / term.seen + unwanted * rules.threshold
 
     def penalty_at(self, at: Array, size: Array | int, sought: bool = True) -> Array:
-        """Return that of so many modes in these bins, whose gain in noise has a gamma law.
+        """Return that of so many modes in these bins. Noise gains by a gamma law.
 
         If the columns are fewer because one direction is loud, its tail decides.
         """
@@ -335,7 +355,7 @@ class Fit:
         return fit
 
     def _taken(self, exponential: Exponential) -> Array:
-        """Return its leverage; a fitted eigenvalue takes as much again of one column."""
+        """Return its leverage; an eigenvalue takes as much again of one column."""
         if exponential.term.is_level:
             return exponential.leverage
         spread = np.convolve(exponential.leverage, [0.5, 0, 0.5])[1:-1]

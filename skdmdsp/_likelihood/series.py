@@ -179,7 +179,7 @@ def lay_out(values: Array, steps: Array, spans: list[slice], top: float) -> Seri
     for run, (span, slots) in enumerate(places):
         table[run][:, slots], times[run, 0, slots] = values[span].T, steps[span]
     seen = ~np.isnan(table)
-    present = seen.any(axis=1, keepdims=True)
+    present: Array = np.asarray(seen.any(axis=1, keepdims=True))
     table[~seen] = 0
     partly = seen if np.any(seen != present) else None
     if np.all(present == present[0]) and np.allclose(times, times[0], 1e-12, 0):

@@ -136,7 +136,7 @@ class Spectrum:
         return value, rows
 
     def heights(self, data: Periodogram) -> Array:
-        """Return hₖ Lₖ and its derivatives by the columns of `peaks`: (k, 3, n_bins)."""
+        """Return hₖ Lₖ and its derivatives by the three parameters: (k, 3, n_bins)."""
         height, width, centre = self.peaks.T[:, :, None]
         rows, width = (
             np.zeros((len(self.peaks), 3, len(data.angles))),

@@ -11,8 +11,8 @@ from .._input.sampling import Sampling
 from .._linalg import Array
 from . import candidates
 from .estimates import Estimate, estimates
-from .likelihood import Fit, Rules
-from .search import MOST_MODES, Search
+from .likelihood import MOST_MODES, Fit, Rules
+from .search import search
 from .series import lay_out
 from .short_runs import find_in_short_runs
 
@@ -81,6 +81,7 @@ def study(
         )
         rules = Rules(
             series,
+            summary.scales,
             settings.false_alarm,
             settings.constraint,
             settings.forcing,
@@ -93,9 +94,7 @@ def study(
                 "forcing='noise' needs a spectrum, but these times are too sparse to "
                 "show one. Use forcing='auto', or label distant stretches as runs."
             )
-        result = _searched(
-            Search(rules, summary.scales, lambda fit: report(fit.n_modes)), values
-        )
+        result = _result(*search(rules, report), values)
     modes = [
         replace(mode, log=mode.log / unit, error=mode.error / unit)
         for mode in result.modes
@@ -107,8 +106,7 @@ def study(
     return replace(result, modes=modes, missed=missed)
 
 
-def _searched(search: Search, values: Array) -> Result:
-    fit = search.run()
+def _result(fit: Fit, settled: bool, values: Array) -> Result:
     series, n_samples = fit.rules.series, len(values)
     found = estimates(fit, n_samples)
     if series.seen is not None:
@@ -118,7 +116,7 @@ def _searched(search: Search, values: Array) -> Result:
             values,
         )
     coloured = not fit.spectrum.is_flat
-    complete = search.settled and fit.n_modes < MOST_MODES - 1
+    complete = settled and fit.n_modes < MOST_MODES - 1
     return Result(
         found, len(found), values, coloured and not fit.is_exact, complete, _missed(fit)
     )
@@ -126,7 +124,7 @@ def _searched(search: Search, values: Array) -> Result:
 
 def _missed(fit: Fit) -> list[float]:
     """Return Im log μ of the strong peaks in the residual, the strongest first."""
-    series, ratios, turns = fit.rules.series, fit.power / fit.density, []
+    series, ratios, turns = fit.rules.series, fit.power / fit.density, list[float]()
     for one in candidates.exponentials(fit) + candidates.humps(fit) * (
         series.density > 0
     ):

@@ -143,7 +143,7 @@ def _decorrelator(series: Series, residual: Array) -> tuple[Array, int, int]:
     rows, n_rows = _as_columns(series, _equalised(residual)), series.n_rows.sum()
     covariance = rows @ rows.conj().T
     levels = np.linalg.eigvalsh(covariance)[::-1]
-    rank = np.count_nonzero(levels > 1e-12 * levels[0])
+    rank = int(np.count_nonzero(levels > 1e-12 * levels[0]))
     n_learnt = max(min(rank - 1, n_rows // _ROWS_EACH), 0)
     rank = int(np.clip(rank, 1, _MOST_COLUMNS))
     aspect = np.sqrt((n_learnt + 1) / (n_rows + 1))
@@ -177,7 +177,7 @@ def _n_independent(series: Series, residual: Array) -> Array:
 def _completed(series: Series, terms: list[Term]) -> tuple[Array, float, list[Term]]:
     """Fill the gaps of single columns with what the model expects there.
 
-    Also return the correlation of the residual from one slot to the next, and the terms.
+    Also return the correlation of the residual over one slot, and the terms.
     """
     rows = courses(Transform(series), terms) * series.present
     seen = series.present if series.seen is None else series.seen
@@ -189,7 +189,7 @@ def _completed(series: Series, terms: list[Term]) -> tuple[Array, float, list[Te
     shares = (
         _calmness(residual, memory, np.add.reduceat(np.abs(rows) ** 2, firsts, axis=1))
         if terms
-        else []
+        else np.ones(0)
     )
     if series.seen is None:
         return (
@@ -231,7 +231,7 @@ def _calmness(residual: Array, memory: float, envelopes: Array) -> Array:
 
 
 def _regressed(values: Array, seen: Array, rows: Array, ridge: float = 1e-14) -> Array:
-    """Return the least-squares coefficients on `rows` of each column, over what it has."""
+    """Return the coefficients on `rows` of each column, over what it has."""
     weights = seen.astype(float)
     if seen.shape[1] < rows.shape[1] or not rows.size:
         moments = np.stack(
@@ -253,7 +253,7 @@ def _common_part(residual: Array, seen: Array) -> Array:
     residual, common = residual / sizes, np.zeros_like(residual)
     left, levels, _ = svd(np.hstack(list(residual)))
     n_columns, levels = len(left), levels**2
-    # Independent columns have no eigenvalue this far above the mean of the smaller ones.
+    # Independent columns have no eigenvalue this far above the mean of the rest.
     edge = (1 + np.sqrt(n_columns / seen.sum(axis=(0, 2)).mean())) ** 2
     rests = np.cumsum(levels[::-1])[::-1] / (n_columns - np.arange(len(levels)))
     count = min(

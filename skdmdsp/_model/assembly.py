@@ -158,7 +158,7 @@ def with_courses(result: Result, dynamics: Dynamics, coordinates: Array) -> Resu
 def _regressed(
     summary: Summary, sampling: Sampling, found: list[Estimate], columns: Array
 ) -> tuple[Trajectory, Regression]:
-    """Return the trajectory of these modes, and its fields in the twin or the record."""
+    """Return the trajectory of these modes, and its fields in the twin or record."""
     real = summary.record.dtype.kind != "c"
     dynamics = _dynamics(found, real)
     driven = np.repeat(
@@ -215,7 +215,8 @@ def _run_amplitudes(found: list[Estimate], values: Array, sampling: Sampling) ->
     shapes = [
         part
         for mode in found
-        for part in (mode.shape, np.conj(mode.shape))[: mode.size]
+        if mode.shape is not None
+        for part in (mode.shape, mode.shape.conj())[: mode.size]
     ]
     basis, every = (
         dynamics.to_basis(np.array(shapes, complex)),
@@ -252,7 +253,7 @@ def _factor(regression: Regression, record: Record) -> Array:
 
 
 def _needs_the_mean(record: Record, result: Result, regression: Regression) -> bool:
-    """Tell whether the modes leave more than the mean would, unless all is white noise."""
+    """Tell whether the modes leave more than the mean, unless all is white noise."""
     if any(mode.log == 0 and not mode.driven for mode in result.modes) or not (
         result.n_supported or result.coloured
     ):
@@ -279,7 +280,7 @@ def _needs_the_mean(record: Record, result: Result, regression: Regression) -> b
 def _within_budget(
     found: list[Estimate], courses: Courses, factor: Array, budget: int
 ) -> list[Estimate]:
-    """Drop what explains least, given the others, until at most `budget` modes are left."""
+    """Drop what explains least, given the others, until `budget` modes are left."""
     rows = triangular_factor(courses[span] for span in courses.blocks())
     data = rows @ (factor / (np.abs(factor).max() + TINY))
     sizes = np.array([mode.size for mode in found])

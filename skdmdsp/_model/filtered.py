@@ -260,7 +260,7 @@ class FilteredModel(Model):
         )
 
     def _ahead(self, batch: Batch, lapses: Array, n_rows: int) -> Array:
-        """Return the coordinates on the fields `lapses`, or `n_rows`, after each row."""
+        """Return the coordinates on the fields `lapses`, or `n_rows`, after each."""
         forecaster, runs = self.forecaster, self._tracks(batch)
         state = forecaster.ahead(np.vstack([run.states for run in runs]), lapses)
         n_lags = len(forecaster.lags)
@@ -319,16 +319,8 @@ class FilteredModel(Model):
         self, batch: Batch, state: Array, used: Array, horizon: int, lapses: Array
     ) -> float:
         record, parts = batch.record, []
-        fields = Modes(
-            **vars(self.fields)
-            | dict(
-                zip(
-                    ("basis", "missing"),
-                    computed(self.fields.basis, self.fields.missing),
-                    strict=True,
-                )
-            )
-        )
+        basis, missing = computed(self.fields.basis, self.fields.missing)
+        fields = replace(self.fields, basis=basis, missing=missing)
         projections = self._observed(batch).projections
         for start, stop in row_spans(
             record.n_samples - horizon, BLOCK_SIZE // record.n_features + 1

@@ -3,7 +3,7 @@
 The state is the modal coordinates c and a slow noise u. Both are seen in an orthonormal
 frame of the modes and of the leading components of the noise:
 
-    c ← μ c + slope + process noise,      u ← ρ u + noise,      z = c S + u + white noise.
+    c ← μ c + slope + noise,      u ← ρ u + noise,      z = c S + u + white noise.
 
 Here states are columns, as in the textbooks; outside they are rows.
 """

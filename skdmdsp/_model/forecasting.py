@@ -44,7 +44,7 @@ class Forecaster:
     slope_errors: Array
     #: The autoregression of the innovations, (n_lags, n_directions).
     lags: Array
-    #: By how much the errors of a back-test exceeded the filter's own in each direction,
+    #: By how much the errors of a back-test exceeded the filter's in each direction,
     #: 1, 2, 4, … steps ahead.
     excess: Array
 
@@ -76,7 +76,7 @@ class Forecaster:
             return states @ self.fold
 
     def corrections(self, origins: Origins, n_steps: int) -> Array:
-        """Return what the expected innovations add, as (n_origins, n_steps, n_fields)."""
+        """Return what the expected innovations add to `paths`."""
         space, transition = self.space, self.space.step(1.0)[0]
         expected = expected_innovations(self.lags, origins.histories, n_steps)
         shifts = np.zeros((*expected.shape[:2], len(transition)), expected.dtype)

@@ -18,7 +18,7 @@ _LEAST_NOISE = 1e-14
 #: A growth rate counts as far as it exceeds so many standard errors. For each of the
 #: second number of them, the mode may grow by e in a forecast.
 _GROWTH_ERRORS, _ERRORS_AN_E_FOLD = 2.0, 10.0
-#: Growth by e to this over the record is a burst, unless it has so many standard errors.
+#: Growth by e to this over the record is a burst, unless it is so many errors strong.
 _BURST, _SURE = 2.5, 100.0
 #: The back-test starts from so many rows in the last half of the record, and reaches
 #: at most so many steps ahead.
@@ -61,7 +61,7 @@ class Learnt:
     ends: list[tuple[Origins, Array]]
     #: The covariance in the frame of what the modes leave of the training record.
     counted: Array
-    #: The smoothed coordinates of the modes, if they bridge gaps better than those given.
+    #: The smoothed coordinates of the modes, if driven ones have gaps to bridge.
     smoothed: Array | None
 
 
@@ -81,8 +81,8 @@ def learn(training: Training) -> Learnt:
     squares = (squares + squares[dynamics.partners]) / 2
     space, slope_errors, counted = _state_space(training, scale, squares)
     variances = _amplitude_variances(space) / training.n_rows
-    # Modes that are alike have large errors that cancel in their sum. So no error counts
-    # for more than that of a lone tone a few times over.
+    # Modes that are alike have large errors that cancel in their sum. So no error
+    # counts for more than that of a lone tone a few times over.
     lone = np.sqrt(12 * variances / np.maximum(squares, TINY)) / training.duration
     errors = np.minimum(np.abs(training.errors), 3 * lone) * ~training.driven
     growth, most_growth = _established_growth(training)
@@ -157,7 +157,7 @@ def learn(training: Training) -> Learnt:
 
 
 def _tamed(training: Training) -> Training:
-    """Take a mode that swells only near the end of a noisy record for a passing burst."""
+    """Take a mode that swells only near the end of a noisy record for a burst."""
     logs = training.dynamics.logs
     swells = (
         training.coloured
@@ -196,7 +196,7 @@ def _state_space(
     counted = rows.T @ rows.conj() / len(rows) / seen
     memory, white, slow = np.zeros(len(counted)), counted, 0 * counted
     if training.coloured and rows.size:
-        # A trend, or a slow exponential, has taken the first cosine as the mean has its own.
+        # A trend, or a slow exponential, has taken the first cosine too.
         trends = level | (
             (dynamics.logs != 0) & (np.abs(dynamics.logs) * training.duration < 2)
         )
@@ -311,44 +311,39 @@ def _with_memory(
 
     The back-test's autoregression does not see the stretch that it is tested on.
     """
-    n_rows, space = len(longest.states), forecaster.space
-    n_steps = min(n_rows // 4, _MOST_STEPS)
-    if not n_steps:
+    n_rows = len(longest.states)
+    if n_rows < 4:
         return forecaster
-    early = autoregression(longest.innovations[1 : n_rows // 2])
-    rows = np.unique(np.linspace(n_rows // 2, n_rows - 2, _N_ORIGINS).astype(int))
-    paths = replace(forecaster, lags=early).paths(
-        Origins.of(longest, rows, len(early)), n_steps
+    early = replace(
+        forecaster, lags=autoregression(longest.innovations[1 : n_rows // 2])
     )
-    targets = rows[:, None] + 1 + np.arange(n_steps)
-    truth = np.pad(
-        filled(observed) / space.scale, ((0, n_steps), (0, 0)), constant_values=np.nan
-    )
-    misses = np.abs(paths @ np.linalg.pinv(space.whitener) - truth[targets]) ** 2
-    variances = np.einsum(
-        "hii->hi", forecaster.filter_covariances(longest.covariance, n_steps)
-    ).real
-    ratios = misses / variances
-    octaves, excess = (
-        np.log2(np.arange(1, n_steps + 1)).round(),
-        [np.ones(len(space.white))],
-    )
-    for octave in range(int(octaves[-1]) + 1):
-        count = min(n_rows / 2 / 2**octave, len(rows))
-        mean = np.nanmean(ratios[:, octaves == octave], axis=(0, 1))
-        excess.append(
-            (count * mean + _PRIOR_ERRORS * excess[-1]) / (count + _PRIOR_ERRORS)
-        )
     lags = autoregression(np.vstack([run.innovations[1:] for run in runs]))
-    # The longer errors last, the fewer of them the record holds to learn from. A low
-    # result counts half, since the modes were fitted to these rows.
-    excess, horizons = (
-        np.array(excess[1:]),
-        np.minimum(2 ** np.arange(len(excess) - 1), n_steps),
-    )
-    lasting = np.minimum(horizons[:, None], 2 * variances[horizons - 1] / variances[0])
-    excess = np.maximum(excess, np.sqrt(excess)) * (1 + 4 * lasting / n_rows)
-    return replace(forecaster, lags=lags, excess=np.sqrt(excess))
+    return replace(forecaster, lags=lags, excess=_back_test(early, longest, observed))
+
+
+def _back_test(forecaster: Forecaster, run: Track, observed: Observed) -> Array:
+    """Return the errors of forecasts in a run's last half, over the filter's own."""
+    n_rows, space = len(run.states), forecaster.space
+    n_steps = min(n_rows // 4, _MOST_STEPS)
+    rows = np.unique(np.linspace(n_rows // 2, n_rows - 2, _N_ORIGINS).astype(int))
+    paths = forecaster.paths(Origins.of(run, rows, len(forecaster.lags)), n_steps)
+    truth = np.pad(filled(observed), ((0, n_steps), (0, 0)), constant_values=np.nan)
+    truth = truth[rows[:, None] + 1 + np.arange(n_steps)] / space.scale
+    misses = np.abs(paths @ np.linalg.pinv(space.whitener) - truth) ** 2
+    covariances = forecaster.filter_covariances(run.covariance, n_steps)
+    variances = np.einsum("hii->hi", covariances).real
+    octaves = np.log2(np.arange(1, n_steps + 1)).round()
+    ratio, excess = np.ones(len(space.white)), []
+    for octave in range(int(octaves[-1]) + 1):
+        steps, count = octaves == octave, min(n_rows / 2 / 2**octave, len(rows))
+        mean = np.nanmean(misses[:, steps] / variances[steps], axis=(0, 1))
+        ratio = (count * mean + _PRIOR_ERRORS * ratio) / (count + _PRIOR_ERRORS)
+        # A low ratio counts half, since the modes were fitted to these rows. And the
+        # longer errors last, the fewer of them the record holds to learn from.
+        horizon = min(2**octave, n_steps)
+        lasting = np.minimum(horizon, 2 * variances[horizon - 1] / variances[0])
+        excess.append(np.maximum(ratio, np.sqrt(ratio)) * (1 + 4 * lasting / n_rows))
+    return np.sqrt(excess)
 
 
 def _prior(training: Training, scale: float, squares: Array) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ _TEMPER = 6.0
 
 
 def filled(observed: Observed) -> Array:
-    """Return the rows, with what gaps hide of them interpolated from their neighbours."""
+    """Return the rows, with what gaps hide interpolated from their neighbours."""
     rows = known = observed.projections
     for _ in range(20 * (not observed.whole.all())):
         power = (np.abs(rows) ** 2).sum(axis=0) + TINY
@@ -36,9 +36,9 @@ def filled(observed: Observed) -> Array:
 def slow_and_white(rows: Array, n_taken: int) -> tuple[Array, Array, Array]:
     """Return ρ and the variances of the slow and the white part of each column.
 
-    They are posterior means under Whittle's likelihood of the cosine transform, less its
-    first `n_taken` terms, which the level has taken. The likeliest ρ alone would often
-    promise a return to the level that the record does not establish.
+    They are posterior means under Whittle's likelihood of the cosine transform, less
+    its first `n_taken` terms, which the level has taken. The likeliest ρ alone would
+    often promise a return to the level that the record does not establish.
     """
     power = np.abs(fft.dct(rows, norm="ortho", axis=0)[n_taken:]) ** 2 + TINY
     angles = np.pi * np.arange(n_taken, len(rows)) / len(rows)

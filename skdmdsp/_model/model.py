@@ -146,7 +146,7 @@ class Model:
     def future(
         self, n_steps: int, batch: Batch | None = None, place: Place = None
     ) -> MaybeLazy:
-        """Return the snapshots after each run of the record or of `batch`, or one `place`."""
+        """Return the snapshots after each run of the record or batch, or a `place`."""
         return expand(self.modes.at(place), self._continued(n_steps, batch))
 
     def _continued(self, n_steps: int, batch: Batch | None) -> Array:

@@ -145,7 +145,7 @@ def _leverage(
     memory: float,
     n_rows: int,
 ) -> float:
-    """Return the variance that the errors of the fields add at the end, over the noise's."""
+    """Return the variance that the fields' errors add at the end, over the noise's."""
     dynamics, squares = trajectory.dynamics, np.abs(coordinates) ** 2
     squares = squares + squares[:, dynamics.partners]
     ends = squares[sampling.edges[1:] - 1].mean(axis=0) / np.maximum(
@@ -158,7 +158,7 @@ def _leverage(
 
 
 def _latest(sampling: Sampling) -> tuple[Sampling, int]:
-    """Return the sampling of the rows that the noise is learnt from, and their first."""
+    """Return the sampling of the rows that the noise is learnt from, and the first."""
     first = max(sampling.n_samples - _N_ROWS, 0) if sampling.starts is None else 0
     if not first:
         return sampling, 0
@@ -187,16 +187,16 @@ def _components(
             record.field_shape,
         ).ravel()
         units = np.diag(1 / np.where(metric > 0, metric, 1))[metric > 0]
-        units = units.astype(record.dtype).reshape(-1, *record.field_shape)
-        return units, units, 0.0
+        each = units.astype(record.dtype).reshape(-1, *record.field_shape)
+        return each, each, 0.0
     columns = result.columns[first:]
-    seen = ~np.isnan(columns).any(axis=1)
-    residual = np.where(seen[:, None], columns, 0)
+    seen = np.flatnonzero(~np.isnan(columns).any(axis=1))
+    residual = np.nan_to_num(columns)
     residual[seen] -= (
         coordinates[seen]
         @ np.linalg.lstsq(coordinates[seen], residual[seen], rcond=None)[0]
     )
-    # In red noise any few directions look slow, so only the changes show which are real.
+    # In red noise any few directions look slow, so the changes must show real ones.
     changes = residual[1:] - _lag_one(residual) * residual[:-1]
     _, sizes, directions = svd(changes)
     n_rows, rest = len(changes), np.cumsum(sizes[::-1] ** 2)[::-1]
@@ -229,7 +229,7 @@ def _lag_one(rows: Array) -> float:
 
 
 def _principal_axes(observed: Observed, model: Array) -> Array:
-    """Return the rotation of the frame under which the residual's changes are uncorrelated."""
+    """Return the rotation of the frame under which the residual is uncorrelated."""
     rows = filled(
         replace(observed, projections=observed.projections - observed.view(model))
     )

@@ -1,0 +1,235 @@
+"""The moves of the search. Each fits a rival model, and returns it only if it wins."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._input.record import BLOCK_SIZE
+from .._linalg import Array
+from . import candidates
+from .candidates import Candidate
+from .exponentials import SLOPE, Exponential, Term, size_of
+from .likelihood import Fit
+from .spectrum import MOST_DAMPING, room
+
+_MOST_PEAKS = 24
+#: An exponential is put to the test of a fit without it, unless it seems to gain this
+#: many times its penalty and others inflate its variance by less than this too.
+_SAFE = 2.0
+#: No real system is linear to this share of its variation. Modes that the record does
+#: not resolve from others, and that add less, only describe how those drift.
+_FAINT = 1e-3
+#: A trial that loses by less than so many penalties may choose its background anew.
+_NEAR_MISS = 2.0
+#: Beside the mean, a mode with less than this log μ over the record is a straight line.
+_STRAIGHT = 0.2
+
+
+@dataclass
+class Tried:
+    """The candidates of earlier rounds, by the move that they were tried in."""
+
+    span: float
+    known: dict[str, list[Candidate]] = field(default_factory=dict)
+
+    def fresh(self, move: str, found: list[Candidate]) -> list[Candidate]:
+        """Return and remember those that have not been tried much as they are."""
+        known = self.known.setdefault(move, [])
+        found = [new for new in found if not any(self._same(new, old) for old in known)]
+        known += found
+        return found
+
+    def _same(self, new: Candidate, old: Candidate) -> bool:
+        near = abs(new.log - old.log) < np.pi / self.span + abs(old.log.real) / 2
+        return near and abs(new.score - old.score) <= (old.score + 1) / 2
+
+
+def better(fit: Fit, trial: Fit, margin: float = 0.0) -> Fit:
+    """Return the trial if it wins, if need be with another order of background."""
+    gain, order = trial.gain(fit), len(trial.spectrum.background)
+    rivals = order < 6 or len(trial.spectrum.peaks) != len(fit.spectrum.peaks)
+    near_miss = rivals and gain > -_NEAR_MISS * fit.rules.threshold
+    if gain <= margin and (order == 1 or near_miss):
+        trial = trial.with_spectrum(select=True)
+        gain = trial.gain(fit)
+    return trial if gain > margin else fit
+
+
+def with_exponentials(fit: Fit, tried: Tried) -> Fit:
+    """Try the exponentials that stand out of the residual."""
+    found = candidates.promising(fit, candidates.exponentials(fit))
+    if fit.rules.series.density:  # At sparse times they are tried one at a time.
+        found = tried.fresh("exponential", found)
+    return grown(fit, candidates.as_terms(fit, found))
+
+
+def grown(fit: Fit, terms: list[Term]) -> Fit:
+    """Add these terms together, since they hide each other, and keep what wins."""
+    if not (new := admitted(fit, terms)):
+        return fit
+    trial = pruned(fit.changed(add=new).with_spectrum(select=True), fit.exponentials)
+    # A mere refit of the same model gains a little too.
+    same = size_of(trial.terms) == size_of(fit.terms)
+    return better(fit, trial, same * fit.rules.threshold)
+
+
+def admitted(fit: Fit, terms: list[Term]) -> list[Term]:
+    """Return those terms that there is room for, and that are not there yet."""
+    series, new = fit.rules.series, list[Term]()
+    at_once = max(BLOCK_SIZE // series.n_slots, 4)
+    space = min(fit.rules.capacity - size_of(fit.terms), at_once)
+    for term in terms:
+        alike = [old.log for old in fit.terms + new if old.ramp == term.ramp]
+        distinct = all(abs(term.log - log) * series.span > 0.1 for log in alike)
+        if distinct and size_of([*new, term]) <= space:
+            new.append(term)
+    return new
+
+
+def weakest_first(fit: Fit) -> list[Exponential]:
+    """Return the exponentials but for the mean, by their gain over their penalty."""
+    found = [old for old in fit.exponentials if old.term.ramp or not old.term.is_level]
+    return sorted(found, key=lambda old: old.wald / fit.penalty(old))
+
+
+def pruned(fit: Fit, settled: Collection[Exponential] = ()) -> Fit:
+    """Remove the exponentials that do not pay their penalty, but for `settled` ones."""
+    tested = set(settled)
+    while untested := [old for old in weakest_first(fit) if old not in tested]:
+        if (leaner := _without_the_weak(fit, untested)) is not None:
+            fit = leaner
+            continue
+        for old, gain in zip(untested, _expected_gains(fit, untested), strict=True):
+            tested.add(old)
+            winners = (better(fit, trial) for trial in _simpler(fit, old, gain))
+            if leaner := next((one for one in winners if one is not fit), None):
+                fit = leaner
+                break
+    return fit
+
+
+def _without_the_weak(fit: Fit, untested: list[Exponential]) -> Fit | None:
+    """Drop what loses even if nothing else moves, or rename what is degenerate."""
+    rules, weak = fit.rules, list[Exponential]()
+    faint = 0 if fit.is_exact else _FAINT**2 * fit.variation
+    for old in untested:
+        # Neighbours may stand once the weakest of them is gone.
+        near = any(rules.are_near(old.term.log, other.term.log) for other in weak)
+        needed = max(fit.penalty(old), faint * (old.inflation > _SAFE))
+        if old.wald < needed and not near:
+            weak.append(old)
+    if weak:
+        return fit.changed(drop=weak)
+    for old in untested:
+        term = old.term
+        if term.size == 2 and term.log.imag <= max(
+            abs(term.log.real) / 4, term.low.imag
+        ):
+            term = rules.term(complex(term.log.real))  # It dies before it turns.
+        elif not term.is_level and abs(term.log) * rules.series.span < _STRAIGHT:
+            term = SLOPE
+        if term is not old.term:
+            return fit.changed([old], admitted(fit.without([old]), [term]))
+    return None
+
+
+def _simpler(fit: Fit, old: Exponential, gain: float) -> Iterator[Fit]:
+    """Yield the fit without a doubtful exponential, and with a real one for a pair."""
+    log, series = old.term.log, fit.rules.series
+    if gain < _SAFE * fit.penalty(old) or old.inflation > _SAFE:
+        yield fit.changed(drop=[old])
+    axis = np.pi * round(log.imag / np.pi) * series.on_grid
+    slow = abs(log.imag - axis) < max(2 * np.pi / series.span, abs(log.real))
+    real = fit.rules.term(complex(log.real or -1 / series.span, axis))
+    if old.term.size == 2 and slow and real.log != 0:
+        yield fit.changed(drop=[old], add=[real])
+
+
+def _expected_gains(fit: Fit, exponentials: list[Exponential]) -> Array:
+    """Turn Wald statistics into likelihood ratios, by the bins that S rests on."""
+    series, data = fit.rules.series, fit.periodogram.pooled(fit.spectrum.peaks)
+    at = series.bin_of(np.array([old.term.log.imag for old in exponentials]))
+    rows = fit.spectrum.log_density(replace(data, angles=series.angles[at]))[1]
+    n_bins = 1 / (rows * (fit.spectrum.covariance(data) @ rows)).sum(axis=0)
+    if series.density:  # Redder noise could stand in for a slow mode.
+        below = np.abs(at - series.bin_of(0.0)) + 2
+        n_bins = np.minimum(n_bins, 2 * below * fit.counts[at])
+    return n_bins * np.log1p(np.array([old.wald for old in exponentials]) / n_bins)
+
+
+def with_peaks(fit: Fit, tried: Tried) -> Fit:
+    """Try a driven mode at each hump: for its exponentials, all but one, or none."""
+    for hump in tried.fresh("peak", candidates.humps(fit) + candidates.clusters(fit)):
+        if len(fit.spectrum.peaks) >= _MOST_PEAKS:
+            break
+        reach = 1.5 * (2 * np.pi / fit.rules.series.span - hump.log.real)
+        inside = sorted(fit.oscillations_near(hump.log, reach), key=lambda x: -x.wald)
+        best = fit
+        for drop in dict.fromkeys(map(tuple, (inside, inside[1:], []))):
+            start = candidates.peak_at(fit.without(drop), hump.log)
+            peaks = np.vstack([fit.spectrum.peaks, start])
+            winner = better(best, fit.changed(drop, peaks=peaks, around=[hump.log]))
+            if winner is not best and _are_peaks(winner)[-1]:
+                best = winner
+        fit = best
+    return fit
+
+
+def without_peaks(fit: Fit, tried: Tried) -> Fit:
+    """Try each driven mode against nothing, and against exponentials in its band."""
+    for index in reversed(range(len(fit.spectrum.peaks))):
+        peaks, sound = fit.spectrum.peaks, _are_peaks(fit)[index]
+        peak = Candidate(fit.peak_logs[index], np.exp(peaks[index, 0]), 0)
+        if not sound or tried.fresh("no peak", [peak]):
+            bare = fit.changed(peaks=np.delete(peaks, index, 0), around=[peak.log])
+            winner = better(fit, bare) if sound else bare
+            fit = _as_exponentials(fit, bare, peak.log) if winner is fit else winner
+    return fit
+
+
+def _as_exponentials(fit: Fit, trial: Fit, log: complex) -> Fit:
+    """Add exponentials in place of a peak, while they halve what it leads by."""
+    rules, lead = fit.rules, -trial.gain(fit)
+    for _ in range(3):
+        found = candidates.exponentials(trial)
+        found = [one for one in found if rules.are_near(one.log, log)]
+        terms = candidates.as_terms(trial, candidates.promising(trial, found)[:4])
+        if not (terms := admitted(trial, terms)):
+            break
+        trial = trial.changed(add=terms)
+        before, lead = lead, -trial.gain(fit)
+        if lead < len(terms) * rules.threshold:
+            winner = better(fit, pruned(trial, fit.exponentials))
+            if winner is not fit:
+                return winner
+        if lead > before / 2:
+            break
+    return fit
+
+
+def _are_peaks(fit: Fit) -> Array:
+    """Mask the peaks that oscillate, and stand out of the scatter at their top."""
+    series, (_, widths, centres) = fit.rules.series, fit.spectrum.peaks.T
+    narrow = np.exp(widths) < 0.99 * MOST_DAMPING * room(centres, series.real)
+    heights = fit.spectrum.heights(fit.periodogram.pooled(fit.spectrum.peaks))[:, 0]
+    tops = (heights / (1 + heights.sum(axis=0) - heights)).max(axis=1, initial=0)
+    counts = fit.data.n_independent[series.bin_of(centres * series.density)]
+    return narrow & (tops**2 * counts > 1)
+
+
+def with_plain_level(fit: Fit) -> Fit:
+    """Try the level with a slope, as one real exponential, and not at all."""
+    fit = fit if fit.is_exact else grown(fit, [SLOPE])
+    rules, level = fit.rules, [old for old in fit.exponentials if old.term.is_level]
+    decay = rules.term(complex(-1 / rules.series.span))
+    trials = [fit.changed(level, [decay])] if len(level) > 1 and decay.log else []
+    for trial in [*trials, fit.changed(drop=level, around=[0j])]:
+        trial = trial.with_spectrum(select=True)
+        # A trend is a straight line unless the record establishes growth.
+        grows = trial.terms and trials and trial.terms[-1].log.real > 0
+        # Slow noise can make any mean doubtful, but not one that is most of the record.
+        minor = trial.power.sum() < 2 * fit.power.sum()
+        if minor and trial.gain(fit) > rules.threshold * bool(grows):
+            fit = trial
+    return fit

@@ -19,6 +19,17 @@ needed = pytest.mark.skipif(not AVAILABLE, reason=ABSENT)
 #: In cycles an hour, largest first: M2, K1, O1, S2, P1, N2, K2, Q1.
 TIDES = np.array([805114, 417807, 387307, 833333, 415526, 789992, 835615, 372185]) / 1e7
 BRIDGE = np.array([0.2045, 0.3184, 0.4379, 0.5823, 0.8550, 1.1704])
+FRAME = np.array([1228, 1436, 2100, 4018, 4770, 6682, 7616, 9665, 12166, 12598, 13854])
+FRAME = FRAME / 1000
+#: The periods in days of the tides in the length of day.
+EARTH_TIDES = np.array(
+    [365.26, 182.621, 31.812, 27.5546, 14.7653, 13.6608, 13.6334, 9.1329]
+)
+#: In cycles an hour, those above 15 mm in the record "tide": M2, S2, O1, M3, N2, M4, K2,
+#: K1, MN4, L2, MS4, MU2, P1, MK3, Q1, SO3, MO3, SK3, 2N2.
+_CONSTITUENTS = """805114 833333 387307 1207671 789992 1610228 835615 417807 1595106
+820236 1638447 776895 415526 1222921 372185 1220640 1192421 1251141 774871"""
+CONSTITUENTS = np.array(_CONSTITUENTS.split(), float) / 1e7
 
 
 def load(name):

@@ -57,6 +57,8 @@ class Summary:
     scales: Array | None = None
     #: A record in memory whose snapshots have the same inner products, if one is known.
     twin: Record | None = None
+    #: If the columns are features, their flat positions.
+    features: Array | None = None
 
     @cached_property
     def relative_metric(self) -> Array | None:
@@ -115,6 +117,7 @@ def _features(record: Record, counts: Array) -> Summary:
         record,
         metric,
         scales[chosen][used],
+        features=np.flatnonzero(chosen)[used],
     )
 
 

@@ -81,6 +81,7 @@ class AutoAttributes(InputAttributes, ModelAttributes):
     growth_rate_errors_: Array
     forcing_: str
     driven_: Array
+    outliers_: Array
     _filter: FilterState
     _scatter: MaybeLazy
     _components: MaybeLazy

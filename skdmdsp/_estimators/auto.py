@@ -4,22 +4,18 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 
 from .._dmd.cost import warn_if_slow
-from .._dmd.summary import Summary, summarise
 from .._input.record import Snapshots
 from .._input.sampling import Sampling, read_sampling
 from .._input.validation import as_record, in_kind
 from .._input.weights import read_weights
-from .._likelihood.study import Result, SearchSettings, study
 from .._linalg import Array
-from .._model.assembly import Assembled, assemble, with_courses
 from .._model.filtered import FilteredModel
 from .._model.modes import Modes
-from .._model.noise import Filter, learn_filter
-from .._runtime import counter, restoring_threads, threads_for, warn
+from .._runtime import restoring_threads
 from .attributes import AutoAttributes, assign, input_attributes, model_attributes
+from .auto_fitting import fit_record, warn_of
 from .base import ModalEstimator
 from .parameters import checked_search
 
@@ -70,6 +66,9 @@ class AutoSparseDMD(ModalEstimator):
     false_alarm : float, default=0.01
         The chance of reporting an oscillation in a record of noise alone.
 
+    robust : bool, default=True
+        Whether `fit` leaves out single values far outside the noise, as it would NaN.
+
     verbose : bool, default=False
         Whether to show progress bars. Needs the ``progress`` extra.
 
@@ -88,6 +87,9 @@ class AutoSparseDMD(ModalEstimator):
     driven_ : ndarray of bool, of shape (n_modes_,)
         Whether random forcing drives each mode. At zero frequency that is a level with
         a trend or a wander.
+
+    outliers_ : ndarray of int
+        The rows in which some value was left out as an outlier.
 
     eigs_ : ndarray of shape (n_modes_,)
         The eigenvalues μ for a step of `dt`.
@@ -131,6 +133,7 @@ class AutoSparseDMD(ModalEstimator):
     growth_rate_errors_: Array
     forcing_: str
     driven_: Array
+    outliers_: Array
 
     def __init__(
         self,
@@ -142,6 +145,7 @@ class AutoSparseDMD(ModalEstimator):
         forcing: str = "auto",
         feature_weight: ArrayLike | None = None,
         false_alarm: float = 0.01,
+        robust: bool = True,
         verbose: bool = False,
     ) -> None:
         self.n_modes = n_modes
@@ -151,6 +155,7 @@ class AutoSparseDMD(ModalEstimator):
         self.forcing = forcing
         self.feature_weight = feature_weight
         self.false_alarm = false_alarm
+        self.robust = robust
         self.verbose = verbose
 
     @restoring_threads
@@ -197,12 +202,10 @@ class AutoSparseDMD(ModalEstimator):
             _SECONDS_A_ROW * record.n_samples,
             "a shorter stretch, or means over blocks of rows",
         )
-        summary = summarise(record.with_scales(scales))
-        with threads_for(0), counter(self.verbose, "Search", "modes") as report:
-            result = study(summary, sampling, settings, report)
-        model, noise_filter = _fitted(summary, sampling, result, settings.n_modes)
-        _warn_of(result, len(model.errors), settings, dt)
+        fit = fit_record(record.with_scales(scales), sampling, settings, self.robust)
+        warn_of(fit, settings, dt)
 
+        model, noise_filter = fit.model, fit.filter
         dynamics, driven = model.trajectory.dynamics, model.trajectory.driven
         noise = self.forcing == "noise" or bool(dynamics.logs.imag[driven].any())
         basis, missing, scatter, components, leftovers = in_kind(
@@ -232,6 +235,7 @@ class AutoSparseDMD(ModalEstimator):
             "growth_rate_errors_": model.errors.real / dt,
             "forcing_": "noise" if noise else "none",
             "driven_": driven.copy(),
+            "outliers_": np.unique(fit.outliers[:, 0]),
             "_filter": noise_filter.state,
             "_scatter": scatter,
             "_components": components,
@@ -256,54 +260,9 @@ class AutoSparseDMD(ModalEstimator):
         )
 
 
-def _fitted(
-    summary: Summary, sampling: Sampling, result: Result, budget: int | None
-) -> tuple[Assembled, Filter]:
-    """Fit the fields and the filter; across gaps, again with the filter's courses."""
-    for _ in range(2):
-        with threads_for(summary.record.n_features if summary.scales is None else 0):
-            model = assemble(summary, sampling, result, budget)
-        with threads_for(0):
-            noise_filter = learn_filter(summary, result, model)
-        if noise_filter.smoothed is None:
-            break
-        result = with_courses(result, model.trajectory.dynamics, noise_filter.smoothed)
-    return model, noise_filter
-
-
 def _check_length(sampling: Sampling) -> None:
     if sampling.lengths.max() < 2:
         raise ValueError(
             "X has 1 sample in each run, but at least 2 snapshots are needed to see "
             "one step. Rows are time: pass more, or X.T if time runs along columns."
-        )
-
-
-def _warn_of(result: Result, n_modes: int, settings: SearchSettings, dt: float) -> None:
-    if not result.n_supported:
-        warn(
-            "No mode stands out of the noise, so the model has only the noise's memory "
-            "to forecast from: X looks like noise alone. If you expected modes, check "
-            "that its rows are in time "
-            f"order, or use a longer record or a higher false_alarm (now "
-            f"{settings.false_alarm:g})."
-        )
-    elif not n_modes:
-        warn(
-            "No mode is left, so the model predicts zero: those that the record "
-            "supports lie outside frequency_range, or n_modes has no room for a pair."
-        )
-    if result.missed:
-        listed = ", ".join(f"{frequency / dt:.5g}" for frequency in result.missed[:5])
-        warn(
-            f"The residual keeps a strong peak at the frequency {listed}, which no "
-            "mode explains. Its frequency or size may change over the record: fit a "
-            "shorter stretch, and leave forcing and constraint at their defaults."
-        )
-    if not result.complete:
-        warn(
-            "The search ended while it was still finding modes, so weaker ones may be "
-            "missing, and the errors may be too small. The record may be no sum of a "
-            "few modes, as when its frequencies change: fit a shorter stretch.",
-            ConvergenceWarning,
         )

@@ -21,6 +21,7 @@ from .._model.model import Model
 from .._model.modes import Modes, complex_modes, expand
 from .._model.outputs import field_labels, restacked
 from .._runtime import import_extra
+from .diagnostics import warn_of_runaway
 from .migrations import migrated
 from .parameters import check_parameters
 
@@ -39,6 +40,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     # Z is the data of inverse_transform, not metadata to be routed to it.
     __metadata_request__inverse_transform: ClassVar = {"Z": UNUSED}
+    # A Pipeline that routes metadata always offers this to score, if only as None.
+    __metadata_request__score: ClassVar = {"sample_weight": None}
 
     @property
     def modes_(self) -> MaybeLazy:
@@ -266,6 +269,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             raise ValueError("runs and times describe the rows of X, so pass X too.")
         n_steps, batch = int(n_steps), None if X is None else model.read(X, runs, times)
         forecast = model.forecast(n_steps, batch)
+        if model.rate_errors is None:
+            warn_of_runaway(model, n_steps, batch, self.loss_)
         if not return_std:
             return forecast
         return forecast, model.label_future(

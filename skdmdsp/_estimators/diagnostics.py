@@ -1,12 +1,18 @@
 """The warnings of a fit: what went wrong, why, and what to change."""
 
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._choice.refine import Choice
+from .._model.model import Batch, Model
 from .._runtime import warn
 from .._sparse.path import Path
 from .._sparse.problem import Problem
 from .parameters import Settings
+
+#: A forecast runs away if it swings this many times as far as the record, and the loss
+#: is at least this percentage.
+_RUNAWAY, _ROUGH = 2.5, 1.0
 
 
 def warn_if_unconverged(path: Path, settings: Settings) -> None:
@@ -71,4 +77,27 @@ def warn_of_noise_modes(better_rank: int | None, settings: Settings) -> None:
             "features as snapshots, that gives spurious growing modes, which the "
             f"penalty lets in first. Use rank={better_rank}, or leave rank=None, or "
             "use AutoSparseDMD."
+        )
+
+
+def warn_of_runaway(
+    model: Model, n_steps: int, batch: Batch | None, loss: float
+) -> None:
+    """Warn if a model that fits only roughly forecasts far more than it has seen."""
+    if loss < _ROUGH or not len(model.modes.eigs):
+        return
+    with np.errstate(all="ignore"):
+        seen = model.course(np.linspace(0, model.sampling.lengths[0] - 1, 256))
+        seen = seen if batch is None else np.vstack([seen, model.transform(batch)])
+        past, future = (
+            np.linalg.norm(
+                (rows - seen.mean(axis=0)) @ model.modes.factor, axis=1
+            ).max()
+            for rows in (seen, model.continued(n_steps, batch))
+        )
+    if future > _RUNAWAY * past > 0:
+        warn(
+            f"The forecast runs away: it swings {future / past:.3g} times as far as "
+            "the record. Modes that grow, or cancel each other at the start, are not "
+            "established well enough. Forecast fewer steps, or use AutoSparseDMD."
         )

@@ -15,6 +15,8 @@ State = dict[str, Any]
 def migrated(state: State) -> State:
     """Return the state of a stored estimator, fitted or not, in the current format."""
     state = {"feature_weight": None} | state
+    if "false_alarm" in state:
+        state = {"robust": True} | state
     if state.get("_format_version", FORMAT_VERSION) > FORMAT_VERSION:
         raise ValueError(
             "This model was saved by a later release of skdmdsp. Upgrade to open it."
@@ -57,6 +59,7 @@ def _to_format_3(state: State) -> State:
         state |= {
             "driven_": known["driven"].copy(),
             "_filter": _filter_state(known, state["_branches"], state["_scales"]),
+            "outliers_": np.empty(0, int),
             "_components": nothing,
             "_leftovers": nothing,
         }

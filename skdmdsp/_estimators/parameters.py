@@ -146,6 +146,7 @@ _AUTO_RULES: dict[str, tuple[str, list[Any]]] = {
     "constraint": ("None, 'stable' or 'neutral'", [_one_of(None, "stable", "neutral")]),
     "frequency_range": ("None or (low, high) with low < high", [_one_of(None), _range]),
     "forcing": ("'auto', 'none' or 'noise'", [_one_of("auto", "none", "noise")]),
+    "robust": _FLAG,
     "false_alarm": ("a probability between 0 and 1", [_fraction]),
 }
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg import Array
+from .._runtime import is_instance
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Stored:
         return len(self.shape)
 
     def __getitem__(self, key: Any) -> Array:
-        block = np.asanyarray(self.source[key])
+        block = in_memory(self.source[key])
         return (
             np.ma.array(block, mask=np.isin(block, self.fills))
             if len(self.fills)
@@ -60,6 +61,41 @@ class Rows:
     def __getitem__(self, key: tuple[slice, ...]) -> Array:
         rows = self.rows[key[0]]
         return self.source[slice(rows[0], rows[-1] + 1), *key[1:]][rows - rows[0]]
+
+
+@dataclass(frozen=True)
+class Blanked:
+    """An array in which some values, and some whole rows, read as masked."""
+
+    source: Any
+    #: The row and the flat feature of each; a feature of −1 is the whole row.
+    places: Array
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("shape", "dtype", "chunks"):
+            return getattr(self.source, name)
+        raise AttributeError(name)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        block = np.ma.array(self.source[key], copy=True)
+        corner = [part.start or 0 for part in key] + [0] * (block.ndim - len(key))
+        rows, features = self.places.T
+        at = (
+            np.array(
+                [rows, *np.unravel_index(np.maximum(features, 0), self.shape[1:])]
+            ).T
+            - corner
+        )
+        inside = (at >= 0) & (at < block.shape)
+        block[at[inside[:, 0] & (features < 0), 0]] = np.ma.masked
+        block[tuple(at[inside.all(axis=1) & (features >= 0)].T)] = np.ma.masked
+        return block
+
+
+def in_memory(block: Any) -> Array:
+    """Read a block. NumPy's own conversion of a Dask array would drop its mask."""
+    lazy = is_instance(block, "dask.array", "Array")
+    return np.asanyarray(block.compute() if lazy else block)
 
 
 def as_stored(source: Any) -> Stored:

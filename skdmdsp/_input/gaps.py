@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg import Array
 from .blocks import BlockRecord, first_position
-from .files import Rows, as_stored
+from .files import Blanked, Rows, as_stored
 from .record import Record
 
 
@@ -56,6 +56,12 @@ class GappyRecord(BlockRecord):
         """Read the same data, block by block also if it is in Dask."""
         data = as_stored(record.data) if record.lazy else record.data
         return cls(data, record.eps, record.verbose, record.scales)
+
+    def without(self, places: Array) -> "GappyRecord":
+        """Return the record with gaps at these `Blanked.places` too."""
+        return GappyRecord(
+            Blanked(self.data, places), self.eps, self.verbose, self.scales
+        )
 
     @cached_property
     def counts(self) -> tuple[Array, Array]:

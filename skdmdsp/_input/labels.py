@@ -5,20 +5,19 @@ from typing import Any, TypedDict
 import numpy as np
 
 from .._linalg import Array
-from .calendars import TimeAxis
+from .clock import Clock, Index
 from .record import Snapshots
-from .times import Index
-from .validation import frame_library, is_labelled, time_first
+from .validation import frame_library, is_labelled, time_coordinates, time_first
 
 
 class Labels(TypedDict, total=False):
     """The labels of some snapshots; empty for a bare array."""
 
     library: str
-    #: With runs, that of the longest.
-    times: TimeAxis
-    run_times: list[TimeAxis]
-    #: The name of the index's level of runs, and the label of each.
+    #: The fields of a `Clock`: with runs, that of the longest, and then of each.
+    times: dict[str, Any]
+    run_times: list[dict[str, Any]]
+    #: The name of the index's level or levels of runs, and the label of each.
     run_names: tuple[Any, list[Any]]
     #: Of a frame.
     columns: list[Any]
@@ -32,10 +31,18 @@ class Labels(TypedDict, total=False):
     stacked: dict[Any, list[Any]]
 
 
+def clocks_of(labels: Labels) -> list[Clock]:
+    """Return the clock of each run that the labels know; none for a bare array."""
+    axes = labels.get("run_times") or ([labels["times"]] if "times" in labels else [])
+    return [Clock(**axis) for axis in axes]
+
+
 def row_index(X: Snapshots) -> Index | None:
     """Return the pandas index along time, if `X` has one."""
     if is_labelled(X):
-        return X.get_index(time_first(X).dims[0])
+        dim = time_first(X).dims[0]
+        name = time_coordinates(X).get(dim)
+        return X.get_index(dim) if name is None else X[name].to_index().rename(name)
     return X.index if frame_library(X) == "pandas" else None
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from .._linalg import Array, MaybeLazy, norm, triangular_factor
 from .._runtime import import_extra
 from .blocks import BlockRecord, first_position
+from .files import as_stored
 from .record import (
     BLOCK_SIZE,
     NonFiniteError,
@@ -209,6 +210,24 @@ class DaskRecord(Record):
 
     def _compute(self, *arrays: MaybeLazy) -> tuple[MaybeLazy, ...]:
         return compute(*arrays, verbose=self.verbose)
+
+
+def with_fills_masked(data: MaybeLazy) -> MaybeLazy:
+    """Mask the values that the files behind an array declare to mean "missing"."""
+    layers = getattr(data.dask, "layers", {})
+    sources = [
+        getattr(source, "value", source)
+        for name, layer in layers.items()
+        if name.startswith("original-")
+        for source in layer.values()
+    ]
+    fills = [
+        fill
+        for source in sources
+        if hasattr(source, "attrs") and hasattr(source, "dtype")
+        for fill in as_stored(source).fills
+    ]
+    return da.ma.masked_where(da.isin(data, fills), data) if fills else data
 
 
 def compute(*arrays: MaybeLazy, verbose: bool = False) -> tuple[MaybeLazy, ...]:

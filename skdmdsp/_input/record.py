@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg import EPS, Array, MaybeLazy
-from .files import unreadable
+from .files import in_memory, unreadable
 from .regression import Courses, Regression
 
 #: Numbers in a block: 8 MB, enough for full speed in BLAS and still in cache.
@@ -128,7 +128,7 @@ class Record(ABC):
     def values(self, key: tuple[int | slice, ...]) -> Array:
         """Return a part of the data as it is stored, but in double precision."""
         try:
-            return as_double(self.data[key], self.dtype)
+            return as_double(in_memory(self.data[key]), self.dtype)
         except MemoryError:
             raise
         except Exception as error:  # Each storage library has error types of its own.

@@ -1,6 +1,7 @@
 """Which run each row belongs to, and when it was taken."""
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from .._linalg import Array
 from .._runtime import import_extra, warn
+from .clock import Clock, Index
 from .labels import Labels, feature_labels, row_index
 from .record import Snapshots
-from .times import Index, holds_dates, read_times
+from .times import holds_dates, read_clock
 
-#: An index of two such levels is one calendar, and holds no runs.
+#: An index of such levels is one calendar, and holds no runs.
 _CALENDAR_FIELDS = {"year", "quarter", "month", "week", "date", "day", "hour", "minute"}
 
 
@@ -86,27 +88,23 @@ def read_sampling(
     labels, index = feature_labels(X), row_index(X)
     level = _run_level(index, runs)
     if index is not None and level is not None:
-        runs, index = level, index.get_level_values(1)
+        runs, index = level.to_flat_index(), index.get_level_values(-1)
     names, starts = _read_runs(runs, n_samples)
     sampling, steps = Sampling(n_samples, starts), None
     if index is not None:
-        known = (fitted or {}).get("times")
-        longest = sampling.spans[int(sampling.lengths.argmax())]
-        whole = index if starts is None else index[longest]
-        main = labels["times"] = read_times(whole, known, uneven=dt is not None)
-        axes = [
-            main if span == longest else read_times(index[span], main, dt is not None)
-            for span in sampling.spans
-        ]
-        found = [axis.pop("steps", None) for axis in axes]
-        if any(part is not None for part in found):
-            parts = zip(found, sampling.lengths, strict=True)
-            steps = np.concatenate([np.arange(n) if s is None else s for s, n in parts])
+        known = Clock(**fitted["times"]) if fitted and "times" in fitted else None
+        main, clocks, steps = _read_clocks(index, sampling, known, dt is not None)
+        labels["times"] = vars(main)
         if starts is not None:
-            labels["run_times"] = axes
+            labels["run_times"] = [vars(clock) for clock in clocks]
             _check_shared_step(index, sampling, quiet=dt is not None)
+        if (dates := _calendar_dates(index)) is not None:
+            steps = _read_clocks(dates, sampling, None, dt is not None)[2]
     if level is not None:
-        labels["run_names"] = (level.name, names)
+        labels["run_names"] = (
+            list(level.names) if level.nlevels > 1 else level.name,
+            names,
+        )
     origins = None
     if times is not None:
         assert dt is not None
@@ -118,17 +116,65 @@ def read_sampling(
     return labels, Sampling(n_samples, starts, steps, origins)
 
 
-def _run_level(index: Index | None, runs: ArrayLike | None) -> Index | None:
-    """Return the first level of a (run, time) index."""
-    if index is None or index.nlevels != 2:
+def _read_clocks(
+    index: Index, sampling: Sampling, fitted: Clock | None, uneven: bool
+) -> tuple[Clock, list[Clock], Array | None]:
+    """Return the clock that sets the unit, that of each run, and the rows' steps."""
+    spans = [s for s in sampling.spans if s.stop - s.start == sampling.lengths.max()]
+    longest = spans[0]
+    # Of the longest runs the finest sets the unit, so that their order does not.
+    with suppress(TypeError):
+        longest = min(spans, key=lambda span: index[span.stop - 1] - index[span.start])
+    main = read_clock(
+        index if sampling.starts is None else index[longest], fitted, uneven
+    )
+    found = [
+        main if span == longest else read_clock(index[span], main[0], uneven)
+        for span in sampling.spans
+    ]
+    steps = None
+    if any(part is not None for _, part in found):
+        parts = zip(found, sampling.lengths, strict=True)
+        steps = np.concatenate(
+            [np.arange(n) if s is None else s for (_, s), n in parts]
+        )
+    return main[0], [clock for clock, _ in found], steps
+
+
+def _calendar_dates(index: Index) -> Index | None:
+    """Return the dates that levels such as (year, month) spell, if they do."""
+    names = [str(name).lower() for name in index.names]
+    if index.nlevels < 2 or not set(names) <= _CALENDAR_FIELDS:
         return None
-    first, second = map(index.get_level_values, (0, 1))
+    pd, table = import_extra("pandas", "pandas"), index.to_frame(index=False)
+    table.columns = names
+    with suppress(TypeError, ValueError):
+        if "date" in table:
+            days = pd.DatetimeIndex(table.pop("date"))
+            parts = {"year": days.year, "month": days.month, "day": days.day}
+            table = table.assign(**parts)
+        if "quarter" in table:
+            table["month"] = 3 * table.pop("quarter") - 2
+        # Whatever else the levels count, such as the day of the year, is no date.
+        dates = pd.DatetimeIndex(pd.to_datetime(table.assign(day=table.get("day", 1))))
+        return dates if dates.is_monotonic_increasing and dates.is_unique else None
+    return None
+
+
+def _run_level(index: Index | None, runs: ArrayLike | None) -> Index | None:
+    """Return all levels but the last of a (run, …, time) index."""
+    if index is None or index.nlevels < 2:
+        return None
+    first, second = index.droplevel(-1), index.get_level_values(-1)
     if {str(name).lower() for name in index.names} <= _CALENDAR_FIELDS:
         return None
     if not (holds_dates(second) or second.dtype.kind in "iufm"):
         return None
     if runs is not None:
-        given, own = (_read_runs(labels, len(index))[1] for labels in (runs, first))
+        given, own = (
+            _read_runs(labels, len(index))[1]
+            for labels in (runs, first.to_flat_index())
+        )
         if not np.array_equal(given, own):  # type: ignore[arg-type]
             raise ValueError(
                 "runs disagrees with the first level of the index of X, which also "

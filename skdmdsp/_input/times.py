@@ -1,89 +1,118 @@
-"""Check that time stamps are in order and evenly spaced, and find their calendar.
-
-A time axis is kept as a dict of plain values: the stamps, and the `rule` and `step`
-by which they advance. Only frames and DataArrays have one, and both bring pandas.
-"""
+"""Read the clock of an index, and check that its stamps are in order and even."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._linalg import Array
 from .._runtime import import_extra, warn
-from .calendars import TimeAxis, month_numbers
+from .clock import Clock, Index, Rule, month_length, month_numbers
 from .record import BLANK_LINES
 
-#: A pandas index.
-Index = Any
+#: The stamps as numbers, by each rule on which they might be even, likeliest first.
+Ticks = dict[Rule, Array]
 
 #: A step may differ from the usual one by this fraction: clock jitter is no gap.
 _JITTER = 0.25
 #: Jitter does not add up. Stamps this many steps off an even grid are uneven.
 _DRIFT = 0.5
+#: Weekdays are a business calendar if they hold this share of its steps.
+_BUSINESS = 0.85
 _UNEVEN = (
     "DMD takes all steps as equal: use AutoSparseDMD, which does not, or resample, or "
     "fit one unbroken stretch."
 )
-_MONTH = np.timedelta64(2_629_746, "s")
 
 
-def read_times(
-    index: Index, fitted: TimeAxis | None = None, uneven: bool = False
-) -> TimeAxis:
+def read_clock(
+    index: Index, fitted: Clock | None = None, uneven: bool = False
+) -> tuple[Clock, Array | None]:
     """Describe a pandas index. If it holds times, refuse disorder and warn of gaps.
 
-    A few stamps do not show their calendar, so that of the `fitted` axis prevails.
-    If they may be `uneven`, there is no warning, and the axis has their "steps".
+    A few stamps do not show their calendar, so that of the `fitted` clock prevails.
+    If they may be `uneven`, there is no warning, and their steps are returned too.
     """
-    pd = import_extra("pandas", "pandas")
-    axis: TimeAxis = {"name": index.name, "rule": None, "step": 1}
-    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
-        axis["dtype"] = index.dtype
+    dtype = index.dtype if "pyarrow" in str(index.dtype) else None
     index = _parse_dates(_numpy_backed(index))
-    clocks, is_time = {}, True
-    if isinstance(index, pd.DatetimeIndex):
-        utc = index.tz_convert(None) if index.tz else index
-        axis |= {"values": utc.to_numpy(), "tz": index.tz}
-        clocks = _date_clocks(index, axis["values"])
-    elif isinstance(index, pd.PeriodIndex):
-        axis |= {"values": index.asi8, "period": index.freqstr}
-        clocks = {"fixed": index.asi8}
-    else:
-        axis["values"] = values = np.asarray(index)
-        if hasattr(values[0], "calendar"):
-            clocks = _model_clocks(values)
-        elif values.dtype.kind in "iufm":
-            clocks = {
-                "fixed": values.astype(int) if values.dtype.kind == "u" else values
-            }
-            named = str(index.name).lower() in ("time", "t")
-            is_time = named or values.dtype.kind == "m"
-    if clocks and len(index) > 1:
-        if is_time:
-            _check_order(index, clocks["fixed"])
-        axis |= _declared_spacing(index) or _spacing(
-            index, clocks, is_time and not uneven
+    clock, ticks = _unruled(index)
+    if dtype is not None and dtype.kind in "mM":
+        clock = replace(clock, dtype=dtype)
+    timed = clock.kind != "numbers" or str(index.name).lower() in ("time", "t")
+    timed, even, steps = timed and len(index) > 1 and bool(ticks), False, None
+    if timed:
+        _check_order(index, ticks["fixed"])
+    if ticks and len(index) > 1:
+        rule, step, even = _declared_spacing(index) or _spacing(
+            index, ticks, timed, uneven
         )
-    exact = axis.pop("exact", False)
-    if fitted and fitted["rule"] and clocks and _kind(fitted) == _kind(axis):
-        axis |= {"rule": fitted["rule"], "step": fitted["step"]}
-        exact = False
-    if uneven and is_time and axis["rule"] and len(index) > 1:
-        axis["steps"] = _steps(axis, index, clocks)
-    if exact and axis["values"].dtype.kind in "imM":
-        axis["values"] = axis["values"][:1]
-    return axis | {"values": axis["values"].copy()}
+        clock = replace(clock, rule=rule, step=step)
+    if fitted and fitted.rule and ticks and fitted.kind == clock.kind:
+        clock, even = replace(clock, rule=fitted.rule, step=fitted.step), False
+    if uneven and timed and clock.rule:
+        steps = _unrounded(clock.elapsed(index, ticks), clock, ticks["fixed"])
+    whole = not (even and clock.values.dtype.kind in "imM")
+    return replace(clock, values=clock.values[: None if whole else 1].copy()), steps
+
+
+def _unruled(index: Index) -> tuple[Clock, Ticks]:
+    """Return a clock that has no rule yet, and its ticks; labels have none."""
+    pd = import_extra("pandas", "pandas")
+    if isinstance(index, pd.DatetimeIndex):
+        utc = (index.tz_convert(None) if index.tz else index).to_numpy()
+        return Clock(utc, index.name, tz=index.tz), _date_clocks(index, utc)
+    if isinstance(index, pd.PeriodIndex):
+        return Clock(index.asi8, index.name, period=index.freqstr), {
+            "fixed": index.asi8
+        }
+    values = np.asarray(index)
+    clock = Clock(values, index.name)
+    if clock.kind == "model dates":
+        return clock, _model_clocks(values)
+    if clock.kind == "labels":
+        return clock, {}
+    return clock, {"fixed": values.astype(int) if values.dtype.kind == "u" else values}
+
+
+def _resolution(ticks: Array) -> Any:
+    """Return the power of ten to which stamps were rounded; 0 if they were not."""
+    since = ticks - ticks[0]
+    if since.dtype.kind == "m":
+        return _resolution(since.astype("m8[ns]").astype(int)) * np.timedelta64(1, "ns")
+    step = np.median(np.diff(since))
+    for unit in 10.0 ** (np.floor(np.log10(step * _JITTER)) - np.arange(7)):
+        if np.abs(since / unit - np.round(since / unit)).max() < 1e-3:
+            return unit
+    return 0.0
+
+
+def _mean_step(ticks: Array, step: Any) -> Any:
+    """Return the step of the grid that these stamps were rounded from, if any."""
+    lapses = np.diff(ticks) / step
+    places = np.r_[0, np.cumsum(np.round(lapses))]
+    if np.allclose(lapses, np.round(lapses), 0, 1e-9) or np.diff(places).min() < 1:
+        return step
+    since = (ticks - ticks[0]) / step
+    line = np.polynomial.Polynomial.fit(places, since, 1)
+    if np.abs(since - line(places)).max() > 0.6 * (_resolution(ticks) / step):
+        return step
+    finest = step.astype("m8[ns]") if isinstance(step, np.timedelta64) else step
+    return finest * (line(1) - line(0))
+
+
+def _unrounded(steps: Array, clock: Clock, ticks: Array) -> Array:
+    """Put steps on their grid, if they are off it by no more than rounding."""
+    off = np.abs(steps - np.round(steps)).max()
+    if clock.rule == "fixed" and 1e-9 < off <= 1.2 * (_resolution(ticks) / clock.step):
+        return np.round(steps) if np.diff(np.round(steps)).min() > 0 else steps
+    return steps
 
 
 def holds_dates(index: Index) -> bool:
     """Tell whether an index holds dates or periods, on any calendar."""
     first = index[0] if len(index) else None
     return index.dtype.kind == "M" or hasattr(first, "year")
-
-
-def _kind(axis: TimeAxis) -> tuple[str, str | None]:
-    return axis["values"].dtype.kind, axis.get("period")
 
 
 def _numpy_backed(index: Index) -> Index:
@@ -127,10 +156,10 @@ def _parse_dates(index: Index) -> Index:
     return index
 
 
-def _date_clocks(index: Index, utc: Array) -> dict[str, Array]:
+def _date_clocks(index: Index, utc: Array) -> Ticks:
     """Return the stamps by each clock on which they might be even, likeliest first."""
     wall = index.tz_localize(None).to_numpy()
-    clocks = {"fixed": utc, "wall": wall, "months": month_numbers(wall)}
+    clocks: Ticks = {"fixed": utc, "wall": wall, "months": month_numbers(wall)}
     if index.hasnans:
         return clocks
     days = wall.astype("M8[D]")
@@ -138,18 +167,18 @@ def _date_clocks(index: Index, utc: Array) -> dict[str, Array]:
         clocks["business"] = np.busday_count(days[0], days)
     month_ends = month_numbers(days + np.timedelta64(1, "D")) > clocks["months"]
     if (index.day == index.day[0]).all() or month_ends.all():
-        return {"months": clocks["months"]} | clocks
+        return {"months": clocks["months"], **clocks}
     if index.tz and (wall - days == wall[0] - days[0]).all():
-        return {"wall": wall} | clocks
+        return {"wall": wall, **clocks}
     return clocks
 
 
-def _model_clocks(dates: Array) -> dict[str, Array]:
+def _model_clocks(dates: Array) -> Ticks:
     """Return the clocks of cftime dates, which follow a climate model's calendar."""
     elapsed = (dates - dates[0]).astype("m8[us]")
-    clocks = {"fixed": elapsed, "months": month_numbers(dates)}
+    clocks: Ticks = {"fixed": elapsed, "months": month_numbers(dates)}
     if len({date.day for date in dates}) == 1:
-        return {"months": clocks["months"]} | clocks
+        return {"months": clocks["months"], **clocks}
     return clocks
 
 
@@ -175,47 +204,18 @@ def _check_order(index: Index, ticks: Array) -> None:
     )
 
 
-def _steps(axis: TimeAxis, index: Index, clocks: dict[str, Array]) -> Array:
-    """Count the time since the first stamp in steps of the axis."""
-    rule, step, elapsed = (
-        axis["rule"],
-        axis["step"],
-        clocks["fixed"] - clocks["fixed"][0],
-    )
-    if rule == "offset":
-        pd = import_extra("pandas", "pandas")
-        grid = pd.date_range(index[0], index[-1], freq=step)
-        places = grid.get_indexer(index)
-        if places.min() >= 0:
-            return places.astype(float)
-        mean = (pd.date_range(index[0], periods=25, freq=step).diff()[1:]).mean()
-        return elapsed / mean.to_timedelta64()
-    if rule == "fixed":
-        return elapsed / step
-    ticks = clocks.get(rule, elapsed[:0])
-    counted = (ticks - ticks[:1]) / step if len(ticks) else ticks
-    lengths = {"months": _MONTH, "business": np.timedelta64(1, "D"), "wall": 1}
-    plain = elapsed / (step * lengths[rule])
-    # A calendar counts only if the stamps keep to it.
-    kept = len(ticks) and np.all(np.diff(counted) > 0)
-    if kept and rule == "months":
-        kept = np.abs(counted - plain).max() < 0.15
-    return counted if kept else plain
-
-
-def _declared_spacing(index: Index) -> TimeAxis:
+def _declared_spacing(index: Index) -> tuple[Rule, Any, bool] | None:
     """Return the frequency that a date index states, or that pandas finds in it."""
     pd = import_extra("pandas", "pandas")
     if not isinstance(index, pd.DatetimeIndex):
-        return {}
+        return None
     offset = index.freq or _inferred_offset(index)
     if offset is None:
-        return {}
+        return None
     daily = isinstance(offset, pd.offsets.Day)
     if (daily and index.tz) or not (daily or isinstance(offset, pd.offsets.Tick)):
-        return {"rule": "offset", "step": offset}
-    step = (index[1] - index[0]).to_timedelta64()
-    return {"rule": "fixed", "step": step, "exact": True}
+        return "offset", offset, False
+    return "fixed", (index[1] - index[0]).to_timedelta64(), True
 
 
 def _inferred_offset(index: Index) -> Any:
@@ -236,8 +236,10 @@ def _inferred_offset(index: Index) -> Any:
     return None
 
 
-def _spacing(index: Index, clocks: dict[str, Array], is_time: bool) -> TimeAxis:
-    """Find the clock on which the stamps are most even, and warn of what is not."""
+def _spacing(
+    index: Index, clocks: Ticks, timed: bool, uneven: bool
+) -> tuple[Rule | None, Any, bool]:
+    """Return the rule and step by which stamps are most even, and if exactly so."""
     fits = []
     for rule, ticks in clocks.items():
         steps = np.diff(ticks)
@@ -245,25 +247,55 @@ def _spacing(index: Index, clocks: dict[str, Array], is_time: bool) -> TimeAxis:
         if step > step * 0:
             gaps = np.abs(steps / step - 1) > _JITTER
             if rule == "months":
-                gaps |= np.abs(np.diff(clocks["fixed"]) / (step * _MONTH) - 1) > _JITTER
+                months = np.diff(clocks["fixed"]) / (step * month_length(index))
+                gaps |= np.abs(months - 1) > _JITTER
             fits.append((gaps, int(np.sum(steps != step)), rule, step))
     if not fits:
-        return {}
+        return None, 1, False
     gaps, n_inexact, rule, step = min(fits, key=lambda fit: (fit[0].sum(), fit[1]))
-    if is_time and not gaps.any():
-        elapsed = (clocks[rule] - clocks[rule][0]) / step
-        drift = np.abs(elapsed - np.linspace(0, elapsed[-1], len(elapsed)))
-        if drift.max() > _DRIFT:
-            warn(
-                f"The steps of the time index are uneven: row {drift.argmax()} "
-                f"({index[drift.argmax()]}) is {drift.max():.1f} steps off an even "
-                f"grid. {_UNEVEN}"
-            )
-    elif is_time:
+    if timed and not uneven:
+        _warn_if_uneven(index, (clocks[rule] - clocks[rule][0]) / step, gaps)
+    elif rule == "business" and len(index) < _BUSINESS * clocks[rule][-1] / step:
+        warn(
+            "The stamps fall on some weekdays only. They are read as elapsed days, and "
+            "not as business days. For those, give times=numpy.busday_count(...)."
+        )
+        return "fixed", np.timedelta64(1, "D") * step, False
+    if timed and rule == "fixed":
+        _warn_of_summer_time(index, step)
+        step = _mean_step(clocks[rule], step)
+    return rule, step, rule == "fixed" and not n_inexact
+
+
+def _warn_if_uneven(index: Index, elapsed: Array, gaps: Array) -> None:
+    drift = np.abs(elapsed - np.linspace(0, elapsed[-1], len(elapsed)))
+    if gaps.any():
         row = int(gaps.argmax())
         warn(
             f"The time index has {gaps.sum()} gap(s) or uneven step(s), the first "
             f"between rows {row} and {row + 1} ({index[row]} and {index[row + 1]}). "
             f"{_UNEVEN}"
         )
-    return {"rule": rule, "step": step, "exact": rule == "fixed" and not n_inexact}
+    elif drift.max() > _DRIFT:
+        warn(
+            f"The steps of the time index are uneven: row {drift.argmax()} "
+            f"({index[drift.argmax()]}) is {drift.max():.1f} steps off an even "
+            f"grid. {_UNEVEN}"
+        )
+
+
+def _warn_of_summer_time(index: Index, step: Any) -> None:
+    """Warn of dates without a zone that skip one hour early on a Sunday in spring."""
+    if index.dtype.kind != "M" or index.tz is not None:
+        return
+    skips = np.diff(index.to_numpy()) == step + np.timedelta64(1, "h")
+    after = index[1:]
+    night = (after.dayofweek == 6) & (after.hour >= 1) & (after.hour <= 4)
+    rows = np.flatnonzero(skips & night & after.month.isin([3, 4, 9, 10]))
+    # Where hours are lost all the time, one on such a night says nothing.
+    if len(rows) and skips.sum() <= 10 * len(rows):
+        warn(
+            f"The stamps skip an hour before {after[rows[0]]}, as local time does when "
+            "summer time starts. It is read as a lost hour. If they are local times, "
+            "give them their time zone with X.tz_localize(...)."
+        )

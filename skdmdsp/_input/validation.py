@@ -8,12 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from .._linalg import Array, MaybeLazy
-from .._runtime import import_extra, is_instance
+from .._runtime import import_extra, is_instance, warn
 from .blocks import BlockRecord
 from .files import as_stored, unreadable
 from .record import Record, Snapshots, as_double, precision
 from .times import holds_dates
 
+#: A list of fewer tables than this is more likely one of trials than of snapshots.
+_FEW_TRIALS = 16
 _SEPARATOR = (
     "If it was read from text, the separator was probably wrong: give read_csv the "
     "file's own, such as ';' or a tab."
@@ -86,8 +88,20 @@ def time_first(X: Snapshots) -> Any:
     lasting = [dim for dim, index in indexes.items() if index.dtype.kind == "m"]
     dated += [dim for dim, index in indexes.items() if "time" in index.names]
     short = [dim for dim in X.dims if dim == "t"]
-    time = next(iter(named + dated + short + lasting), None)
+    time = next(iter([*named, *dated, *time_coordinates(X), *short, *lasting]), None)
     return X if time is None or time == X.dims[0] else X.transpose(time, ...)
+
+
+def time_coordinates(X: Snapshots) -> dict[Any, Any]:
+    """Return the name of the times along each dimension whose own index has none."""
+    return {
+        coord.dims[0]: name
+        for name, coord in X.coords.items()
+        if coord.ndim == 1 and name not in X.indexes and coord.size
+        if str(name).lower() == "time" or holds_dates(coord.to_index())
+        if str(coord.dims[0]).lower() != "time" or coord.dims[0] not in X.indexes
+        if not holds_dates(X.get_index(coord.dims[0]))
+    }
 
 
 def _unwrap(X: Snapshots) -> tuple[Any, float | None]:
@@ -120,7 +134,11 @@ def _unwrap(X: Snapshots) -> tuple[Any, float | None]:
         )
     if X.dtype.kind not in "biufc":
         return _as_numbers(np.asarray(X)), None
-    return (X if isinstance(X, np.ndarray) or is_lazy(X) else as_stored(X)), None
+    if is_lazy(X):
+        from .lazy import with_fills_masked
+
+        return with_fills_masked(X), None
+    return (X if isinstance(X, np.ndarray) else as_stored(X)), None
 
 
 def _is_array(X: Snapshots) -> bool:
@@ -139,6 +157,13 @@ def _stack(snapshots: Any) -> Any:
                 f"Every snapshot must have the same shape, but snapshot {index} has "
                 f"{np.shape(snapshot)} and snapshot 0 has {np.shape(snapshots[0])}."
             )
+    shape = list(np.shape(snapshots[0]) if snapshots else ())
+    if len(shape) == 2 and 1 < len(snapshots) < min(shape[0] / 2, _FEW_TRIALS):
+        warn(
+            f"X is a list of {len(snapshots)} tables of {shape[0]} rows, and each is "
+            "read as one snapshot. If they are trials, pass numpy.vstack(X) with "
+            "runs=...; if not, numpy.stack(X)."
+        )
     if any(map(is_lazy, snapshots)):
         return import_extra("dask.array", "dask").stack(snapshots)
     if any(map(np.ma.isMaskedArray, snapshots)):

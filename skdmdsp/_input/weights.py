@@ -17,6 +17,18 @@ def read_weights(
     """Return the roots of the weights, in a shape that broadcasts to one snapshot."""
     if weights is None:
         return None
+    if (
+        is_labelled(X)
+        and is_instance(weights, "pandas", "Series")
+        and None not in weights.index.names
+    ):
+        weights = weights.to_xarray()
+    elif (
+        frame_library(X)
+        and is_labelled(weights)
+        and weights.ndim == len(weights.indexes) == 1
+    ):
+        weights = weights.to_series()
     if is_labelled(weights) and is_labelled(X):
         weights = _by_dimension(weights, time_first(X))
     elif isinstance(weights, dict) or is_instance(weights, "pandas", "Series"):
@@ -38,6 +50,9 @@ def read_weights(
             f"shape {field_shape} of a snapshot. Give a weight for each feature; for "
             "weights along an earlier axis, add axes as in weights[:, None]."
         ) from None
+    if values.dtype.kind == "f":  # The cosine of 90° may round to below zero.
+        rounding = 4 * np.finfo(values.dtype).eps * np.abs(values).max()
+        values = np.where((values < 0) & (values > -rounding), 0, values)
     bad = ~(np.isfinite(values) & (values >= 0))
     if bad.any():
         raise ValueError(

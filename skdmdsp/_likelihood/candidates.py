@@ -57,16 +57,14 @@ def as_terms(fit: Fit, found: list[Candidate]) -> list[Term]:
 
 
 def promising(fit: Fit, found: list[Candidate]) -> list[Candidate]:
-    """Choose the candidates to fit together: none is a lobe or an echo of another."""
+    """Choose the candidates to fit together: none is a lobe of another."""
     series = fit.rules.series
     found = [candidate for candidate in found if candidate.merit > _PROMISING]
     if not series.density:
         return found
     chosen: list[Candidate] = []
-    echo = _echo(fit)
     for candidate in found:
-        apart = not any(_is_lobe(candidate, other, series.span) for other in chosen)
-        if not chosen or (apart and candidate.score > echo * chosen[0].score):
+        if not any(_is_lobe(candidate, other, series.span) for other in chosen):
             chosen.append(candidate)
     return chosen[:_MOST_AT_ONCE]
 
@@ -83,7 +81,7 @@ def verified(fit: Fit, terms: list[Term]) -> list[Term]:
         .exponentials()[len(known) :]
     )
     gains = [new.wald * new.inflation for new in found]
-    least = _echo(fit) * max(gains) if fit.rules.series.seen is not None else 0
+    least = _echo(fit) * max(gains)
     return [
         new.term
         for new, gain in zip(found, gains, strict=True)
@@ -92,14 +90,11 @@ def verified(fit: Fit, terms: list[Term]) -> list[Term]:
 
 
 def _echo(fit: Fit) -> float:
-    """Return the share of a line's energy that gaps can echo at any distance."""
+    """Return the share of a line's energy that filled values can echo anywhere."""
     series = fit.rules.series
-    n_values = series.n_rows.max() * (
-        1 if series.seen is None else series.seen.mean() / series.present.mean()
-    )
-    return float(
-        np.clip((series.span / n_values - 1) ** 2, 0.05 * (series.density > 1), 1)
-    )
+    if series.seen is None:
+        return 0.0
+    return min(float(series.present.mean() / series.seen.mean() - 1) ** 2, 1.0)
 
 
 def humps(fit: Fit) -> list[Candidate]:
@@ -140,13 +135,18 @@ def clusters(fit: Fit) -> list[Candidate]:
     """Return bands around oscillations within three bins, as those of one peak are."""
     turns = np.sort([term.log.imag for term in fit.terms if term.log.imag])
     close = 3 * 2 * np.pi / fit.rules.series.span
-    return [
-        Candidate(
-            -(np.ptp(group) + close) / 2 + 0.5j * (group[0] + group[-1]), len(group), 0
-        )
-        for group in np.split(turns, np.flatnonzero(np.diff(turns) > close) + 1)
-        if len(group) > 1
-    ]
+    groups = np.split(turns, np.flatnonzero(np.diff(turns) > close) + 1)
+    found = []
+    for group in (group for group in groups if len(group) > 1):
+        log = complex(-(np.ptp(group) + close) / 2, (group[0] + group[-1]) / 2)
+        # The score only tells whether the cluster has changed since it was tried.
+        found.append(Candidate(log, len(group) * 3.0 ** peaks_under(fit, log).sum(), 0))
+    return found
+
+
+def peaks_under(fit: Fit, log: complex) -> Array:
+    """Mask the peaks that overlap a band."""
+    return np.abs((fit.peak_logs - log).imag) < -(fit.peak_logs + log).real
 
 
 def peak_at(fit: Fit, log: complex) -> Array:
@@ -170,7 +170,10 @@ def _maxima(fit: Fit, weighted: Array, rate: float) -> list[Candidate]:
     """Return the local maxima over frequency of the score, at one rate of decay."""
     series = fit.rules.series
     angles, power = _scan(fit, weighted, rate)
-    at, weights = series.bin_of(angles), fit.roots**2 / series.halves * fit.left
+    at, weights = (
+        series.bin_of(angles),
+        fit.roots**2 / series.halves * np.maximum(fit.left, 0.2),
+    )
     if not series.density:
         weights = fit.roots**2 / series.halves
     width = int(rate * series.span) | 1

@@ -34,10 +34,14 @@ class Tried:
     known: dict[str, list[Candidate]] = field(default_factory=dict)
 
     def fresh(self, move: str, found: list[Candidate]) -> list[Candidate]:
-        """Return and remember those that have not been tried much as they are."""
+        """Return those that have not been tried much as they are."""
         known = self.known.setdefault(move, [])
-        found = [new for new in found if not any(self._same(new, old) for old in known)]
-        known += found
+        return [new for new in found if not any(self._same(new, old) for old in known)]
+
+    def noted(self, move: str, found: list[Candidate]) -> list[Candidate]:
+        """Return the fresh ones, and remember them."""
+        found = self.fresh(move, found)
+        self.known[move] += found
         return found
 
     def _same(self, new: Candidate, old: Candidate) -> bool:
@@ -58,9 +62,13 @@ def better(fit: Fit, trial: Fit, margin: float = 0.0) -> Fit:
 
 def with_exponentials(fit: Fit, tried: Tried) -> Fit:
     """Try the exponentials that stand out of the residual."""
-    found = candidates.promising(fit, candidates.exponentials(fit))
-    if fit.rules.series.density:  # At sparse times they are tried one at a time.
-        found = tried.fresh("exponential", found)
+    found = candidates.exponentials(fit)
+    # A tone that should win is tried again, since others may have stood in its way.
+    fresh = tried.fresh("exponential", found) if fit.rules.series.density else found
+    found = [
+        one for one in found if one in fresh or (one.merit > 1 and not one.log.real)
+    ]
+    tried.noted("exponential", found := candidates.promising(fit, found))
     return grown(fit, candidates.as_terms(fit, found))
 
 
@@ -160,15 +168,20 @@ def _expected_gains(fit: Fit, exponentials: list[Exponential]) -> Array:
 
 def with_peaks(fit: Fit, tried: Tried) -> Fit:
     """Try a driven mode at each hump: for its exponentials, all but one, or none."""
-    for hump in tried.fresh("peak", candidates.humps(fit) + candidates.clusters(fit)):
+    for hump in tried.noted("peak", candidates.humps(fit) + candidates.clusters(fit)):
         if len(fit.spectrum.peaks) >= _MOST_PEAKS:
             break
         reach = 1.5 * (2 * np.pi / fit.rules.series.span - hump.log.real)
         inside = sorted(fit.oscillations_near(hump.log, reach), key=lambda x: -x.wald)
-        best = fit
-        for drop in dict.fromkeys(map(tuple, (inside, inside[1:], []))):
-            start = candidates.peak_at(fit.without(drop), hump.log)
-            peaks = np.vstack([fit.spectrum.peaks, start])
+        known, best = fit.spectrum.peaks, fit
+        rivals = [
+            (tuple(drop), known)
+            for drop in ([], inside, inside[1:])[: len(inside) + 1][::-1]
+        ]
+        if (under := candidates.peaks_under(fit, hump.log)).any() and len(inside) > 1:
+            rivals.append((tuple(inside), known[~under]))
+        for drop, others in rivals:
+            peaks = np.vstack([others, candidates.peak_at(fit.without(drop), hump.log)])
             winner = better(best, fit.changed(drop, peaks=peaks, around=[hump.log]))
             if winner is not best and _are_peaks(winner)[-1]:
                 best = winner
@@ -181,7 +194,7 @@ def without_peaks(fit: Fit, tried: Tried) -> Fit:
     for index in reversed(range(len(fit.spectrum.peaks))):
         peaks, sound = fit.spectrum.peaks, _are_peaks(fit)[index]
         peak = Candidate(fit.peak_logs[index], np.exp(peaks[index, 0]), 0)
-        if not sound or tried.fresh("no peak", [peak]):
+        if not sound or tried.noted("no peak", [peak]):
             bare = fit.changed(peaks=np.delete(peaks, index, 0), around=[peak.log])
             winner = better(fit, bare) if sound else bare
             fit = _as_exponentials(fit, bare, peak.log) if winner is fit else winner

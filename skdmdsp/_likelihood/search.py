@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import candidates, moves
+from . import moves
 from .exponentials import MEAN, SLOPE, Term, size_of
 from .likelihood import Fit, Rules, fit_anew
 from .spectrum import STIFF
@@ -20,7 +20,7 @@ from .weights import weigh
 _MOST_ROUNDS, _N_FILLS = 40, 5
 #: A record is free of noise if sparse DMD's modes leave this share of its variation.
 #: Of those whose variance is inflated beyond the second number, rounding hides some.
-_NOISELESS, _MOST_ALIKE = 1e-16, 1e11
+_NOISELESS, _MOST_ALIKE = 1e-16, 1e9
 #: Filled values have settled when no log μ moves by about this share of its error.
 _FILLED = 0.5
 #: The last fit goes on until a step gains less than this in the log-likelihood.
@@ -33,30 +33,34 @@ def search(rules: Rules, report: Callable[[int], object]) -> tuple[Fit, bool]:
     start = [rules.term(log) for log in logs[abs(logs) * rules.series.span > 1e-6]]
     # A background that is free to bend would take up the peaks before they are tried.
     rules = replace(rules, stiff=rules.may_drive)
-    fit = _reweighted(rules, None, [MEAN, SLOPE][: 1 + (rules.capacity > 3)])
+    fit = _reweighted(rules, None, [MEAN, SLOPE][: 1 + (rules.capacity > 3)], False)
     if noiseless and (exact := _exact(fit, start)) is not None:
         return _finished(exact), True
     fit, tried = fit.with_spectrum(select=True), moves.Tried(rules.series.span)
-    fit = moves.grown(fit, candidates.verified(fit, moves.admitted(fit, start)))
-    for _ in range(_MOST_ROUNDS):
-        before = _filled(_reweighted(rules, fit, fit.terms), _N_FILLS)
+    fit = moves.grown(fit, start)
+    for n_rounds in range(_MOST_ROUNDS):
+        # Nor may the first weights turn down a direction that holds an exponential.
+        before = _filled(_reweighted(rules, fit, fit.terms, n_rounds > 0), _N_FILLS)
         fit = moves.with_exponentials(moves.pruned(before), tried)
+        if before.data.correlated and not n_rounds:
+            continue
         if rules.may_drive and not fit.is_exact:
             fit = moves.without_peaks(moves.with_peaks(fit, tried), tried)
         report(fit.n_modes)
         held_back = rules.stiff and len(fit.spectrum.background) >= STIFF
-        if len(fit.spectrum.peaks) <= len(before.spectrum.peaks):
-            rules = replace(rules, stiff=False)
         if fit is before and not held_back:
             return _finished(fit), True
+        if len(fit.spectrum.peaks) <= len(before.spectrum.peaks):
+            rules = replace(rules, stiff=False)
     return _finished(fit), False
 
 
-def _reweighted(rules: Rules, like: Fit | None, terms: list[Term]) -> Fit:
+def _reweighted(
+    rules: Rules, like: Fit | None, terms: list[Term], decorrelate: bool
+) -> Fit:
     """Fit these terms, with the weights that their residual calls for."""
     roots = like.roots if like else np.ones(len(rules.series.angles))
-    # At first the residual still holds the modes, which must not be turned down.
-    data = weigh(rules.series, terms, roots, rules.scales, like is not None)
+    data = weigh(rules.series, terms, roots, rules.scales, decorrelate)
     return fit_anew(rules, data, data.terms, like)
 
 
@@ -68,7 +72,7 @@ def _filled(fit: Fit, n_turns: int) -> Fit:
         weak = [old for old in moves.weakest_first(fit) if old.wald < fit.penalty(old)]
         weak = weak[: len(weak) // 2 + 1]
         terms = [old.term for old in fit.exponentials if old not in weak]
-        fit = _reweighted(fit.rules, fit, terms)
+        fit = _reweighted(fit.rules, fit, terms, fit.data.unmix is not None)
         steps = [
             abs(new.term.log - old.log) * np.sqrt(new.wald * new.term.seen)
             for new, old in zip(fit.exponentials, terms, strict=True)
@@ -103,6 +107,6 @@ def _finished(fit: Fit) -> Fit:
     fit = moves.with_plain_level(fit)
     fit = fit.refitted(fit.exponentials, settled=_POLISHED)
     if fit.residual.shape[1] > 1 and fit.terms and not fit.is_exact:
-        fit = _reweighted(fit.rules, fit, fit.terms)
+        fit = _reweighted(fit.rules, fit, fit.terms, True)
         fit = fit.refitted(fit.exponentials, settled=_POLISHED)
     return _filled(fit, _MOST_ROUNDS)

@@ -118,7 +118,12 @@ def _result(fit: Fit, settled: bool, values: Array) -> Result:
     coloured = not fit.spectrum.is_flat
     complete = settled and fit.n_modes < MOST_MODES - 1
     return Result(
-        found, len(found), values, coloured and not fit.is_exact, complete, _missed(fit)
+        found,
+        len(found),
+        values,
+        coloured and not fit.is_exact,
+        complete,
+        [] if fit.is_exact else _missed(fit),
     )
 
 

@@ -45,6 +45,8 @@ class Weighted:
     spent: float
     #: The matrix that turns loud directions up again, if any were turned down.
     unmix: Array | None
+    #: Whether the residual has loud directions.
+    correlated: bool
     #: The terms, each with the share of it that is seen.
     terms: list[Term]
     #: The values of the series, with the gaps of single columns filled.
@@ -72,7 +74,7 @@ def weigh(
     bins = transform(filled.copy())
     if bins.shape[1] == 1:
         return Weighted(
-            transform, bins, np.ones(bins.shape[2]), 1, 0.0, None, terms, filled
+            transform, bins, np.ones(bins.shape[2]), 1, 0.0, None, False, terms, filled
         )
     flat = (bins * roots).view(float) if series.real else bins * roots
     residual = Projection(transform, flat, roots, terms).residual.view(complex)
@@ -81,7 +83,7 @@ def weigh(
         bins, residual = bins * gains, residual * gains
     bins, residual = _compressed(series, bins, residual)
     mix, n_learnt, rank = _decorrelator(series, residual)
-    unmix = None
+    unmix, correlated = None, n_learnt > 0
     if n_learnt := n_learnt * decorrelate:
         bins, residual = mix @ bins, mix @ residual
         unmix = mix.conj().T / energies(mix)
@@ -93,6 +95,7 @@ def weigh(
         rank,
         spent,
         unmix,
+        correlated,
         terms,
         filled,
     )

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._input.gaps import GappyRecord, Observed
-from .._input.labels import Labels
+from .._input.labels import Labels, clocks_of
 from .._input.record import BLOCK_SIZE, NonFiniteError, Snapshots, row_spans
 from .._input.sampling import Sampling, read_sampling
 from .._input.validation import computed
 from .._linalg import Array, MaybeLazy, norm
-from .._runtime import threads_for
+from .._runtime import threads_for, warn
 from .amplitudes import course, fit_amplitudes
 from .filtering import StateSpace, Track, track
 from .forecasting import Forecaster, Origins
@@ -112,6 +112,10 @@ class FilteredModel(Model):
 
     def loss(self, batch: Batch, horizon: int | None) -> float:
         sampling, record, modes = batch.sampling, batch.record, self.fields
+        if not self._has_values(batch):
+            raise ValueError(
+                "X is NaN throughout, so there is nothing to score. Add values."
+            )
         if horizon is None:
             used, modes = fitted_rows(sampling), self.modes
             state = self._fitted(batch, used)
@@ -204,11 +208,25 @@ class FilteredModel(Model):
         labels, sampling = read_sampling(
             X, n_samples, runs, times, dt=self.dt, fitted=self.labels
         )
-        dated = labels.get("times", {}).get("values", np.empty(0)).dtype.kind in "mMO"
+        dated = any(
+            clock.kind in ("dates", "model dates", "durations")
+            for clock in clocks_of(labels)
+        )
         if times is None and dated and self.sampling.origins is not None:
             raise ValueError(
                 "The model was fitted with times=..., so it does not know the unit of "
                 "the index of X. Pass times here too."
+            )
+        if (
+            times is None
+            and self.sampling.origins is not None
+            and self.sampling.uneven is not None
+            and sampling.uneven is None
+        ):
+            warn(
+                "The model was fitted on uneven times, but these rows have none, so "
+                "they are taken to be dt apart. Pass times here too; in a search, by "
+                "metadata routing or as an index named 'time'."
             )
         return labels, sampling
 
@@ -216,6 +234,10 @@ class FilteredModel(Model):
     def _cache(self) -> dict[tuple[Batch, str], Any]:
         """Remember passes over a batch, which a forecast and its spread both need."""
         return {}
+
+    def _has_values(self, batch: Batch) -> bool:
+        observed = self._observed(batch)
+        return bool(observed.whole.any() or observed.overlaps is not None)
 
     def _observed(self, batch: Batch) -> Observed:
         if (batch, "observed") not in self._cache:

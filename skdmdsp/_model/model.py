@@ -2,18 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input.calendars import steps_of_dates
-from .._input.labels import Labels, matched
+from .._input.labels import Labels, clocks_of, matched
 from .._input.record import Record, Snapshots
 from .._input.sampling import Sampling, read_sampling
 from .._input.validation import as_record, computed, frame_library, is_lazy
 from .._linalg import Array, MaybeLazy
-from .._runtime import import_extra
 from .modes import Modes, Place, advance, coordinates, expand, project
 from .outputs import label_snapshots
 from .scoring import prediction_loss, trajectory_loss
@@ -147,9 +144,10 @@ class Model:
         self, n_steps: int, batch: Batch | None = None, place: Place = None
     ) -> MaybeLazy:
         """Return the snapshots after each run of the record or batch, or a `place`."""
-        return expand(self.modes.at(place), self._continued(n_steps, batch))
+        return expand(self.modes.at(place), self.continued(n_steps, batch))
 
-    def _continued(self, n_steps: int, batch: Batch | None) -> Array:
+    def continued(self, n_steps: int, batch: Batch | None) -> Array:
+        """Return the coordinates of `future`."""
         modes, ahead = self.modes, np.arange(1, n_steps + 1)
         if batch is None:
             ends = self.sampling.lengths - 1
@@ -178,17 +176,13 @@ class Model:
         self, t: ArrayLike | None, chosen: ArrayLike | slice | None
     ) -> Snapshots:
         """Return some modes' labelled trajectory at these times, or at the record's."""
-        sampling, stamped = self.sampling, True
+        sampling, stamped, clocks = self.sampling, True, clocks_of(self.labels)
         if t is None:
             steps = [sampling.steps(span) for span in sampling.spans]
             rows = list(map(np.arange, sampling.lengths))
-        elif (dates := _as_dates(t, self.labels)) is not None:
-            axes = self.labels.get("run_times", [self.labels["times"]])
-            parts = zip(axes, sampling.spans, strict=True)
-            steps = [
-                steps_of_dates(axis, sampling.steps(span), dates)
-                for axis, span in parts
-            ]
+        elif clocks and (dates := clocks[0].as_dates(t)) is not None:
+            parts = zip(clocks, sampling.spans, strict=True)
+            steps = [clock.place(dates, sampling.steps(span)) for clock, span in parts]
             rows, stamped = [dates] * len(steps), False
         else:
             given = sampling.origins is not None
@@ -248,14 +242,6 @@ class Model:
                 f"that length; got {chosen!r:.80}."
             ) from None
         return mask | mask[self.modes.dynamics.partners]
-
-
-def _as_dates(t: ArrayLike, labels: Labels) -> Any:
-    """Return `t` as a DatetimeIndex, if it and the training index hold dates."""
-    if "tz" not in labels.get("times", {}) or np.asarray(t).dtype.kind not in "MOU":
-        return None
-    pd = import_extra("pandas", "pandas")
-    return pd.DatetimeIndex(t if np.ndim(t) else [t], name=labels["times"]["name"])
 
 
 def _to_steps(t: ArrayLike, origin: float, dt: float) -> Array:

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._input.calendars import stamps
-from .._input.labels import Labels
+from .._input.labels import Labels, clocks_of
 from .._input.record import Snapshots
 from .._linalg import Array, MaybeLazy
 from .._runtime import import_extra
@@ -35,22 +34,28 @@ def label_snapshots(
     if "run_names" in labels:
         times = library.Coordinates.from_pandas_multiindex(index, dims[0])
     else:
-        times = {dims[0]: index.rename(dims[0])}
+        name = labels["times"]["name"] or dims[0]
+        times = {name: index.rename(name) if name == dims[0] else (dims[0], index)}
     return restacked(field.assign_coords(times), labels)
 
 
 def _index(labels: Labels, rows: list[Array], stamped: bool) -> Any:
     pd = import_extra("pandas", "pandas")
     if stamped:
-        parts = list(map(stamps, labels.get("run_times", [labels["times"]]), rows))
+        parts = [
+            clock.stamps(own)
+            for clock, own in zip(clocks_of(labels), rows, strict=False)
+        ]
     else:
         parts = [pd.Index(times, name=getattr(times, "name", "t")) for times in rows]
     index = parts[0].append(parts[1:]) if len(parts) > 1 else parts[0]
     if "run_names" not in labels:
         return index
     level, names = labels["run_names"]
-    runs = pd.Index(names, name=level).repeat(list(map(len, rows)))
-    return pd.MultiIndex.from_arrays([runs, index])
+    runs = pd.Index(names).set_names(level).repeat(list(map(len, rows)))
+    return pd.MultiIndex.from_arrays(
+        [*map(runs.get_level_values, range(runs.nlevels)), index]
+    )
 
 
 def restacked(field: Any, labels: Labels) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._estimators.pipelines import model_of
-from .._input.calendars import stamps
+from .._input.labels import clocks_of
 from .._linalg import Array
 from .._model.model import Model
 from .._model.modes import expand
@@ -316,16 +316,9 @@ def _times(model: Model, run: int, steps: Array) -> Array:
     """Return the dates of a run's rows and of later ones, or else their times."""
     if model.sampling.origins is not None:
         return model.sampling.origins[run] + steps * model.dt
-    labels = model.labels
-    axis = labels["run_times"][run] if "run_times" in labels else labels.get("times")
-    if not axis or not (axis["values"].dtype.kind == "M" or "period" in axis):
-        return steps * model.dt
-    dates = stamps(
-        {key: axis[key] for key in axis if key != "dtype"}, np.arange(len(steps))
-    )
-    return (
-        dates.to_timestamp() if "period" in axis else dates.tz_localize(None)
-    ).to_numpy()
+    clocks = clocks_of(model.labels)
+    dates = clocks[run].local_dates(len(steps)) if clocks else None
+    return steps * model.dt if dates is None else dates
 
 
 def _liveliest(model: Model) -> tuple[int, ...]:

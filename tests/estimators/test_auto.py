@@ -142,6 +142,7 @@ def test_in_a_pipeline_and_a_search():
         {"forcing": True},
         {"forcing": "noise", "constraint": "neutral"},
         {"false_alarm": 1},
+        {"robust": "yes"},
     ],
     ids=str,
 )
@@ -176,6 +177,7 @@ def test_a_fit_is_silent_and_deterministic_and_leaves_x_alone(capsys):
     ),
 )
 @pytest.mark.filterwarnings("ignore:No mode|The search ended|The residual keeps")
+@pytest.mark.filterwarnings("ignore:X has outliers|Feature .* looks|X is silent")
 def test_hard_data_gets_finite_answers(
     kind, seed, shape, noise, complex_valued, gaps, parameters
 ):

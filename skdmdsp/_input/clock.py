@@ -1,0 +1,192 @@
+"""The clock of a record, which turns its stamps into elapsed steps and back.
+
+Only frames and DataArrays have one, and both bring pandas.
+"""
+
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Any, Literal
+
+import numpy as np
+
+from .._linalg import Array
+from .._runtime import import_extra
+
+#: A pandas index.
+Index = Any
+Rule = Literal["fixed", "wall", "months", "business", "offset"]
+
+#: The days in a year of each model calendar; any other has those of the real one.
+_YEARS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
+#: Stamps this share of a step off their month do not keep to the calendar.
+_OFF_MONTH = 0.15
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Time stamps, and how they advance. A fitted model stores the fields as a dict."""
+
+    #: The stamps, dates in UTC; of exactly even ones, only the first.
+    values: Array
+    name: Any = None
+    #: A step is `step` of: elapsed time, local time, months, business days, or a pandas
+    #: offset. Labels that are no times have no rule.
+    rule: Rule | None = None
+    step: Any = 1
+    tz: Any = None
+    #: The frequency of periods, and the dtype of an index that Arrow held.
+    period: str | None = None
+    dtype: Any = None
+
+    @property
+    def kind(self) -> str:
+        """Return what the stamps are. Clocks of one kind can share their step."""
+        kind = self.values.dtype.kind
+        if kind == "O" and hasattr(self.values[0], "calendar"):
+            return "model dates"
+        kinds = {"M": "dates", "m": "durations"} | dict.fromkeys("iuf", "numbers")
+        return f"periods of {self.period}" if self.period else kinds.get(kind, "labels")
+
+    def stamps(self, positions: Array) -> Index:
+        """Return the index of the rows at these positions ≥ 0, past or future."""
+        pd = import_extra("pandas", "pandas")
+        ahead = positions - (len(self.values) - 1)
+        values = self.values[np.minimum(positions, len(self.values) - 1)]
+        if (future := ahead > 0).any():
+            if self.rule is None:
+                return pd.Index(positions)
+            later = _continue(self, ahead[future])
+            values = values.astype(np.result_type(values, later))
+            values[future] = later
+        if self.period:
+            return pd.PeriodIndex.from_ordinals(
+                values, freq=self.period, name=self.name
+            )
+        index = pd.Index(values).rename(self.name)
+        if self.tz:
+            index = index.tz_localize("UTC").tz_convert(self.tz)
+        return index if self.dtype is None else index.astype(self.dtype)
+
+    def local_dates(self, n_rows: int) -> Array | None:
+        """Return the first stamps in local time, if they are dates or periods."""
+        if self.kind != "dates" and not self.period:
+            return None
+        index = replace(self, dtype=None).stamps(np.arange(n_rows))
+        return (
+            index.to_timestamp() if self.period else index.tz_localize(None)
+        ).to_numpy()
+
+    def elapsed(self, index: Index, ticks: dict[Rule, Array]) -> Array:
+        """Count the steps since the first stamp, given the stamps by each rule."""
+        rule, step, since = self.rule, self.step, ticks["fixed"] - ticks["fixed"][0]
+        if rule == "offset":
+            pd = import_extra("pandas", "pandas")
+            places = pd.date_range(index[0], index[-1], freq=step).get_indexer(index)
+            mean = pd.date_range(index[0], periods=25, freq=step).diff()[1:].mean()
+            return places * 1.0 if places.min() >= 0 else since / mean.to_timedelta64()
+        lengths = {"months": month_length(index), "business": np.timedelta64(1, "D")}
+        plain = since / (step * lengths.get(str(rule), 1))
+        if rule not in ticks:
+            return plain
+        # A calendar counts only if the stamps keep to it.
+        counted = (ticks[rule] - ticks[rule][0]) / step
+        off = rule == "months" and np.abs(counted - plain).max() > _OFF_MONTH
+        return counted if np.all(np.diff(counted) > 0) and not off else plain
+
+    def as_dates(self, t: Any) -> Index | None:
+        """Return `t` as an index of dates, if it and the stamps are dates."""
+        if not self.kind.endswith("dates") or np.asarray(t).dtype.kind not in "MOU":
+            return None
+        pd, dates = import_extra("pandas", "pandas"), t if np.ndim(t) else [t]
+        if self.kind == "dates":
+            return pd.DatetimeIndex(dates, name=self.name)
+        xr = import_extra("xarray", "xarray")
+        return xr.CFTimeIndex(np.asarray(dates), name=self.name)
+
+    def place(self, dates: Index, steps: Array) -> Array:
+        """Return the steps at these dates, given the `steps` of the stamps."""
+        if self.kind == "dates" and (dates.tz is None) != (self.tz is None):
+            dates = dates.tz_localize(self.tz)
+        plain = replace(self, dtype=None)
+        first, last = plain.stamps(np.array([0, len(steps) - 1]))
+
+        def since(index: Index) -> Array:
+            values = index if self.kind == "dates" else np.asarray(index)
+            return np.asarray((values - first) / (last - first), float) * steps[-1]
+
+        # Calendar steps are unequal, so twice as many as usual are sure to be enough.
+        elapsed = since(dates)
+        ahead = np.arange(1, 2 * max(elapsed.max() - steps[-1], 0) + 2)
+        known = since(plain.stamps(np.arange(len(steps) + len(ahead))))
+        between = np.interp(elapsed, known, np.r_[steps, steps[-1] + ahead])
+        return np.where(elapsed < 0, elapsed, between)
+
+
+def month_length(index: Index) -> np.timedelta64:
+    """Return the mean month on the calendar of some stamps."""
+    year = _YEARS.get(getattr(index[0], "calendar", ""), 365.2425)
+    return np.timedelta64(round(year * 7200), "s")
+
+
+def month_numbers(dates: Array) -> Array:
+    """Count the months of NumPy or cftime dates from some fixed month."""
+    if dates.dtype.kind == "M":
+        return dates.astype("M8[M]").astype(int)
+    return np.array([12 * date.year + date.month - 1 for date in dates])
+
+
+def _continue(clock: Clock, ahead: Array) -> Array:
+    """Return the values that come `ahead` steps after the last known one."""
+    pd = import_extra("pandas", "pandas")
+    values, rule, step = clock.values, clock.rule, clock.step
+    if rule == "fixed":
+        lapses = ahead * step
+        return values[-1] + (lapses.astype(object) if values.dtype == "O" else lapses)
+    if values.dtype == "O":
+        return _later_months(values, ahead, int(step), timedelta(days=1))
+    zone = clock.tz or "UTC"
+    wall = pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(zone)
+    wall = wall.tz_localize(None).to_numpy()
+    if rule == "wall":
+        later = wall[-1] + ahead * step
+    elif rule == "months":
+        later = _later_months(wall, ahead, int(step), np.timedelta64(1, "D"))
+    else:
+        offset = pd.offsets.BusinessDay(int(step)) if rule == "business" else step
+        first = pd.Timestamp(wall[-1]) + pd.tseries.frequencies.to_offset(offset)
+        later = pd.date_range(first, periods=ahead.max(), freq=offset)[ahead - 1]
+    local = pd.DatetimeIndex(later).tz_localize(
+        zone, ambiguous=np.ones(len(ahead), bool), nonexistent="shift_forward"
+    )
+    return local.tz_convert(None).to_numpy().astype(values.dtype)
+
+
+def _later_months(known: Array, ahead: Array, step: int, day: Any) -> Array:
+    """Step by months, keeping the stamps' place: mid-interval, month end or day.
+
+    Neither pandas nor xarray has an offset for the middles of months, seasons or years,
+    at which climate records are stamped.
+    """
+    past = month_numbers(known)
+    future = past[-1] + step * ahead
+
+    def starts(months: Array) -> Array:
+        if known.dtype.kind == "M":
+            return months.astype("M8[M]").astype(known.dtype)
+        midnight = known[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
+        return np.array(
+            [midnight.replace(year=n // 12, month=n % 12 + 1) for n in months]
+        )
+
+    def middles(months: Array) -> Array:
+        first = starts(months - step // 2)
+        return first + (starts(months - step // 2 + step) - first) // 2
+
+    since, until = known - starts(past), starts(past + 1) - known
+    if (until <= day).all():
+        return starts(future + 1) - until[-1]
+    if (known == middles(past)).all():
+        return middles(future)
+    # A short month holds back a late day, which the next long one restores.
+    late = since.max() if until[-1] <= day else since[-1]
+    return np.minimum(starts(future) + late, starts(future + 1) - day + late % day)

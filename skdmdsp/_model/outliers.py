@@ -1,0 +1,112 @@
+"""Find single values that lie far outside the noise of a fitted model."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._dmd.summary import Summary
+from .._input.blocks import BlockRecord
+from .._input.gaps import GappyRecord
+from .._linalg import TINY, Array
+from .assembly import Assembled
+
+#: An outlier is so many standard deviations from the median of so many rows around it.
+#: Gaussian noise gets there once in 10¹¹ values.
+_FAR, _NEIGHBOURS = 7.0, 11
+#: The deviation is the larger of the record's own and that of so many rows, since noise
+#: may come in bursts.
+_LOCAL = 51
+#: So many rows at either end, which have neighbours on one side only, must be that many
+#: times as far.
+_N_ENDS = 3
+#: It is no less than these shares of the residual's scatter and of the feature's.
+_LEAST_OF_RESIDUAL, _LEAST_OF_FEATURE = 0.2, 1e-3
+#: A column is examined only if its largest step is this many times its mean one.
+_SUSPECT = 6.0
+#: Of a large record, so many features are examined whose noise exceeds that of their
+#: neighbours by this factor.
+_MOST_FEATURES, _NOISIER = 256, 1.25
+
+
+def find_outliers(summary: Summary, model: Assembled) -> Array:
+    """Return the row and the flat feature of each; a feature of −1 is the whole row."""
+    if summary.record.n_samples < 2 * _NEIGHBOURS:
+        return np.empty((0, 2), int)
+    found = _far_values(summary.values, model)
+    if summary.features is not None:
+        return _merged(found, summary.features, len(summary.features))
+    # The columns are mixes, which show spoilt rows. A value shows in its feature.
+    rows = np.flatnonzero(found.sum(axis=1) > found.shape[1] / 2)
+    if len(rows):
+        return np.column_stack([rows, np.full(len(rows), -1)])
+    scatter = np.asarray(model.regression.scatter)
+    ratios = scatter.ravel() / (ndimage.median_filter(scatter.ravel(), 9) + TINY)
+    features = np.flatnonzero(ratios > _NOISIER + 4 / np.sqrt(len(found)))
+    features = np.sort(features[np.argsort(-ratios[features])[:_MOST_FEATURES]])
+    if not len(features):
+        return np.empty((0, 2), int)
+    chosen = np.isin(np.arange(scatter.size), features).reshape(scatter.shape)
+    values = GappyRecord.of(summary.record.with_scales(None)).columns(chosen)
+    return _merged(_far_values(values, model), features, np.inf)
+
+
+def _merged(found: Array, features: Array, n_features: float) -> Array:
+    """List the outliers; a row in which most of several features have one is spoilt."""
+    whole = found.sum(axis=1) > max(n_features / 2, 2)
+    rows, columns = np.nonzero(found & ~whole[:, None])
+    spoilt = np.flatnonzero(whole)
+    return np.column_stack(
+        [np.r_[rows, spoilt], np.r_[features[columns], 0 * spoilt - 1]]
+    )
+
+
+def _far_values(values: Array, model: Assembled) -> Array:
+    """Mask the outliers in columns, from what the exponentials leave of them."""
+    trajectory = model.trajectory
+    # The course of a driven mode would follow an outlier.
+    steady = trajectory.taken(
+        np.flatnonzero(~trajectory.driven), np.ones(len(trajectory.driven))
+    )
+    courses, seen = steady.courses, ~np.isnan(values)
+    fields = BlockRecord(values).regress(courses).fields
+    residual = values - np.vstack([courses[rows] @ fields for rows in courses.blocks()])
+    residual /= np.nanmax(np.abs(values), axis=0) + TINY
+    steps = np.abs(np.diff(np.nan_to_num(residual), axis=0))
+    found = np.zeros(values.shape, bool)
+    for column in np.flatnonzero(steps.max(axis=0) > _SUSPECT * steps.mean(axis=0)):
+        rows = np.flatnonzero(seen[:, column])
+        own = values[rows, column] / (np.abs(values[rows, column]).max() + TINY)
+        far = rows[_are_far(residual[rows, column], _LEAST_OF_FEATURE * _scatter(own))]
+        found[far, column] = not _are_periodic(trajectory.sampling.steps()[far])
+    return found
+
+
+def _are_far(residual: Array, least: float) -> Array:
+    parts = [residual.real, residual.imag][: 1 + np.iscomplexobj(residual)]
+    deviations = np.linalg.norm(
+        [
+            part - ndimage.median_filter(part, _NEIGHBOURS, mode="mirror")
+            for part in parts
+        ],
+        axis=0,
+    )
+    # For Gaussian noise these quantiles are 1.645 and 1.15 standard deviations.
+    overall = max(
+        np.quantile(deviations, 0.9) / 1.645,
+        _LEAST_OF_RESIDUAL * _scatter(residual),
+        least,
+    )
+    local = ndimage.percentile_filter(deviations, 75, _LOCAL, mode="mirror") / 1.15
+    deviations[np.r_[:_N_ENDS, -_N_ENDS:0] % len(deviations)] /= _N_ENDS
+    return (deviations > _FAR * np.maximum(overall, local)) & (least > 0)
+
+
+def _scatter(values: Array) -> float:
+    return float(np.quantile(np.abs(values - np.median(values)), 0.9) / 1.645)
+
+
+def _are_periodic(times: Array) -> bool:
+    """Tell whether events at these times are a train of pulses, and so a signal."""
+    lapses = np.diff(times[np.diff(times, prepend=-np.inf) > _NEIGHBOURS / 2])
+    if len(lapses) < 3:
+        return False
+    return bool(np.mean(np.abs(lapses / np.median(lapses) - 1) < 0.15) > 0.7)

@@ -1,0 +1,190 @@
+"""One record gives one result, however it is stamped, labelled or stored."""
+
+import dask.array as da
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from statsmodels.datasets import elnino
+
+from skdmdsp import AutoSparseDMD, SparseDMD
+from tests import planted
+
+N = 90
+X = planted.tones((N, 3), 0.05).X
+
+
+def model_dates(calendar, freq):
+    return xr.date_range(
+        "2000", periods=N, freq=freq, calendar=calendar, use_cftime=True
+    )
+
+
+STAMPS = {
+    "seconds": pd.date_range("2020", periods=N, freq="10s"),
+    "zoned days": pd.date_range("2021-03", periods=N, tz="Europe/Paris"),
+    "business days": pd.bdate_range("2020", periods=N),
+    "month starts": pd.date_range("2000", periods=N, freq="MS"),
+    "quarter ends": pd.date_range("2000", periods=N, freq="QE"),
+    "periods": pd.period_range("2000", periods=N, freq="M"),
+    "durations": pd.timedelta_range("0s", periods=N, freq="5ms"),
+    "integers": pd.Index(7 + 10 * np.arange(N)),
+    "epoch floats": pd.Index(1.7e9 + 0.1 * np.arange(N)),
+    "rounded floats": pd.Index((np.arange(N) / 30).round(3)),
+    "rounded dates": pd.Timestamp("2020")
+    + pd.to_timedelta(np.arange(N) / 60, "s").round("ms"),
+    "360_day month ends": model_dates("360_day", "ME"),
+    "noleap months": model_dates("noleap", "MS"),
+    "all_leap seasons": model_dates("all_leap", "QS-DEC"),
+    "julian hours": model_dates("julian", "6h"),
+}
+
+
+@pytest.mark.parametrize("name", STAMPS)
+@settings(max_examples=3)
+@given(st.sets(st.integers(2, N - 3), max_size=5), st.sampled_from(["time", "obs"]))
+def test_every_stamping_gives_one_result(name, lost, dim):
+    rows = np.delete(np.arange(N), sorted(lost))
+    stamps = STAMPS[name][rows]
+    field = xr.DataArray(X[rows], {"time": (dim, stamps)}, [dim, "x"])
+    model, expected = (
+        AutoSparseDMD().fit(field),
+        AutoSparseDMD().fit(X[rows], times=rows),
+    )
+    assert_allclose(model.frequencies_, expected.frequencies_, atol=1e-7)
+    assert list(model.reconstruct()["time"].to_index()) == list(stamps)
+    assert_allclose(
+        model.forecast(3, field), expected.forecast(3, X[rows], times=rows), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("name", ["noleap months", "julian hours", "month starts"])
+def test_reconstruct_takes_the_dates_of_any_calendar(name):
+    model = SparseDMD().fit(
+        xr.DataArray(X[:70], {"time": STAMPS[name][:70]}, ["time", "x"])
+    )
+    assert_allclose(
+        model.reconstruct(STAMPS[name][60:]),
+        model.reconstruct(np.arange(60, N)),
+        atol=1e-9,
+    )
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        {"year": range(2000, 2010), "month": range(1, 13)},
+        {"year": range(2000, 2030), "quarter": range(1, 5)},
+        {"date": pd.date_range("2020", periods=5), "hour": range(24)},
+    ],
+    ids=str,
+)
+def test_levels_that_spell_dates_show_their_gaps(levels):
+    index = pd.MultiIndex.from_product(levels.values(), names=levels)
+    rows = np.r_[:40, 45:N]
+    model = AutoSparseDMD().fit(pd.DataFrame(X[rows], index[rows]))
+    assert_allclose(model.eigs_, AutoSparseDMD().fit(X[rows], times=rows).eigs_)
+
+
+def test_ambiguous_stamps_say_how_they_were_read():
+    days = pd.bdate_range("2020", periods=150)[
+        np.random.default_rng(0).permutation(150) < N
+    ]
+    wave = np.sin((days - days[0]).days.to_numpy() / 4)[:, None]
+    with pytest.warns(UserWarning, match="elapsed days, and not as business days"):
+        model = AutoSparseDMD().fit(pd.DataFrame(wave, days))
+    assert model.frequencies_[0] == pytest.approx(1 / (8 * np.pi))
+    hours = pd.date_range("2021-03-12", periods=N, freq="h", tz="America/Chicago")
+    with pytest.warns(UserWarning, match="2021-03-14 03:00.*time zone"):
+        AutoSparseDMD().fit(pd.DataFrame(X, hours.tz_localize(None)))
+
+
+def test_new_rows_are_read_on_the_clock_of_the_fit():
+    model = AutoSparseDMD().fit(pd.DataFrame(X, pd.Index(4 * np.arange(N), name="t")))
+    sparse = pd.DataFrame(X[::3], pd.Index(12.0 * np.arange(N // 3), name="t"))
+    assert_allclose(
+        model.predict(sparse), model.predict(X[::3], times=np.arange(0, N, 3))
+    )
+    rows = np.r_[:40, 45:N]
+    with pytest.warns(UserWarning, match="Pass times here too"):
+        AutoSparseDMD().fit(X[rows], times=rows).score(X[rows])
+
+
+def test_the_finest_of_equal_runs_sets_the_unit():
+    times = {step: step * np.arange(60.0) for step in (2, 3)}
+    runs = {
+        k: pd.DataFrame(np.sin(t / 9), pd.Index(t, name="t")) for k, t in times.items()
+    }
+    for order in ([2, 3], [3, 2]):
+        model = AutoSparseDMD().fit(pd.concat(runs, keys=order))
+        assert model.frequencies_[0] == pytest.approx(2 / 9 / (2 * np.pi))
+
+
+def test_several_levels_name_a_run_and_come_back():
+    index = pd.MultiIndex.from_product(
+        [["a", "b"], [1, 2], range(N)], names=["who", "trial", "t"]
+    )
+    frame = pd.DataFrame(
+        np.vstack([k * planted.tones((N, 8), 0).X for k in (1, -2, 3, 1)]), index
+    )
+    pd.testing.assert_frame_equal(
+        SparseDMD().fit(frame).reconstruct(), frame, atol=1e-6
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Even with all|The fit is poor")
+def test_a_list_of_trials_is_named():
+    with pytest.warns(UserWarning, match="list of 3 tables.*runs="):
+        SparseDMD().fit([X, 2 * X, 4 * X])
+
+
+def test_a_pipeline_routes_runs_to_the_score():
+    Y, runs = np.vstack([planted.tones((N, 8), 0).X] * 2), np.arange(2 * N) // N
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = SparseDMD().set_fit_request(runs=True).set_score_request(runs=True)
+        pipeline = make_pipeline(StandardScaler(with_mean=False), model)
+        assert pipeline.fit(Y, runs=runs).score(Y, runs=runs) > -1e-4
+
+
+def test_masks_and_fill_values_pass_through_dask(tmp_path):
+    gappy = planted.with_gaps(X, "at random")
+    expected, filled = AutoSparseDMD().fit(gappy).eigs_, np.nan_to_num(gappy, nan=-99)
+    masked = da.from_array(np.ma.masked_equal(filled, -99), (30, 2), asarray=False)
+    assert_allclose(AutoSparseDMD().fit(masked).eigs_, expected)
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file.create_dataset("x", data=filled).attrs["missing_value"] = -99
+        assert_allclose(AutoSparseDMD().fit(da.from_array(file["x"])).eigs_, expected)
+
+
+def test_weights_of_another_library_and_of_single_precision():
+    latitudes = np.array([-90, 0, 40], "f4")
+    field = xr.DataArray(X, {"lat": latitudes}, ["time", "lat"])
+    weights = np.cos(np.deg2rad(field.lat))
+    assert weights.min() < 0
+    expected = AutoSparseDMD(feature_weight=weights.values.clip(0)).fit(X).loss_
+    for data, given_as in [
+        (field, weights.to_series()[::-1]),
+        (field.to_pandas(), weights[::-1]),
+    ]:
+        assert AutoSparseDMD(feature_weight=given_as).fit(data).loss_ == pytest.approx(
+            expected
+        )
+
+
+def test_rows_without_values_have_no_score():
+    with pytest.raises(ValueError, match="NaN throughout"):
+        AutoSparseDMD().fit(X).score(np.full((9, 3), np.nan))
+
+
+def test_a_forecast_that_runs_away_says_so():
+    sea = elnino.load_pandas().data.iloc[:, 1:].to_numpy().reshape(-1, 1)[:640]
+    model = SparseDMD(n_delays=60, refine="full").fit(sea)
+    with pytest.warns(UserWarning, match="runs away"):
+        model.forecast(92, sea)

@@ -1,0 +1,79 @@
+"""Forecasts use the trend and the noise's memory, and nothing that is not established."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+from skdmdsp import AutoSparseDMD
+from tests import everyday, planted, records
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.abs(errors) ** 2))
+
+
+def red_sensors(n_rows, n_features):
+    """The best prediction of these has an error of 1."""
+    rng = np.random.default_rng(0)
+    noise = lfilter([1], [1, -0.9], rng.standard_normal((n_rows, n_features)), axis=0)
+    return noise + 4 * np.sin(np.arange(n_rows)[:, None] / 3 + rng.random(n_features))
+
+
+@pytest.mark.parametrize("n_features", [1, 12, 150])
+def test_noise_is_predicted_in_every_direction(n_features):
+    X = red_sensors(900, n_features)
+    model = AutoSparseDMD().fit(X[:600])
+    ahead = model.predict(X[:-1])
+    assert rms((ahead - X[1:])[600:]) < 1.1
+    assert_allclose(model.forecast(1, X[:700]), ahead[699:700], atol=1e-8)
+    assert model.score(X) == pytest.approx(-100 * rms(ahead - X[1:]) / rms(X[1:]))
+    assert 0.85 < model.forecast(1, return_std=True)[1].mean() < 1.2
+
+
+@pytest.mark.parametrize("n_features", [3, 60])
+def test_no_prediction_uses_later_rows(n_features):
+    X = red_sensors(400, n_features)
+    model = AutoSparseDMD().fit(X[:300])
+    assert_allclose(model.predict(X)[:350], model.predict(X[:350]), atol=1e-9)
+
+
+def test_a_long_lag_is_learnt():
+    kicks = np.random.default_rng(0).standard_normal((3000, 1))
+    X = lfilter([1], np.r_[1, -0.4, np.zeros(28), -0.5], kicks, axis=0)
+    model = AutoSparseDMD(forcing="none").fit(X[:2500] + 50)
+    assert rms((model.predict(X + 50)[:-1] - X[1:] - 50)[2500:]) < 1.07
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_straight_trend_goes_on(seed):
+    t = np.arange(170)[:, None]
+    truth = 20 - 0.4 * t + 3 * np.cos(t / 2)
+    X = truth[:140] + np.random.default_rng(seed).standard_normal((140, 1))
+    assert rms(AutoSparseDMD().fit(X).forecast(30) - truth[140:]) < 1
+
+
+def test_the_beat_of_two_tones_is_no_growth():
+    t = np.arange(4000)[:, None]
+    truth = np.cos(0.5 * t) - 0.8 * np.cos(0.5005 * t + 0.4)
+    X = truth[:600] + np.random.default_rng(0).normal(0, 0.1, (600, 1))
+    assert np.abs(AutoSparseDMD().fit(X).forecast(3400)).max() < 2 * np.abs(truth).max()
+
+
+def test_a_sensor_that_was_mostly_down_has_a_wide_band():
+    record = planted.tones((300, 6), 0.3)
+    record.X[3:, 4] = np.nan
+    std = AutoSparseDMD().fit(record.X).forecast(5, return_std=True)[1]
+    assert std[:, 4].min() > 0.8 * record.sigma
+
+
+@records.needed
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_short_everyday_records_beat_the_autoregression():
+    short = [record for record in everyday.load() if record.X.size < 3100]
+    results = [everyday.judge_forecasts(record) for record in short]
+    ours, theirs = (
+        np.log([r[key] for r in results]) for key in ("horizon", "horizon_ar")
+    )
+    assert ours.mean() < theirs.mean()
+    assert 0.88 < np.mean([result["cover"] for result in results]) < 0.98

@@ -23,7 +23,7 @@ docs: $(VENV)/.has-docs
 notebooks: docs $(VENV)/.has-dev
 	PATH="$(abspath $(VENV))/bin:$$PATH" $(VENV)/bin/jupyter-execute docs/gallery/*.ipynb
 
-bench: $(VENV)/.has-test
+bench: $(VENV)/.has-bench
 	$(RUN) -m tests.benchmarks $(ONLY)
 
 bench-paper-size: $(VENV)/.has-dev

@@ -3,8 +3,12 @@
 import pyvista
 
 
-def write_pvd(folder, edges, times, vectors):
-    mesh, entries = pyvista.RectilinearGrid(edges, [0.0, 1], [0.0, 1]), []
+def write_plane(folder, edges, times, vectors):
+    return write_pvd(folder, edges, times, vectors, depth=[0.0])
+
+
+def write_pvd(folder, edges, times, vectors, depth=(0.0, 1.0)):
+    mesh, entries = pyvista.RectilinearGrid(edges, [0.0, 1], list(depth)), []
     for time, values in zip(times, vectors, strict=True):
         mesh.cell_data["U"] = values
         mesh.save(folder / f"{time}.vtr")

@@ -1,5 +1,6 @@
 """Run the code in the README, the manual, the docstrings and the example scripts."""
 
+import ast
 import doctest
 import inspect
 import re
@@ -62,8 +63,15 @@ def test_page(page, capsys):
     )
     exec(compile(code, str(page), "exec"), {"__name__": "page"})
     printed = capsys.readouterr().out.splitlines()
-    for promised in re.findall(r"^print\(.*\)  # (.*)$", code, re.M):
+    for promised in re.findall(r"\)  # (.*)$", "\n".join(shown(code)), re.M):
         assert promised in printed
+
+
+def shown(code):
+    """Yield the last line of each call of print, however many lines it spans."""
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "print":
+            yield code.splitlines()[node.end_lineno - 1]
 
 
 @pytest.mark.parametrize(
@@ -104,7 +112,7 @@ def test_no_extra_is_imported_with_the_package():
     assert run.stdout.strip() == "[[8.]]", run.stderr
 
 
-@pytest.mark.parametrize("kind", ["pvd", "foam"])
+@pytest.mark.parametrize("kind", ["pvd", "plane", "foam"])
 def test_the_recipe_for_meshes(kind, tmp_path):
     page = (ROOT / "docs" / "measured-data.md").read_text(encoding="utf-8")
     recipe = {"np": np}

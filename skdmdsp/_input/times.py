@@ -290,7 +290,7 @@ def _warn_of_summer_time(index: Index, step: Any) -> None:
         return
     skips = np.diff(index.to_numpy()) == step + np.timedelta64(1, "h")
     after = index[1:]
-    night = (after.dayofweek == 6) & (after.hour >= 1) & (after.hour <= 4)
+    night = (after.day_of_week == 6) & (after.hour >= 1) & (after.hour <= 4)
     rows = np.flatnonzero(skips & night & after.month.isin([3, 4, 9, 10]))
     # Where hours are lost all the time, one on such a night says nothing.
     if len(rows) and skips.sum() <= 10 * len(rows):

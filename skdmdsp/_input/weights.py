@@ -51,7 +51,7 @@ def read_weights(
             "weights along an earlier axis, add axes as in weights[:, None]."
         ) from None
     if values.dtype.kind == "f":  # The cosine of 90° may round to below zero.
-        rounding = 4 * np.finfo(values.dtype).eps * np.abs(values).max()
+        rounding = 4 * np.finfo(np.float32).eps * np.abs(values).max()
         values = np.where((values < 0) & (values > -rounding), 0, values)
     bad = ~(np.isfinite(values) & (values >= 0))
     if bad.any():

@@ -14,7 +14,7 @@ from .spectrum import Periodogram, Spectrum, fit_spectrum
 _SECOND, _FEWEST_BINS, _N_WIDTHS = 0.1, 32, 8
 #: The tails of a peak are known to this factor, and the noise under them is at least
 #: the second share of them.
-_TAILS, _LEAST_NOISE = 1.3, 0.01
+_TAILS, _LEAST_NOISE = 1.15, 0.01
 
 
 @dataclass(frozen=True)

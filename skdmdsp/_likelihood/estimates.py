@@ -15,14 +15,9 @@ from .likelihood import Fit
 _CLEARLY = 3.0
 #: A steady tone can be told from a peak that is so many bins wide and times high.
 _RESOLVED = 8
-#: Tones on a peak are one mode if they lie within so many bins of the largest, and have
-#: this share of its energy.
-_UNRESOLVED, _SIDEBANDS = 1.5, 0.05
 #: An exponential that decays or grows by e to this over the record is a first or last
 #: state of the noise, unless it peaks at the second number of times its variance.
 _BRIEF, _ORDINARY = 6.0, 16.0
-#: A peak rings down freely if half of its energy is in this first share of the rows.
-_EARLY = 0.1
 #: The level is a line and so many cosines, of which the fastest has under three cycles.
 _N_COSINES = 5
 #: It wanders if in red noise those hold this share of the variance, or the second if
@@ -57,11 +52,7 @@ def estimates(fit: Fit, n_samples: int) -> list[Estimate]:
         if (parts := _parts_of(fit, peak)) is not None:
             peaks.append(peak)
             merged += [old for old in parts if old not in merged]
-    wandering = _wandering(fit, [old for old in fit.exponentials if old not in merged])
-    found, left = _exponentials(
-        fit, merged + [old for group in wandering for old in group]
-    )
-    found += [_as_one(fit, group, n_samples) for group in wandering]
+    found, left = _exponentials(fit, merged)
     found = _with_level(fit, found, left, n_samples)
     if peaks:
         rows = series.by_row(wiener_courses(fit.without(merged), peaks), n_samples)
@@ -70,12 +61,7 @@ def estimates(fit: Fit, n_samples: int) -> list[Estimate]:
                 complex(fit.log_of(peak.parameters)),
                 peak.error * series.density,
             )
-            # A mode that only rings down from the start is not driven, but fits poorly.
-            early = norm(course[: int(_EARLY * n_samples)]) ** 2 > norm(course) ** 2 / 2
-            free = early and len(series.values) == 1 and fit.rules.forcing != "noise"
-            found.append(
-                Estimate(log, 1 + series.real, error, course=None if free else course)
-            )
+            found.append(Estimate(log, 1 + series.real, error, course=course))
     return found
 
 
@@ -87,7 +73,7 @@ def _parts_of(fit: Fit, peak: Peak) -> list[Exponential] | None:
     log, span = complex(fit.log_of(peak.parameters)), fit.rules.series.span
     parts = [
         old
-        for old in fit.oscillations_near(log, 2 * np.pi / span - 2 * log.real)
+        for old in fit.oscillations_near(log, max(2 * np.pi / span, -log.real))
         if norm(old.shapes @ peak.shape.conj()) ** 2 > norm(old.shapes) ** 2 / 2
     ]
     # A narrow peak can look like a tone by chance, so more evidence is asked on it.
@@ -100,46 +86,6 @@ def _parts_of(fit: Fit, peak: Peak) -> list[Exponential] | None:
     if energy > _CLEARLY * peak.energy or (tones and not resolved):
         return None
     return [old for old in parts if old not in tones]
-
-
-def _wandering(fit: Fit, exponentials: list[Exponential]) -> list[list[Exponential]]:
-    """Return groups of unresolved tones on a peak: each is one mode that wanders."""
-    energies = {
-        old: norm(old.fitted()) ** 2 for old in exponentials if old.term.log.imag
-    }
-    rest, groups = sorted(energies, key=lambda old: -energies[old]), []
-    while rest and len(fit.spectrum.peaks):
-        log, shapes = rest[0].term.log, rest[0].shapes / norm(rest[0].shapes)
-        group = [
-            old
-            for old in rest
-            if abs((old.term.log - log).imag) * fit.rules.series.span
-            < 2 * np.pi * _UNRESOLVED
-            and abs(np.vdot(shapes, old.shapes)) ** 2 > norm(old.shapes) ** 2 / 2
-        ]
-        on_peak = np.any(np.abs((fit.peak_logs - log).imag) < -2 * fit.peak_logs.real)
-        if (
-            on_peak
-            and sum(map(energies.__getitem__, group[1:]))
-            > _SIDEBANDS * energies[rest[0]]
-        ):
-            groups.append(group)
-        rest = [old for old in rest[1:] if old not in group]
-    return groups
-
-
-def _as_one(fit: Fit, group: list[Exponential], n_samples: int) -> Estimate:
-    """Return the driven mode whose course is the sum of some exponentials."""
-    series, logs = fit.rules.series, np.array([old.term.log for old in group])
-    shape = svd(group[0].shapes)[2][0]
-    amplitudes = np.stack([old.shapes @ shape.conj() for old in group], axis=1)
-    course = series.by_row(amplitudes[:, None] @ series.powers(logs), n_samples)[:, 0]
-    weights = [norm(old.fitted()) ** 2 for old in group]
-    centre = np.average(logs.imag, weights=weights)
-    width = np.sqrt(np.average((logs.imag - centre) ** 2, weights=weights))
-    return Estimate(
-        complex(-width, centre), group[0].term.size, width * (1 + 1j), course=course
-    )
 
 
 def _is_end_state(fit: Fit, exponential: Exponential) -> bool:

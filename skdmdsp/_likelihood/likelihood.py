@@ -33,7 +33,7 @@ _FASTEST_DECAY = -3.0
 #: Steady modes within so many bins of each other are fitted together.
 _NEAR = 4
 #: No part of the spectrum counts as quieter than this share of the residual's mean.
-_DYNAMIC_RANGE = 1e-4
+_DYNAMIC_RANGE = 1e-5
 #: Modes that are alike have large coefficients that cancel. They may inflate each
 #: other's variance by the ratio of signal to noise, within these bounds.
 _INFLATIONS = (1e3, 1e8)
@@ -135,6 +135,8 @@ class Fit:
     #: Z − B V, and the share of each bin that the exponentials have taken.
     residual: Array
     leverage: Array
+    #: Power that is added to every bin. Rival models must share it.
+    floor: float = 0.0
 
     @property
     def terms(self) -> list[Term]:
@@ -186,7 +188,7 @@ class Fit:
             * series.halves
             / (series.counts * parts.shape[1])
         )
-        return power + self.left * (self.rounding + _DYNAMIC_RANGE * power.mean())
+        return power + self.left * (self.rounding + self.floor)
 
     @property
     def variation(self) -> float:
@@ -385,4 +387,6 @@ def fit_anew(rules: Rules, data: Weighted, terms: list[Term], like: Fit | None) 
     density = like.density if like else np.ones(n_bins)
     fit = Fit(rules, data, (), spectrum, density, data.bins, np.zeros(n_bins))
     fit = fit.with_exponentials(fit.projection(terms, fit.roots))
+    if like is not None:
+        fit = replace(fit, floor=_DYNAMIC_RANGE * fit.power.mean())
     return fit.with_spectrum(select=like is not None).refitted(fit.exponentials)

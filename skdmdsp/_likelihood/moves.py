@@ -22,6 +22,8 @@ _SAFE = 2.0
 _FAINT = 1e-3
 #: A trial that loses by less than so many penalties may choose its background anew.
 _NEAR_MISS = 2.0
+#: Over so many decay times, a driven mode keeps this share of its power in the last half.
+_FEW_DECAYS, _LASTING = 6.0, 0.35
 #: Beside the mean, a mode with less than this log μ over the record is a straight line.
 _STRAIGHT = 0.2
 
@@ -183,7 +185,7 @@ def with_peaks(fit: Fit, tried: Tried) -> Fit:
         for drop, others in rivals:
             peaks = np.vstack([others, candidates.peak_at(fit.without(drop), hump.log)])
             winner = better(best, fit.changed(drop, peaks=peaks, around=[hump.log]))
-            if winner is not best and _are_peaks(winner)[-1]:
+            if winner is not best and _are_peaks(winner)[-1] and _lasts(winner):
                 best = winner
         fit = best
     return fit
@@ -229,6 +231,20 @@ def _are_peaks(fit: Fit) -> Array:
     tops = (heights / (1 + heights.sum(axis=0) - heights)).max(axis=1, initial=0)
     counts = fit.data.n_independent[series.bin_of(centres * series.density)]
     return narrow & (tops**2 * counts > 1)
+
+
+def _lasts(fit: Fit) -> bool:
+    """Tell whether the newest peak's band stays excited, as that of a ring-down does not."""
+    series, log = fit.rules.series, fit.peak_logs[-1]
+    height = fit.spectrum.heights(fit.periodogram)[-1, 0]
+    band = fit.data.transform.inverse(fit.residual * (height > height.max() / 10))
+    power = (np.abs(band) ** 2).sum(axis=1, keepdims=True)
+    middles = (series.times * series.present).max(axis=2, keepdims=True) / 2
+    late, every = (
+        np.mean(power, where=series.present & (series.times >= t)) for t in (middles, 0)
+    )
+    # Over a few decay times, a driven mode too can fade by chance.
+    return bool(late > _LASTING * every or -log.real * series.span < _FEW_DECAYS)
 
 
 def with_plain_level(fit: Fit) -> Fit:

@@ -38,6 +38,7 @@ def search(rules: Rules, report: Callable[[int], object]) -> tuple[Fit, bool]:
         return _finished(exact), True
     fit, tried = fit.with_spectrum(select=True), moves.Tried(rules.series.span)
     fit = moves.grown(fit, start)
+    states = []
     for n_rounds in range(_MOST_ROUNDS):
         # Nor may the first weights turn down a direction that holds an exponential.
         before = _filled(_reweighted(rules, fit, fit.terms, n_rounds > 0), _N_FILLS)
@@ -48,7 +49,11 @@ def search(rules: Rules, report: Callable[[int], object]) -> tuple[Fit, bool]:
             fit = moves.without_peaks(moves.with_peaks(fit, tried), tried)
         report(fit.n_modes)
         held_back = rules.stiff and len(fit.spectrum.background) >= STIFF
-        if fit is before and not held_back:
+        # New weights can undo a move that only just won, so rounds may go in a circle.
+        bins = rules.series.bin_of(np.imag([term.log for term in fit.terms]))
+        state = sorted(bins.tolist()), len(fit.spectrum.peaks), rules.stiff
+        states.append(state)
+        if (fit is before or states.count(state) > 2) and not held_back:
             return _finished(fit), True
         if len(fit.spectrum.peaks) <= len(before.spectrum.peaks):
             rules = replace(rules, stiff=False)

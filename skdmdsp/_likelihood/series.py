@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg, signal
 
 from .._dmd.spectrum import time_courses
 from .._linalg import TINY, Array
@@ -107,10 +107,20 @@ class Series:
 
 
 class Transform:
-    """The map from slots to bins, for noise with the correlation `memory`^Δslots."""
+    """The map from slots to bins, for noise with the correlation `memory`^Δslots.
 
-    def __init__(self, series: Series, memory: float = 0.0) -> None:
-        self.series = series
+    If the noise has these further `lags` of an autoregression, they continue it across
+    the padding. Otherwise the kinks at the ends would outweigh a smooth record's noise.
+    """
+
+    def __init__(
+        self, series: Series, memory: float = 0.0, lags: Array | None = None
+    ) -> None:
+        self.series, self.end = (
+            series,
+            int(series.present.any(axis=(0, 1)).nonzero()[0][-1]) + 1,
+        )
+        self.bridge = None if lags is None else _bridge(lags, series.n_slots - self.end)
         self.holes = np.flatnonzero(~series.present.all(axis=(0, 1)))
         self.neighbours = [
             (places[..., self.holes], weights[..., self.holes])
@@ -123,6 +133,11 @@ class Transform:
         """Return the bins of these rows of slots, whose holes are overwritten."""
         if len(self.holes):
             slots[..., self.holes] = interpolated(slots, self.neighbours)
+        if self.bridge is not None:
+            end, order = self.end, len(self.bridge)
+            later = slots[..., end - order : end] @ self.bridge
+            earlier = slots[..., :order][..., ::-1] @ self.bridge.conj()
+            slots[..., end:] = later + earlier[..., ::-1]
         if self.series.real:
             return fft.rfft(slots, norm="ortho")
         return fft.fftshift(fft.fft(slots, norm="ortho"), axes=-1)
@@ -132,6 +147,16 @@ class Transform:
         if self.series.real:
             return fft.irfft(bins, self.series.n_slots, norm="ortho")
         return fft.ifft(fft.ifftshift(bins, axes=-1), norm="ortho")
+
+
+def _bridge(lags: Array, n_slots: int) -> Array:
+    """Return what each of the last values adds to the next slots, fading to nothing."""
+    order = len(lags)
+    rows = np.zeros((order, n_slots), lags.dtype)
+    rows[:, :order] = linalg.toeplitz(lags[::-1], np.zeros(order))[:, :n_slots]
+    rows = signal.lfilter([1], np.r_[1, -lags], rows)
+    rows[np.abs(rows) < 1e-100] = 0  # Subnormal numbers are slow.
+    return rows * np.cos(np.pi / 2 * np.arange(1, n_slots + 1) / (n_slots + 1)) ** 2
 
 
 def neighbours(seen: Array, memory: float) -> list[tuple[Array, Array]]:

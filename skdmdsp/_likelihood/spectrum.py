@@ -172,8 +172,8 @@ class Spectrum:
 
 
 def room(angles: Array, real: bool) -> Array:
-    """Return the distance to zero frequency, or to where a pair meets again."""
-    return np.minimum(angles, np.pi - angles) if real else np.abs(angles)
+    """Return the distance to zero frequency or to where a pair meets again, if near."""
+    return np.minimum(np.abs(angles), np.pi - angles if real else 1.0)
 
 
 def fit_spectrum(data: Periodogram, start: Spectrum) -> tuple[Spectrum, float]:

@@ -25,6 +25,8 @@ _DEEPEST = 1e-4
 _MOST_COLUMNS = 64
 #: The bins over which the independent columns are counted.
 _WINDOW = 33
+#: The padding is bridged with at most so many lags, fitted to so many windows.
+_MOST_LAGS, _N_WINDOWS = 16, 8192
 #: Gaps are filled from at most so many components of the residual, which must exceed
 #: what independent columns reach by this margin.
 _N_COMPONENTS, _MARGIN, _N_TURNS = 8, 1.2, 4
@@ -69,8 +71,7 @@ def weigh(
 
     `scales` are the roots of the feature weights, if the columns are features.
     """
-    filled, memory, terms = _completed(series, terms)
-    transform = Transform(series, memory)
+    filled, transform, terms = _completed(series, terms)
     bins = transform(filled.copy())
     if bins.shape[1] == 1:
         return Weighted(
@@ -177,10 +178,12 @@ def _n_independent(series: Series, residual: Array) -> Array:
     return own / np.maximum(shared, TINY)
 
 
-def _completed(series: Series, terms: list[Term]) -> tuple[Array, float, list[Term]]:
+def _completed(
+    series: Series, terms: list[Term]
+) -> tuple[Array, Transform, list[Term]]:
     """Fill the gaps of single columns with what the model expects there.
 
-    Also return the correlation of the residual over one slot, and the terms.
+    Also return the transform for such a residual, and the terms.
     """
     rows = courses(Transform(series), terms) * series.present
     seen = series.present if series.seen is None else series.seen
@@ -188,6 +191,7 @@ def _completed(series: Series, terms: list[Term]) -> tuple[Array, float, list[Te
     fitted = coefficients @ rows
     residual = (series.values - fitted) * seen
     memory = _memory(series, residual, seen)
+    transform = Transform(series, memory, _lags(series, residual, seen))
     firsts = np.cumsum([0, *(term.size for term in terms)])[:-1]
     shares = (
         _calmness(residual, memory, np.add.reduceat(np.abs(rows) ** 2, firsts, axis=1))
@@ -197,7 +201,7 @@ def _completed(series: Series, terms: list[Term]) -> tuple[Array, float, list[Te
     if series.seen is None:
         return (
             series.values,
-            memory,
+            transform,
             [
                 replace(term, seen=share)
                 for term, share in zip(terms, shares, strict=True)
@@ -216,7 +220,7 @@ def _completed(series: Series, terms: list[Term]) -> tuple[Array, float, list[Te
     ]
     common = _common_part(residual, seen)
     own = interpolated((residual - common) * seen, neighbours(seen, memory))
-    return np.where(seen, series.values, fitted + common + own), memory, terms
+    return np.where(seen, series.values, fitted + common + own), transform, terms
 
 
 def _calmness(residual: Array, memory: float, envelopes: Array) -> Array:
@@ -290,3 +294,34 @@ def _memory(series: Series, residual: Array, seen: Array) -> float:
     if not series.density or correlation < 3 / np.sqrt(max(count, 1)):
         return 0.0
     return min(correlation ** np.exp(-lapses / count), 1 - 1e-6)
+
+
+def _lags(series: Series, residual: Array, seen: Array) -> Array | None:
+    """Return a stable autoregression of the columns, if it needs more than one lag."""
+    most = min(_MOST_LAGS, series.n_rows.max() // _ROWS_EACH)
+    if series.density != 1 or len(series.times) > 1 or most < 2:
+        return None
+    rows, masks = (
+        np.vstack(list(part)) for part in np.broadcast_arrays(residual, seen)
+    )
+    rows = rows / (np.abs(rows).max(axis=1, keepdims=True) + TINY)
+    stride = max(rows.size // _N_WINDOWS, 1)
+    starts = np.arange(0, rows.size - most, stride)[:, None] + np.arange(most + 1)[::-1]
+    starts = starts[masks.ravel()[starts].all(axis=1)]
+    if len(starts) < _ROWS_EACH * most:
+        return None
+    factor = np.linalg.qr(np.roll(rows.ravel()[starts], -1, axis=1), mode="r")
+    left = (
+        np.cumsum(np.abs(factor[::-1, -1]) ** 2)[::-1]
+        + 1e-12 * np.abs(factor[0, 0]) ** 2
+        + TINY
+    )
+    order = np.argmin(
+        np.log(left) + np.log(len(starts)) / len(starts) * np.arange(most + 1)
+    )
+    if order < 2:
+        return None
+    lags = np.linalg.lstsq(factor[:order, :order], factor[:order, -1], rcond=1e-7)[0]
+    roots = np.roots(np.r_[1, -lags])
+    stable = -np.atleast_1d(np.poly(roots / np.maximum(np.abs(roots), 1)))[1:]
+    return stable.real if series.real else stable.astype(complex)

@@ -31,22 +31,27 @@ def find_outliers(summary: Summary, model: Assembled) -> Array:
     """Return the row and the flat feature of each; a feature of −1 is the whole row."""
     if summary.record.n_samples < 2 * _NEIGHBOURS:
         return np.empty((0, 2), int)
-    found = _far_values(summary.values, model)
+    found, residual = _far_values(summary.values, model)
     if summary.features is not None:
         return _merged(found, summary.features, len(summary.features))
-    # The columns are mixes, which show spoilt rows. A value shows in its feature.
-    rows = np.flatnonzero(found.sum(axis=1) > found.shape[1] / 2)
-    if len(rows):
-        return np.column_stack([rows, np.full(len(rows), -1)])
+    # The columns are mixes. A spoilt value shows in its feature, and else it is a row.
+    if len(places := _in_noisy_features(summary, model)):
+        return places
+    sizes = np.linalg.norm(np.nan_to_num(residual), axis=1)
+    rows = np.flatnonzero(found.any(axis=1) & (sizes > _FAR / 2 * np.median(sizes)))
+    return np.column_stack([rows, np.full(len(rows), -1)])
+
+
+def _in_noisy_features(summary: Summary, model: Assembled) -> Array:
     scatter = np.asarray(model.regression.scatter)
     ratios = scatter.ravel() / (ndimage.median_filter(scatter.ravel(), 9) + TINY)
-    features = np.flatnonzero(ratios > _NOISIER + 4 / np.sqrt(len(found)))
+    features = np.flatnonzero(ratios > _NOISIER + 4 / np.sqrt(len(summary.values)))
     features = np.sort(features[np.argsort(-ratios[features])[:_MOST_FEATURES]])
     if not len(features):
         return np.empty((0, 2), int)
     chosen = np.isin(np.arange(scatter.size), features).reshape(scatter.shape)
     values = GappyRecord.of(summary.record.with_scales(None)).columns(chosen)
-    return _merged(_far_values(values, model), features, np.inf)
+    return _merged(_far_values(values, model)[0], features, np.inf)
 
 
 def _merged(found: Array, features: Array, n_features: float) -> Array:
@@ -59,8 +64,8 @@ def _merged(found: Array, features: Array, n_features: float) -> Array:
     )
 
 
-def _far_values(values: Array, model: Assembled) -> Array:
-    """Mask the outliers in columns, from what the exponentials leave of them."""
+def _far_values(values: Array, model: Assembled) -> tuple[Array, Array]:
+    """Mask the outliers in columns, and return what the exponentials leave of those."""
     trajectory = model.trajectory
     # The course of a driven mode would follow an outlier.
     steady = trajectory.taken(
@@ -69,15 +74,15 @@ def _far_values(values: Array, model: Assembled) -> Array:
     courses, seen = steady.courses, ~np.isnan(values)
     fields = BlockRecord(values).regress(courses).fields
     residual = values - np.vstack([courses[rows] @ fields for rows in courses.blocks()])
-    residual /= np.nanmax(np.abs(values), axis=0) + TINY
+    residual /= (peak := np.nanmax(np.abs(values)) + TINY)
     steps = np.abs(np.diff(np.nan_to_num(residual), axis=0))
     found = np.zeros(values.shape, bool)
     for column in np.flatnonzero(steps.max(axis=0) > _SUSPECT * steps.mean(axis=0)):
         rows = np.flatnonzero(seen[:, column])
-        own = values[rows, column] / (np.abs(values[rows, column]).max() + TINY)
+        own = values[rows, column] / peak
         far = rows[_are_far(residual[rows, column], _LEAST_OF_FEATURE * _scatter(own))]
         found[far, column] = not _are_periodic(trajectory.sampling.steps()[far])
-    return found
+    return found, residual
 
 
 def _are_far(residual: Array, least: float) -> Array:
@@ -97,7 +102,9 @@ def _are_far(residual: Array, least: float) -> Array:
     )
     local = ndimage.percentile_filter(deviations, 75, _LOCAL, mode="mirror") / 1.15
     deviations[np.r_[:_N_ENDS, -_N_ENDS:0] % len(deviations)] /= _N_ENDS
-    return (deviations > _FAR * np.maximum(overall, local)) & (least > 0)
+    # The deviation of a short record is itself uncertain.
+    far = _FAR * (1 + 4 / np.sqrt(len(residual)))
+    return (deviations > far * np.maximum(overall, local)) & (least > 0)
 
 
 def _scatter(values: Array) -> float:

@@ -6,7 +6,7 @@ import platform
 import warnings
 from importlib.metadata import version
 
-from . import accuracy, flows, large, real, refinement, scale, selection
+from . import accuracy, everyday, flows, large, real, refinement, scale, selection
 
 BENCHMARKS = {
     "solver": flows.against_the_papers_loop,
@@ -24,7 +24,11 @@ BENCHMARKS = {
     "bound": accuracy.against_the_bound,
     "ringing": accuracy.on_ringing,
     "records": real.modes,
-    "forecasts": real.forecasts,
+    "measured": real.measured,
+    "robust": accuracy.cost_of_robustness,
+    "cycles": everyday.cycles,
+    "forecasts": everyday.forecasts,
+    "monthly": everyday.monthly,
 }
 
 
@@ -43,6 +47,7 @@ def main():
     warnings.filterwarnings(
         "ignore", "Even with all|The fit is poor|No mode|This gamma removes"
     )
+    warnings.filterwarnings("ignore", "X has outliers")
     for name in names:
         print(f"\n## {name}: {BENCHMARKS[name].__doc__}\n", flush=True)
         BENCHMARKS[name]()

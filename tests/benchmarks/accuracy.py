@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from skdmdsp import AutoSparseDMD, SparseDMD
 from tests import planted
 
-from .measure import header, row, verdict
+from .measure import header, row, seconds, verdict
 
 CASES = list(itertools.product(planted.GRID, range(10)))
 
@@ -121,6 +121,27 @@ def _judge(cell, seed, options, gaps):
         planted.z_scores(model, record) if found else [],
         model.forcing_ == "none",
     )
+
+
+def cost_of_robustness():
+    """what robust=True does to clean records: two seeds of the planted grid."""
+    cases = [case for case in CASES if case[1] < 2]
+    lost, same, ours, plain = np.transpose(over(cases, _robustness))
+    header("rows left out, %", "the same eigenvalues, %", "time / that of robust=False")
+    ratio = np.exp(np.log(ours / plain).mean())
+    row(
+        verdict(percent(lost), at_most=0.1), percent(same), verdict(ratio, at_most=1.15)
+    )
+
+
+def _robustness(cell, seed):
+    X, models = (
+        planted.tones(*cell, seed).X,
+        (AutoSparseDMD(), AutoSparseDMD(robust=False)),
+    )
+    times = [seconds(model.fit, X, repeats=2) for model in models]
+    same = np.array_equal(models[0].eigs_, models[1].eigs_)
+    return len(models[0].outliers_) / len(X), same, *times
 
 
 def against_the_bound():

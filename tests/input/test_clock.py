@@ -67,7 +67,7 @@ def test_every_stamping_gives_one_result(name, lost, dim):
 
 @pytest.mark.parametrize("name", ["noleap months", "julian hours", "month starts"])
 def test_reconstruct_takes_the_dates_of_any_calendar(name):
-    model = SparseDMD().fit(
+    model = AutoSparseDMD().fit(
         xr.DataArray(X[:70], {"time": STAMPS[name][:70]}, ["time", "x"])
     )
     assert_allclose(

@@ -77,10 +77,12 @@ def test_a_strong_tone_outside_the_range_does_not_echo_into_it():
 
 
 def test_a_peak_that_cannot_be_fitted_is_named():
-    X = planted.ringing(1, 1, decay=200, level=0.05)
-    frequency = f"{X.rates.imag[0] / (2 * np.pi):.5f}"[:4]
-    with pytest.warns(UserWarning, match=f"strong peak at the frequency {frequency}"):
-        AutoSparseDMD(constraint="neutral", false_alarm=1e-100).fit(X.X)
+    t = np.arange(2000)[:, None]
+    X = 5 + np.exp(-t / 40) * np.sin(2 * np.pi * 0.2 * t)
+    X += 0.02 * np.random.default_rng(0).standard_normal(t.shape)
+    # Steady tones cannot make a ring-down.
+    with pytest.warns(UserWarning, match=r"strong peak at the frequency 0\.(19|2)"):
+        AutoSparseDMD(constraint="neutral", false_alarm=1e-9).fit(X)
 
 
 @pytest.mark.parametrize("n_features", [1, 4])

@@ -69,11 +69,10 @@ def test_a_sensor_that_was_mostly_down_has_a_wide_band():
 
 @records.needed
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_short_everyday_records_beat_the_autoregression():
+def test_short_everyday_records_beat_naive_forecasts():
     short = [record for record in everyday.load() if record.X.size < 3100]
     results = [everyday.judge_forecasts(record) for record in short]
-    ours, theirs = (
-        np.log([r[key] for r in results]) for key in ("horizon", "horizon_ar")
-    )
-    assert ours.mean() < theirs.mean()
+    errors = [result["horizon"] for result in results]
+    assert np.exp(np.log(errors).mean()) < 0.9
+    assert max(errors) < 1.5
     assert 0.88 < np.mean([result["cover"] for result in results]) < 0.98

@@ -25,8 +25,8 @@ FRAME = FRAME / 1000
 EARTH_TIDES = np.array(
     [365.26, 182.621, 31.812, 27.5546, 14.7653, 13.6608, 13.6334, 9.1329]
 )
-#: In cycles an hour, those above 15 mm in the record "tide": M2, S2, O1, M3, N2, M4, K2,
-#: K1, MN4, L2, MS4, MU2, P1, MK3, Q1, SO3, MO3, SK3, 2N2.
+#: In cycles an hour, those above 15 mm in the record "tide": M2, S2, O1, M3, N2, M4,
+#: K2, K1, MN4, L2, MS4, MU2, P1, MK3, Q1, SO3, MO3, SK3, 2N2.
 _CONSTITUENTS = """805114 833333 387307 1207671 789992 1610228 835615 417807 1595106
 820236 1638447 776895 415526 1222921 372185 1220640 1192421 1251141 774871"""
 CONSTITUENTS = np.array(_CONSTITUENTS.split(), float) / 1e7

@@ -79,9 +79,9 @@ def shown(code):
     [
         ("demo.py", "last mode: log μ = 0.00373967-0.23752649j"),
         ("plot_1_error_bars.py", "10.994            0.007"),
-        ("plot_2_sea_surface.py", "12.04 ± 0.05 months"),
-        ("plot_3_co2.py", "AutoSparseDMD              0.85  1.35"),
-        ("plot_4_runs_and_gaps.py", "7.498            0.005"),
+        ("plot_2_sea_surface.py", "11.98 ± 0.07 months"),
+        ("plot_3_co2.py", "AutoSparseDMD              0.70  1.36"),
+        ("plot_4_runs_and_gaps.py", "7.497            0.005"),
         ("plot_6_choosing_gamma.py", "keeps 6 modes"),
         ("plot_7_features.py", "SparseDMD, R² = 0.9"),
         ("plot_8_dask.py", "[ 0.3 -0.3  0.8 -0.8]"),

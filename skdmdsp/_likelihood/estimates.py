@@ -11,7 +11,7 @@ from .exponentials import Exponential, courses
 from .likelihood import Fit
 
 #: Of an exponential and a peak, one that has this many times the other's energy, rate
-#: of decay or evidence is clearly the larger.
+#: of decay or evidence is clearly the larger. So is a peak above its feet.
 _CLEARLY = 3.0
 #: A steady tone can be told from a peak that is so many bins wide and times high.
 _RESOLVED = 8
@@ -66,9 +66,10 @@ def estimates(fit: Fit, n_samples: int) -> list[Estimate]:
 
 
 def _parts_of(fit: Fit, peak: Peak) -> list[Exponential] | None:
-    """Return the exponentials that belong to a peak; None if it is only their drift.
+    """Return the exponentials that belong to a peak; None if that is no mode.
 
-    An exponential and a peak that the record cannot tell apart are one mode.
+    A broad, low hump is the shape of the noise. An exponential and a peak that the
+    record cannot tell apart are one mode.
     """
     log, span = complex(fit.log_of(peak.parameters)), fit.rules.series.span
     parts = [
@@ -83,9 +84,19 @@ def _parts_of(fit: Fit, peak: Peak) -> list[Exponential] | None:
     tones = [old for old in steady if old.wald > margin * fit.penalty(old)]
     energy = norm(np.asarray(sum(old.fitted() for old in parts))) ** 2
     resolved = min(n_bins, np.exp(peak.parameters[0])) > _RESOLVED
-    if energy > _CLEARLY * peak.energy or (tones and not resolved):
+    hump = n_bins > _RESOLVED and _prominence(fit, peak) < _CLEARLY
+    if hump or energy > _CLEARLY * peak.energy or (tones and not resolved):
         return None
     return [old for old in parts if old not in tones]
+
+
+def _prominence(fit: Fit, peak: Peak) -> float:
+    """Return a peak's top over its higher foot, four half-widths away."""
+    _, width, centre = peak.parameters
+    angles = centre + np.exp(width) * np.array([0, -4, 4])
+    own = replace(fit.spectrum, peaks=peak.parameters[None])
+    top, *feet = own.log_density(replace(fit.periodogram, angles=angles))[0]
+    return float(np.exp(top - max(feet)))
 
 
 def _is_end_state(fit: Fit, exponential: Exponential) -> bool:

@@ -22,7 +22,7 @@ _SAFE = 2.0
 _FAINT = 1e-3
 #: A trial that loses by less than so many penalties may choose its background anew.
 _NEAR_MISS = 2.0
-#: Over so many decay times, a driven mode keeps this share of its power in the last half.
+#: Over so many decay times, a mode keeps this share of its power in its last half.
 _FEW_DECAYS, _LASTING = 6.0, 0.35
 #: Beside the mean, a mode with less than this log μ over the record is a straight line.
 _STRAIGHT = 0.2
@@ -185,7 +185,7 @@ def with_peaks(fit: Fit, tried: Tried) -> Fit:
         for drop, others in rivals:
             peaks = np.vstack([others, candidates.peak_at(fit.without(drop), hump.log)])
             winner = better(best, fit.changed(drop, peaks=peaks, around=[hump.log]))
-            if winner is not best and _are_peaks(winner)[-1] and _lasts(winner):
+            if winner is not best and _is_driven(winner, -1):
                 best = winner
         fit = best
     return fit
@@ -194,11 +194,13 @@ def with_peaks(fit: Fit, tried: Tried) -> Fit:
 def without_peaks(fit: Fit, tried: Tried) -> Fit:
     """Try each driven mode against nothing, and against exponentials in its band."""
     for index in reversed(range(len(fit.spectrum.peaks))):
-        peaks, sound = fit.spectrum.peaks, _are_peaks(fit)[index]
+        peaks, sound = fit.spectrum.peaks, _is_driven(fit, index)
         peak = Candidate(fit.peak_logs[index], np.exp(peaks[index, 0]), 0)
         if not sound or tried.noted("no peak", [peak]):
             bare = fit.changed(peaks=np.delete(peaks, index, 0), around=[peak.log])
-            winner = better(fit, bare) if sound else bare
+            winner = (
+                better(fit, bare) if sound else grown(bare, _terms_near(bare, peak.log))
+            )
             fit = _as_exponentials(fit, bare, peak.log) if winner is fit else winner
     return fit
 
@@ -207,10 +209,7 @@ def _as_exponentials(fit: Fit, trial: Fit, log: complex) -> Fit:
     """Add exponentials in place of a peak, while they halve what it leads by."""
     rules, lead = fit.rules, -trial.gain(fit)
     for _ in range(3):
-        found = candidates.exponentials(trial)
-        found = [one for one in found if rules.are_near(one.log, log)]
-        terms = candidates.as_terms(trial, candidates.promising(trial, found)[:4])
-        if not (terms := admitted(trial, terms)):
+        if not (terms := _terms_near(trial, log)):
             break
         trial = trial.changed(add=terms)
         before, lead = lead, -trial.gain(fit)
@@ -223,28 +222,30 @@ def _as_exponentials(fit: Fit, trial: Fit, log: complex) -> Fit:
     return fit
 
 
-def _are_peaks(fit: Fit) -> Array:
-    """Mask the peaks that oscillate, and stand out of the scatter at their top."""
-    series, (_, widths, centres) = fit.rules.series, fit.spectrum.peaks.T
-    narrow = np.exp(widths) < 0.99 * MOST_DAMPING * room(centres, series.real)
+def _terms_near(fit: Fit, log: complex) -> list[Term]:
+    """Return the best few exponentials to try in the band of a peak."""
+    found = candidates.exponentials(fit)
+    found = [one for one in found if fit.rules.are_near(one.log, log)]
+    return admitted(fit, candidates.as_terms(fit, candidates.promising(fit, found)[:4]))
+
+
+def _is_driven(fit: Fit, index: int) -> bool:
+    """Tell whether a peak oscillates, stands out of the scatter, and stays excited."""
+    series, log = fit.rules.series, fit.peak_logs[index]
+    _, width, centre = fit.spectrum.peaks[index]
+    if np.exp(width) > 0.99 * MOST_DAMPING * room(centre, series.real):
+        return False
     heights = fit.spectrum.heights(fit.periodogram.pooled(fit.spectrum.peaks))[:, 0]
-    tops = (heights / (1 + heights.sum(axis=0) - heights)).max(axis=1, initial=0)
-    counts = fit.data.n_independent[series.bin_of(centres * series.density)]
-    return narrow & (tops**2 * counts > 1)
-
-
-def _lasts(fit: Fit) -> bool:
-    """Tell whether the newest peak's band stays excited, as that of a ring-down does not."""
-    series, log = fit.rules.series, fit.peak_logs[-1]
-    height = fit.spectrum.heights(fit.periodogram)[-1, 0]
-    band = fit.data.transform.inverse(fit.residual * (height > height.max() / 10))
-    power = (np.abs(band) ** 2).sum(axis=1, keepdims=True)
-    middles = (series.times * series.present).max(axis=2, keepdims=True) / 2
-    late, every = (
-        np.mean(power, where=series.present & (series.times >= t)) for t in (middles, 0)
-    )
-    # Over a few decay times, a driven mode too can fade by chance.
-    return bool(late > _LASTING * every or -log.real * series.span < _FEW_DECAYS)
+    top = (heights[index] / (1 + heights.sum(axis=0) - heights[index])).max()
+    if top**2 * fit.data.n_independent[series.bin_of(log.imag)] < 1:
+        return False
+    if -log.real * series.span < _FEW_DECAYS or fit.rules.forcing == "noise":
+        return True
+    band = np.abs(series.angles - centre) < 3 * np.exp(width)
+    power = (np.abs(fit.data.transform.inverse(fit.residual * band)) ** 2).sum(axis=1)
+    present, times = series.present[:, 0], series.times[:, 0]
+    late = present & (2 * times >= (times * present).max(axis=1, keepdims=True))
+    return bool(power.mean(where=late) > _LASTING * power.mean(where=present))
 
 
 def with_plain_level(fit: Fit) -> Fit:

@@ -118,7 +118,7 @@ class Transform:
     ) -> None:
         self.series, self.end = (
             series,
-            int(series.present.any(axis=(0, 1)).nonzero()[0][-1]) + 1,
+            int(np.flatnonzero(series.present.any(axis=(0, 1)))[-1]) + 1,
         )
         self.bridge = None if lags is None else _bridge(lags, series.n_slots - self.end)
         self.holes = np.flatnonzero(~series.present.all(axis=(0, 1)))

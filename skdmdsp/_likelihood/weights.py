@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, ndimage
 
-from .._linalg import TINY, Array, energies, svd
+from .._linalg import TINY, Array, energies, svd, triangular_factor
 from .exponentials import Projection, Term, courses, inner
 from .series import Series, Transform, interpolated, neighbours
 
@@ -310,7 +310,7 @@ def _lags(series: Series, residual: Array, seen: Array) -> Array | None:
     starts = starts[masks.ravel()[starts].all(axis=1)]
     if len(starts) < _ROWS_EACH * most:
         return None
-    factor = np.linalg.qr(np.roll(rows.ravel()[starts], -1, axis=1), mode="r")
+    factor = triangular_factor([np.roll(rows.ravel()[starts], -1, axis=1)])
     left = (
         np.cumsum(np.abs(factor[::-1, -1]) ** 2)[::-1]
         + 1e-12 * np.abs(factor[0, 0]) ** 2

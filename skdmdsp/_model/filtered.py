@@ -149,7 +149,7 @@ class FilteredModel(Model):
             state += dynamics.to_coordinates(
                 dynamics.to_coefficients(stored) * np.exp(logs)
             )
-            state += lapses * self.space.slope * self.space.scale
+            state += lapses * known["driven"] * self.space.slope * self.space.scale
         return state
 
     def future(

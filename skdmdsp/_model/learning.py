@@ -20,6 +20,7 @@ _LEAST_NOISE = 1e-14
 _GROWTH_ERRORS, _ERRORS_AN_E_FOLD = 2.0, 10.0
 #: Growth by e to this over the record is a burst, unless it is so many errors strong.
 _BURST, _SURE = 2.5, 100.0
+_FEW_CYCLES = 2
 #: The back-test starts from so many rows in the last half of the record, and reaches
 #: at most so many steps ahead.
 _N_ORIGINS, _MOST_STEPS = 48, 256
@@ -157,16 +158,19 @@ def learn(training: Training) -> Learnt:
 
 
 def _tamed(training: Training) -> Training:
-    """Take a mode that swells only near the end of a noisy record for a burst."""
-    logs = training.dynamics.logs
-    swells = (
-        training.coloured
-        & (logs.real * training.duration > _BURST)
-        & (logs.real < _SURE * training.errors.real)
-    )
-    logs = np.where(swells, -logs.conj(), logs)
+    """Take modes that noise with memory could have made for a burst or for the level.
+
+    A burst swells only near the end of the record, and is expected to fade. What has
+    not gone through a few cycles may as well be a trend.
+    """
+    logs, duration = training.dynamics.logs, training.duration
+    doubtful = training.coloured & (np.abs(logs) < _SURE * np.abs(training.errors))
+    swells = doubtful & (logs.real * duration > _BURST)
+    slow = (np.abs(logs.imag) * duration < 2 * np.pi * _FEW_CYCLES) & ~training.driven
+    slow &= swells | (doubtful & (logs.imag != 0) & (logs.real * duration > -_BURST))
+    logs = np.where(slow, 0, np.where(swells, -logs.conj(), logs))
     dynamics = replace(training.dynamics, eigs=np.exp(logs), branches=logs)
-    return replace(training, dynamics=dynamics, driven=training.driven | swells)
+    return replace(training, dynamics=dynamics, driven=training.driven | swells | slow)
 
 
 def _state_space(
@@ -338,11 +342,11 @@ def _back_test(forecaster: Forecaster, run: Track, observed: Observed) -> Array:
         steps, count = octaves == octave, min(n_rows / 2 / 2**octave, len(rows))
         mean = np.nanmean(misses[:, steps] / variances[steps], axis=(0, 1))
         ratio = (count * mean + _PRIOR_ERRORS * ratio) / (count + _PRIOR_ERRORS)
-        # A low ratio counts half, since the modes were fitted to these rows. And the
+        # A ratio below 1 is not believed: the modes were fitted to these rows. And the
         # longer errors last, the fewer of them the record holds to learn from.
         horizon = min(2**octave, n_steps)
         lasting = np.minimum(horizon, 2 * variances[horizon - 1] / variances[0])
-        excess.append(np.maximum(ratio, np.sqrt(ratio)) * (1 + 4 * lasting / n_rows))
+        excess.append(np.maximum(ratio, 1) * (1 + 4 * lasting / n_rows))
     return np.sqrt(excess)
 
 

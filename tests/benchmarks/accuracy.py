@@ -90,24 +90,27 @@ def on_variants():
         'forcing_ is "none", %',
     )
     low = [case for case in CASES if case[0][1] < 1]
-    white = [case for case in CASES if not case[0][2]]
-    red = [case for case in CASES if case[0][2]]
+    judged = dict(zip(CASES, over(CASES, _judge, {}, None), strict=True))
+
+    def show(name, results):
+        found, scores, none = zip(*results, strict=True)
+        row(name, percent(found), covered(scores), percent(none))
+
+    show("as it is", judged.values())
+    show("its white noise", [judged[case] for case in CASES if not case[0][2]])
+    show("its red noise", [judged[case] for case in CASES if case[0][2]])
+    show("its 5% and 30% noise", [judged[case] for case in low])
     for name, cases, options, gaps in [
-        ("as it is", CASES, {}, None),
-        ("its white noise", white, {}, None),
-        ("its red noise", red, {}, None),
         ("with a mean", CASES, {"variant": "mean"}, None),
         ("with a real decay", CASES, {"variant": "decay"}, None),
         ("complex", CASES, {"variant": "complex"}, None),
         ("noise correlated in space", CASES, {"space": "correlated"}, None),
         ("noise unequal among features", CASES, {"space": "unequal"}, None),
-        ("its 5% and 30% noise", low, {}, None),
-        ("those, 30% missing at random", low, {}, "at random"),
+        ("5% and 30%, 30% missing at random", low, {}, "at random"),
         ("those, 30% missing in blocks of rows", low, {}, "blocks"),
         ("those, each sensor down 30% of the time", low, {}, "sensors"),
     ]:
-        found, scores, none = zip(*over(cases, _judge, options, gaps), strict=True)
-        row(name, percent(found), covered(scores), percent(none))
+        show(name, over(cases, _judge, options, gaps))
 
 
 def _judge(cell, seed, options, gaps):

@@ -1,4 +1,4 @@
-"""Forecasts use the trend and the noise's memory, and nothing that is not established."""
+"""Forecasts use the trend and the noise's memory, and only what is established."""
 
 import numpy as np
 import pytest

@@ -20,7 +20,7 @@ from .weights import weigh
 _MOST_ROUNDS, _N_FILLS = 40, 5
 #: A record is free of noise if sparse DMD's modes leave this share of its variation.
 #: Of those whose variance is inflated beyond the second number, rounding hides some.
-_NOISELESS, _MOST_ALIKE = 1e-16, 1e9
+_NOISELESS, _MOST_ALIKE = 1e-10, 1e9
 #: Filled values have settled when no log μ moves by about this share of its error.
 _FILLED = 0.5
 #: The last fit goes on until a step gains less than this in the log-likelihood.

@@ -129,6 +129,10 @@ def _result(fit: Fit, settled: bool, values: Array) -> Result:
 
 def _missed(fit: Fit) -> list[float]:
     """Return Im log μ of the strong peaks in the residual, the strongest first."""
+    if not fit.rules.may_drive:  # Then the background has bent to take up the peaks.
+        start = fit.spectrum.with_order(1, fit.periodogram)
+        fit = replace(fit, rules=replace(fit.rules, stiff=True), spectrum=start)
+        fit = fit.with_spectrum(select=True)
     series, ratios, turns = fit.rules.series, fit.power / fit.density, list[float]()
     for one in candidates.exponentials(fit) + candidates.humps(fit) * (
         series.density > 0

@@ -298,7 +298,8 @@ def _memory(series: Series, residual: Array, seen: Array) -> float:
 
 def _lags(series: Series, residual: Array, seen: Array) -> Array | None:
     """Return a stable autoregression of the columns, if it needs more than one lag."""
-    most = min(_MOST_LAGS, series.n_rows.max() // _ROWS_EACH)
+    n_rows = series.n_rows.max()
+    most = min(_MOST_LAGS, n_rows // _ROWS_EACH)
     if series.density != 1 or len(series.times) > 1 or most < 2:
         return None
     rows, masks = (
@@ -316,9 +317,7 @@ def _lags(series: Series, residual: Array, seen: Array) -> Array | None:
         + 1e-12 * np.abs(factor[0, 0]) ** 2
         + TINY
     )
-    order = np.argmin(
-        np.log(left) + np.log(len(starts)) / len(starts) * np.arange(most + 1)
-    )
+    order = np.argmin(np.log(left) + np.log(n_rows) / n_rows * np.arange(most + 1))
     if order < 2:
         return None
     lags = np.linalg.lstsq(factor[:order, :order], factor[:order, -1], rcond=1e-7)[0]

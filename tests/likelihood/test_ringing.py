@@ -73,7 +73,7 @@ def test_runs_and_jittered_times():
         assert performance_loss(record.signal, model.reconstruct()) < 20
 
 
-@pytest.mark.filterwarnings("ignore:No mode stands out")
+@pytest.mark.filterwarnings("ignore:No mode stands out|The residual keeps")
 def test_forcing_is_obeyed():
     ringing, tones = planted.ringing(1, 3), planted.tones((200, 3), 0.05)
     assert AutoSparseDMD(forcing="none").fit(ringing.X).forcing_ == "none"

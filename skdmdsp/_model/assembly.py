@@ -102,12 +102,12 @@ def assemble(
         trajectory, own = _regressed(summary, sampling, found, result.columns)
     if budget is not None and len(trajectory.driven) > budget:
         found = _within_budget(
-            found, trajectory.courses, _factor(own, stand_in), budget
+            found, trajectory.courses, factor_of(own.fields, stand_in), budget
         )
         trajectory, own = _regressed(summary, sampling, found, result.columns)
     dynamics, factor, used = (
         trajectory.dynamics,
-        _factor(own, stand_in),
+        factor_of(own.fields, stand_in),
         sampling.followed(),
     )
     norms = unit_rows(dynamics.mode_weights() @ factor)[1]
@@ -245,11 +245,11 @@ def _run_amplitudes(found: list[Estimate], values: Array, sampling: Sampling) ->
     return starts
 
 
-def _factor(regression: Regression, record: Record) -> Array:
+def factor_of(fields: Array, record: Record) -> Array:
     """Return a small matrix whose rows have the inner products of the fields."""
-    if not len(regression.fields):
+    if not len(fields):
         return np.zeros((0, 0), record.dtype)
-    return BlockRecord(regression.fields, scales=record.scales).column_factor()[0].T
+    return BlockRecord(fields, scales=record.scales).column_factor()[0].T
 
 
 def _needs_the_mean(record: Record, result: Result, regression: Regression) -> bool:

@@ -1,6 +1,7 @@
 """Learn from the training record what forecasts need, and where each run ends."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _GROWTH_ERRORS, _ERRORS_AN_E_FOLD = 2.0, 10.0
 #: Growth by e to this over the record is a burst, unless it is so many errors strong.
 _BURST, _SURE = 2.5, 100.0
 _FEW_CYCLES = 2
+#: A coordinate that is not known may have this many times the variance that it had.
+_UNKNOWN = 100
 #: The back-test starts from so many rows in the last half of the record, and reaches
 #: at most so many steps ahead.
 _N_ORIGINS, _MOST_STEPS = 48, 256
@@ -50,6 +53,26 @@ class Training:
     n_rows: int
     duration: float
 
+    @cached_property
+    def scale(self) -> float:
+        """Return the size of a row, which is the filter's unit."""
+        rows = self.observed.projections
+        return max(norm(rows) / np.sqrt(len(rows)), self.scatter, TINY)
+
+    @cached_property
+    def squares(self) -> Array:
+        """Return the mean square of each coordinate, in that unit."""
+        return self.paired((np.abs(self.coordinates / self.scale) ** 2).mean(axis=0))
+
+    def paired(self, values: Array) -> Array:
+        """Give both coordinates of a pair their mean."""
+        return (values + values[self.dynamics.partners]) / 2
+
+    def without(self, coordinates: Array) -> Observed:
+        """Return what these coordinates leave of the rows."""
+        model = self.observed.view(coordinates @ self.span)
+        return replace(self.observed, projections=self.observed.projections - model)
+
 
 @dataclass(frozen=True)
 class Learnt:
@@ -69,92 +92,48 @@ class Learnt:
 def learn(training: Training) -> Learnt:
     """Fit the noise, filter the record, and check the forecasts against it."""
     training = _tamed(training)
-    observed, dynamics, sampling = (
-        training.observed,
-        training.dynamics,
-        training.sampling,
-    )
-    scale = max(
-        norm(observed.projections) / np.sqrt(sampling.n_samples), training.scatter, TINY
-    )
-    coordinates = training.coordinates / scale
-    squares = (np.abs(coordinates) ** 2).mean(axis=0)
-    squares = (squares + squares[dynamics.partners]) / 2
-    space, slope_errors, counted = _state_space(training, scale, squares)
-    variances = _amplitude_variances(space) / training.n_rows
-    # Modes that are alike have large errors that cancel in their sum. So no error
-    # counts for more than that of a lone tone a few times over.
-    lone = np.sqrt(12 * variances / np.maximum(squares, TINY)) / training.duration
-    errors = np.minimum(np.abs(training.errors), 3 * lone) * ~training.driven
-    growth, most_growth = _established_growth(training)
-    empty = (
-        np.zeros((0, len(space.white)), space.span.dtype),
-        np.ones((1, len(space.white))),
-    )
-    forecaster = Forecaster(
-        space,
-        growth,
-        most_growth,
-        np.minimum(training.errors.imag, errors),
-        errors,
-        slope_errors,
-        *empty,
-    )
-
-    steady = coordinates * ~training.driven
-    left = replace(
-        observed,
-        projections=observed.projections - observed.view(steady @ space.span) * scale,
-    )
-    start = space.start(np.zeros(len(squares)), 100 * squares * training.driven)
-    runs = [
-        _tracked(space, left[rows], sampling.steps(rows), start)
-        for rows in sampling.spans
-    ]
+    sampling, driven, squares = training.sampling, training.driven, training.squares
+    white, slow, memory, counted = _noise(training)
+    forecaster = _forecaster(training, white, slow, memory)
+    # The exponentials are known here, so only what they leave is filtered.
+    space, steady = forecaster.space, training.coordinates * ~driven
+    left = training.without(steady)
+    start = space.start(np.zeros(len(driven)), _UNKNOWN * squares * driven)
+    parts = [(left[rows], sampling.steps(rows)) for rows in sampling.spans]
+    runs = [_tracked(space, *part, start) for part in parts]
     if training.coloured and sampling.uneven is None:
-        longest = int(sampling.lengths.argmax())
-        forecaster = _with_memory(
-            forecaster, runs, runs[longest], left[sampling.spans[longest]]
-        )
-
+        at = int(sampling.lengths.argmax())
+        forecaster = _with_memory(forecaster, runs, runs[at], parts[at][0])
     smoothed = None
-    if not observed.whole.all() and dynamics.logs.imag[training.driven].any():
-        parts = [
-            track(space, left[rows], sampling.steps(rows), start, True).states
-            for rows in sampling.spans
-        ]
-        smoothed = np.vstack(parts)[:, : len(squares)] * scale
-
-    ends, diagonal = [], np.arange(len(squares))
-    for run, last in zip(runs, steady[sampling.edges[1:] - 1], strict=True):
-        origin = Origins.of(run, slice(-1, None), len(forecaster.lags))
-        sizes = (np.abs(last) ** 2 + np.abs(last[dynamics.partners]) ** 2) / 2
-        # The phase is best known in the middle of a run, which has its own amplitude.
-        run.covariance[diagonal, diagonal] += sizes * np.minimum(
-            (errors * training.duration / 2) ** 2, 1
-        )
-        run.covariance[diagonal, diagonal] += np.minimum(
-            variances * (len(runs) - 1), sizes
-        )
-        states = origin.states + np.pad(last, (0, len(space.white)))
-        ends.append(
-            (
-                replace(origin, states=states, histories=origin.histories.copy()),
-                run.covariance,
-            )
-        )
+    if not left.whole.all() and training.dynamics.logs.imag[driven].any():
+        states = np.vstack([track(space, *part, start, True).states for part in parts])
+        smoothed = states[:, : len(driven)] * space.scale
+    lasts = steady[sampling.edges[1:] - 1] / space.scale
+    ends = [_end(training, forecaster, *end) for end in zip(runs, lasts, strict=True)]
     # On other records, the errors of the eigenvalues act like a slow process noise.
-    space = replace(
-        space,
-        process_noise=space.process_noise + squares * errors**2 * training.duration,
+    drift = squares * forecaster.rate_errors**2 * training.duration
+    space = replace(space, process_noise=space.process_noise + drift)
+    forecaster = replace(forecaster, space=space)
+    return Learnt(forecaster, _prior(training), ends, counted, smoothed)
+
+
+def _end(
+    training: Training, forecaster: Forecaster, run: Track, last: Array
+) -> tuple[Origins, Array]:
+    """Return the origin and covariance after a run, whose exponentials end at `last`."""
+    origin = Origins.of(run, slice(-1, None), len(forecaster.lags))
+    sizes, n_runs = training.paired(np.abs(last) ** 2), len(training.sampling.spans)
+    # The phase is best known in the middle of a run, which has its own amplitude.
+    variances = sizes * np.minimum(
+        (forecaster.rate_errors * training.duration / 2) ** 2, 1
     )
-    return Learnt(
-        replace(forecaster, space=space),
-        _prior(training, scale, squares),
-        ends,
-        counted,
-        smoothed,
+    amplitudes = _amplitude_variances(forecaster.space) / training.n_rows
+    variances += np.minimum(amplitudes * (n_runs - 1), sizes)
+    padding = (0, len(forecaster.space.white))
+    origin = Origins(
+        origin.states + np.pad(last, padding), origin.histories.copy(), run.gain
     )
+    return origin, run.covariance + np.diag(np.pad(variances, padding))
 
 
 def _tamed(training: Training) -> Training:
@@ -173,81 +152,72 @@ def _tamed(training: Training) -> Training:
     return replace(training, dynamics=dynamics, driven=training.driven | swells | slow)
 
 
-def _state_space(
-    training: Training, scale: float, squares: Array
-) -> tuple[StateSpace, Array, Array]:
-    """Return the filter, the errors of its slopes, and the residual's covariance."""
-    dynamics, observed, steps = (
-        training.dynamics,
-        training.observed,
-        training.sampling.steps(),
+def _noise(training: Training) -> tuple[Array, Array, Array, Array]:
+    """Return the covariances of the white and slow noise, its ρ, and the residual's."""
+    logs, sampling, coordinates = (
+        training.dynamics.logs,
+        training.sampling,
+        training.coordinates,
     )
-    level = training.driven & (dynamics.logs == 0)
-    coordinates = training.coordinates / scale
-    lines, slope = _straight(coordinates * level, steps, training.sampling)
-
-    def residual(model: Array) -> Array:
-        return filled(
-            replace(
-                observed,
-                projections=observed.projections / scale
-                - observed.view(model @ training.span),
-            )
-        )
-
-    rows = residual(coordinates)
-    seen = 1.0 if training.coloured else max(observed.share, 0.1)
+    rows = filled(training.without(coordinates)) / training.scale
+    seen = 1.0 if training.coloured else max(training.observed.share, 0.1)
     counted = rows.T @ rows.conj() / len(rows) / seen
-    memory, white, slow = np.zeros(len(counted)), counted, 0 * counted
-    if training.coloured and rows.size:
-        # A trend, or a slow exponential, has taken the first cosine too.
-        trends = level | (
-            (dynamics.logs != 0) & (np.abs(dynamics.logs) * training.duration < 2)
-        )
-        n_taken = min(1 + int(trends.any()), len(rows) - 1)
-        memory, *parts = slow_and_white(
-            residual(np.where(level, lines, coordinates)), n_taken
-        )
-        slow, white = (np.diag(part).astype(rows.dtype) for part in parts)
-        memory = memory ** (
-            1 / np.diff(steps)[training.sampling.followed()[:-1]].mean()
-        )
+    if not training.coloured or not rows.size:
+        return counted, 0 * counted, np.zeros(len(counted)), counted
+    level, steps = training.driven & (logs == 0), sampling.steps()
+    straight = np.where(level, _straight(coordinates, steps, sampling)[0], coordinates)
+    # A trend, or a slow exponential, has taken the first cosine too.
+    trends = level | ((logs != 0) & (np.abs(logs) * training.duration < 2))
+    n_taken = min(1 + int(trends.any()), len(rows) - 1)
+    rows = filled(training.without(straight)) / training.scale
+    memory, *parts = slow_and_white(rows, n_taken)
+    slow, white = (np.diag(part).astype(rows.dtype) for part in parts)
+    lapse = np.diff(steps)[sampling.followed()[:-1]].mean()
+    return white, slow, memory ** (1 / lapse), counted
+
+
+def _forecaster(
+    training: Training, white: Array, slow: Array, memory: Array
+) -> Forecaster:
+    """Return the filter in this noise, with what the record establishes of the modes."""
+    dynamics, scale, squares = training.dynamics, training.scale, training.squares
     floor = (
         max(_LEAST_NOISE * squares.sum(), 1e-30) + 1e-9 * (white + slow).trace().real
     )
-    process_noise = (
+    forcing = (
         squares * training.driven * -np.expm1(2 * np.minimum(dynamics.logs.real, 0))
     )
-    space = StateSpace(
-        dynamics,
-        scale,
-        training.whitener,
-        training.span,
-        slope,
-        process_noise,
+    frame, white = (
+        (training.whitener, training.span),
         white + floor * np.eye(len(white)),
-        slow,
-        memory,
-        (training.scatter / scale) ** 2,
     )
-    # A level wanders as fast as its course leaves a straight line, and its slope counts
-    # as far as that wander and the noise could not have made it.
-    wander = (
-        15 * (np.abs(coordinates * level - lines) ** 2).mean(axis=0) / training.duration
-    )
-    variances = level * (
-        wander / training.duration
-        + 12
-        * _amplitude_variances(space, 2 * np.pi / training.duration)
-        / training.n_rows
-        / training.duration**2
-    )
-    shrunk = slope * np.abs(slope) ** 2 / (np.abs(slope) ** 2 + variances + TINY)
-    return (
-        replace(space, slope=shrunk, process_noise=process_noise + wander),
-        np.sqrt(variances),
-        counted,
-    )
+    noise = white, slow, memory, (training.scatter / scale) ** 2
+    space = StateSpace(dynamics, scale, *frame, 0 * squares, forcing, *noise)
+    space, slope_errors = _with_trend(training, space)
+    # Modes that are alike have large errors that cancel in their sum. So no error
+    # counts for more than that of a lone tone a few times over.
+    variances = _amplitude_variances(space) / training.n_rows
+    lone = np.sqrt(12 * variances / np.maximum(squares, TINY)) / training.duration
+    errors = np.minimum(np.abs(training.errors), 3 * lone) * ~training.driven
+    known = *_established_growth(training), np.minimum(training.errors.imag, errors)
+    lags, excess = np.zeros((0, len(white)), space.span.dtype), np.ones((1, len(white)))
+    return Forecaster(space, *known, errors, slope_errors, lags, excess)
+
+
+def _with_trend(training: Training, space: StateSpace) -> tuple[StateSpace, Array]:
+    """Give the level its slope and its process noise, and return the slope's error."""
+    duration, sampling = training.duration, training.sampling
+    level = training.driven & (training.dynamics.logs == 0)
+    courses = training.coordinates * level / training.scale
+    lines, slope = _straight(courses, sampling.steps(), sampling)
+    # A random walk leaves its own line by a mean square of 1/15 of what it gains.
+    walk = 15 * (np.abs(courses - lines) ** 2).mean(axis=0) / duration
+    # A slope counts as far as that walk and the noise could not have made it.
+    noise = _amplitude_variances(space, 2 * np.pi / duration) / training.n_rows
+    variances = level * (walk / duration + 12 * noise / duration**2)
+    slope = slope * np.abs(slope) ** 2 / (np.abs(slope) ** 2 + variances + TINY)
+    space = replace(space, slope=slope, process_noise=space.process_noise + walk)
+    return space, np.sqrt(variances)
 
 
 def _straight(courses: Array, steps: Array, sampling: Sampling) -> tuple[Array, Array]:
@@ -350,20 +320,20 @@ def _back_test(forecaster: Forecaster, run: Track, observed: Observed) -> Array:
     return np.sqrt(excess)
 
 
-def _prior(training: Training, scale: float, squares: Array) -> tuple[Array, Array]:
+def _prior(training: Training) -> tuple[Array, Array]:
     """Return what is known of the coordinates at the start of another record.
 
     The mean is as it was. Any other exponential, and a level that moves, may be ten
     times as large as it was.
     """
-    dynamics, firsts = training.dynamics, training.firsts / scale
+    dynamics, firsts = training.dynamics, training.firsts / training.scale
     mean = (dynamics.logs == 0) & ~training.driven
     ringing = training.driven & (dynamics.logs != 0)
-    squares = squares * np.exp(
+    squares = training.squares * np.exp(
         -2 * np.maximum(dynamics.logs.real * training.duration - _BURST, 0)
     )
     peaks = np.maximum(squares, (np.abs(firsts) ** 2).max(axis=0, initial=0))
     variances = np.where(
-        mean, firsts.var(axis=0), np.where(ringing, squares, 100 * peaks)
+        mean, firsts.var(axis=0), np.where(ringing, squares, _UNKNOWN * peaks)
     )
     return firsts.mean(axis=0) * (dynamics.logs == 0), variances

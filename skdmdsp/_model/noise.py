@@ -1,11 +1,11 @@
 """Find the frame in which a record is filtered, and gather all that forecasts need."""
 
 from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
 from .._dmd.summary import Summary
-from .._input.blocks import BlockRecord
 from .._input.gaps import Observed
 from .._input.record import Record
 from .._input.regression import Courses
@@ -13,7 +13,7 @@ from .._input.sampling import Sampling
 from .._input.validation import computed
 from .._likelihood.study import Result
 from .._linalg import TINY, Array, MaybeLazy, norm, svd
-from .assembly import Assembled, Trajectory
+from .assembly import Assembled, factor_of
 from .filtered import FilterState, outside_frame
 from .learning import Training, learn
 from .memory import filled
@@ -40,84 +40,26 @@ class Filter:
 def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
     """Return the filter of these modes."""
     trajectory, record = model.trajectory, summary.record
-    stand_in = summary.twin or record.with_scales(summary.relative_metric)
-    sampling, first = _latest(trajectory.sampling)
-    coordinates, latest = (
-        trajectory.courses[first:],
-        stand_in.tail(first) if first else stand_in,
+    first = _latest(trajectory.sampling)[1]
+    own, components, memory = _components(
+        summary, result, trajectory.courses[first:], first
     )
-    own, components, memory = _components(summary, result, coordinates, first)
-    basis = (
-        np.concatenate([model.stand_in.fields, own])
-        if len(own)
-        else model.stand_in.fields
-    )
-    factor = (
-        BlockRecord(basis, scales=stand_in.scales).column_factor()[0].T
-        if len(basis)
-        else model.factor
-    )
-    frame = Modes(
-        trajectory.dynamics.eigs,
-        basis,
-        model.stand_in.missing,
-        factor,
-        1,
-        scales=stand_in.scales,
-    )
-    whitener, span = frame.frame
-    span, observed = span[: coordinates.shape[1]], observe(frame, latest, whitener)
-    if result.coloured:
-        turn = _principal_axes(observed, coordinates @ span)
-        whitener, span, observed = (
-            turn.conj().T @ whitener,
-            span @ turn,
-            observed.turned(turn),
-        )
-    scatter = model.stand_in.scatter * (
-        1 if stand_in.scales is None else stand_in.scales
-    )
-    learnt = learn(
-        Training(
-            trajectory.dynamics,
-            trajectory.driven,
-            model.errors,
-            whitener,
-            span,
-            observed,
-            sampling,
-            coordinates,
-            trajectory.firsts,
-            norm(scatter) / np.sqrt(record.n_features),
-            result.coloured,
-            record.n_samples,
-            float(
-                trajectory.sampling.steps()[trajectory.sampling.edges[1:] - 1].max() + 1
-            ),
-        )
-    )
-    forecaster, lasts = learnt.forecaster, trajectory.sampling.edges[1:] - 1
-    leftovers = components[:0]
+    training = _training(summary, model, own, result.coloured)
+    learnt, leftovers = learn(training), components[:0]
     if memory:
-        whole = replace(
-            frame,
-            basis=np.concatenate([model.regression.fields, components]),
-            missing=model.regression.missing,
+        basis = np.concatenate([model.regression.fields, components])
+        whole = Modes(
+            trajectory.dynamics.eigs, basis, model.regression.missing, model.factor, 1
         )
+        lasts = trajectory.sampling.edges[1:] - 1
         rows = np.concatenate([record.values((slice(row, row + 1),)) for row in lasts])
-        leftovers = outside_frame(
-            whole, whitener, rows, observed.projections[lasts - first]
-        )
+        projections = training.observed.projections[lasts - first]
+        leftovers = outside_frame(whole, training.whitener, rows, projections)
+    space = learnt.forecaster.space
     state: FilterState = {
-        "space": {
-            field.name: getattr(forecaster.space, field.name)
-            for field in fields(forecaster.space)[1:]
-        },
-        "logs": forecaster.space.dynamics.logs,
-        "forecaster": {
-            field.name: getattr(forecaster, field.name)
-            for field in fields(forecaster)[1:]
-        },
+        "space": _plain(space),
+        "logs": space.dynamics.logs,
+        "forecaster": _plain(learnt.forecaster),
         "metric": summary.relative_metric,
         "errors": model.errors,
         "driven": trajectory.driven,
@@ -126,27 +68,59 @@ def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
         "prior": learnt.prior,
         "ends": [(asdict(origin), covariance) for origin, covariance in learnt.ends],
         "counted": learnt.counted,
-        "leverage": _leverage(
-            coordinates / forecaster.space.scale,
-            trajectory,
-            sampling,
-            memory,
-            record.n_samples,
-        ),
+        "leverage": _leverage(training, memory),
         "memory": memory,
     }
     return Filter(state, components, leftovers, None if first else learnt.smoothed)
 
 
-def _leverage(
-    coordinates: Array,
-    trajectory: Trajectory,
-    sampling: Sampling,
-    memory: float,
-    n_rows: int,
-) -> float:
+def _plain(value: Any) -> dict[str, Any]:
+    """Return the fields of a dataclass but for the first, which is no plain value."""
+    return {field.name: getattr(value, field.name) for field in fields(value)[1:]}
+
+
+def _training(
+    summary: Summary, model: Assembled, components: Array, coloured: bool
+) -> Training:
+    """See the latest rows in an orthonormal frame of the modes and these components."""
+    trajectory, regression = model.trajectory, model.stand_in
+    record = summary.twin or summary.record.with_scales(summary.relative_metric)
+    sampling, first = _latest(trajectory.sampling)
+    coordinates, basis = trajectory.courses[first:], regression.fields
+    if len(components):
+        basis = np.concatenate([basis, components])
+    frame = Modes(
+        trajectory.dynamics.eigs, basis, regression.missing, factor_of(basis, record), 1
+    )
+    whitener, span = frame.frame
+    span = span[: coordinates.shape[1]]
+    observed = observe(frame, record.tail(first) if first else record, whitener)
+    if coloured:
+        turn = _principal_axes(observed, coordinates @ span)
+        whitener, span = turn.conj().T @ whitener, span @ turn
+        observed = observed.turned(turn)
+    scatter = regression.scatter * (1 if record.scales is None else record.scales)
+    return Training(
+        dynamics=trajectory.dynamics,
+        driven=trajectory.driven,
+        errors=model.errors,
+        whitener=whitener,
+        span=span,
+        observed=observed,
+        sampling=sampling,
+        coordinates=coordinates,
+        firsts=trajectory.firsts,
+        scatter=norm(scatter) / np.sqrt(summary.record.n_features),
+        coloured=coloured,
+        n_rows=record.n_samples,
+        duration=float(trajectory.sampling.steps().max() + 1),
+    )
+
+
+def _leverage(training: Training, memory: float) -> float:
     """Return the variance that the fields' errors add at the end, over the noise's."""
-    dynamics, squares = trajectory.dynamics, np.abs(coordinates) ** 2
+    dynamics, sampling, n_rows = training.dynamics, training.sampling, training.n_rows
+    squares = np.abs(training.coordinates / training.scale) ** 2
     squares = squares + squares[:, dynamics.partners]
     ends = squares[sampling.edges[1:] - 1].mean(axis=0) / np.maximum(
         squares.mean(axis=0), TINY

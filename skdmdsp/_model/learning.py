@@ -120,13 +120,15 @@ def learn(training: Training) -> Learnt:
 def _end(
     training: Training, forecaster: Forecaster, run: Track, last: Array
 ) -> tuple[Origins, Array]:
-    """Return the origin and covariance after a run, whose exponentials end at `last`."""
+    """Return the origin and covariance after a run whose exponentials end at `last`."""
     origin = Origins.of(run, slice(-1, None), len(forecaster.lags))
     sizes, n_runs = training.paired(np.abs(last) ** 2), len(training.sampling.spans)
     # The phase is best known in the middle of a run, which has its own amplitude.
     variances = sizes * np.minimum(
         (forecaster.rate_errors * training.duration / 2) ** 2, 1
     )
+    # In noise with memory, the filter has already corrected the error of a trend.
+    variances *= (training.dynamics.logs.imag != 0) | (not training.coloured)
     amplitudes = _amplitude_variances(forecaster.space) / training.n_rows
     variances += np.minimum(amplitudes * (n_runs - 1), sizes)
     padding = (0, len(forecaster.space.white))
@@ -179,7 +181,7 @@ def _noise(training: Training) -> tuple[Array, Array, Array, Array]:
 def _forecaster(
     training: Training, white: Array, slow: Array, memory: Array
 ) -> Forecaster:
-    """Return the filter in this noise, with what the record establishes of the modes."""
+    """Return the filter in this noise, with what is established of the modes."""
     dynamics, scale, squares = training.dynamics, training.scale, training.squares
     floor = (
         max(_LEAST_NOISE * squares.sum(), 1e-30) + 1e-9 * (white + slow).trace().real
@@ -187,12 +189,18 @@ def _forecaster(
     forcing = (
         squares * training.driven * -np.expm1(2 * np.minimum(dynamics.logs.real, 0))
     )
-    frame, white = (
-        (training.whitener, training.span),
-        white + floor * np.eye(len(white)),
+    space = StateSpace(
+        dynamics,
+        scale,
+        training.whitener,
+        training.span,
+        slope=np.zeros(len(squares)),
+        process_noise=forcing,
+        white=white + floor * np.eye(len(white)),
+        slow=slow,
+        memory=memory,
+        residual_variance=(training.scatter / scale) ** 2,
     )
-    noise = white, slow, memory, (training.scatter / scale) ** 2
-    space = StateSpace(dynamics, scale, *frame, 0 * squares, forcing, *noise)
     space, slope_errors = _with_trend(training, space)
     # Modes that are alike have large errors that cancel in their sum. So no error
     # counts for more than that of a lone tone a few times over.

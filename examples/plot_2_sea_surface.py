@@ -8,8 +8,8 @@ analysis in the package iris-sample-data. Land is NaN, and needs no preparation.
 
 # %%
 # Cells shrink with the cosine of the latitude, and so do their weights. The largest
-# oscillation turns out to be the year, and two more are its harmonics. The slower ones
-# describe the El Niño and La Niña of these years, which need not come again.
+# oscillation turns out to be the year, and the other is its harmonic. The El Niño and
+# La Niña of these years count as noise, since they need not come again.
 import iris_sample_data
 import matplotlib.pyplot as plt
 import numpy as np

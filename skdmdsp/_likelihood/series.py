@@ -16,7 +16,7 @@ from .._linalg import TINY, Array
 #: Times this near to whole steps take those as their slots. Others get half steps.
 _NEAR_SLOT = 0.25
 #: With more slots than this for each row, the times show no spectrum of the noise.
-_SPARSE = 8
+_SPARSE = 16
 #: The transform joins the ends of the grid. This share of empty slots lies between, in
 #: which the noise forgets its last value and reaches its first.
 _PADDING = 1 / 8

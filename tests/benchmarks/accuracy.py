@@ -3,6 +3,7 @@
 import contextlib
 import io
 import itertools
+import os
 import time
 import warnings
 
@@ -14,7 +15,9 @@ from tests import planted
 
 from .measure import header, row, seconds, verdict
 
-CASES = list(itertools.product(planted.GRID, range(10)))
+#: Fewer seeds give a rougher result sooner.
+N_SEEDS = int(os.environ.get("SEEDS", 10))
+CASES = list(itertools.product(planted.GRID, range(N_SEEDS)))
 
 
 def over(cases, function, *more):
@@ -151,13 +154,13 @@ def against_the_bound():
     """eigenvalue errors in white noise over the Cramér–Rao bound; false alarms."""
     header("noise", "root mean square of error / bound")
     for level in (0.05, 0.3, 1.0):
-        cases = itertools.product(planted.SHAPES, [level], range(30))
+        cases = itertools.product(planted.SHAPES, [level], range(3 * N_SEEDS))
         ratio = np.sqrt(np.concatenate(over(cases, _efficiency)).mean())
         row(f"{level:.0%}", verdict(ratio, at_most=1.2))
     print()
-    header("noise alone, 1,000 records", "an oscillation is reported, %")
+    header(f"noise alone, {100 * N_SEEDS:,} records", "an oscillation is reported, %")
     for memory in (0.0, 0.7, 0.95):
-        cases = itertools.product(planted.SHAPES, [memory], range(100))
+        cases = itertools.product(planted.SHAPES, [memory], range(10 * N_SEEDS))
         row(f"ρ = {memory}", verdict(percent(over(cases, _false_alarm)), at_most=2))
 
 

@@ -317,7 +317,9 @@ def _lags(series: Series, residual: Array, seen: Array) -> Array | None:
         + 1e-12 * np.abs(factor[0, 0]) ** 2
         + TINY
     )
-    order = np.argmin(np.log(left) + np.log(n_rows) / n_rows * np.arange(most + 1))
+    order = np.argmin(
+        np.log(left) + np.log(len(starts)) / len(starts) * np.arange(most + 1)
+    )
     if order < 2:
         return None
     lags = np.linalg.lstsq(factor[:order, :order], factor[:order, -1], rcond=1e-7)[0]

@@ -21,7 +21,7 @@ _DECAY_RATIO = 5.0
 _POINTS_PER_PERIOD = 10
 #: At sparse times, a peak with this share of the highest may be the true one.
 _RIVAL = 0.6
-#: A round tries at most so many new exponentials.
+#: A round tries at most so many new exponentials, and fewer in a long record.
 _MOST_AT_ONCE = 24
 
 
@@ -66,7 +66,7 @@ def promising(fit: Fit, found: list[Candidate]) -> list[Candidate]:
     for candidate in found:
         if not any(_is_lobe(candidate, other, series.span) for other in chosen):
             chosen.append(candidate)
-    return chosen[:_MOST_AT_ONCE]
+    return chosen[: np.clip(BLOCK_SIZE // 2 // series.n_slots, 2, _MOST_AT_ONCE)]
 
 
 def verified(fit: Fit, terms: list[Term]) -> list[Term]:

@@ -41,21 +41,25 @@ def search(rules: Rules, report: Callable[[int], object]) -> tuple[Fit, bool]:
     states = []
     for n_rounds in range(_MOST_ROUNDS):
         # Nor may the first weights turn down a direction that holds an exponential.
-        before = _filled(_reweighted(rules, fit, fit.terms, n_rounds > 0), _N_FILLS)
-        fit = moves.with_exponentials(moves.pruned(before), tried)
-        if before.data.correlated and not n_rounds:
+        terms, fit = fit.terms, replace(fit, exponentials=())  # They take much memory.
+        fit = _filled(_reweighted(rules, fit, terms, n_rounds > 0), _N_FILLS)
+        before = fit.spectrum  # Every move that wins fits another.
+        fit = moves.pruned(fit)
+        fit = moves.with_exponentials(fit, tried)
+        if fit.data.correlated and not n_rounds:
             continue
         if rules.may_drive and not fit.is_exact:
-            fit = moves.without_peaks(moves.with_peaks(fit, tried), tried)
+            fit = moves.with_peaks(fit, tried)
+            fit = moves.without_peaks(fit, tried)
         report(fit.n_modes)
         held_back = rules.stiff and len(fit.spectrum.background) >= STIFF
         # New weights can undo a move that only just won, so rounds may go in a circle.
         bins = rules.series.bin_of(np.imag([term.log for term in fit.terms]))
         state = sorted(bins.tolist()), len(fit.spectrum.peaks), rules.stiff
         states.append(state)
-        if (fit is before or states.count(state) > 2) and not held_back:
+        if (fit.spectrum is before or states.count(state) > 2) and not held_back:
             return _finished(fit), True
-        if len(fit.spectrum.peaks) <= len(before.spectrum.peaks):
+        if len(fit.spectrum.peaks) <= len(before.peaks):
             rules = replace(rules, stiff=False)
     return _finished(fit), False
 
@@ -112,6 +116,7 @@ def _finished(fit: Fit) -> Fit:
     fit = moves.with_plain_level(fit)
     fit = fit.refitted(fit.exponentials, settled=_POLISHED)
     if fit.residual.shape[1] > 1 and fit.terms and not fit.is_exact:
-        fit = _reweighted(fit.rules, fit, fit.terms, True)
+        terms, fit = fit.terms, replace(fit, exponentials=())
+        fit = _reweighted(fit.rules, fit, terms, True)
         fit = fit.refitted(fit.exponentials, settled=_POLISHED)
     return _filled(fit, _MOST_ROUNDS)

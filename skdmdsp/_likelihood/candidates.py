@@ -73,10 +73,9 @@ def verified(fit: Fit, terms: list[Term]) -> list[Term]:
     """Keep the terms that gain enough in a linear fit, for the scan is approximate."""
     if not terms:
         return []
-    level = [old for old in fit.exponentials if old.term.is_level]
-    known = [old.term for old in level]
+    known = [old.term for old in fit.level]
     found = (
-        fit.without(level)
+        fit.without(fit.level)
         .projection(known + terms, fit.roots)
         .exponentials()[len(known) :]
     )
@@ -170,12 +169,9 @@ def _maxima(fit: Fit, weighted: Array, rate: float) -> list[Candidate]:
     """Return the local maxima over frequency of the score, at one rate of decay."""
     series = fit.rules.series
     angles, power = _scan(fit, weighted, rate)
-    at, weights = (
-        series.bin_of(angles),
-        fit.roots**2 / series.halves * np.maximum(fit.left, 0.2),
-    )
-    if not series.density:
-        weights = fit.roots**2 / series.halves
+    at, weights = series.bin_of(angles), fit.roots**2 / series.halves
+    if series.density:
+        weights *= np.maximum(fit.left, 0.2)
     width = int(rate * series.span) | 1
     weights = np.maximum(ndimage.uniform_filter1d(weights, width), weights)
     single = (
@@ -254,10 +250,7 @@ def _source(fit: Fit, found: list[Candidate]) -> list[Term]:
     echo elsewhere than at the multiples of those, so they tell which is the source.
     """
     rules, series = fit.rules, fit.rules.series
-    n_rows, level = (
-        series.n_rows.sum(),
-        [old for old in fit.exponentials if old.term.is_level],
-    )
+    n_rows, level = series.n_rows.sum(), fit.level
     base = fit.without(level)
 
     def terms(turns: Array) -> list[Term]:

@@ -144,6 +144,11 @@ class Fit:
         return [exponential.term for exponential in self.exponentials]
 
     @property
+    def level(self) -> list[Exponential]:
+        """Return the mean and its slope, as far as they are fitted."""
+        return [old for old in self.exponentials if old.term.is_level]
+
+    @property
     def n_modes(self) -> int:
         """Count the exponentials and the peaks, and each pair of them as two."""
         pairs = 1 + self.rules.series.real
@@ -193,7 +198,7 @@ class Fit:
     @property
     def variation(self) -> float:
         """Return the weighted energy of the data around its level."""
-        level = sum(old.fitted() for old in self.exponentials if old.term.is_level)
+        level = sum(old.fitted() for old in self.level)
         return norm((self.data.bins - level) * self.roots) ** 2
 
     @property

@@ -251,7 +251,7 @@ def _is_driven(fit: Fit, index: int) -> bool:
 def with_plain_level(fit: Fit) -> Fit:
     """Try the level with a slope, as one real exponential, and not at all."""
     fit = fit if fit.is_exact else grown(fit, [SLOPE])
-    rules, level = fit.rules, [old for old in fit.exponentials if old.term.is_level]
+    rules, level = fit.rules, fit.level
     decay = rules.term(complex(-1 / rules.series.span))
     trials = [fit.changed(level, [decay])] if len(level) > 1 and decay.log else []
     for trial in [*trials, fit.changed(drop=level, around=[0j])]:

@@ -78,6 +78,7 @@ def performance_loss_scorer(
     *,
     runs: ArrayLike | None = None,
     times: ArrayLike | None = None,
+    inputs: ArrayLike | None = None,
 ) -> float:
     """Return minus the paper's %Π_loss on `X`, with the amplitudes fitted to `X`.
 
@@ -96,7 +97,7 @@ def performance_loss_scorer(
     y : None
         Ignored.
 
-    runs, times : array-like of shape (n_samples,), default=None
+    runs, times, inputs : array-like of length n_samples, default=None
         As in the estimator's `score`.
 
     Returns
@@ -112,7 +113,7 @@ def performance_loss_scorer(
     >>> abs(performance_loss_scorer(model, X) + model.loss_) < 1e-9
     True
     """
-    return _LossScorer(None, 0.0)(estimator, X, runs=runs, times=times)
+    return _LossScorer(None, 0.0)(estimator, X, runs=runs, times=times, inputs=inputs)
 
 
 def make_loss_scorer(
@@ -226,9 +227,9 @@ class _LossScorer:
         )
 
     def get_metadata_routing(self) -> MetadataRequest:
-        """Ask a search that routes metadata for the runs and times of its test rows."""
+        """Ask a search that routes metadata for what describes its test rows."""
         request = MetadataRequest(owner=repr(self))
-        for name in ("runs", "times"):
+        for name in ("runs", "times", "inputs"):
             request.score.add_request(param=name, alias=True)
         return request
 

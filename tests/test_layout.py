@@ -7,7 +7,16 @@ import pytest
 
 import skdmdsp
 
-LINE = ["_input", "_dmd", "_sparse", "_choice", "_likelihood", "_model", "_estimators"]
+LINE = [
+    "_input",
+    "_dmd",
+    "_sparse",
+    "_choice",
+    "_likelihood",
+    "_system",
+    "_model",
+    "_estimators",
+]
 PACKAGE = Path(skdmdsp.__file__).parent
 
 

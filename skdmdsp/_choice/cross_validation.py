@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 
-from .._dmd.spectrum import Spectrum
 from .._input.blocks import BlockRecord
 from .._input.record import Record
 from .._input.sampling import Sampling
@@ -92,9 +91,9 @@ def held_out_losses(
     problem: Problem,
     path: Path,
     wanted: Array,
-    loss_of: Callable[[Spectrum], float],
+    loss_of: Callable[[Array], float],
 ) -> Array:
-    """Return `loss_of` a falling path's `wanted` numbers of largest modes.
+    """Return `loss_of` a falling path's `wanted` numbers of largest modes, by group.
 
     They are taken from the first point that has that many leading ones.
     """
@@ -111,7 +110,7 @@ def held_out_losses(
             )
         ]
         groups = groups[np.cumsum(spectrum.sizes[groups]) <= count]
-        return loss_of(spectrum.take(groups))
+        return loss_of(groups)
 
     return np.array([loss(count) for count in np.minimum(wanted, reached[-1])])
 

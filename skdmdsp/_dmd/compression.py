@@ -35,6 +35,8 @@ class Compression:
     runs: Sampling | None = None
     #: X X*, kept if it is large, as it then saves an SVD.
     gram: Array | None = None
+    #: The user's inputs, one row a snapshot.
+    inputs: Array | None = None
 
 
 def uncompressed(record: Record) -> Compression:

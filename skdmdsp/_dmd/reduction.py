@@ -2,6 +2,9 @@
 
 A wide record is compressed first, and a long one is replaced by the triangular factor
 of its successive rows. Neither forms the POD modes U.
+
+With inputs, all that they explain within a step is projected out of both sides. DMD of
+the rest has the eigenvalues of DMD with control (Proctor, Brunton and Kutz, 2016).
 """
 
 import math
@@ -10,7 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from .._input.record import Record, windows
+from .._input.inputs import whitener
+from .._input.record import BLOCK_SIZE, Record, row_spans, used_windows, windows
 from .._input.sampling import Sampling
 from .._linalg import (
     EPS,
@@ -76,13 +80,20 @@ class Reduction:
         )
 
 
-def reduce(record: Record, rank: Rank, n_delays: int, sampling: Sampling) -> Reduction:
+def reduce(
+    record: Record,
+    rank: Rank,
+    n_delays: int,
+    sampling: Sampling,
+    inputs: Array | None = None,
+) -> Reduction:
     """Reduce by the fastest route that is accurate for the singular values kept."""
     check_size(record, rank, n_delays, sampling)
     runs = None if sampling.starts is None else sampling
 
     def reduced(compression: Compression) -> Reduction:
-        return reduce_compressed(replace(compression, runs=runs), rank, n_delays)
+        compression = replace(compression, runs=runs, inputs=inputs)
+        return reduce_compressed(compression, rank, n_delays)
 
     if not _is_wide(record):
         reduction = reduced(uncompressed(record))
@@ -107,6 +118,8 @@ def reduce_compressed(compression: Compression, rank: Rank, n_delays: int) -> Re
     used = None if compression.runs is None else compression.runs.followed(n_delays)
     n_steps = trajectory.n_samples - n_delays if used is None else int(used.sum())
     shape = (n_steps, compression.n_features * n_delays)
+    if compression.inputs is not None:
+        return _reduce_with_inputs(compression, rank, n_delays, shape, used)
     if used is None and (factor := _hankel_factor(trajectory, n_delays)) is not None:
         width = trajectory.n_features
         before, after = factor[:, :-width], factor[:, width:]
@@ -116,6 +129,64 @@ def reduce_compressed(compression: Compression, rank: Rank, n_delays: int) -> Re
     with threads_for(min(shape)):
         rows = _successive_rows(trajectory, n_delays, used)
     return _decomposed(compression, rank, n_delays, shape, *rows)
+
+
+def _reduce_with_inputs(
+    compression: Compression,
+    rank: Rank,
+    n_delays: int,
+    shape: tuple[int, int],
+    used: Array | None,
+) -> Reduction:
+    """Reduce what the inputs of each window, and of the row after it, leave."""
+    trajectory, inputs = compression.trajectory, compression.inputs
+    assert inputs is not None
+    pushes, stacked = used_windows(inputs, n_delays + 1, used, 0), None
+    pushes = pushes @ whitener(pushes)
+    n_taken, width = pushes.shape[1], trajectory.n_features
+    if shape[0] <= n_taken:
+        raise ValueError(
+            f"With {inputs.shape[1]} input(s) and n_delays={n_delays}, the inputs "
+            f"alone explain all {shape[0]} steps of X. Use more rows, or fewer delays."
+        )
+    if _is_long(trajectory, n_delays):
+        step = max(BLOCK_SIZE // ((n_delays + 1) * width), 256)
+        blocks = (
+            (start, trajectory.rows(slice(start, stop + n_delays)))
+            for start, stop in row_spans(len(pushes), step)
+        )
+        factor = triangular_factor(
+            np.hstack(
+                [pushes[at : at + step], used_windows(rows, n_delays + 1, used, at)]
+            )
+            for at, rows in blocks
+        )[:, n_taken:]
+        check_finite(trajectory, factor)
+        sides, pushes = (
+            [factor[:, :-width], factor[:, width:]],
+            np.eye(len(factor), n_taken),
+        )
+    else:
+        *sides, stacked = _successive_rows(trajectory, n_delays, used)
+        pushes = pushes if used is None else pushes[used[: len(pushes)]]
+    size = _scale(sides[0], sides[1], compression)
+    before, after = (side - pushes @ (pushes.conj().T @ side) for side in sides)
+    # What is left carries the rounding of the whole.
+    share = norm(before / size) / norm(sides[0] / size)
+    if share <= (eps := 10 * compression.eps):
+        raise ValueError(
+            "The inputs alone explain X, so it has no modes. Check that X is not among "
+            "the inputs; for a static relation, use a linear regression."
+        )
+    compression = replace(compression, gram=None, eps=eps / share)
+    shape = (shape[0] - n_taken, shape[1])
+    return _decomposed(compression, rank, n_delays, shape, before, after, stacked)
+
+
+def _is_long(trajectory: Record, n_delays: int) -> bool:
+    """Tell whether the windows are so many that their triangular factor is smaller."""
+    n_windows = trajectory.n_samples - n_delays + 1
+    return n_windows > 2 * (n_delays + 1) * trajectory.n_features
 
 
 def _decomposed(
@@ -210,7 +281,7 @@ def _successive_rows(
 ) -> tuple[Array, Array, Array | None]:
     """Return stand-ins for the windows of snapshots before and after a `used` step."""
     n_windows, width = trajectory.n_samples - n_delays + 1, trajectory.n_features
-    if n_windows > 2 * (n_delays + 1) * width:
+    if _is_long(trajectory, n_delays):
         warn_if_qr_is_slow(n_windows, (n_delays + 1) * width)
         factor = trajectory.window_factor(n_delays + 1, used)
         check_finite(trajectory, factor)

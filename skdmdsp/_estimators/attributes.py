@@ -9,19 +9,22 @@ from dataclasses import asdict
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from .._input.inputs import check_times, read_inputs, warn_of_idle_inputs
 from .._input.labels import Labels
 from .._input.record import Record, Snapshots
 from .._input.sampling import Sampling
 from .._input.validation import frame_library
 from .._linalg import Array, MaybeLazy
+from .._model.control import Inputs, require_even_steps
 from .._model.filtered import FilterState
 from .._model.modes import Modes
 
 #: The layout of the private fitted attributes, by which a pickle can be migrated.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class InputAttributes(TypedDict):
@@ -36,6 +39,7 @@ class InputAttributes(TypedDict):
     _scales: Array | None
     _n_delays: int
     _dt: float
+    _inputs: Inputs | None
 
 
 class DMDAttributes(InputAttributes):
@@ -60,6 +64,9 @@ class ModelAttributes(TypedDict):
     _factor: Array
     _steadier: Array | None
     _branches: Array | None
+    input_gains_: Array
+    #: Zero at missing features.
+    _feedthrough: MaybeLazy
 
 
 class SparseAttributes(DMDAttributes, ModelAttributes):
@@ -74,7 +81,7 @@ class SparseAttributes(DMDAttributes, ModelAttributes):
     kkt_residual_: float
 
 
-class AutoAttributes(InputAttributes, ModelAttributes):
+class AutoAttributes(ModelAttributes):
     """A model, and how well it is known."""
 
     frequency_errors_: Array
@@ -95,9 +102,10 @@ def input_attributes(
     sampling: Sampling,
     scales: Array | None,
     dt: float,
+    inputs: ArrayLike | None,
     n_delays: int = 1,
 ) -> InputAttributes:
-    """Describe `X`."""
+    """Describe `X` and its inputs."""
     attributes: InputAttributes = {
         "n_features_in_": record.n_features,
         "_format_version": FORMAT_VERSION,
@@ -106,17 +114,30 @@ def input_attributes(
         "_scales": scales,
         "_n_delays": n_delays,
         "_dt": dt,
+        "_inputs": None,
     }
+    if inputs is not None:
+        require_even_steps(sampling)
+        check_times(inputs, X)
+        values, names = read_inputs(inputs, record.n_samples, record.dtype)
+        warn_of_idle_inputs(values, names)
+        attributes["_inputs"] = {"values": values, "names": names}
     if frame_library(X):
-        names = BaseEstimator()
-        validate_data(names, X, skip_check_array=True)
-        if hasattr(names, "feature_names_in_"):
-            attributes["feature_names_in_"] = names.feature_names_in_
+        blank = BaseEstimator()
+        validate_data(blank, X, skip_check_array=True)
+        if hasattr(blank, "feature_names_in_"):
+            attributes["feature_names_in_"] = blank.feature_names_in_
     return attributes
 
 
 def model_attributes(
-    modes: Modes, amplitudes: Array, contributions: Array, loss: float, dt: float
+    modes: Modes,
+    amplitudes: Array,
+    contributions: Array,
+    loss: float,
+    dt: float,
+    gains: Array,
+    feedthrough: MaybeLazy,
 ) -> ModelAttributes:
     """Spell out a model as plain values."""
     rates = modes.dynamics.logs / dt
@@ -133,6 +154,8 @@ def model_attributes(
         "_factor": modes.factor,
         "_steadier": modes.steadier,
         "_branches": modes.branches,
+        "input_gains_": gains,
+        "_feedthrough": feedthrough,
     }
 
 

@@ -2,20 +2,18 @@
 
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dmd.cost import warn_if_slow
 from .._input.record import Snapshots
 from .._input.sampling import Sampling, read_sampling
-from .._input.validation import as_record, in_kind
+from .._input.validation import as_record
 from .._input.weights import read_weights
 from .._linalg import Array
 from .._model.filtered import FilteredModel
-from .._model.modes import Modes
 from .._runtime import restoring_threads
-from .attributes import AutoAttributes, assign, input_attributes, model_attributes
-from .auto_fitting import fit_record, warn_of
+from .attributes import assign, input_attributes
+from .auto_fitting import auto_attributes, fit_record, independent_inputs, warn_of
 from .base import ModalEstimator
 from .parameters import checked_search
 
@@ -33,6 +31,9 @@ class AutoSparseDMD(ModalEstimator):
 
     Rows of `X` are snapshots in time order. They may have gaps and uneven steps.
     `transform`, `predict` and `forecast` start from a Kalman filter of that model.
+
+    With `inputs`, the modes that they excite are fitted to the simulated response, and
+    the others are sought in what that leaves.
 
     Parameters
     ----------
@@ -100,6 +101,12 @@ class AutoSparseDMD(ModalEstimator):
     modes_ : array of shape (n_modes_, *field_shape)
         The complex modes, each of unit norm, with NaN at features that have no value.
 
+    input_gains_ : ndarray of shape (n_modes_, n_inputs)
+        The complex b in c(t + 1) = μ c(t) + b · u(t), for each mode's coefficient c.
+
+    feedthrough_ : array of shape (n_inputs, *field_shape)
+        D, by which each input acts directly on its own row.
+
     n_modes_ : int
         The number of modes.
 
@@ -166,6 +173,7 @@ class AutoSparseDMD(ModalEstimator):
         *,
         times: ArrayLike | None = None,
         runs: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
     ) -> Self:
         """Find the modes, their errors, and the noise around them.
 
@@ -186,6 +194,10 @@ class AutoSparseDMD(ModalEstimator):
             A label for each row; consecutive rows with one label are one trajectory.
             A (run, time) row index says the same.
 
+        inputs : array-like of shape (n_samples, n_inputs) or (n_samples,), default=None
+            Known forces or controls. Row t acts on the step from t to t + 1, and
+            directly on row t. Labelled inputs are later matched by name.
+
         Returns
         -------
         self : object
@@ -196,52 +208,18 @@ class AutoSparseDMD(ModalEstimator):
         scales = read_weights(self.feature_weight, X, record.field_shape)
         labels, sampling = read_sampling(X, record.n_samples, runs, times, dt=dt)
         _check_length(sampling)
-        seen = input_attributes(X, record, labels, sampling, scales, dt)
+        seen = input_attributes(X, record, labels, sampling, scales, dt, inputs)
+        independent, mix = independent_inputs(seen["_inputs"], record.n_samples)
 
         warn_if_slow(
             _SECONDS_A_ROW * record.n_samples,
             "a shorter stretch, or means over blocks of rows",
         )
-        fit = fit_record(record.with_scales(scales), sampling, settings, self.robust)
+        record = record.with_scales(scales)
+        fit = fit_record(record, sampling, settings, self.robust, independent)
         warn_of(fit, settings, dt)
 
-        model, noise_filter = fit.model, fit.filter
-        dynamics, driven = model.trajectory.dynamics, model.trajectory.driven
-        noise = self.forcing == "noise" or bool(dynamics.logs.imag[driven].any())
-        basis, missing, scatter, components, leftovers = in_kind(
-            record.lazy,
-            *vars(model.regression).values(),
-            noise_filter.components,
-            noise_filter.leftovers,
-        )
-        modes = Modes(
-            dynamics.eigs, basis, missing, model.factor, 1, branches=dynamics.logs
-        )
-        amplitudes = (
-            model.root_mean_squares + 0j
-            if noise
-            else dynamics.to_coefficients(model.trajectory.firsts) + 0j
-        )
-        attributes: AutoAttributes = {
-            **seen,
-            **model_attributes(
-                modes,
-                amplitudes[0] if sampling.starts is None else amplitudes,
-                model.contributions,
-                model.loss,
-                dt,
-            ),
-            "frequency_errors_": model.errors.imag / dt / (2 * np.pi),
-            "growth_rate_errors_": model.errors.real / dt,
-            "forcing_": "noise" if noise else "none",
-            "driven_": driven.copy(),
-            "outliers_": np.unique(fit.outliers[:, 0]),
-            "_filter": noise_filter.state,
-            "_scatter": scatter,
-            "_components": components,
-            "_leftovers": leftovers,
-        }
-        assign(self, attributes)
+        assign(self, {**seen, **auto_attributes(fit, mix, settings, dt, record.lazy)})
         return self
 
     def __sklearn_tags__(self) -> Any:
@@ -249,8 +227,8 @@ class AutoSparseDMD(ModalEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _model(self) -> FilteredModel:
-        plain = super()._model()
+    def _free_model(self) -> FilteredModel:
+        plain = super()._free_model()
         return FilteredModel(
             **vars(plain),
             state=self._filter,

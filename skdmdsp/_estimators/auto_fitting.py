@@ -1,20 +1,27 @@
 """The steps of AutoSparseDMD, from a record to its modes, its filter and warnings."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._dmd.summary import Summary, summarise
+from .._dmd.summary import summarise
 from .._input.gaps import GappyRecord
+from .._input.inputs import whitener
 from .._input.record import Record
 from .._input.sampling import Sampling
+from .._input.validation import computed, in_kind
 from .._likelihood.study import Result, SearchSettings, study
 from .._linalg import Array
 from .._model.assembly import Assembled, assemble, with_courses
+from .._model.control import Inputs
+from .._model.modes import Modes
 from .._model.noise import Filter, learn_filter
 from .._model.outliers import find_outliers
 from .._runtime import counter, threads_for, warn
+from .._system.study import study_with_inputs
+from .attributes import AutoAttributes, model_attributes
 from .faults import listed, warn_of_faults
 
 #: Gross outliers hide milder ones, so the record is searched up to so many times.
@@ -33,15 +40,28 @@ class AutoFit:
 
 
 def fit_record(
-    record: Record, sampling: Sampling, settings: SearchSettings, robust: bool
+    record: Record,
+    sampling: Sampling,
+    settings: SearchSettings,
+    robust: bool,
+    inputs: Array,
 ) -> AutoFit:
-    """Search a record, again without its outliers if `robust`, and learn its filter."""
+    """Search a record, again without its outliers if `robust`, and learn its filter.
+
+    The `inputs` are independent, and may have no columns.
+    """
+    search = partial(study_with_inputs, inputs=inputs) if inputs.size else study
+
+    def assembled(result: Result) -> Assembled:
+        with threads_for(record.n_features if summary.features is None else 0):
+            return assemble(summary, sampling, result, settings.n_modes, inputs)
+
     summary, outliers = summarise(record), np.empty((0, 2), int)
     warn_of_faults(summary, sampling)
     for n_left in reversed(range(_N_PASSES)):
         with threads_for(0), counter(record.verbose, "Search", "modes") as report:
-            result = study(summary, sampling, settings, report)
-        model = _assembled(summary, sampling, result, settings)
+            result = search(summary, sampling, settings, report)
+        model = assembled(result)
         if not (robust and n_left and len(found := find_outliers(summary, model))):
             break
         outliers = np.vstack([outliers, found])
@@ -50,16 +70,53 @@ def fit_record(
         learnt = learn_filter(summary, result, model)
         if learnt.smoothed is not None:  # The filter bridges gaps best.
             result = with_courses(result, model.trajectory.dynamics, learnt.smoothed)
-            model = _assembled(summary, sampling, result, settings)
+            model = assembled(result)
             learnt = learn_filter(summary, result, model)
     return AutoFit(result, model, learnt, outliers)
 
 
-def _assembled(
-    summary: Summary, sampling: Sampling, result: Result, settings: SearchSettings
-) -> Assembled:
-    with threads_for(summary.record.n_features if summary.features is None else 0):
-        return assemble(summary, sampling, result, settings.n_modes)
+def independent_inputs(inputs: Inputs | None, n_rows: int) -> tuple[Array, Array]:
+    """Return mixes of the inputs that vary independently, and the mixing matrix."""
+    if inputs is None:
+        return np.zeros((n_rows, 0)), np.zeros((0, 0))
+    mix = whitener(inputs["values"], centred=True) * np.sqrt(n_rows)
+    return inputs["values"] @ mix, mix
+
+
+def auto_attributes(
+    fit: AutoFit, mix: Array, settings: SearchSettings, dt: float, lazy: bool
+) -> AutoAttributes:
+    """Spell out a fit as plain values, for the inputs before their `mix`."""
+    model, trajectory = fit.model, fit.model.trajectory
+    dynamics, driven = trajectory.dynamics, trajectory.driven
+    noise = settings.forcing == "noise" or bool(dynamics.logs.imag[driven].any())
+    fields, missing, scatter, components, leftovers = in_kind(
+        lazy,
+        *vars(model.regression).values(),
+        fit.filter.components,
+        fit.filter.leftovers,
+    )
+    basis, direct = fields[: len(driven)], fields[len(driven) :]
+    if len(mix):
+        (direct,) = in_kind(lazy, np.tensordot(mix, *computed(direct), axes=1))
+    modes = Modes(dynamics.eigs, basis, missing, model.factor, 1, None, dynamics.logs)
+    firsts = dynamics.to_coefficients(trajectory.firsts)
+    amplitudes = (model.root_mean_squares if noise else firsts) + 0j
+    if trajectory.sampling.starts is None:
+        amplitudes = amplitudes[0]
+    sizes, gains = model.contributions, trajectory.gains @ mix.T
+    return {
+        **model_attributes(modes, amplitudes, sizes, model.loss, dt, gains, direct),
+        "frequency_errors_": model.errors.imag / dt / (2 * np.pi),
+        "growth_rate_errors_": model.errors.real / dt,
+        "forcing_": "noise" if noise else "none",
+        "driven_": driven.copy(),
+        "outliers_": np.unique(fit.outliers[:, 0]),
+        "_filter": fit.filter.state,
+        "_scatter": scatter,
+        "_components": components,
+        "_leftovers": leftovers,
+    }
 
 
 def warn_of(fit: AutoFit, settings: SearchSettings, dt: float) -> None:

@@ -1,10 +1,12 @@
 """What a fitted model can do, shared by all estimators that give one."""
 
+from dataclasses import fields
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import signal
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
@@ -13,12 +15,13 @@ from sklearn.base import (
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._input.record import Snapshots
+from .._input.record import Snapshots, as_rows
 from .._input.sampling import Sampling
 from .._input.validation import computed, is_lazy
 from .._linalg import Array, MaybeLazy
+from .._model.control import ControlledModel
 from .._model.model import Model
-from .._model.modes import Modes, complex_modes, expand
+from .._model.modes import Modes, blank_missing, complex_modes, expand
 from .._model.outputs import field_labels, restacked
 from .._runtime import import_extra
 from .diagnostics import warn_of_runaway
@@ -35,13 +38,18 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     growth_rates_: Array
     n_modes_: int
     loss_: float
+    input_gains_: Array
+    _feedthrough: MaybeLazy
     _basis: MaybeLazy
     _missing: MaybeLazy
 
     # Z is the data of inverse_transform, not metadata to be routed to it.
     __metadata_request__inverse_transform: ClassVar = {"Z": UNUSED}
     # A Pipeline that routes metadata always offers this to score, if only as None.
-    __metadata_request__score: ClassVar = {"sample_weight": None}
+    __metadata_request__score: ClassVar = {"sample_weight": None, "inputs": True}
+    __metadata_request__fit: ClassVar = {"inputs": True}
+    __metadata_request__transform: ClassVar = {"inputs": True}
+    __metadata_request__predict: ClassVar = {"inputs": True}
 
     @property
     def modes_(self) -> MaybeLazy:
@@ -52,12 +60,19 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """
         return complex_modes(self._model().modes)
 
+    @property
+    def feedthrough_(self) -> MaybeLazy:
+        """D, of shape (n_inputs, *field_shape), with NaN at missing features."""
+        check_is_fitted(self)
+        return blank_missing(self._feedthrough.copy(), self._missing)
+
     def transform(
         self,
         X: Snapshots,
         *,
         runs: ArrayLike | None = None,
         times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
     ) -> Array:
         """Return each snapshot's least-squares coordinates on the retained modes.
 
@@ -82,6 +97,9 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         times : array-like of shape (n_samples,), default=None
             The time of each row of `X`. Only `AutoSparseDMD` takes it.
 
+        inputs : array-like of shape (n_samples, n_inputs), default=None
+            The inputs at each row of `X`, if the model was fitted with some.
+
         Returns
         -------
         ndarray of shape (n_samples, n_modes_)
@@ -95,10 +113,10 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         (200, 4)
         """
         model = self._model()
-        return model.transform(model.read(X, runs, times, model.uses_history))
+        return model.transform(model.read(X, runs, times, model.uses_history, inputs))
 
     def fit_transform(self, X: Snapshots, y: Any = None, **rows: Any) -> Array:
-        """Fit to `X` and return its coordinates; `runs` and `times` go to both."""
+        """Fit to `X` and return its coordinates; the keywords go to both."""
         return self.fit(X, y, **rows).transform(X, **rows)
 
     def inverse_transform(self, Z: MaybeLazy) -> MaybeLazy:
@@ -144,6 +162,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         *,
         runs: ArrayLike | None = None,
         times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
     ) -> MaybeLazy:
         """Advance each snapshot by one step.
 
@@ -158,11 +177,15 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         times : array-like of shape (n_samples,), default=None
             The time of each row of `X`. Only `AutoSparseDMD` takes it.
 
+        inputs : array-like of shape (n_samples, n_inputs), default=None
+            The inputs at each row of `X`, if the model was fitted with some.
+
         Returns
         -------
         array of shape (n_samples, *field_shape)
             Row t predicts the snapshot after ``X[t]``. It is a Dask array if `X` is
-            one or the modes are lazy.
+            one or the modes are lazy. The last row of a run takes its inputs to stay
+            as they are.
 
         Examples
         --------
@@ -173,7 +196,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         True
         """
         model = self._model()
-        return model.predict(model.read(X, runs, times, model.uses_history))
+        return model.predict(model.read(X, runs, times, model.uses_history, inputs))
 
     def reconstruct(
         self, t: ArrayLike | None = None, *, modes: ArrayLike | slice | None = None
@@ -181,7 +204,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """Return the fitted trajectory, ``(amplitudes_ * eigs_**(t / dt)) @ modes_``.
 
         Modes that noise keeps ringing have no single trajectory. For those it is their
-        part of the training record, which fades outside it.
+        part of the training record, which fades outside it. With inputs it is the
+        simulated response, at training times only.
 
         Parameters
         ----------
@@ -192,7 +216,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
         modes : int, slice, or array-like of int or bool, default=None
             The modes to rebuild from, as positions or a mask along `eigs_`. Either
-            member of a pair brings the other. By default, all.
+            member of a pair brings the other. By default, all and the feedthrough.
 
         Returns
         -------
@@ -219,6 +243,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return_std: bool = False,
         runs: ArrayLike | None = None,
         times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+        future_inputs: ArrayLike | None = None,
     ) -> Snapshots:
         """Return the snapshots that follow the training record, or `X`.
 
@@ -243,6 +269,12 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         times : array-like of shape (n_samples,), default=None
             The time of each row of `X`. Only `AutoSparseDMD` takes it.
 
+        inputs : array-like of shape (n_samples, n_inputs), default=None
+            The inputs at each row of `X`, if the model was fitted with some.
+
+        future_inputs : array-like of shape (n_steps, n_inputs), default=None
+            The inputs at each row of the forecast, which such a model needs.
+
         Returns
         -------
         array, frame or DataArray of shape (n_steps, *field_shape)
@@ -265,9 +297,14 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """
         model = self._model()
         check_parameters({"n_steps": n_steps})
-        if X is None and (runs is not None or times is not None):
-            raise ValueError("runs and times describe the rows of X, so pass X too.")
-        n_steps, batch = int(n_steps), None if X is None else model.read(X, runs, times)
+        if X is None and any(rows is not None for rows in (runs, times, inputs)):
+            raise ValueError(
+                "runs, times and inputs describe the rows of X, so pass X too. The "
+                "inputs of the forecast itself are future_inputs."
+            )
+        batch = None if X is None else model.read(X, runs, times, inputs=inputs)
+        n_steps, n_runs = int(n_steps), len((batch or model).sampling.spans)
+        model = model.given(future_inputs, n_steps * n_runs)
         forecast = model.forecast(n_steps, batch)
         if model.rate_errors is None:
             warn_of_runaway(model, n_steps, batch, self.loss_)
@@ -284,6 +321,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         *,
         runs: ArrayLike | None = None,
         times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
     ) -> float:
         """Return minus the %Π_loss of ``predict(X[:-1])`` against ``X[1:]``.
 
@@ -304,6 +342,9 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         times : array-like of shape (n_samples,), default=None
             The time of each row of `X`. Only `AutoSparseDMD` takes it.
 
+        inputs : array-like of shape (n_samples, n_inputs), default=None
+            The inputs at each row of `X`, if the model was fitted with some.
+
         Returns
         -------
         float
@@ -317,7 +358,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         -5
         """
         model = self._model()
-        return -model.loss(model.read(X, runs, times), horizon=1)
+        return -model.loss(model.read(X, runs, times, inputs=inputs), horizon=1)
 
     def summary(self) -> Any:
         """Return a table of the retained modes. Needs the ``pandas`` extra.
@@ -373,6 +414,38 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         modes = xr.DataArray(self.modes_, coords | columns, [along, *dims], "modes")
         return restacked(modes, self._labels)
 
+    def to_state_space(self) -> Any:
+        """Return the model as a discrete system, whose state is that of `transform`.
+
+        Returns
+        -------
+        scipy.signal.StateSpace
+            A, B, C, D and `dt` of z(t + 1) = A z(t) + B u(t), x(t) = C z(t) + D u(t).
+            They are real for real data, and A is block diagonal. The outputs are the
+            flattened features, and zero at missing ones. Without inputs, B and D have
+            no columns.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from scipy import signal
+        >>> from skdmdsp import AutoSparseDMD
+        >>> u = np.random.default_rng(0).standard_normal(300)
+        >>> x = signal.lfilter([0, 1], [1, -1.5, 0.7], u)
+        >>> system = AutoSparseDMD().fit(x[:, None], inputs=u).to_state_space()
+        >>> np.allclose(signal.dlsim(system, u)[1][:, 0], x)
+        True
+        """
+        dynamics = self._model().modes.dynamics
+        basis, feedthrough = computed(self._basis, self._feedthrough)
+        return signal.StateSpace(
+            dynamics.multiplier(dynamics.eigs).T,
+            dynamics.to_coordinates(self.input_gains_.T).T.copy(),
+            as_rows(basis).T.copy(),
+            as_rows(feedthrough).T.copy(),
+            dt=self._dt,
+        )
+
     def compute(self) -> Self:
         """Bring lazy modes into memory, which makes the model self-contained.
 
@@ -409,6 +482,20 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _model(self) -> Model:
         """Gather the plain values that were fitted, and that a pickle holds."""
         check_is_fitted(self)
+        free = self._free_model()
+        if self._inputs is None:
+            return free
+        shared = {field.name: getattr(free, field.name) for field in fields(Model)}
+        return ControlledModel(
+            **shared,
+            free_model=free,
+            gains=self.input_gains_,
+            feedthrough=self._feedthrough,
+            inputs=self._inputs,
+        )
+
+    def _free_model(self) -> Model:
+        """Return the model of the record without the response to any inputs."""
         return Model(
             Modes(
                 self.eigs_,

@@ -18,13 +18,18 @@ from .._choice.cross_validation import (
 )
 from .._choice.noise_floor import decompose_above_noise
 from .._dmd.reduction import reduce_compressed
-from .._dmd.spectrum import Spectrum
-from .._input.record import Record, Snapshots
+from .._input.labels import Labels
+from .._input.record import Snapshots
 from .._input.sampling import Sampling
 from .._linalg import Array
+from .._model.control import of_the_whole, with_feedthrough, without_response
+from .._model.model import Batch
 from .._model.modes import reduced_modes
 from .._model.scoring import prediction_loss
 from .._runtime import progress, restoring_threads
+from .._sparse.forced import best_feedthrough
+from .._sparse.polish import polish
+from .._sparse.problem import Problem
 from .attributes import assign
 from .base import ModalEstimator
 from .decomposition import Decomposition, decompose_input
@@ -143,7 +148,12 @@ class SparseDMDCV(ModalEstimator):
 
     @restoring_threads
     def fit(
-        self, X: Snapshots, y: Any = None, *, runs: ArrayLike | None = None
+        self,
+        X: Snapshots,
+        y: Any = None,
+        *,
+        runs: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
     ) -> Self:
         """Choose the number of modes on the folds, and fit the whole record.
 
@@ -159,6 +169,10 @@ class SparseDMDCV(ModalEstimator):
             A label for each row; consecutive rows with one label are one trajectory.
             A (run, time) row index says the same.
 
+        inputs : array-like of shape (n_samples, n_inputs) or (n_samples,), default=None
+            Known forces or controls. Row t acts on the step from t to t + 1, and
+            directly on row t. Labelled inputs are later matched by name.
+
         Returns
         -------
         self : object
@@ -167,7 +181,7 @@ class SparseDMDCV(ModalEstimator):
         settings = Settings.checked(self.get_params(deep=False))
         if self.horizon is None:
             raise ValueError("horizon must be an integer ≥ 1; got None.")
-        decomposition = decompose_input(X, runs, settings)
+        decomposition = decompose_input(X, runs, inputs, settings)
         problem = decomposition.problem
         with decomposition.threads():
             path = trace_path(problem, settings, self.gammas)
@@ -198,6 +212,7 @@ def _cross_validate(
     compression, n_delays = decomposition.compression, settings.n_delays
     sampling = Sampling(**decomposition.attributes["_sampling"])
     parts = as_parts(_splits(cv, sampling), sampling, n_delays, horizon)
+    inputs = compression.inputs
     quiet, losses = replace(settings, verbose=False), []
     with progress(settings.verbose, "Folds", len(parts)) as advance:
         for train, test in parts:
@@ -207,6 +222,7 @@ def _cross_validate(
                 coordinates=None,
                 gram=None,
                 runs=None if train.sampling.starts is None else train.sampling,
+                inputs=None if inputs is None else inputs[train.rows],
             )
             reduction = reduce_compressed(fold, settings.rank, n_delays)
             problem = decompose_above_noise(
@@ -214,22 +230,33 @@ def _cross_validate(
             ).problem
             path = trace_path(problem, quiet, None)
             warn_if_unconverged(path, settings)
-            loss_of = partial(
-                _test_loss,
-                test.of(compression.trajectory),
-                test.sampling,
-                n_delays,
-                horizon,
-            )
+            batch = Batch(test.of(compression.trajectory), test.sampling, Labels())
+            later = None if inputs is None else inputs[test.rows]
+            loss_of = partial(_test_loss, problem, batch, later, n_delays, horizon)
             losses.append(held_out_losses(problem, path, counts, loss_of))
             advance(1)
     return np.column_stack(losses)
 
 
 def _test_loss(
-    test: Record, sampling: Sampling, n_delays: int, horizon: int, spectrum: Spectrum
+    problem: Problem,
+    test: Batch,
+    inputs: Array | None,
+    n_delays: int,
+    horizon: int,
+    groups: Array,
 ) -> float:
-    return prediction_loss(reduced_modes(spectrum, n_delays), test, sampling, horizon)
+    """Return the loss of predicting the test rows with these groups of modes."""
+    objective = problem.objective
+    modes = reduced_modes(objective.spectrum.take(groups), n_delays)
+    if inputs is None:
+        return prediction_loss(modes, test.record, test.sampling, horizon)
+    z = polish(objective, np.isin(np.arange(len(objective.weights)), groups))
+    gains = objective.take(groups).per_mode(z[:, groups])[1]
+    fields = with_feedthrough(modes, best_feedthrough(objective, z))
+    rest = without_response(test, fields, gains, inputs)
+    loss = prediction_loss(modes, rest.record, rest.sampling, horizon)
+    return of_the_whole(loss, rest, modes, horizon)
 
 
 def _splits(cv: Any, sampling: Sampling) -> Any:

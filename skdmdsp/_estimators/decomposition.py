@@ -37,18 +37,19 @@ class Decomposition:
 
 
 def decompose_input(
-    X: Snapshots, runs: ArrayLike | None, settings: Settings
+    X: Snapshots, runs: ArrayLike | None, inputs: ArrayLike | None, settings: Settings
 ) -> Decomposition:
     """Validate and reduce `X`, and pose its amplitude problem."""
     record = as_record(X, verbose=bool(settings.verbose))
     scales = read_weights(settings.feature_weight, X, record.field_shape)
     labels, sampling = read_sampling(X, record.n_samples, runs)
-    check_refinement(settings, sampling)
+    check_refinement(settings, sampling, inputs is not None)
     seen = input_attributes(
-        X, record, labels, sampling, scales, settings.dt, settings.n_delays
+        X, record, labels, sampling, scales, settings.dt, inputs, settings.n_delays
     )
     record = record.with_scales(scales)
-    reduction = reduce(record, settings.rank, settings.n_delays, sampling)
+    values = None if seen["_inputs"] is None else seen["_inputs"]["values"]
+    reduction = reduce(record, settings.rank, settings.n_delays, sampling, values)
     with threads_for(len(reduction.singular_values)):
         guarded = decompose_above_noise(
             reduction, settings.rank, settings.exact, settings.debias
@@ -65,8 +66,14 @@ def decompose_input(
     return Decomposition(record, reduction.compression, problem, attributes, limit)
 
 
-def check_refinement(settings: Settings, sampling: Sampling) -> None:
-    """Refuse to refine a model of several runs."""
+def check_refinement(settings: Settings, sampling: Sampling, has_inputs: bool) -> None:
+    """Refuse to refine a model of several runs, or with inputs."""
+    if settings.refine is not None and has_inputs:
+        raise ValueError(
+            f"refine={settings.refine!r} cannot be combined with inputs. Leave "
+            "refine=None, or use AutoSparseDMD, which fits the eigenvalues to the "
+            "simulated response."
+        )
     if settings.refine is not None and len(sampling.lengths) > 1:
         raise ValueError(
             f"refine={settings.refine!r} cannot be combined with several runs. Leave "

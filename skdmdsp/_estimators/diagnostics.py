@@ -37,10 +37,11 @@ def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) 
         )
     elif not choice.count:
         largest = problem.objective.penalty_max * problem.objective.data_norm
+        left = "only the feedthrough" if problem.objective.forcing else "zero"
         warn(
-            "This gamma removes every mode, so the model predicts zero and its loss is "
-            f"100. The largest useful gamma for this data is just below {largest:.6g}. "
-            "Lower it, or use gamma='auto' or n_modes."
+            f"This gamma removes every mode, so the model predicts {left} and its loss "
+            f"is {choice.loss:.3g}. The largest useful gamma for this data is just "
+            f"below {largest:.6g}. Lower it, or use gamma='auto' or n_modes."
         )
     elif n_modes is not None and choice.count > n_modes:
         warn(
@@ -86,6 +87,8 @@ def warn_of_runaway(
     """Warn if a model that fits only roughly forecasts far more than it has seen."""
     if loss < _ROUGH or not len(model.modes.eigs):
         return
+    if model is not model.free and np.abs(model.modes.eigs).max() <= 1:
+        return  # Only larger inputs could make it swing further.
     with np.errstate(all="ignore"):
         seen = model.course(np.linspace(0, model.sampling.lengths[0] - 1, 256))
         seen = seen if batch is None else np.vstack([seen, model.transform(batch)])

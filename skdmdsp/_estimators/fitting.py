@@ -5,8 +5,10 @@ from numpy.typing import ArrayLike
 
 from .._choice import selection
 from .._choice.refine import Choice, on_path, refine_choice, refine_to_loss
+from .._dmd.compression import lift
 from .._linalg import Array
 from .._model.modes import lift_modes, reduced_modes, steadied
+from .._sparse.forced import best_feedthrough
 from .._sparse.path import Path, automatic_path, solve_path
 from .._sparse.problem import Problem
 from .attributes import (
@@ -110,20 +112,27 @@ def fit_row(
         modes = steadied(modes, course, noise)
     objective, row = problem.objective, choice.row
     per_mode = objective.spectrum.per_mode
+    starts, gains = objective.split(retained.per_mode(amplitudes) * norms)
+    direct = modes.basis[:0]
+    if objective.forcing is not None:
+        direct = best_feedthrough(objective, choice.z)
+        direct = lift(decomposition.record, decomposition.compression, direct)[0]
     model = model_attributes(
         modes,
-        retained.per_mode(amplitudes) * norms,
+        starts,
         retained.per_mode(contributions),
         choice.loss,
         settings.dt,
+        gains,
+        direct,
     )
     return {
         **known,
         **model,
         "gamma_": float(path_gammas(problem, path, gammas)[row]),
         "dmd_eigs_": per_mode(objective.spectrum.eigs),
-        "dmd_amplitudes_": per_mode(objective.amplitudes(problem.dense)),
-        "l1_amplitudes_": per_mode(objective.amplitudes(path.l1[row])),
+        "dmd_amplitudes_": objective.per_mode(problem.dense)[0],
+        "l1_amplitudes_": objective.per_mode(path.l1[row])[0],
         "support_": per_mode(choice.support),
         "n_iter_": int(path.n_iter[row]),
         "kkt_residual_": float(path.residuals[row]),

@@ -25,6 +25,8 @@ def migrated(state: State) -> State:
         state = _to_format_2(state)
     if state.get("_format_version") == 2:
         state = _to_format_3(state)
+    if state.get("_format_version") == 3:
+        state = _to_format_4(state)
     return state
 
 
@@ -105,3 +107,14 @@ def _filter_state(known: State, logs: np.ndarray, scales: Any) -> FilterState:
         "leverage": known["leverage"],
         "memory": 0.0,
     }
+
+
+def _to_format_4(state: State) -> State:
+    """Say that there were no inputs."""
+    added = {"_format_version": 4, "_inputs": None}
+    if "_saved" in state:
+        saved = state["_saved"] | {"attributes": state["_saved"]["attributes"] | added}
+        gains = np.zeros((*state["support_"].shape, 0), complex)
+        return state | added | {"_saved": saved, "input_gains_": gains}
+    gains = np.zeros((state["n_modes_"], 0), complex)
+    return state | added | {"input_gains_": gains, "_feedthrough": state["_basis"][:0]}

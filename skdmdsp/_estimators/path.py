@@ -3,7 +3,7 @@
 import copy
 import pickle
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,6 +81,9 @@ class SparseDMDPath(BaseEstimator):
     l1_amplitudes_ : ndarray of shape (n_gammas, rank_)
         The solutions of the penalised problem.
 
+    input_gains_ : ndarray of shape (n_gammas, rank_, n_inputs)
+        The gains that go with `amplitudes_`.
+
     support_ : ndarray of shape (n_gammas, rank_)
         The masks of retained modes.
 
@@ -106,6 +109,8 @@ class SparseDMDPath(BaseEstimator):
     losses_: Array
     eigs_: Array
     n_features_in_: int
+
+    __metadata_request__fit: ClassVar = {"inputs": True}
 
     def __init__(
         self,
@@ -140,7 +145,12 @@ class SparseDMDPath(BaseEstimator):
 
     @restoring_threads
     def fit(
-        self, X: Snapshots, y: Any = None, *, runs: ArrayLike | None = None
+        self,
+        X: Snapshots,
+        y: Any = None,
+        *,
+        runs: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
     ) -> Self:
         """Decompose the snapshots and solve every γ.
 
@@ -156,6 +166,10 @@ class SparseDMDPath(BaseEstimator):
             A label for each row; consecutive rows with one label are one trajectory.
             A (run, time) row index says the same.
 
+        inputs : array-like of shape (n_samples, n_inputs) or (n_samples,), default=None
+            Known forces or controls. Row t acts on the step from t to t + 1, and
+            directly on row t. Labelled inputs are later matched by name.
+
         Returns
         -------
         self : object
@@ -163,21 +177,22 @@ class SparseDMDPath(BaseEstimator):
         """
         parameters = self.get_params()
         settings = Settings.checked(parameters)
-        decomposition = decompose_input(X, runs, settings)
+        decomposition = decompose_input(X, runs, inputs, settings)
         problem, objective = decomposition.problem, decomposition.problem.objective
         with decomposition.threads():
             path = trace_path(problem, settings, self.gammas)
             best = on_path(problem, path, pick_automatically(problem, path))
             warn_if_poor(decomposition, best, settings)
         warn_if_unconverged(path, settings)
-        spectrum = objective.spectrum
+        spectrum, (amplitudes, gains) = objective.spectrum, objective.per_mode(path.z)
         attributes = {
             "gammas_": path_gammas(problem, path, self.gammas),
             "n_modes_": path.counts,
             "losses_": path.losses,
             "eigs_": spectrum.per_mode(spectrum.eigs),
-            "amplitudes_": spectrum.per_mode(objective.amplitudes(path.z)),
-            "l1_amplitudes_": spectrum.per_mode(objective.amplitudes(path.l1)),
+            "amplitudes_": amplitudes,
+            "input_gains_": gains,
+            "l1_amplitudes_": objective.per_mode(path.l1)[0],
             "support_": spectrum.per_mode(path.support),
             "n_iter_": path.n_iter,
             "kkt_residual_": path.residuals,
@@ -245,7 +260,7 @@ class SparseDMDPath(BaseEstimator):
             gamma=gamma, n_modes=n_modes, max_loss=max_loss, refine=refine
         )
         settings = Settings.checked(parameters)
-        check_refinement(settings, Sampling(**self._sampling))
+        check_refinement(settings, Sampling(**self._sampling), bool(self._inputs))
         model, path = SparseDMD(**parameters), Path(**self._saved["path"])
         assign(model, fit_target(self._decomposition(path), settings, path, gammas))
         return model
@@ -276,10 +291,12 @@ class SparseDMDPath(BaseEstimator):
         compression = restore_compression(
             record, saved["coordinates"], saved["n_features"]
         )
+        inputs = self._inputs and self._inputs["values"]
+        compression = replace(compression, inputs=inputs)
         with threads_for(len(self.eigs_)):
             spectrum = Spectrum(**saved["spectrum"])
             problem = pose(
-                compression.trajectory, spectrum, saved["data_norm"], sampling
+                compression.trajectory, spectrum, saved["data_norm"], sampling, inputs
             )
         problem = replace(problem, noise=saved["noise"])
         _require_unchanged(_is_same_problem(problem, path, saved["data_norm"]))

@@ -13,6 +13,12 @@ from .._sparse.problem import Problem
 from .decomposition import Decomposition
 from .parameters import Settings
 
+_WITH_INPUTS = (
+    "DMD with control fits single steps, so noise, an offset or too few channels bias "
+    "its eigenvalues, and the simulation strays. Raise n_delays, or use AutoSparseDMD, "
+    "which fits the simulated response."
+)
+
 
 def warn_if_poor(
     decomposition: Decomposition, choice: Choice, settings: Settings
@@ -25,7 +31,9 @@ def warn_if_poor(
     poor = _is_poor(problem, choice.loss)
     if not choice.count or not (poor or _is_comb(problem, choice.count)):
         return
-    if poor:
+    if problem.objective.forcing is not None:
+        cause = _WITH_INPUTS if poor else None
+    elif poor:
         cause = _cause(decomposition, choice, settings)
     elif settings.has_no_target:
         cause = _disorder(decomposition, _evidence(problem))

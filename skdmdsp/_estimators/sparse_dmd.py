@@ -25,6 +25,9 @@ class SparseDMD(ModalEstimator):
     or dropped whole, and every method returns real values. Every loss is the
     percentage 100 ‖X[:-1] − reconstruction‖ / ‖X[:-1]‖.
 
+    With `inputs` u, the modes are those of DMD with control, the reconstruction is the
+    simulated response, and a mode's penalty is γ (|α|² + Σₜ |b · u(t)|²)^½.
+
     Parameters
     ----------
     gamma : float or "auto", default="auto"
@@ -101,6 +104,12 @@ class SparseDMD(ModalEstimator):
     modes_ : array of shape (n_modes_, *field_shape)
         Their complex modes, each of unit norm, with NaN at missing features. After a
         fit on a Dask array this is one too.
+
+    input_gains_ : ndarray of shape (n_modes_, n_inputs)
+        The complex b in c(t + 1) = μ c(t) + b · u(t), for each mode's coefficient c.
+
+    feedthrough_ : array of shape (n_inputs, *field_shape)
+        D, by which each input acts directly on its own row.
 
     frequencies_ : ndarray of shape (n_modes_,)
         Im log μ / (2π dt).
@@ -210,7 +219,12 @@ class SparseDMD(ModalEstimator):
 
     @restoring_threads
     def fit(
-        self, X: Snapshots, y: Any = None, *, runs: ArrayLike | None = None
+        self,
+        X: Snapshots,
+        y: Any = None,
+        *,
+        runs: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
     ) -> Self:
         """Decompose the snapshots and choose the modes.
 
@@ -228,11 +242,15 @@ class SparseDMD(ModalEstimator):
             A label for each row; consecutive rows with one label are one trajectory.
             A (run, time) row index says the same.
 
+        inputs : array-like of shape (n_samples, n_inputs) or (n_samples,), default=None
+            Known forces or controls. Row t acts on the step from t to t + 1, and
+            directly on row t. Labelled inputs are later matched by name.
+
         Returns
         -------
         self : object
             The fitted estimator.
         """
         settings = Settings.checked(self.get_params())
-        assign(self, fit_target(decompose_input(X, runs, settings), settings))
+        assign(self, fit_target(decompose_input(X, runs, inputs, settings), settings))
         return self

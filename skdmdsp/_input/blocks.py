@@ -9,7 +9,7 @@ import numpy as np
 
 from .._linalg import LARGE, Array, norm, triangular_factor
 from .._runtime import progress
-from .files import Rows
+from .files import Difference, Rows
 from .record import (
     BLOCK_SIZE,
     Record,
@@ -144,6 +144,10 @@ class BlockRecord(Record):
     def tail(self, start: int) -> "BlockRecord":
         rows = Rows(self.data, np.arange(start, self.n_samples))
         return type(self)(rows, self.eps, self.verbose, self.scales)
+
+    def less(self, courses: Array, fields: Array) -> "BlockRecord":
+        rest = Difference(self.data, courses, np.asarray(fields))
+        return type(self)(rest, self.eps, self.verbose, self.scales)
 
     def first_non_finite(self, missing: Any = None) -> tuple[int, ...] | None:
         if missing is None:

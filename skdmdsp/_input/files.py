@@ -92,6 +92,29 @@ class Blanked:
         return block
 
 
+@dataclass(frozen=True)
+class Difference:
+    """An array less `courses` @ `fields`, which is formed block by block."""
+
+    source: Any
+    courses: Array
+    fields: Array
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("shape", "chunks"):
+            return getattr(self.source, name)
+        raise AttributeError(name)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Return the dtype of the difference."""
+        return np.result_type(self.source.dtype, self.fields.dtype)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        model = np.tensordot(self.courses[key[0]], self.fields[:, *key[1:]], axes=1)
+        return in_memory(self.source[key]) - model
+
+
 def in_memory(block: Any) -> Array:
     """Read a block. NumPy's own conversion of a Dask array would drop its mask."""
     lazy = is_instance(block, "dask.array", "Array")

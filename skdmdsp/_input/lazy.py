@@ -131,6 +131,11 @@ class DaskRecord(Record):
     def tail(self, start: int) -> "DaskRecord":
         return DaskRecord(self.data[start:], self.eps, self.verbose, self.scales)
 
+    def less(self, courses: Array, fields: MaybeLazy) -> "DaskRecord":
+        times = da.from_array(courses, chunks=(self.data.chunks[0], -1))
+        model = da.tensordot(times, _aligned(fields, self.data), axes=1)
+        return DaskRecord(self.data - model, self.eps, self.verbose, self.scales)
+
     def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:
         data = self._double(self.data)
         if missing is None:

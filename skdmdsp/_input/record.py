@@ -118,6 +118,10 @@ class Record(ABC):
         """Return the record from this row on."""
 
     @abstractmethod
+    def less(self, courses: Array, fields: MaybeLazy) -> "Record":
+        """Return the record less `courses` @ `fields`, without forming it."""
+
+    @abstractmethod
     def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:
         """Return the first position of NaN or infinity outside missing features."""
 

@@ -64,7 +64,9 @@ def in_kind(lazy: bool, *arrays: MaybeLazy) -> tuple[MaybeLazy, ...]:
     """Return arrays as Dask arrays if `lazy`, even those that were computed."""
     if not lazy:
         return arrays
-    return tuple(map(import_extra("dask.array", "dask").asarray, arrays))
+    convert = import_extra("dask.array", "dask").asarray
+    # Dask cannot choose chunks for a wide array without rows.
+    return tuple(convert(one, chunks="auto" if one.size else -1) for one in arrays)
 
 
 def frame_library(X: object) -> str | None:

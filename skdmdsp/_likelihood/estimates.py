@@ -37,6 +37,10 @@ class Estimate:
     shape: Array | None = None
     #: A driven mode's coefficient at each row, up to a factor.
     course: Array | None = None
+    #: If inputs excite the mode: its gains, and its first amplitude in each run unless
+    #: the course holds that. All three then have one factor.
+    gains: Array | None = None
+    starts: Array | None = None
 
     @property
     def driven(self) -> bool:

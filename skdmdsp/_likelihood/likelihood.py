@@ -25,7 +25,7 @@ from .weights import Weighted
 #: The time of a fit grows with the cube of this number of modes.
 MOST_MODES = 128
 #: A scan over frequency and growth rate amounts to so many independent tries a bin.
-_TRIES_PER_BIN = 16
+TRIES_PER_BIN = 16
 #: A mode grows by at most e to this over the record, unless it was proposed so.
 _MOST_GROWTH = 12.0
 #: A mode that keeps less than e to this from one step to the next is one odd snapshot.
@@ -72,7 +72,7 @@ class Rules:
     def chance(self) -> float:
         """Return the chance of a false alarm that one try may have."""
         n_bins = self.top * self.series.span / np.pi / (1 + self.series.real)
-        return self.false_alarm / (_TRIES_PER_BIN * max(n_bins, 1))
+        return self.false_alarm / (TRIES_PER_BIN * max(n_bins, 1))
 
     @property
     def threshold(self) -> float:
@@ -91,7 +91,7 @@ class Rules:
     def quantile(self, shape: Array | float, sought: bool = True) -> Array:
         """Return the gain that noise with this gamma law exceeds by a false alarm."""
         return special.gammainccinv(
-            shape, self.chance if sought else self.false_alarm / _TRIES_PER_BIN
+            shape, self.chance if sought else self.false_alarm / TRIES_PER_BIN
         )
 
     def term(self, log: complex) -> Term:

@@ -50,13 +50,13 @@ def find_in_short_runs(
             left, sizes, right = svd(windows(summary.values * scales, length)[starts])
     if not (rank := min(rank, (length - 1) * width)):
         return []
-    eigs, shapes = _shift_invariant(right[:rank], width)
+    eigs, shapes = shift_invariant(right[:rank], width)
     runs = np.unique(sampling.runs(starts), return_inverse=True)[1]
     n_groups, moves = min(runs.max() + 1, _N_GROUPS), []
     for group in range(n_groups):
         rest = left[runs % n_groups != group] * sizes
         frame = np.linalg.eigh(rest.conj().T @ rest)[1][:, ::-1][:, :rank]
-        others = _shift_invariant(frame.conj().T @ right, width)[0]
+        others = shift_invariant(frame.conj().T @ right, width)[0]
         nearest = others[np.abs(eigs[:, None] - others).argmin(axis=1)]
         moves.append(log_eigs(nearest * eigs.conj()) - 2 * log_eigs(eigs).real)
     errors = np.sqrt(n_groups - 1) * np.std(np.array(moves).view(float), axis=0).view(
@@ -83,7 +83,7 @@ def _n_supported(values: Array, starts: Array, length: int, false_alarm: float) 
     return int(np.cumprod(chances < false_alarm).sum())
 
 
-def _shift_invariant(span: Array, width: int) -> tuple[Array, Array]:
+def shift_invariant(span: Array, width: int) -> tuple[Array, Array]:
     """Return μ and φ of the vectors [φ, μφ, …] that lie nearest the rows of `span`."""
     shift = span[:, width:] @ np.linalg.pinv(span[:, :-width])
     eigs, vectors = np.linalg.eig(shift.T)

@@ -22,7 +22,7 @@ _ROWS_EACH = 10
 _DEEPEST = 1e-4
 #: No more columns count as independent, or the test would be sharper than a real
 #: spectrum is smooth.
-_MOST_COLUMNS = 64
+MOST_COLUMNS = 64
 #: The bins over which the independent columns are counted.
 _WINDOW = 33
 #: The padding is bridged with at most so many lags, fitted to so many windows.
@@ -149,7 +149,7 @@ def _decorrelator(series: Series, residual: Array) -> tuple[Array, int, int]:
     levels = np.linalg.eigvalsh(covariance)[::-1]
     rank = int(np.count_nonzero(levels > 1e-12 * levels[0]))
     n_learnt = max(min(rank - 1, n_rows // _ROWS_EACH), 0)
-    rank = int(np.clip(rank, 1, _MOST_COLUMNS))
+    rank = int(np.clip(rank, 1, MOST_COLUMNS))
     aspect = np.sqrt((n_learnt + 1) / (n_rows + 1))
     cap = max(
         ((1 + aspect) / (1 - aspect)) ** 2 * levels[n_learnt], _DEEPEST * levels[0]

@@ -1,6 +1,7 @@
 """Build a model from the search's result: its modes in the user's features."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .._likelihood.estimates import Estimate
 from .._likelihood.study import Result
 from .._linalg import TINY, Array, norm, triangular_factor, unit_rows
 from .amplitudes import course, fit_amplitudes, run_energies
+from .control import forced_coordinates
 from .dynamics import Dynamics
 from .modes import Modes, observe
 from .scoring import percentage
@@ -36,6 +38,15 @@ class Trajectory:
     starts: Array
     #: The coordinates of the driven modes.
     stored: Array
+    #: The inputs, which may have no columns, and each mode's gains.
+    inputs: Array
+    gains: Array
+
+    @cached_property
+    def forced(self) -> Array:
+        """Return the coordinates of the response to the inputs."""
+        edges = self.sampling.edges
+        return forced_coordinates(self.dynamics, self.gains, self.inputs, edges)
 
     @property
     def courses(self) -> Courses:
@@ -45,9 +56,22 @@ class Trajectory:
         def rows(span: slice) -> Array:
             coordinates = steady[span]
             coordinates[:, self.driven] = self.stored[span]
-            return coordinates
+            return coordinates + self.forced[span] if self.gains.size else coordinates
 
         return Courses(rows, self.sampling.n_samples)
+
+    @property
+    def design(self) -> Courses:
+        """Return the coordinates and then the inputs, whose fields are D."""
+        courses = self.courses
+        if not self.inputs.size:
+            return courses
+        return Courses(lambda at: np.c_[courses[at], self.inputs[at]], len(courses))
+
+    @property
+    def free(self) -> "Trajectory":
+        """Return the trajectory without the inputs."""
+        return replace(self, inputs=self.inputs[:, :0], gains=self.gains[:, :0])
 
     @property
     def firsts(self) -> Array:
@@ -71,6 +95,8 @@ class Trajectory:
             self.driven[order],
             (self.starts * factors)[:, order],
             stored,
+            self.inputs,
+            (self.gains * factors[:, None])[order],
         )
 
 
@@ -81,7 +107,8 @@ class Assembled:
     trajectory: Trajectory
     #: The standard errors of the two parts of log μ.
     errors: Array
-    #: The fields of the record, and those of its twin or else the same again.
+    #: The fields of the record, and those of its twin or else the same again. The
+    #: modes come first, and then the feedthrough of each input.
     regression: Regression
     stand_in: Regression
     factor: Array
@@ -92,26 +119,27 @@ class Assembled:
 
 
 def assemble(
-    summary: Summary, sampling: Sampling, result: Result, budget: int | None
+    summary: Summary,
+    sampling: Sampling,
+    result: Result,
+    budget: int | None,
+    inputs: Array,
 ) -> Assembled:
     """Fit the fields of the modes that were found, or of the best `budget` of them."""
     stand_in, found = summary.twin or summary.record, result.modes
-    trajectory, own = _regressed(summary, sampling, found, result.columns)
+    regressed = partial(_regressed, summary, sampling, result.columns, inputs)
+    trajectory, own = regressed(found)
     if _needs_the_mean(stand_in, result, own):
         found = [*found, Estimate(0j, 1, 0j, np.nanmean(result.columns, axis=0))]
-        trajectory, own = _regressed(summary, sampling, found, result.columns)
-    if budget is not None and len(trajectory.driven) > budget:
-        found = _within_budget(
-            found, trajectory.courses, factor_of(own.fields, stand_in), budget
-        )
-        trajectory, own = _regressed(summary, sampling, found, result.columns)
-    dynamics, factor, used = (
-        trajectory.dynamics,
-        factor_of(own.fields, stand_in),
-        sampling.followed(),
-    )
+        trajectory, own = regressed(found)
+    if budget is not None and (n_modes := len(trajectory.driven)) > budget:
+        factor = factor_of(own.fields[:n_modes], stand_in)
+        found = _within_budget(found, trajectory.courses, factor, budget)
+        trajectory, own = regressed(found)
+    dynamics, used = trajectory.dynamics, sampling.followed()
+    factor = factor_of(own.fields[: len(dynamics.eigs)], stand_in)
     norms = unit_rows(dynamics.mode_weights() @ factor)[1]
-    error, size = stand_in.misfit(trajectory.courses, used, own.fields, own.missing)
+    error, size = stand_in.misfit(trajectory.design, used, own.fields, own.missing)
     unit = trajectory.taken(np.arange(len(norms)), norms)
     scale = size or norms.max(initial=1.0)
     contributions = 100 * np.sqrt(
@@ -121,8 +149,10 @@ def assemble(
     energies = run_energies(dynamics, unit.courses, sampling, np.ones_like(used), scale)
 
     def normalised(regression: Regression) -> Regression:
-        divisors = norms[order].reshape(-1, *[1] * (regression.fields.ndim - 1))
-        return replace(regression, fields=regression.fields[order] / divisors)
+        rows = np.r_[order, len(order) : len(regression.fields)]
+        divisors = np.r_[norms[order], np.ones(inputs.shape[1])]
+        divisors = divisors.reshape(-1, *[1] * (regression.fields.ndim - 1))
+        return replace(regression, fields=regression.fields[rows] / divisors)
 
     own = normalised(own)
     return Assembled(
@@ -130,12 +160,28 @@ def assemble(
         np.repeat([mode.error for mode in found], [mode.size for mode in found]).astype(
             complex
         )[order],
-        normalised(summary.record.regress(trajectory.courses)) if summary.twin else own,
+        normalised(summary.record.regress(trajectory.design)) if summary.twin else own,
         own,
         (factor / norms[:, None])[order],
         contributions[order],
         scale * np.sqrt(energies / sampling.lengths[:, None])[:, order],
         percentage(error, size),
+    )
+
+
+def without_inputs(summary: Summary, model: Assembled) -> tuple[Summary, Assembled]:
+    """Return the record and the model less the response to the inputs."""
+    trajectory, n_modes = model.trajectory, len(model.errors)
+    if not trajectory.inputs.size:
+        return summary, model
+    courses = np.hstack([trajectory.forced, trajectory.inputs])
+    record = summary.record.less(courses, model.regression.fields)
+    twin = summary.twin and summary.twin.less(courses, model.stand_in.fields)
+    return replace(summary, record=record, twin=twin), replace(
+        model,
+        trajectory=trajectory.free,
+        regression=replace(model.regression, fields=model.regression.fields[:n_modes]),
+        stand_in=replace(model.stand_in, fields=model.stand_in.fields[:n_modes]),
     )
 
 
@@ -156,7 +202,11 @@ def with_courses(result: Result, dynamics: Dynamics, coordinates: Array) -> Resu
 
 
 def _regressed(
-    summary: Summary, sampling: Sampling, found: list[Estimate], columns: Array
+    summary: Summary,
+    sampling: Sampling,
+    columns: Array,
+    inputs: Array,
+    found: list[Estimate],
 ) -> tuple[Trajectory, Regression]:
     """Return the trajectory of these modes, and its fields in the twin or record."""
     real = summary.record.dtype.kind != "c"
@@ -174,12 +224,22 @@ def _regressed(
     ).T
     growth = np.maximum(dynamics.logs.real, 0) * sampling.steps().max()
     starts = np.tile(np.exp(-growth) * ~driven + 0j, (len(sampling.spans), 1))
-    if sampling.starts is not None and not driven.all():
-        starts[:, ~driven] *= _run_amplitudes(
-            [mode for mode in found if not mode.driven], columns, sampling
-        )
-    trajectory = Trajectory(dynamics, sampling, driven, starts, stored)
-    regression = (summary.twin or summary.record).regress(trajectory.courses)
+    gains = np.zeros((len(driven), inputs.shape[1]), complex)
+    free, firsts = ~driven, np.cumsum([0, *(mode.size for mode in found)])
+    for mode, first in zip(found, firsts, strict=False):
+        rows = slice(first, first + mode.size)
+        if mode.gains is not None:
+            gains[rows], free[rows] = (
+                [mode.gains, mode.gains.conj()][: mode.size],
+                False,
+            )
+        if mode.starts is not None:
+            starts.T[rows] = [mode.starts, mode.starts.conj()][: mode.size]
+    if sampling.starts is not None and free.any():
+        shared = [mode for mode in found if mode.shape is not None]
+        starts[:, free] *= _run_amplitudes(shared, columns, sampling)
+    trajectory = Trajectory(dynamics, sampling, driven, starts, stored, inputs, gains)
+    regression = (summary.twin or summary.record).regress(trajectory.design)
     regression = Regression(*computed(*vars(regression).values()))
     if isinstance(summary.record, GappyRecord):
         regression = _with_honest_scatter(regression, summary.record.counts[1])

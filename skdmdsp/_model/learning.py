@@ -7,11 +7,12 @@ import numpy as np
 
 from .._input.gaps import Observed
 from .._input.sampling import Sampling
+from .._likelihood.autoregression import autoregression
 from .._linalg import TINY, Array, norm
 from .dynamics import Dynamics
 from .filtering import StateSpace, Track, track
 from .forecasting import Forecaster, Origins
-from .memory import autoregression, filled, slow_and_white
+from .memory import filled, slow_and_white
 
 #: The filter takes the noise for at least this share of the variance of the modes,
 #: which keeps it well-posed on exact data.
@@ -24,6 +25,8 @@ _BURST, _SURE = 2.5, 100.0
 _FEW_CYCLES = 2
 #: A coordinate that is not known may have this many times the variance that it had.
 _UNKNOWN = 100
+#: The longest autoregression of the innovations.
+_MOST_LAGS = 400
 #: The back-test starts from so many rows in the last half of the record, and reaches
 #: at most so many steps ahead.
 _N_ORIGINS, _MOST_STEPS = 48, 256
@@ -52,12 +55,17 @@ class Training:
     #: The rows and the duration of the whole record.
     n_rows: int
     duration: float
+    #: The root mean square of each coordinate's response to inputs, which the rows and
+    #: the coordinates are without.
+    forced: Array
 
     @cached_property
     def scale(self) -> float:
         """Return the size of a row, which is the filter's unit."""
         rows = self.observed.projections
-        return max(norm(rows) / np.sqrt(len(rows)), self.scatter, TINY)
+        return max(
+            norm(rows) / np.sqrt(len(rows)), self.scatter, norm(self.forced), TINY
+        )
 
     @cached_property
     def squares(self) -> Array:
@@ -146,6 +154,7 @@ def _tamed(training: Training) -> Training:
     """
     logs, duration = training.dynamics.logs, training.duration
     doubtful = training.coloured & (np.abs(logs) < _SURE * np.abs(training.errors))
+    doubtful &= training.forced == 0
     swells = doubtful & (logs.real * duration > _BURST)
     slow = (np.abs(logs.imag) * duration < 2 * np.pi * _FEW_CYCLES) & ~training.driven
     slow &= swells | (doubtful & (logs.imag != 0) & (logs.real * duration > -_BURST))
@@ -183,9 +192,8 @@ def _forecaster(
 ) -> Forecaster:
     """Return the filter in this noise, with what is established of the modes."""
     dynamics, scale, squares = training.dynamics, training.scale, training.squares
-    floor = (
-        max(_LEAST_NOISE * squares.sum(), 1e-30) + 1e-9 * (white + slow).trace().real
-    )
+    total = squares.sum() + norm(training.forced / scale) ** 2
+    floor = max(_LEAST_NOISE * total, 1e-30) + 1e-9 * (white + slow).trace().real
     forcing = (
         squares * training.driven * -np.expm1(2 * np.minimum(dynamics.logs.real, 0))
     )
@@ -296,11 +304,10 @@ def _with_memory(
     n_rows = len(longest.states)
     if n_rows < 4:
         return forecaster
-    early = replace(
-        forecaster, lags=autoregression(longest.innovations[1 : n_rows // 2])
-    )
-    lags = autoregression(np.vstack([run.innovations[1:] for run in runs]))
-    return replace(forecaster, lags=lags, excess=_back_test(early, longest, observed))
+    early = autoregression(longest.innovations[1 : n_rows // 2], _MOST_LAGS)
+    excess = _back_test(replace(forecaster, lags=early), longest, observed)
+    lags = autoregression(np.vstack([run.innovations[1:] for run in runs]), _MOST_LAGS)
+    return replace(forecaster, lags=lags, excess=excess)
 
 
 def _back_test(forecaster: Forecaster, run: Track, observed: Observed) -> Array:
@@ -332,7 +339,7 @@ def _prior(training: Training) -> tuple[Array, Array]:
     """Return what is known of the coordinates at the start of another record.
 
     The mean is as it was. Any other exponential, and a level that moves, may be ten
-    times as large as it was.
+    times as large as it was, and so may what earlier inputs have left.
     """
     dynamics, firsts = training.dynamics, training.firsts / training.scale
     mean = (dynamics.logs == 0) & ~training.driven
@@ -344,4 +351,5 @@ def _prior(training: Training) -> tuple[Array, Array]:
     variances = np.where(
         mean, firsts.var(axis=0), np.where(ringing, squares, _UNKNOWN * peaks)
     )
+    variances += _UNKNOWN * training.paired((training.forced / training.scale) ** 2)
     return firsts.mean(axis=0) * (dynamics.logs == 0), variances

@@ -15,10 +15,6 @@ _MEMORIES = 1 - np.geomspace(0.8, 1e-4, 20)
 _SHARES = np.r_[np.geomspace(1e-3, 0.5, 9), 0.75, 0.95, 0.999]
 #: The weight of "no slow part", among those candidates.
 _WHITE_ODDS = 200.0
-#: The longest autoregression, in rows and as a share of the record.
-_MOST_LAGS, _LAG_SHARE = 400, 1 / 4
-#: An order counts by exp(−AICc / this), which is flatter than Akaike's weights.
-_TEMPER = 6.0
 
 
 def filled(observed: Observed) -> Array:
@@ -62,46 +58,6 @@ def slow_and_white(rows: Array, n_taken: int) -> tuple[Array, Array, Array]:
         slow.sum(axis=0) / (1 - memory**2),
         (weights * sizes * (1 - shares)).sum(axis=0),
     )
-
-
-def autoregression(innovations: Array) -> Array:
-    """Return a of each column, as (n_lags, n_columns), averaged over the orders.
-
-    So no one choice of the order has to be right.
-    """
-    n_rows, n_columns = innovations.shape
-    most = min(_MOST_LAGS, int(_LAG_SHARE * n_rows))
-    spectrum = (
-        np.abs(fft.fft(innovations, fft.next_fast_len(n_rows + most), axis=0)) ** 2
-    )
-    moments = fft.ifft(spectrum, axis=0)[: most + 1]
-    moments = moments.real if np.isrealobj(innovations) else moments
-    lags, total = np.zeros((2, most, n_columns), moments.dtype)
-    variance = moments[0].real + TINY
-    best, weights = n_rows * np.log(variance), np.ones(n_columns)
-    for order in range(most):  # The recursion of Levinson and Durbin.
-        partial = (
-            moments[order + 1] - (lags[:order] * moments[order:0:-1]).sum(axis=0)
-        ) / variance
-        lags[:order], lags[order] = (
-            lags[:order] - partial * lags[:order][::-1].conj(),
-            partial,
-        )
-        variance = variance * np.maximum(1 - np.abs(partial) ** 2, 1e-12)
-        criterion = n_rows * (
-            np.log(variance) + 2 * (order + 1) / max(n_rows - order - 3, 1)
-        )
-        lowest = np.minimum(best, criterion)
-        old, new = (
-            np.exp((lowest - best) / _TEMPER),
-            np.exp((lowest - criterion) / _TEMPER),
-        )
-        total, weights, best = total * old + lags * new, weights * old + new, lowest
-    total /= weights
-    return total[
-        : np.flatnonzero(np.abs(total).max(axis=1, initial=0) > 1e-3).max(initial=-1)
-        + 1
-    ]
 
 
 def expected_innovations(lags: Array, histories: Array, n_steps: int) -> Array:

@@ -92,8 +92,10 @@ class Model:
         runs: ArrayLike | None = None,
         times: ArrayLike | None = None,
         ordered: bool = True,
+        inputs: ArrayLike | None = None,
     ) -> Batch:
         """Check new snapshots against the fit, and their stamps if order matters."""
+        _refuse("inputs", inputs)
         X, modes = matched(X, self.labels), self.modes
         record = as_record(X, lazy=is_lazy(modes.basis))
         if len(record.field_shape) == len(self.field_shape) == 1:
@@ -119,6 +121,16 @@ class Model:
             )
         return Batch(record.with_scales(modes.scales), sampling, labels)
 
+    @property
+    def free(self) -> "Model":
+        """Return the model of what the inputs leave."""
+        return self
+
+    def given(self, future_inputs: ArrayLike | None, n_rows: int) -> "Model":
+        """Return the model that forecasts so many rows under these inputs."""
+        _refuse("future_inputs", future_inputs)
+        return self
+
     def transform(self, batch: Batch) -> Array:
         """Return the coordinates of each snapshot on the modes."""
         (projections,) = computed(project(self.modes, batch.record))
@@ -139,6 +151,14 @@ class Model:
     def course(self, steps: Array, run: int = 0) -> Array:
         """Return the coordinates of a run's trajectory, `steps` after its start."""
         return self.modes.dynamics.evolve(np.atleast_2d(self.amplitudes)[run], steps)
+
+    def fitted(
+        self, steps: dict[int, Array], place: Place = None, mask: Array | None = None
+    ) -> MaybeLazy:
+        """Return the snapshots at these steps of some runs, of the modes in `mask`."""
+        state = np.vstack([self.course(part, run) for run, part in steps.items()])
+        state = state if mask is None else np.where(mask, state, 0)
+        return expand(self.modes.at(place), state)
 
     def future(
         self, n_steps: int, batch: Batch | None = None, place: Place = None
@@ -197,10 +217,9 @@ class Model:
             rows = [steps[0].astype(int) if stamped else np.atleast_1d(t) * 1.0] * len(
                 steps
             )
-        state = np.vstack([self.course(part, run) for run, part in enumerate(steps)])
-        if chosen is not None:
-            state = np.where(self._whole_groups(chosen), state, 0)
-        return label_snapshots(expand(self.modes, state), self.labels, rows, stamped)
+        mask = None if chosen is None else self._whole_groups(chosen)
+        snapshots = self.fitted(dict(enumerate(steps)), None, mask)
+        return label_snapshots(snapshots, self.labels, rows, stamped)
 
     def forecast(self, n_steps: int, batch: Batch | None) -> Snapshots:
         """Return the labelled snapshots after each run of the record, or of `batch`."""
@@ -242,6 +261,14 @@ class Model:
                 f"that length; got {chosen!r:.80}."
             ) from None
         return mask | mask[self.modes.dynamics.partners]
+
+
+def _refuse(name: str, inputs: ArrayLike | None) -> None:
+    if inputs is not None:
+        raise ValueError(
+            f"The model was fitted without inputs, so it cannot use {name}. Leave them "
+            "out, or fit with fit(X, inputs=...)."
+        )
 
 
 def _to_steps(t: ArrayLike, origin: float, dt: float) -> Array:

@@ -12,8 +12,8 @@ from .._input.regression import Courses
 from .._input.sampling import Sampling
 from .._input.validation import computed
 from .._likelihood.study import Result
-from .._linalg import TINY, Array, MaybeLazy, norm, svd
-from .assembly import Assembled, factor_of
+from .._linalg import TINY, Array, MaybeLazy, norm, svd, unit_rows
+from .assembly import Assembled, factor_of, without_inputs
 from .filtered import FilterState, outside_frame
 from .learning import Training, learn
 from .memory import filled
@@ -38,13 +38,18 @@ class Filter:
 
 
 def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
-    """Return the filter of these modes."""
+    """Return the filter of these modes, which follows what the inputs leave."""
+    forced = np.zeros(len(model.errors))
+    if model.trajectory.gains.size:
+        forced = unit_rows(model.trajectory.forced.T)[1] / np.sqrt(len(result.columns))
+        forced *= model.trajectory.gains.any(axis=1)
+    summary, model = without_inputs(summary, model)
     trajectory, record = model.trajectory, summary.record
     first = _latest(trajectory.sampling)[1]
     own, components, memory = _components(
         summary, result, trajectory.courses[first:], first
     )
-    training = _training(summary, model, own, result.coloured)
+    training = _training(summary, model, own, result.coloured, forced)
     learnt, leftovers = learn(training), components[:0]
     if memory:
         basis = np.concatenate([model.regression.fields, components])
@@ -80,7 +85,7 @@ def _plain(value: Any) -> dict[str, Any]:
 
 
 def _training(
-    summary: Summary, model: Assembled, components: Array, coloured: bool
+    summary: Summary, model: Assembled, components: Array, coloured: bool, forced: Array
 ) -> Training:
     """See the latest rows in an orthonormal frame of the modes and these components."""
     trajectory, regression = model.trajectory, model.stand_in
@@ -114,6 +119,7 @@ def _training(
         coloured=coloured,
         n_rows=record.n_samples,
         duration=float(trajectory.sampling.steps().max() + 1),
+        forced=forced * unit_rows(span)[1],
     )
 
 

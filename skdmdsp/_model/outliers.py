@@ -1,5 +1,7 @@
 """Find single values that lie far outside the noise of a fitted model."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -67,11 +69,10 @@ def _merged(found: Array, features: Array, n_features: float) -> Array:
 def _far_values(values: Array, model: Assembled) -> tuple[Array, Array]:
     """Mask the outliers in columns, and return what the exponentials leave of those."""
     trajectory = model.trajectory
-    # The course of a driven mode would follow an outlier.
-    steady = trajectory.taken(
-        np.flatnonzero(~trajectory.driven), np.ones(len(trajectory.driven))
-    )
-    courses, seen = steady.courses, ~np.isnan(values)
+    # The random course of a driven mode would follow an outlier.
+    kept = np.flatnonzero(~trajectory.driven | trajectory.gains.any(axis=1))
+    steady = trajectory.taken(kept, np.ones(len(trajectory.driven)))
+    courses, seen = replace(steady, stored=0 * steady.stored).design, ~np.isnan(values)
     fields = BlockRecord(values).regress(courses).fields
     residual = values - np.vstack([courses[rows] @ fields for rows in courses.blocks()])
     residual /= (peak := np.nanmax(np.abs(values)) + TINY)

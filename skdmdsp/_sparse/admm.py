@@ -127,15 +127,16 @@ class _Iterates:
 
     def __init__(self, objective: Objective, thresholds: Array, rho: float) -> None:
         values, vectors = objective.eigh
-        self.values = values[..., None]
-        self.vectors = np.concatenate([vectors[..., ::2, :], vectors[..., 1::2, :]], -2)
-        self.linear = vectors.swapaxes(-1, -2) @ objective.linear.view(float)[..., None]
+        self.shape, self.values = objective.linear.shape, values[..., None]
+        places = np.arange(values.shape[-1]).reshape(-1, self.shape[-1], 2)
+        self.vectors = vectors.take(places.swapaxes(1, 2).ravel(), -2)
+        linear = objective.linear.view(float)
+        linear = linear.ravel() if objective.forcing else linear
+        self.linear = vectors.swapaxes(-1, -2) @ linear[..., None]
         self.thresholds = np.ascontiguousarray(thresholds.T)
         #: Half the paper's ρ, in the scaled unknowns.
         self.rho = np.full(len(thresholds), rho)
-        self.point = np.zeros(
-            (2 * self.linear.size // values.shape[-1], *self.thresholds.shape)
-        )
+        self.point = np.zeros((linear.size // self.shape[-1], *self.thresholds.shape))
         self.share = np.ones(self.thresholds.shape)
 
     def advance(self, n_steps: int) -> Array:
@@ -167,7 +168,7 @@ class _Iterates:
         self.share = _share(self.point, self._kappa())
         planes = sparse.reshape(-1, 2, *share.shape).transpose(3, 0, 2, 1)
         z = np.ascontiguousarray(planes).view(complex)
-        return z.reshape(len(z), *self.linear.shape[:-2], -1)
+        return z.reshape(len(z), *self.shape)
 
     def start_between(self, other: "_Iterates", positions: Array) -> None:
         """Start from the columns of `other`, interpolated at fractional positions."""

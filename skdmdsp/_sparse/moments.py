@@ -8,10 +8,9 @@ from .._dmd.spectrum import Spectrum, log_peaks, time_courses
 from .._input.record import Record
 from .._input.sampling import Sampling
 from .._linalg import EPS, Array, norm
+from .forced import residual_energy
 from .objective import Objective
-
-#: A mode that grows by more than exp(this) has an amplitude that underflows.
-_LOG_RANGE = 680.0
+from .quadratic import LOG_RANGE, as_parts, phases_of, real_form
 
 
 def build_objective(
@@ -38,29 +37,22 @@ def build_objective(
     longest = products[max(products)].diagonal()
     norms = np.sqrt(longest.reshape(2, -1).sum(axis=0))
     log_norms = np.log(norms) + log_peaks(spectrum.eigs, n_times)
-    usable = log_norms < _LOG_RANGE + min(np.log(data_norm), 0.0)
+    usable = log_norms < LOG_RANGE + min(np.log(data_norm), 0.0)
     usable &= spectrum.modes.any(axis=1)
     norms = np.where(usable, norms, np.inf)
     root_sizes = np.sqrt(spectrum.sizes)
 
     if spectrum.real:
         linear = np.where(spectrum.sizes == 1, linear.real, linear)
-    if runs is None:
-        phases, linear = _phases(linear), np.abs(linear).astype(complex)
-    else:
-        phases = _phases(
-            np.take_along_axis(linear, np.abs(linear).argmax(0)[None], 0)[0]
-        )
-        linear = linear * phases.conj()
+    phases = phases_of(np.atleast_2d(linear))
+    linear = np.abs(linear).astype(complex) if runs is None else linear * phases.conj()
     spectrum = replace(spectrum, modes=spectrum.modes * phases[:, None])
     terms = spectrum.modes * (root_sizes / norms)[:, None]
-    parts = np.vstack([terms.real, terms.imag]) if spectrum.real else terms
-    overlaps = parts @ parts.T if spectrum.real else parts.conj() @ parts.T
-    # The imaginary part of a real mode's amplitude and an unusable group are no
-    # unknowns: with a unit row in H and nothing in b they stay at zero.
+    # The imaginary part of a real mode's amplitude and an unusable group are idle.
     idle = np.column_stack([~usable, ~usable | (spectrum.real & (spectrum.sizes == 1))])
     forms = {
-        n: _real_form(overlaps, part, idle.ravel()) for n, part in products.items()
+        n: real_form(terms, spectrum.real, part, idle.ravel())
+        for n, part in products.items()
     }
     quadratic = forms[n_times]
     if runs is not None and len(forms) > 1:
@@ -88,7 +80,7 @@ def _sums(
     def moments(rows: Array, start: int) -> Array:
         rows = rows / scale
         courses = time_courses(eigs, start, start + len(rows), n_times)
-        parts = np.vstack([courses.real, courses.imag])
+        parts = as_parts(courses)
         sums = parts @ rows
         linear = ((sums[:n_groups] - 1j * sums[n_groups:]) * conjugates).sum(axis=1)
         small = np.concatenate([[np.vdot(rows, rows)], linear, rows.sum(axis=0)])
@@ -119,36 +111,12 @@ def _sums_by_run(
 
     totals = trajectory.sum_rows(moments, trajectory.n_features + 4 * len(courses))
     energy, linear, total = np.split(totals, [1, 1 + shape[0] * shape[1]])
-    parts, products, done = np.vstack([courses.real, courses.imag]), {}, 0
+    parts, products, done = as_parts(courses), {}, 0
     running = np.zeros((len(parts), len(parts)))
     for length in np.unique(runs.lengths - 1).tolist():
         running = running + parts[:, done:length] @ parts[:, done:length].T
         products[length], done = running, length
     return energy[0].real, linear.reshape(shape), total, products
-
-
-def _real_form(overlaps: Array, products: Array, idle: Array) -> Array:
-    """Return H from the inner products of the modes, and those of the time courses.
-
-    For complex data it is the real matrix of z*Pz. For real data the overlaps are those
-    of [Re Φ; Im Φ], and a term is Re(z v φ) = Re z Re(v φ) − Im z Im(v φ).
-    """
-    order = len(products) // 2
-    (rr, ri), (ir, ii) = products.reshape(2, order, 2, order).swapaxes(1, 2)
-    form = np.empty((2 * order, 2 * order))
-    if np.iscomplexobj(overlaps):
-        whole = overlaps * (rr + ii + 1j * (ri - ir))
-        form[::2, ::2] = form[1::2, 1::2] = whole.real
-        form[1::2, ::2] = whole.imag
-    else:
-        (aa, ab), (ba, bb) = overlaps.reshape(2, order, 2, order).swapaxes(1, 2)
-        form[::2, ::2] = rr * aa - ri * ab - ir * ba + ii * bb
-        form[1::2, 1::2] = rr * bb + ri * ba + ir * ab + ii * aa
-        form[1::2, ::2] = ri * bb + ii * ab - rr * ba - ir * aa
-    form[::2, 1::2] = form[1::2, ::2].T
-    form[idle] = form[:, idle] = 0.0
-    form[idle, idle] = 1.0
-    return form
 
 
 def losses(objective: Objective, trajectory: Record, z: Array) -> Array:
@@ -159,6 +127,8 @@ def losses(objective: Objective, trajectory: Record, z: Array) -> Array:
     x = z.view(float)
     terms = (objective.times(x) - 2 * objective.linear.view(float)) * x
     values, x = 1 + terms.reshape(len(z), -1).sum(axis=1), x.reshape(len(z), -1)
+    if objective.forcing is not None:
+        values -= norm(objective.forcing.direct) ** 2
     cancelled = values < 1e-8 * (1 + (x * x).sum(axis=1))
     if cancelled.any():
         values[cancelled] = _residual_energies(objective, trajectory, z[cancelled])
@@ -166,6 +136,8 @@ def losses(objective: Objective, trajectory: Record, z: Array) -> Array:
 
 
 def _residual_energies(objective: Objective, trajectory: Record, z: Array) -> Array:
+    if objective.forcing is not None:
+        return np.array([residual_energy(objective, trajectory, row) for row in z])
     used = np.flatnonzero(objective.magnitudes(z).any(axis=0))
     spectrum = objective.spectrum.take(used)
     factors = z[..., used] * np.sqrt(spectrum.sizes) / objective.course_norms[used]
@@ -200,8 +172,3 @@ def _residual_energies(objective: Objective, trajectory: Record, z: Array) -> Ar
 
     function = energies if runs is None else energies_of_runs
     return trajectory.sum_rows(function, trajectory.n_features + 4 * len(used))
-
-
-def _phases(values: Array) -> Array:
-    size = np.abs(values)
-    return np.where(size > 1e-200, values / np.maximum(size, 1e-200), 1.0)

@@ -68,7 +68,7 @@ def _newton_step(
     size = np.maximum(objective.magnitudes(point), 1.0)
     # Outside the unit disc the Huber function is flat along the radius.
     radial = np.where(size > 1, point / size, 0)
-    solve = _solve if objective.runs is None else _solve_runs
+    solve = _solve if objective.runs is None or objective.forcing else _solve_runs
     x = solve(objective, thresholds / (widths * size), radial, -gradient.view(float))
     direction, curvature = (
         x.view(complex),
@@ -89,13 +89,12 @@ def _newton_step(
 
 def _solve(objective: Objective, bends: Array, radial: Array, right: Array) -> Array:
     """Solve with 2 H plus, for each group, its bend times I − r rᵀ."""
-    radial = radial.view(float).reshape(-1, 2)
-    blocks = (np.eye(2) - radial[:, :, None] * radial[:, None, :]) * bends[
-        :, None, None
-    ]
-    hessian, groups = 2 * objective.quadratic, np.arange(len(bends))
-    hessian.reshape(len(bends), 2, len(bends), 2)[groups, :, groups, :] += blocks
-    return solve_semidefinite(hessian, right)
+    places = np.arange(right.size).reshape(-1, len(bends), 2).swapaxes(0, 1)
+    places = places.reshape(len(bends), -1)
+    radial, hessian = radial.view(float).ravel()[places], 2 * objective.quadratic
+    blocks = np.eye(places.shape[1]) - radial[:, :, None] * radial[:, None, :]
+    hessian[places[:, :, None], places[:, None, :]] += blocks * bends[:, None, None]
+    return solve_semidefinite(hessian, right.ravel()).reshape(right.shape)
 
 
 def _solve_runs(

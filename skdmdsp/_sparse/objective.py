@@ -18,7 +18,8 @@ where the diagonal of H is of order 1 whatever the units and growth rates. For r
 data H is a real matrix of P's size, so a product costs a quarter of the flops.
 
 With several runs, J is the sum of theirs, z has a row for each, and |z| is the norm of
-a group's unknowns over all runs. Runs of one length share H.
+a group's unknowns over all runs. Runs of one length share H. With inputs, z has a
+further row of gains for each, and one large H couples all the rows: see `forced`.
 """
 
 from dataclasses import dataclass, replace
@@ -26,9 +27,27 @@ from functools import cached_property
 
 import numpy as np
 
+from .._dmd.response import coefficients
 from .._dmd.spectrum import Spectrum
 from .._input.sampling import Sampling
 from .._linalg import Array
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """The inputs of an objective, orthonormal over the rows that count."""
+
+    inputs: Array
+    #: The matrix that makes them of the user's.
+    mix: Array
+    sampling: Sampling
+    #: U* Ψ₀ / ‖Ψ₀‖: the feedthrough of a model without modes.
+    direct: Array
+
+    def coefficients(self, eigs: Array, unknowns: Array) -> Array:
+        """Return c(t) at the rows that count, for a column of unknowns a mode."""
+        courses = coefficients(eigs, unknowns.T, self.inputs, self.sampling.edges)
+        return np.where(self.sampling.followed(), courses, 0)
 
 
 @dataclass(frozen=True)
@@ -51,6 +70,7 @@ class Objective:
     fluctuation: float
     #: None if there are no runs.
     runs: Sampling | None = None
+    forcing: Forcing | None = None
 
     @property
     def n_rows(self) -> int:
@@ -79,6 +99,10 @@ class Objective:
 
     def times(self, x: Array) -> Array:
         """Return H x for each row of the real `x`."""
+        if self.forcing is not None:
+            return (x.reshape(-1, len(self.quadratic)) @ self.quadratic).reshape(
+                x.shape
+            )
         if self.quadratic.ndim == 2:
             return x @ self.quadratic
         by_run = x.reshape(-1, *x.shape[-2:]).swapaxes(0, 1) @ self.quadratic
@@ -86,14 +110,18 @@ class Objective:
 
     def magnitudes(self, z: Array) -> Array:
         """Return each group's |z|."""
-        return np.abs(z) if self.runs is None else np.hypot.reduce(np.abs(z), axis=-2)
+        return np.abs(z) if self.linear.ndim == 1 else np.hypot.reduce(np.abs(z), -2)
 
     def across(self, values: Array) -> Array:
         """Let one value for each group broadcast over the runs."""
-        return values if self.runs is None else values[..., None, :]
+        return values if self.linear.ndim == 1 else values[..., None, :]
 
     def term_norms(self, z: Array) -> Array:
         """Return the norm of each group's term over ‖Ψ₀‖; short runs hold less."""
+        if self.forcing is not None:
+            unknowns = self.amplitudes(z) / self.data_norm
+            courses = self.forcing.coefficients(self.spectrum.eigs, unknowns)
+            return np.sqrt(self.spectrum.sizes) * np.linalg.norm(courses, axis=1)
         if self.quadratic.ndim == 2:
             return self.magnitudes(z)
         diagonals = self.quadratic.diagonal(axis1=1, axis2=2)
@@ -104,9 +132,14 @@ class Objective:
         ]
         return self.magnitudes(z * np.sqrt(energies[0] / energies[1]))
 
+    def unknowns(self, groups: Array) -> Array:
+        """Return the rows of H that belong to these groups."""
+        firsts = np.arange(0, self.quadratic.shape[-1], 2 * len(self.weights))
+        return (firsts[:, None, None] + 2 * groups[:, None] + np.arange(2)).ravel()
+
     def take(self, groups: Array) -> "Objective":
         """Return the problem of these groups alone."""
-        unknowns = (2 * groups[:, None] + np.arange(2)).ravel()
+        unknowns = self.unknowns(groups)
         return replace(
             self,
             spectrum=self.spectrum.take(groups),
@@ -119,8 +152,21 @@ class Objective:
         )
 
     def amplitudes(self, z: Array) -> Array:
-        """Return the paper's α, one for each group."""
+        """Return the paper's α, one for each group; with inputs, the gains too."""
         spectrum = self.spectrum
         if spectrum.real:
             z = np.where(spectrum.sizes == 1, z.real, z)
         return z * (self.data_norm * self.weights / spectrum.sizes)
+
+    def split(self, amplitudes: Array) -> tuple[Array, Array]:
+        """Return the α in `amplitudes`, and the gains of the user's inputs, last."""
+        if self.forcing is None:
+            shape = amplitudes.shape[: -self.linear.ndim]
+            return amplitudes, np.zeros((*shape, amplitudes.shape[-1], 0), complex)
+        starts, gains = np.split(amplitudes, [len(self.forcing.sampling.spans)], -2)
+        gains = (self.forcing.mix @ gains).swapaxes(-1, -2)
+        return starts[..., 0, :] if self.runs is None else starts, gains
+
+    def per_mode(self, z: Array) -> tuple[Array, Array]:
+        """Return the α and the gains of every mode."""
+        return self.split(self.spectrum.per_mode(self.amplitudes(z)))

@@ -19,13 +19,14 @@ def polish(
     """
     z = np.zeros_like(objective.linear) if start is None else start.copy()
     if support.any():
-        unknowns = np.flatnonzero(np.repeat(support, 2))
+        unknowns = objective.unknowns(np.flatnonzero(support))
         matrix = objective.quadratic.take(unknowns, -2).take(unknowns, -1)
         gradient = objective.gradient(z) if gradient is None else gradient
-        right = gradient.view(float).take(unknowns, -1) / 2
+        shape = (-1,) if objective.forcing else (*z.shape[:-1], -1)
+        right = gradient.view(float).reshape(shape).take(unknowns, -1) / 2
         if matrix.ndim == 2:
             step = solve_semidefinite(matrix, right.T).T
         else:
             step = np.array(list(map(solve_semidefinite, matrix, right)))
-        z.view(float)[..., unknowns] -= step
+        z.view(float).reshape(shape)[..., unknowns] -= step
     return z

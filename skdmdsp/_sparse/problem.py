@@ -10,6 +10,7 @@ from .._dmd.spectrum import Spectrum, eigendecompose
 from .._input.record import Record
 from .._input.sampling import Sampling
 from .._linalg import Array
+from .forced import build_forced_objective
 from .moments import build_objective, losses
 from .objective import Objective
 from .polish import polish
@@ -37,10 +38,17 @@ def pose(
     spectrum: Spectrum,
     scale: float,
     sampling: Sampling | None = None,
+    inputs: Array | None = None,
 ) -> Problem:
     """Return the problem of fitting `spectrum` to snapshots of about size `scale`."""
     runs = None if sampling is None or sampling.starts is None else sampling
-    objective = build_objective(trajectory, spectrum, scale, runs)
+    if inputs is None:
+        objective = build_objective(trajectory, spectrum, scale, runs)
+    else:
+        sampling = runs or Sampling(trajectory.n_samples)
+        objective = build_forced_objective(
+            trajectory, spectrum, scale, sampling, inputs
+        )
     dense = polish(objective, objective.usable)
     loss = float(losses(objective, trajectory, dense[None])[0])
     return Problem(objective, trajectory, dense, loss)
@@ -58,7 +66,11 @@ def decompose(reduction: Reduction, exact: bool, debias: str | None) -> Problem:
         spectrum = eigendecompose(reduction, operator, exact)
         compression = reduction.compression
         problem = pose(
-            compression.trajectory, spectrum, reduction.scale, compression.runs
+            compression.trajectory,
+            spectrum,
+            reduction.scale,
+            compression.runs,
+            compression.inputs,
         )
         return (
             problem

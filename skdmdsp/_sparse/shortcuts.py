@@ -55,6 +55,7 @@ def _solve_mixed_runs(
     linear = objective.linear.view(float)
     if (
         linear.ndim == 1
+        or objective.forcing is not None
         or objective.quadratic.ndim > 2
         or len(linear) <= linear.shape[1]
     ):

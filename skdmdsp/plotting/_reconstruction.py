@@ -10,7 +10,6 @@ from .._estimators.pipelines import model_of
 from .._input.labels import clocks_of
 from .._linalg import Array
 from .._model.model import Model
-from .._model.modes import expand
 from ._fields import Axis, cut, draw_map, draw_profile, field_axes, peak
 from ._style import (
     BLUE,
@@ -89,6 +88,7 @@ class ReconstructionDisplay:
         features: Sequence[Any] | None = None,
         n_steps: int = 0,
         run: int = 0,
+        future_inputs: Any = None,
         time_unit: str | None = None,
         ax: Any = None,
     ) -> Self:
@@ -111,6 +111,9 @@ class ReconstructionDisplay:
 
         run : int, default=0
             Which run to draw, if the model has several. `X` then holds them all.
+
+        future_inputs : array-like of shape (n_forecast, n_inputs), default=None
+            The inputs after the training record, if the model was fitted with some.
 
         time_unit : str, default=None
             The name of the unit of `dt`.
@@ -138,14 +141,15 @@ class ReconstructionDisplay:
         if X is not None:
             # Given times or runs describe the training rows, and so the index may not.
             plain = model.sampling.origins is None and model.sampling.starts is None
-            record = model.read(X, ordered=plain).record
+            record = model.free.read(X, ordered=plain).record
             rows = span if len(model.sampling.spans) > 1 else slice(None)
             data = np.column_stack([record.values((rows, *at)) for at in places]).real
         n_ahead = max(len(data) - len(steps), n_steps)
         future = slice(run * n_ahead, (run + 1) * n_ahead)
-        vectors = [np.asarray(model.modes.basis[:, *place]) for place in places]
-        fitted, std = (model.course(steps, run) @ np.column_stack(vectors)).real, None
+        courses = (np.ravel(model.fitted({run: steps}, at)) for at in places)
+        fitted, std = np.column_stack(list(courses)).real, None
         if n_ahead:
+            model = model.given(future_inputs, n_ahead * len(model.sampling.spans))
             ahead = (np.ravel(model.future(n_ahead, None, at)) for at in places)
             fitted = np.vstack(
                 [fitted, np.column_stack([part[future].real for part in ahead])]
@@ -264,24 +268,28 @@ class SnapshotDisplay:
         row: int = 0,
         *,
         section: Any = None,
+        future_inputs: Any = None,
         ax: Any = None,
     ) -> Self:
         """Draw the real part of ``X[row]``, where `X` starts with the training data.
 
-        `section` is as in `ModeDisplay`, and `ax` holds three axes.
+        `section` is as in `ModeDisplay`, and `ax` holds three axes. A model with inputs
+        needs the `future_inputs` from the end of the training data up to that row.
         """
         model, X = model_of(estimator, X)
-        record = model.read(X, ordered=False).record
+        record = model.free.read(X, ordered=False).record
         row = range(record.n_samples)[row]
         observed = record.values((slice(row, row + 1),))[0]
         data, axes = cut(observed, field_axes(model), section)
         n_train = model.sampling.n_samples
         if row < n_train:
             run = int(model.sampling.runs(np.array(row)))
-            state = model.course(model.sampling.steps(slice(row, row + 1)), run)
-            fitted = np.asarray(expand(model.modes, state))[0]
+            steps = model.sampling.steps(slice(row, row + 1))
+            fitted = np.asarray(model.fitted({run: steps}))[0]
         else:
-            fitted = np.asarray(model.future(row - n_train + 1)[-1])
+            n_ahead = row - n_train + 1
+            model = model.given(future_inputs, n_ahead * len(model.sampling.spans))
+            fitted = np.asarray(model.future(n_ahead)[-1])
         fitted = cut(fitted, field_axes(model), section)[0]
         name = "Reconstruction" if row < n_train else "Forecast"
         return cls(

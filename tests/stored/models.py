@@ -10,6 +10,7 @@ import xarray as xr
 from skdmdsp import AutoSparseDMD, SparseDMD, SparseDMDCV, SparseDMDPath
 from skdmdsp._estimators.attributes import FORMAT_VERSION
 from skdmdsp.datasets import make_oscillations
+from tests import systems
 from tests.planted import ringing
 
 FOLDER = Path(__file__).parent
@@ -35,6 +36,14 @@ LATER = {
     "times": (AutoSparseDMD(), X[np.r_[:9, 12:40]], {"times": np.r_[:9, 12:40]}),
     "runs": (SparseDMD(feature_weight=np.arange(8)), X, {"runs": np.arange(50) // 25}),
 }
+#: From format 4 on: the estimators that are fitted to `PLANT` with its inputs.
+CONTROLLED = {"sparse inputs": SparseDMD(n_modes=4), "auto inputs": AutoSparseDMD()}
+PLANT = systems.record(2, 2, 5, 0, n=120, noise=0.01)
+
+
+def response(model):
+    return model.forecast(20, future_inputs=PLANT.U[100:])
+
 
 if __name__ == "__main__":
     fitted = {name: ESTIMATORS[name].fit(RECORDS[name][:40]) for name in RECORDS}
@@ -47,5 +56,7 @@ if __name__ == "__main__":
             model.forecast(3),
             model.score(data, **rows),
         )
+    for name, model in CONTROLLED.items():
+        fitted[name] = model, response(model.fit(PLANT.X[:100], inputs=PLANT.U[:100]))
     with (FOLDER / f"format{FORMAT_VERSION}.pickle").open("xb") as file:
         pickle.dump(fitted, file, protocol=4)

@@ -8,7 +8,7 @@ from sklearn.base import clone
 from skdmdsp import SparseDMD
 
 from .filters import outputs
-from .models import FOLDER, FORMAT_VERSION, LATER, MONTHS, RECORDS
+from .models import CONTROLLED, FOLDER, FORMAT_VERSION, LATER, MONTHS, RECORDS, response
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -21,7 +21,10 @@ def test_models_saved_in_every_format_still_work(version):
         assert_allclose(model.reconstruct(), fitted, atol=1e-10)
         assert_allclose(model.forecast(3), forecast, atol=1e-10)
         assert model.score(data, **rows) == pytest.approx(score, abs=1e-6)
+    for model, forecast in (models.pop(name) for name in CONTROLLED if version > 3):
+        assert_allclose(response(model), forecast, atol=1e-10)
     for name, model in models.items():
+        assert model.input_gains_.shape[-1] == 0
         assert clone(model).fit(RECORDS[name][:40]).rank_ == model.rank_
         assert "feature_weight" not in repr(model)
     models["path"] = models["path"].select(n_modes=6)
@@ -47,7 +50,7 @@ def test_saved_filters_keep_their_attributes_and_forecasts(version):
             then = np.asarray(expected[key])
             change = np.linalg.norm(np.asarray(value) - then)
             assert change <= 0.02 * np.linalg.norm(then), (name, key)
-        assert len(model.summary()) == model.n_modes_
+        assert len(model.summary()) == len(model.to_state_space().A) == model.n_modes_
         assert clone(model).fit(X, **rows).n_features_in_ == X.shape[1]
 
 

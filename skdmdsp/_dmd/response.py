@@ -1,0 +1,51 @@
+"""The coefficient of a mode under inputs: c(t + 1) = μ c(t) + b · u(t).
+
+A run's first amplitude and each b · u(t) are alike *kicks*, which the mode sums while
+it turns and fades. Time is the last axis.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import signal
+
+from .._linalg import Array
+
+
+def recur(eigs: Array, kicks: Array, edges: Array) -> Array:
+    """Return c(t) = μ c(t − 1) + kick(t), from rest at each of the `edges`.
+
+    The first axis of `kicks` and of the result goes along `eigs`.
+    """
+    result = np.empty((len(eigs), *kicks.shape[1:]), complex)
+    # A course that fades to subnormal numbers would make all arithmetic on it slow.
+    trickle = 1e-100 * np.abs(kicks).max(initial=0)
+    kicks = np.broadcast_to(kicks, result.shape)
+    for course, own, eig in zip(result, kicks, eigs.tolist(), strict=True):
+        eig, own = eig if eig.imag else eig.real, own + trickle * (abs(eig) < 1)
+        for first, last in itertools.pairwise(edges):
+            course[..., first:last] = signal.lfilter(
+                [1.0], [1.0, -eig], own[..., first:last]
+            )
+    return result
+
+
+def delayed(rows: Array, edges: Array) -> Array:
+    """Return each value one step later, with zero at the start of each run."""
+    later = np.roll(rows, 1, axis=-1)
+    later[..., edges[:-1]] = 0
+    return later
+
+
+def unit_kicks(inputs: Array, edges: Array) -> Array:
+    """Return the kicks of a unit amplitude in each run, and then of each unit gain."""
+    starts = np.arange(edges[-1]) == edges[:-1, None]
+    return np.vstack([starts, delayed(inputs.T, edges)])
+
+
+def coefficients(eigs: Array, unknowns: Array, inputs: Array, edges: Array) -> Array:
+    """Return c(t) of each mode, whose row of `unknowns` is its amplitudes and gains."""
+    n_runs = len(edges) - 1
+    kicks = delayed(unknowns[:, n_runs:] @ inputs.T, edges).astype(complex, copy=False)
+    kicks[:, edges[:-1]] = unknowns[:, :n_runs]
+    return recur(eigs, kicks, edges)

@@ -1,0 +1,1 @@
+"""Identify the modes that inputs excite, by the error of their simulated output."""

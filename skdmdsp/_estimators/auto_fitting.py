@@ -98,7 +98,7 @@ def auto_attributes(
     )
     basis, direct = fields[: len(driven)], fields[len(driven) :]
     if len(mix):
-        (direct,) = in_kind(lazy, np.tensordot(mix, *computed(direct), axes=1))
+        (direct,) = in_kind(lazy, np.tensordot(mix, computed(direct)[0], axes=1))
     modes = Modes(dynamics.eigs, basis, missing, model.factor, 1, None, dynamics.logs)
     firsts = dynamics.to_coefficients(trajectory.firsts)
     amplitudes = (model.root_mean_squares if noise else firsts) + 0j

@@ -101,7 +101,7 @@ def warn_of_idle_inputs(values: Array, names: Names) -> None:
     """Name each input that is constant, or that the earlier ones already hold."""
     labels = [repr(name) for name in names or range(values.shape[1])]
     constant, useful = _are_constant(values), list[int]()
-    for at in np.flatnonzero(~constant):
+    for at in np.flatnonzero(~constant).tolist():
         if whitener(values[:, [*useful, at]], centred=True).shape[1] > len(useful):
             useful.append(at)
             continue

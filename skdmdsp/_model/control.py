@@ -133,6 +133,7 @@ class ControlledModel(Model):
     def future(
         self, n_steps: int, batch: Batch | None = None, place: Place = None
     ) -> MaybeLazy:
+        assert self.future_inputs is not None
         state = np.hstack([self._forced_future(n_steps, batch), self.future_inputs])
         forced = expand(self.fields.at(place), state)
         return self.free.future(n_steps, batch, place) + forced

@@ -89,8 +89,8 @@ def _newton_step(
 
 def _solve(objective: Objective, bends: Array, radial: Array, right: Array) -> Array:
     """Solve with 2 H plus, for each group, its bend times I − r rᵀ."""
-    places = np.arange(right.size).reshape(-1, len(bends), 2).swapaxes(0, 1)
-    places = places.reshape(len(bends), -1)
+    planes = np.arange(right.size).reshape(-1, len(bends), 2)
+    places = planes.swapaxes(0, 1).reshape(len(bends), -1)
     radial, hessian = radial.view(float).ravel()[places], 2 * objective.quadratic
     blocks = np.eye(places.shape[1]) - radial[:, :, None] * radial[:, None, :]
     hessian[places[:, :, None], places[:, None, :]] += blocks * bends[:, None, None]

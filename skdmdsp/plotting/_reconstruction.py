@@ -146,7 +146,7 @@ class ReconstructionDisplay:
             data = np.column_stack([record.values((rows, *at)) for at in places]).real
         n_ahead = max(len(data) - len(steps), n_steps)
         future = slice(run * n_ahead, (run + 1) * n_ahead)
-        courses = (np.ravel(model.fitted({run: steps}, at)) for at in places)
+        courses = (np.asarray(model.fitted({run: steps}, at)).ravel() for at in places)
         fitted, std = np.column_stack(list(courses)).real, None
         if n_ahead:
             model = model.given(future_inputs, n_ahead * len(model.sampling.spans))

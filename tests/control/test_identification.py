@@ -45,15 +45,15 @@ def test_gaps_in_the_outputs_are_left_out(gaps):
 
 def test_an_operating_point_and_outliers_do_not_disturb_the_modes():
     plant = systems.record(2, 2, 3, 1, noise=0.05)
-    U = plant.U + [500, -20]
-    X = plant.X + [1000, 0, 30]
+    offset = np.array([1000, 0, 30])
+    X, U = plant.X + offset, plant.U + np.array([500, -20])
     X[300, 1] += 50
     with pytest.warns(UserWarning, match="outliers in 1 row"):
         model = AutoSparseDMD().fit(X[:700], inputs=U[:700])
     assert model.n_modes_ == 5
     assert np.abs(systems.z_scores(model, plant)).max() < 3.5
     forecast, std = model.forecast(100, future_inputs=U[700:], return_std=True)
-    assert_allclose(forecast, plant.clean[700:] + [1000, 0, 30], atol=0.05)
+    assert_allclose(forecast, plant.clean[700:] + offset, atol=0.05)
     assert 0.9 < np.mean(np.abs(forecast - X[700:]) < 2 * std) < 0.99
 
 

@@ -21,6 +21,9 @@ TIDES = np.array([805114, 417807, 387307, 833333, 415526, 789992, 835615, 372185
 BRIDGE = np.array([0.2045, 0.3184, 0.4379, 0.5823, 0.8550, 1.1704])
 FRAME = np.array([1228, 1436, 2100, 4018, 4770, 6682, 7616, 9665, 12166, 12598, 13854])
 FRAME = FRAME / 1000
+#: The strongest lines of the Kepler star, a day, and the decay's narrow ones in Hz.
+STAR = np.array([19.477674, 21.712134, 17.699416, 22.694293, 16.268464, 13.623397])
+LINES = np.array([94.2, 105.9, 170.9])
 #: The periods in days of the tides in the length of day.
 EARTH_TIDES = np.array(
     [365.26, 182.621, 31.812, 27.5546, 14.7653, 13.6608, 13.6334, 9.1329]

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._dmd.summary import summarise
+from .._dmd.summary import Summary, summarise
 from .._input.gaps import GappyRecord
 from .._input.inputs import whitener
 from .._input.record import Record
@@ -17,15 +17,16 @@ from .._linalg import Array
 from .._model.assembly import Assembled, assemble, with_courses
 from .._model.control import Inputs
 from .._model.modes import Modes
-from .._model.noise import Filter, learn_filter
+from .._model.noise import Filter, bridged_courses, learn_filter
 from .._model.outliers import find_outliers
 from .._runtime import counter, threads_for, warn
 from .._system.study import study_with_inputs
 from .attributes import AutoAttributes, model_attributes
 from .faults import listed, warn_of_faults
 
-#: Gross outliers hide milder ones, so the record is searched up to so many times.
-_N_PASSES = 4
+#: Outliers that raise a feature's scatter by this factor may hide milder ones, which
+#: are then sought too, up to so many times in all.
+_GROSS, _N_PASSES = 1.5, 3
 
 
 @dataclass(frozen=True)
@@ -52,27 +53,32 @@ def fit_record(
     """
     search = partial(study_with_inputs, inputs=inputs) if inputs.size else study
 
-    def assembled(result: Result) -> Assembled:
+    def assembled(summary: Summary, result: Result) -> Assembled:
         with threads_for(record.n_features if summary.features is None else 0):
             return assemble(summary, sampling, result, settings.n_modes, inputs)
 
-    summary, outliers = summarise(record), np.empty((0, 2), int)
-    warn_of_faults(summary, sampling)
-    for n_left in reversed(range(_N_PASSES)):
+    def searched(summary: Summary) -> tuple[Result, Assembled]:
         with threads_for(0), counter(record.verbose, "Search", "modes") as report:
             result = search(summary, sampling, settings, report)
-        model = assembled(result)
-        if not (robust and n_left and len(found := find_outliers(summary, model))):
+        return result, assembled(summary, result)
+
+    summary, outliers = summarise(record), np.empty((0, 2), int)
+    warn_of_faults(summary, sampling)
+    result, model = searched(summary)
+    for _ in range(_N_PASSES * robust):
+        if not len(found := find_outliers(summary, model)):
             break
-        outliers = np.vstack([outliers, found])
+        outliers, spoilt = np.vstack([outliers, found]), model
         summary = summarise(GappyRecord.of(record).without(outliers))
+        result, model = searched(summary)
+        before, after = computed(spoilt.regression.scatter, model.regression.scatter)
+        if not np.any(before > _GROSS * after):
+            break
     with threads_for(0):
-        learnt = learn_filter(summary, result, model)
-        if learnt.smoothed is not None:  # The filter bridges gaps best.
-            result = with_courses(result, model.trajectory.dynamics, learnt.smoothed)
-            model = assembled(result)
-            learnt = learn_filter(summary, result, model)
-    return AutoFit(result, model, learnt, outliers)
+        if (courses := bridged_courses(summary, result, model)) is not None:
+            result = with_courses(result, model.trajectory.dynamics, courses)
+            model = assembled(summary, result)
+        return AutoFit(result, model, learn_filter(summary, result, model), outliers)
 
 
 def independent_inputs(inputs: Inputs | None, n_rows: int) -> tuple[Array, Array]:

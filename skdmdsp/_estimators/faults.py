@@ -96,5 +96,6 @@ def _onset(values: Array) -> int:
         np.quantile(sizes[:row], 0.9),
         np.median(sizes[row : row + 4 * _N_SILENT]),
     )
-    fades = np.median(sizes[-len(values) // 8 :]) < after / 2
+    # A wave that switches between two levels is loud again and again.
+    fades = np.quantile(sizes[-len(values) // 8 :], 0.75) < after / 2
     return row if after > _LOUDER * before and fades else 0

@@ -116,7 +116,7 @@ def warn_of_idle_inputs(values: Array, names: Names) -> None:
             f"{others}, so the record cannot tell their effects apart, and the model "
             "shares the gains among them. Drop it, or vary it on its own."
         )
-    for at in np.flatnonzero(constant):
+    for at in np.flatnonzero(constant).tolist():
         warn(
             f"Input {labels[at]} is constant, so the record cannot tell its effect "
             "from an offset, and its gains mean nothing. Drop it, or vary it."

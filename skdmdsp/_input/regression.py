@@ -74,9 +74,10 @@ def regress_blocks(
                 lost_moments = np.zeros(
                     (rows.shape[1], *frame.shape[1:] * 2), frame.dtype
                 )
-            gaps = unseen.T.astype(float)
-            for index, column in enumerate(frame.T):
-                lost_moments[:, index] += gaps @ (column.conj()[:, None] * frame)
+            holed = unseen.any(axis=1)
+            gaps, there = unseen[holed].T.astype(float), frame[holed]
+            for index, column in enumerate(there.T):
+                lost_moments[:, index] += gaps @ (column.conj()[:, None] * there)
             squares = _squares(rows)
         sums, energies = sums + frame.conj().T @ rows, energies + squares
     counts, coefficients = n_rows - lost + np.zeros(np.shape(energies), int), sums

@@ -7,7 +7,7 @@ from scipy import fft, ndimage
 
 from .._input.record import BLOCK_SIZE, row_spans
 from .._linalg import TINY, Array
-from .exponentials import Term
+from .exponentials import Term, courses, inner
 from .likelihood import Fit
 from .spectrum import MOST_DAMPING, room
 
@@ -53,7 +53,7 @@ def as_terms(fit: Fit, found: list[Candidate]) -> list[Term]:
     """Return the terms to try for these candidates."""
     if found and not fit.rules.series.density:
         return _source(fit, found)
-    return verified(fit, [fit.rules.term(candidate.log) for candidate in found])
+    return [fit.rules.term(candidate.log) for candidate in found]
 
 
 def promising(fit: Fit, found: list[Candidate]) -> list[Candidate]:
@@ -63,28 +63,35 @@ def promising(fit: Fit, found: list[Candidate]) -> list[Candidate]:
     if not series.density:
         return found
     chosen: list[Candidate] = []
-    for candidate in found:
-        if not any(_is_lobe(candidate, other, series.span) for other in chosen):
-            chosen.append(candidate)
-    return chosen[: np.clip(BLOCK_SIZE // 2 // series.n_slots, 2, _MOST_AT_ONCE)]
+    most = np.clip(BLOCK_SIZE // 2 // series.n_slots, 2, _MOST_AT_ONCE)
+    while found and len(chosen) < most:
+        batch: list[Candidate] = []
+        while found and len(batch) < most - len(chosen):
+            one = found.pop(0)
+            if not any(_is_lobe(one, other, series.span) for other in chosen + batch):
+                batch.append(one)
+        chosen += [one for one in _verified(fit, batch) if one.merit > _PROMISING]
+    least = _echo(fit) * max((one.score for one in chosen), default=0)
+    return [one for one in chosen if one.score >= least]
 
 
-def verified(fit: Fit, terms: list[Term]) -> list[Term]:
-    """Keep the terms that gain enough in a linear fit, for the scan is approximate."""
-    if not terms:
+def _verified(fit: Fit, found: list[Candidate]) -> list[Candidate]:
+    """Lower the scores to those of the likelihood, since the scan leaks into peaks."""
+    if not found:
         return []
-    known = [old.term for old in fit.level]
-    found = (
-        fit.without(fit.level)
-        .projection(known + terms, fit.roots)
-        .exponentials()[len(known) :]
-    )
-    gains = [new.wald * new.inflation for new in found]
-    least = _echo(fit) * max(gains)
+    series, terms = fit.rules.series, [fit.rules.term(one.log) for one in found]
+    rows = fit.data.transform(courses(series, terms))
+    weights = fit.roots**2
+    pulls = inner(fit.residual * weights, rows)
+    gains = np.abs(pulls.real if series.real else pulls) ** 2
+    norms = (rows.real**2 + rows.imag**2) @ weights + TINY
+    firsts = np.cumsum([0, *(term.size for term in terms[:-1])])
+    gains = np.add.reduceat((gains.sum(axis=1) / norms).sum(axis=0), firsts)
+    gains /= np.maximum(fit.left[series.bin_of(np.imag([t.log for t in terms]))], 0.2)
+    shares = np.minimum(gains / [one.score for one in found], 1)
     return [
-        new.term
-        for new, gain in zip(found, gains, strict=True)
-        if gain >= max(_PROMISING**2 * fit.penalty(new), least)
+        Candidate(one.log, one.score * share, one.merit * share)
+        for one, share in zip(found, shares, strict=True)
     ]
 
 
@@ -157,9 +164,7 @@ def peak_at(fit: Fit, log: complex) -> Array:
     centre = np.average(angles, weights=ratios**2)
     width = np.average(np.abs(angles - centre), weights=ratios) + np.pi / series.n_slots
     top = np.average(ratios, weights=1 / (1 + ((angles - centre) / width) ** 4))
-    others = fit.spectrum.heights(replace(fit.periodogram, angles=np.array([centre])))[
-        :, 0
-    ].sum()
+    others = fit.spectrum.heights(replace(fit.periodogram, angles=centre[None])).sum()
     return np.array(
         [np.log(max(1.3 * top - 1, 1) * (1 + others)), np.log(width), centre]
     )

@@ -1,6 +1,7 @@
 """The shapes of the modes that noise drives, and their courses in time."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft
@@ -32,11 +33,11 @@ def own_peaks(fit: Fit) -> list[Peak]:
     series, spectrum, data = fit.rules.series, fit.spectrum, fit.periodogram
     if not len(spectrum.peaks) or fit.is_exact:
         return []
-    heights = spectrum.heights(data)[:, 0]
+    heights = spectrum.heights(data)
     shares = heights / (1 + heights.sum(axis=0))
     # Regressing on the shares sets apart each peak from its neighbours and the rest.
     filters = np.linalg.pinv(np.vstack([shares, 1 - shares.sum(axis=0)]).T)[:-1]
-    errors = _errors(spectrum, data.pooled(spectrum.peaks))
+    errors = _errors(spectrum, fit.pooled)
     energies = shares @ (fit.power * series.counts) * fit.residual.shape[1]
     tops, found = heights[:, series.bin_of(fit.peak_logs.imag)], list[Peak]()
     for at in np.flatnonzero(tops.diagonal() >= tops.max(axis=0)):
@@ -96,7 +97,7 @@ def wiener_courses(fit: Fit, found: list[Peak]) -> Array:
         peaks[:, 0] += 2 * np.log(sizes)
     if series.real:  # At a positive frequency, the conjugate of each mode shows too.
         peaks, shapes = np.r_[peaks, peaks * [1, 1, -1]], np.r_[shapes, shapes.conj()]
-    priors = Spectrum(np.zeros(1), peaks).heights(replace(data, real=False))[:, 0]
+    priors = Spectrum(np.zeros(1), peaks).heights(replace(data, real=False))
     priors *= residual.shape[1]
     overlaps, along = shapes.conj() @ shapes.T, shapes.conj() @ residual
     # The noise along a mode shows far from the peaks, beyond what their tails explain.
@@ -106,8 +107,10 @@ def wiener_courses(fit: Fit, found: list[Peak]) -> Array:
     far = tails <= np.median(tails, axis=1, keepdims=True)
     power, tails = (np.mean(part, axis=1, where=far) for part in (power, tails))
     noise = np.maximum(power - _TAILS * tails, _LEAST_NOISE * tails)
-    precision = overlaps + np.eye(len(peaks)) * (noise / priors.T)[:, :, None]
-    bins = np.linalg.solve(precision, along.T).T
+    bins, edges = np.empty_like(along), data.edges(fit.spectrum.peaks)
+    for first, last in pairwise(edges):  # The filter is as smooth as the spectrum.
+        precision = overlaps + np.diag(noise / priors[:, first:last].mean(axis=1))
+        bins[..., first:last] = np.linalg.inv(precision) @ along[..., first:last]
     if not series.real:
         return fit.data.transform.inverse(bins)
     parts = fft.ifft(bins * series.halves, series.n_slots, norm="ortho")

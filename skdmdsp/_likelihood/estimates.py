@@ -76,14 +76,16 @@ def _parts_of(fit: Fit, peak: Peak) -> list[Exponential] | None:
     record cannot tell apart are one mode.
     """
     log, span = complex(fit.log_of(peak.parameters)), fit.rules.series.span
-    parts = [
+    reach = max(2 * np.pi / span, -log.real)
+    alike = [
         old
-        for old in fit.oscillations_near(log, max(2 * np.pi / span, -log.real))
+        for old in fit.oscillations_near(log, 2 * reach)
         if norm(old.shapes @ peak.shape.conj()) ** 2 > norm(old.shapes) ** 2 / 2
     ]
+    parts = [old for old in fit.oscillations_near(log, reach) if old in alike]
     # A narrow peak can look like a tone by chance, so more evidence is asked on it.
     n_bins = -log.real * span / (2 * np.pi)
-    margin = 1 + (_CLEARLY - 1) * min(_RESOLVED / n_bins, 1) ** 2
+    margin = _CLEARLY * min(_RESOLVED / n_bins, 1)
     steady = [old for old in parts if _CLEARLY * abs(old.term.log.real) < -log.real]
     tones = [old for old in steady if old.wald > margin * fit.penalty(old)]
     energy = norm(np.asarray(sum(old.fitted() for old in parts))) ** 2
@@ -91,7 +93,9 @@ def _parts_of(fit: Fit, peak: Peak) -> list[Exponential] | None:
     hump = n_bins > _RESOLVED and _prominence(fit, peak) < _CLEARLY
     if hump or energy > _CLEARLY * peak.energy or (tones and not resolved):
         return None
-    return [old for old in parts if old not in tones]
+    if resolved:
+        return [old for old in parts if old not in tones]
+    return [old for old in alike if norm(old.fitted()) ** 2 <= _CLEARLY * peak.energy]
 
 
 def _prominence(fit: Fit, peak: Peak) -> float:
@@ -99,7 +103,7 @@ def _prominence(fit: Fit, peak: Peak) -> float:
     _, width, centre = peak.parameters
     angles = centre + np.exp(width) * np.array([0, -4, 4])
     own = replace(fit.spectrum, peaks=peak.parameters[None])
-    top, *feet = own.log_density(replace(fit.periodogram, angles=angles))[0]
+    top, *feet = own.logs(replace(fit.periodogram, angles=angles))
     return float(np.exp(top - max(feet)))
 
 
@@ -111,8 +115,7 @@ def _is_end_state(fit: Fit, exponential: Exponential) -> bool:
     own = np.hstack(list(transform.inverse(exponential.fitted()) * series.present))
     row = own[:, np.linalg.norm(own, axis=0).argmax()]
     noise = row.conj() @ transform.inverse(fit.residual) * series.present[:, 0]
-    small = norm(row) ** 4 < _ORDINARY * norm(noise) ** 2 / series.n_rows.sum()
-    return bool(small or term.log.real >= term.high.real > 0)
+    return bool(norm(row) ** 4 < _ORDINARY * norm(noise) ** 2 / series.n_rows.sum())
 
 
 def _exponentials(fit: Fit, merged: list[Exponential]) -> tuple[list[Estimate], Array]:
@@ -132,8 +135,12 @@ def _exponentials(fit: Fit, merged: list[Exponential]) -> tuple[list[Estimate], 
         shapes = replace(old, coefficients=part).shapes * series.n_rows[:, None]
         if not term.ramp and old not in merged:
             found.append(Estimate(log, term.size, error, svd(shapes)[2][0]))
-    moving = np.repeat([not term.is_level for term in terms], projection.sizes)
-    fitted = projection.coefficients * moving @ courses(transform, terms)
+    modes = [not (old.term.is_level or old in merged) for old in fit.exponentials]
+    fitted = (
+        projection.coefficients
+        * np.repeat(modes, projection.sizes)
+        @ courses(series, terms)
+    )
     return found, fit.data.filled - fitted
 
 

@@ -6,6 +6,7 @@ Gauss–Newton steps minimise it (Kaufman, 1975). For real data all is real: a p
 the two rows Re μᵗ and Im μᵗ, and a bin is two numbers.
 """
 
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from .._input.record import row_spans
 from .._linalg import TINY, Array
-from .series import Transform
+from .series import Series, Transform
 
 #: Keeps a run solvable that is too short to tell all modes apart.
 _RIDGE = 1e-13
@@ -73,55 +74,57 @@ class Exponential:
 
     def fitted(self) -> Array:
         """Return its part of the data."""
-        return self.coefficients @ self.bins
+        flat = self.bins.view(self.coefficients.dtype)
+        return (self.coefficients @ flat).view(complex)
 
 
-def courses(transform: Transform, terms: list[Term]) -> Array:
+def courses(series: Series, terms: list[Term]) -> Array:
     """Return the courses of these terms at the slots, one a row."""
-    series, sizes = transform.series, [term.size for term in terms]
-    powers = series.powers(np.array([term.log for term in terms], complex))
-    rows = np.empty(
-        (len(series.times), sum(sizes), series.n_slots), series.values.dtype
-    )
-    for index, (term, row) in enumerate(
-        zip(terms, np.cumsum([0, *sizes]), strict=False)
-    ):
-        power = series.times[:, 0] / series.span if term.ramp else powers[:, index]
-        rows[:, row] = power.real if series.real else power
-        if term.size == 2:
-            rows[:, row + 1] = power.imag
+    own = [(term, part) for term in terms for part in range(term.size)]
+    logs = np.array([term.log for term, _ in own], complex)
+    rows = series.powers(logs, -np.pi / 2 * np.array([part for _, part in own]))
+    rows[:, [term.ramp for term, _ in own]] = series.ramp + 0.5
     return rows
 
 
 class Projection:
-    """The least-squares fit of `data`, which is weighted by `roots` already."""
+    """The least-squares fit of some bins, each weighted by the square of its root.
+
+    The rows of V may be `known` for some terms.
+    """
 
     def __init__(
-        self, transform: Transform, data: Array, roots: Array, terms: list[Term]
+        self,
+        transform: Transform,
+        bins: Array,
+        roots: Array,
+        terms: list[Term],
+        known: Mapping[Term, Array] | None = None,
     ) -> None:
-        self.transform, self.data, self.roots, self.terms = (
-            transform,
-            data,
-            roots,
-            terms,
-        )
-        self.real = transform.series.real
+        self.transform, self.bins, self.terms = transform, bins, terms
+        self.real, self.roots = transform.series.real, roots
+        self.factors = np.repeat(roots, 2) if self.real else roots
         self.sizes = np.array([term.size for term in terms], int)
         self.firsts = np.cumsum(self.sizes) - self.sizes
-        self.design = self._weighted(timed=False)
+        self.rows = dict(zip(terms, self._transformed(known or {}), strict=True))
+        self.design = self._weighted(self.rows[term] for term in terms)
         self.inverse, self.inflations = _inverse(inner(self.design, self.design))
         self.pseudoinverse = None
         if self.inflations.max(initial=0) > _ILL:
             self.pseudoinverse = np.linalg.pinv(self.design, 1e-13)
-        self.coefficients = self._solved(data)
-        self.residual = data - self.coefficients @ self.design
+        self.residual = self._flat(bins) * self.factors
+        energy = np.vdot(self.residual, self.residual).real
+        self.coefficients = self._removed(self.residual)
         self.misfit = float(np.vdot(self.residual, self.residual).real)
-        if self.misfit < _RIDGE * np.vdot(data, data).real:
+        if self.misfit < _RIDGE * energy:
             # A second solve wins back the digits that so small a residual needs.
-            correction = self._solved(self.residual)
-            self.coefficients += correction
-            self.residual -= correction @ self.design
+            self.coefficients += self._removed(self.residual)
             self.misfit = float(np.vdot(self.residual, self.residual).real)
+
+    @property
+    def left(self) -> Array:
+        """Return the bins that the fit leaves, without weights."""
+        return (self.residual * (1 / self.factors)).view(complex)
 
     @cached_property
     def derivatives(self) -> tuple[Array, Array]:
@@ -130,10 +133,9 @@ class Projection:
         The parameters are span × log μ: all real parts, and then all imaginary ones.
         """
         modes = self.coefficients
-        slopes = self._weighted(timed=True)
-        inside = self._solved(slopes)
-        for first, last in row_spans(slopes.shape[2], _N_BINS):
-            slopes[..., first:last] -= inside @ self.design[..., first:last]
+        fixed = {t: self.rows[t] for t in self.terms if t.low == t.high}
+        slopes = self._weighted(self._transformed(fixed, timed=True))
+        self._removed(slopes)
         turned = 0 * modes if self.real else 1j * modes
         pairs = self.firsts[self.sizes == 2]
         turned[..., pairs], turned[..., pairs + 1] = (
@@ -164,52 +166,72 @@ class Projection:
         """Return the fit at other log μ."""
         logs = parameters[: len(self.terms)] + 1j * parameters[len(self.terms) :]
         terms = [
-            replace(term, log=log)
+            term if log == term.log else replace(term, log=log)
             for term, log in zip(self.terms, logs.tolist(), strict=True)
         ]
-        return Projection(self.transform, self.data, self.roots, terms)
+        return Projection(self.transform, self.bins, self.roots, terms, self.rows)
 
     def exponentials(self) -> list[Exponential]:
         """Return each term with what it explains and what it takes."""
         series, found = self.transform.series, []
-        n_runs = len(self.data)
-        hats = np.einsum(
-            "rkf,rkf->kf", self.inverse @ self.design, self.design.conj()
-        ).real / len(self.design)
-        if self.real:
-            hats = (hats[:, ::2] + hats[:, 1::2]) / 2
-        for term, first in zip(self.terms, self.firsts, strict=True):
+        parts = (self.inverse @ self.design).view(float) * self.design.view(float)
+        hats = np.add.reduceat(parts, self.firsts, axis=1).sum(axis=0)
+        factor = len(self.bins) / len(parts) / (1 + self.real) / series.counts
+        hats = (hats[:, ::2] + hats[:, 1::2]) * factor
+        for term, first, hat in zip(self.terms, self.firsts, hats, strict=True):
             rows = slice(first, first + term.size)
             modes = self.coefficients[..., rows]
             spread = np.linalg.inv(self.inverse[:, rows, rows])
             found.append(
                 Exponential(
                     term,
-                    self.design[:, rows].view(complex) / self.roots,
+                    self.rows[term],
                     modes,
                     float(np.vdot(modes, modes @ spread).real),
                     float(self.inflations[rows].max()),
-                    hats[rows].sum(axis=0) * n_runs / series.counts,
+                    hat,
                 )
             )
         return found
 
-    def _solved(self, rows: Array) -> Array:
+    def _removed(self, rows: Array) -> Array:
+        """Take their fit out of weighted rows, and return its coefficients."""
         if self.pseudoinverse is not None:
-            return rows @ self.pseudoinverse
-        return inner(rows, self.design) @ self.inverse
+            coefficients = rows @ self.pseudoinverse
+        else:
+            coefficients = inner(rows, self.design) @ self.inverse
+        for first, last in row_spans(rows.shape[2], _N_BINS):
+            rows[..., first:last] -= coefficients @ self.design[..., first:last]
+        return coefficients
 
-    def _weighted(self, timed: bool) -> Array:
-        """Return V, or if `timed` its derivative, from a few terms at a time."""
-        series, edges = self.transform.series, np.r_[self.firsts, self.sizes.sum()]
-        bins = np.empty((len(series.times), edges[-1], len(series.angles)), complex)
-        for first, last in row_spans(len(self.terms), _N_BINS // series.times.size + 1):
-            slots = courses(self.transform, self.terms[first:last])
-            if timed:
-                slots *= series.times / series.span - 0.5
-            bins[:, edges[first] : edges[last]] = self.transform(slots)
-        bins *= self.roots
+    def _flat(self, bins: Array) -> Array:
         return bins.view(float) if self.real else bins
+
+    def _weighted(self, parts: Iterable[Array]) -> Array:
+        shape = (len(self.transform.series.times), self.sizes.sum(), len(self.factors))
+        rows = np.empty(shape, self.transform.series.values.dtype)
+        for first, size, part in zip(self.firsts, self.sizes, parts, strict=True):
+            np.multiply(
+                self._flat(part), self.factors, out=rows[:, first : first + size]
+            )
+        return rows
+
+    def _transformed(
+        self, known: Mapping[Term, Array], timed: bool = False
+    ) -> Iterator[Array]:
+        """Yield each term's rows of V, or if `timed` their derivatives."""
+        series = self.transform.series
+        for first, last in row_spans(len(self.terms), _N_BINS // series.times.size + 1):
+            terms, row = self.terms[first:last], 0
+            if new := [term for term in terms if term not in known]:
+                slots = courses(series, new)
+                bins = self.transform(slots * series.ramp if timed else slots)
+            for term in terms:
+                if term in known:
+                    yield known[term]
+                else:
+                    yield bins[:, row : row + term.size]
+                    row += term.size
 
 
 def minimise(

@@ -12,15 +12,24 @@ by the number of places where it was sought.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from .._linalg import Array, norm
+from .._linalg import Array
 from .exponentials import Exponential, Projection, Term, minimise
 from .series import Series
-from .spectrum import NARROWEST, Periodogram, Spectrum, fit_spectrum, select_order
-from .weights import Weighted
+from .spectrum import (
+    NARROWEST,
+    WHITE,
+    Periodogram,
+    Spectrum,
+    fit_spectrum,
+    select_order,
+)
+from .weights import Weighted, squares
 
 #: The time of a fit grows with the cube of this number of modes.
 MOST_MODES = 128
@@ -37,10 +46,12 @@ _DYNAMIC_RANGE = 1e-5
 #: Modes that are alike have large coefficients that cancel. They may inflate each
 #: other's variance by the ratio of signal to noise, within these bounds.
 _INFLATIONS = (1e3, 1e8)
+#: Modes are alike if they inflate each other's variance by this factor.
+_ALIKE = 2.0
 #: The turns in which exponentials and spectrum are fitted, and the steps of each.
 _N_TURNS, _N_STEPS = 6, 10
-#: A trial has settled when a step gains less than this in the log-likelihood.
-_SETTLED = 0.02
+#: A trial has settled when a step gains less than this for each term.
+_SETTLED = 0.1
 
 
 @dataclass(frozen=True)
@@ -114,12 +125,12 @@ class Rules:
         log = complex(np.clip(log.real, low, high), np.clip(log.imag, *turns))
         return Term(log, size, complex(low, turns[0]), complex(high, turns[1]))
 
-    def are_near(self, first: complex, second: complex) -> bool:
-        """Tell whether modes with these log μ overlap in frequency."""
-        reach = 2 * np.pi * _NEAR / self.series.span + 2 * (
-            abs(first.real) + abs(second.real)
-        )
-        return abs(first.imag - second.imag) <= reach
+    def near(self, logs: ArrayLike, places: ArrayLike) -> Array:
+        """Mask the log μ whose modes overlap in frequency with one at any place."""
+        logs, places = np.array(logs, complex)[..., None], np.array(places, complex)
+        widths = np.abs(logs.real) + np.abs(places.real)
+        reach = 2 * np.pi * _NEAR / self.series.span + 2 * widths
+        return (np.abs(logs.imag - places.imag) <= reach).any(axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,27 +197,21 @@ class Fit:
     @cached_property
     def power(self) -> Array:
         """Return I."""
-        parts, series = self.residual.view(float), self.rules.series
-        squares = np.einsum("rcf,rcf->f", parts, parts)
-        power = (
-            (squares[::2] + squares[1::2])
-            * series.halves
-            / (series.counts * parts.shape[1])
-        )
+        series, n_columns = self.rules.series, self.residual.shape[1]
+        power = squares(self.residual) * series.halves / (series.counts * n_columns)
         return power + self.left * (self.rounding + self.floor)
 
     @property
     def variation(self) -> float:
         """Return the weighted energy of the data around its level."""
-        level = sum(old.fitted() for old in self.level)
-        return norm((self.data.bins - level) * self.roots) ** 2
+        return float(self.data.varying @ self.roots**2)
 
     @property
     def is_exact(self) -> bool:
         """Tell whether the exponentials leave nothing but rounding."""
         return bool(self.power.mean() < 2 * self.rounding)
 
-    @property
+    @cached_property
     def roots(self) -> Array:
         """Return the roots of the weights under which Σ |Z − B V|² is Σ n I / S."""
         weights = (
@@ -226,6 +231,11 @@ class Fit:
             2 * np.pi / series.n_slots,
         )
 
+    @cached_property
+    def pooled(self) -> Periodogram:
+        """Return that in as few bins as the peaks allow."""
+        return self.periodogram.pooled(self.spectrum.peaks)
+
     def oscillations_near(self, log: complex, reach: float) -> list[Exponential]:
         """Return those whose own width comes within `reach` of a frequency."""
         logs = {old: old.term.log for old in self.exponentials if old.term.log.imag}
@@ -237,14 +247,16 @@ class Fit:
 
     def penalty(self, exponential: Exponential) -> float:
         """Return what an exponential must gain."""
-        term, rules = exponential.term, self.rules
-        penalty = self.penalty_at(
-            rules.series.bin_of(term.log.imag), term.size, not term.is_level
-        )
+        term, rules, known = exponential.term, self.rules, self.data.penalties
+        key = (int(rules.series.bin_of(term.log.imag)), term.size, not term.is_level)
+        if key not in known:
+            known[key] = float(self.penalty_at(*key))
         unwanted = term.log.imag != 0 and rules.forcing == "noise"
-        return float(penalty) / term.seen + unwanted * rules.threshold
+        return known[key] / term.seen + unwanted * rules.threshold
 
-    def penalty_at(self, at: Array, size: Array | int, sought: bool = True) -> Array:
+    def penalty_at(
+        self, at: Array | int, size: Array | int, sought: bool = True
+    ) -> Array:
         """Return that of so many modes in these bins. Noise gains by a gamma law.
 
         If the columns are fewer because one direction is loud, its tail decides.
@@ -283,92 +295,101 @@ class Fit:
         add: Sequence[Term] = (),
         peaks: Array | None = None,
         around: Iterable[complex] = (),
+        rival: "Fit | None" = None,
     ) -> "Fit":
-        """Return the best fit after a change, with all that is far from it held."""
+        """Return the best fit after a change, with all that is far from it held.
+
+        If it is hopelessly behind a `rival`, only the spectrum is fitted.
+        """
         places = [*around, *(term.log for term in add), *(old.term.log for old in drop)]
-        free = [
-            old
-            for old in self.exponentials
-            if old not in drop
-            and (
-                old.term.is_level
-                or any(self.rules.are_near(old.term.log, log) for log in places)
-            )
-        ]
         fit = self.without(drop)
+        # The level's tails are long, so it counts as a broad mode.
+        broad = -_NEAR * np.pi / self.rules.series.span
+        logs = [broad if term.is_level else term.log for term in fit.terms]
+        free = list(compress(fit.exponentials, self.rules.near(logs, places)))
         if peaks is not None:
             fit = replace(fit, spectrum=replace(fit.spectrum, peaks=peaks))
-        return (fit if add and peaks is None else fit.with_spectrum()).refitted(
-            free, add
-        )
+        if peaks is not None or not add:
+            fit = fit.with_spectrum(places)
+        # Others can stand in only for what they are alike to.
+        alike = any(old.inflation > _ALIKE for old in drop)
+        if rival and not alike and fit.gain(rival) < -self.rules.threshold:
+            return fit
+        return fit.refitted(free, add, places=places)
 
     def refitted(
         self,
         free: Sequence[Exponential],
         add: Sequence[Term] = (),
         settled: float = _SETTLED,
+        places: Sequence[complex] | None = None,
     ) -> "Fit":
         """Fit these exponentials, some new ones and the spectrum in turn."""
+        if not (terms := [*(old.term for old in free), *add]):
+            return self
         base, fit = self.without(free), self
-        terms = [*(old.term for old in free), *add]
         allowed = float(np.clip(self.variation / self.counts.sum(), *_INFLATIONS))
-        for _ in range(_N_TURNS * bool(terms)):
-            before, base = (
-                fit.density,
-                replace(base, spectrum=fit.spectrum, density=fit.density),
-            )
+        for _ in range(_N_TURNS):
+            base = replace(base, spectrum=fit.spectrum, density=fit.density)
             fit = base.with_exponentials(
-                minimise(base.projection(terms, fit.roots), _N_STEPS, allowed, settled)
-            ).with_spectrum()
+                minimise(
+                    base.projection(terms, fit.roots, fit.exponentials),
+                    _N_STEPS,
+                    allowed,
+                    settled * len(terms),
+                )
+            ).with_spectrum(places)
             terms = fit.terms[len(base.exponentials) :]
             # The exponentials move only if the weights have changed much.
-            if np.abs(np.log(fit.density / before)).max() < 1:
+            if np.abs(np.log(fit.density / base.density)).max() < 1:
                 break
         return fit
 
-    def projection(self, terms: list[Term], roots: Array) -> Projection:
+    def projection(
+        self, terms: list[Term], roots: Array, known: Iterable[Exponential] = ()
+    ) -> Projection:
         """Return the least-squares fit of the residual by these terms."""
-        data = self.residual * roots
-        flat = data.view(float) if self.rules.series.real else data
-        return Projection(self.data.transform, flat, roots, terms)
+        rows = {old.term: old.bins for old in known}
+        return Projection(self.data.transform, self.residual, roots, terms, rows)
 
     def with_exponentials(self, projection: Projection) -> "Fit":
         """Add the exponentials of a fit to the residual."""
-        new = projection.exponentials()
+        new = projection.exponentials() if projection.terms else []
         return replace(
             self,
             exponentials=(*self.exponentials, *new),
-            residual=projection.residual.view(complex) / projection.roots,
-            leverage=sum(map(self._taken, new), self.leverage),
+            residual=projection.left,
+            leverage=self.leverage + self._taken(new),
         )
 
-    def with_spectrum(self, select: bool = False) -> "Fit":
-        """Fit the spectrum to the residual; if `select`, its order too."""
-        data = self.periodogram.pooled(self.spectrum.peaks)
-        if select and self.rules.series.density:
-            spectrum = select_order(data, self.spectrum, self.rules.stiff)
-        else:
-            spectrum = fit_spectrum(data, self.spectrum)[0]
-        logs = np.interp(
-            self.rules.series.angles, data.angles, spectrum.log_density(data)[0]
-        )
+    def with_spectrum(self, places: Sequence[complex] | None = None) -> "Fit":
+        """Fit the spectrum to the residual; peaks far from all `places` stay."""
+        free = None if places is None else self.rules.near(self.peak_logs, places)
+        return self._under(fit_spectrum(self.pooled, self.spectrum, free)[0])
+
+    def with_order(self) -> "Fit":
+        """Choose the order of the background anew."""
+        if not self.rules.series.density:
+            return self
+        spectrum = select_order(self.pooled, self.spectrum, self.rules.stiff)
+        return self if spectrum is self.spectrum else self._under(spectrum)
+
+    def _under(self, spectrum: Spectrum) -> "Fit":
+        data = self.pooled
+        logs = np.interp(self.rules.series.angles, data.angles, spectrum.logs(data))
         fit = replace(self, spectrum=spectrum, density=np.exp(logs))
-        vars(fit).update(
-            power=self.power,
-            left=self.left,
-            counts=self.counts,
-            periodogram=self.periodogram,
-        )
+        shared = ("power", "left", "counts", "periodogram", "pooled")
+        vars(fit).update({name: getattr(self, name) for name in shared})
         return fit
 
-    def _taken(self, exponential: Exponential) -> Array:
-        """Return its leverage; an eigenvalue takes as much again of one column."""
-        if exponential.term.is_level:
-            return exponential.leverage
-        spread = np.convolve(exponential.leverage, [0.5, 0, 0.5])[1:-1]
-        return exponential.leverage + spread / (
-            self.data.n_independent * len(self.residual)
-        )
+    def _taken(self, exponentials: Sequence[Exponential]) -> Array:
+        """Return their leverage; an eigenvalue takes as much again of one column."""
+        level, moving = np.zeros((2, len(self.leverage)))
+        for old in exponentials:
+            total = level if old.term.is_level else moving
+            total += old.leverage
+        spread = np.convolve(moving, [0.5, 0, 0.5])[1:-1]
+        return level + moving + spread / (self.data.n_independent * len(self.residual))
 
     def without(self, dropped: Sequence[Exponential]) -> "Fit":
         """Give these exponentials back to the residual, and fit nothing."""
@@ -381,17 +402,21 @@ class Fit:
             self,
             exponentials=tuple(old for old in self.exponentials if old not in dropped),
             residual=self.residual + (modes @ flat).view(complex),
-            leverage=self.leverage - sum(map(self._taken, dropped)),
+            leverage=self.leverage - self._taken(dropped),
         )
 
 
-def fit_anew(rules: Rules, data: Weighted, terms: list[Term], like: Fit | None) -> Fit:
+def fit_anew(
+    rules: Rules, data: Weighted, terms: list[Term], like: Fit | None = None
+) -> Fit:
     """Fit all terms to newly weighted data, starting from the spectrum of `like`."""
     n_bins = data.bins.shape[2]
-    spectrum = like.spectrum if like else Spectrum(np.zeros(1), np.empty((0, 3)))
-    density = like.density if like else np.ones(n_bins)
+    spectrum, density = (
+        (like.spectrum, like.density) if like else (WHITE, np.ones(n_bins))
+    )
     fit = Fit(rules, data, (), spectrum, density, data.bins, np.zeros(n_bins))
     fit = fit.with_exponentials(fit.projection(terms, fit.roots))
-    if like is not None:
-        fit = replace(fit, floor=_DYNAMIC_RANGE * fit.power.mean())
-    return fit.with_spectrum(select=like is not None).refitted(fit.exponentials)
+    if like is None:
+        return fit.with_spectrum().refitted(fit.exponentials)
+    fit = replace(fit, floor=_DYNAMIC_RANGE * fit.power.mean())
+    return fit.with_spectrum().with_order().refitted(fit.exponentials)

@@ -17,15 +17,14 @@ _MOST_PEAKS = 24
 #: An exponential is put to the test of a fit without it, unless it seems to gain this
 #: many times its penalty and others inflate its variance by less than this too.
 _SAFE = 2.0
-#: No real system is linear to this share of its variation. Modes that the record does
-#: not resolve from others, and that add less, only describe how those drift.
-_FAINT = 1e-3
 #: A trial that loses by less than so many penalties may choose its background anew.
 _NEAR_MISS = 2.0
 #: Over so many decay times, a mode keeps this share of its power in its last half.
 _FEW_DECAYS, _LASTING = 6.0, 0.35
-#: Beside the mean, a mode with less than this log μ over the record is a straight line.
-_STRAIGHT = 0.2
+#: A peak that lasts for so many decay times is more than a few exponentials.
+_RESOLVED = 12.0
+#: Beside the mean, a mode with less than this log μ over the record may be a line.
+_STRAIGHT = 2.0
 
 
 @dataclass
@@ -57,28 +56,30 @@ def better(fit: Fit, trial: Fit, margin: float = 0.0) -> Fit:
     rivals = order < 6 or len(trial.spectrum.peaks) != len(fit.spectrum.peaks)
     near_miss = rivals and gain > -_NEAR_MISS * fit.rules.threshold
     if gain <= margin and (order == 1 or near_miss):
-        trial = trial.with_spectrum(select=True)
+        trial = trial.with_order()
         gain = trial.gain(fit)
     return trial if gain > margin else fit
 
 
 def with_exponentials(fit: Fit, tried: Tried) -> Fit:
     """Try the exponentials that stand out of the residual."""
-    found = candidates.exponentials(fit)
+    found = candidates.promising(fit, candidates.exponentials(fit))
     # A tone that should win is tried again, since others may have stood in its way.
     fresh = tried.fresh("exponential", found) if fit.rules.series.density else found
     found = [
         one for one in found if one in fresh or (one.merit > 1 and not one.log.real)
     ]
-    tried.noted("exponential", found := candidates.promising(fit, found))
-    return grown(fit, candidates.as_terms(fit, found))
+    tried.noted("exponential", found)
+    return grown(fit, candidates.as_terms(fit, found), tried)
 
 
-def grown(fit: Fit, terms: list[Term]) -> Fit:
+def grown(fit: Fit, terms: list[Term], tried: Tried) -> Fit:
     """Add these terms together, since they hide each other, and keep what wins."""
     if not (new := admitted(fit, terms)):
         return fit
-    trial = pruned(fit.changed(add=new).with_spectrum(select=True), fit.exponentials)
+    trial = sifted(fit.changed(add=new).with_order(), fit.exponentials)
+    if not (fit.data.provisional and trial.gain(fit) > fit.rules.threshold):
+        trial = pruned(trial, tried, fit.exponentials)
     # A mere refit of the same model gains a little too.
     same = size_of(trial.terms) == size_of(fit.terms)
     return better(fit, trial, same * fit.rules.threshold)
@@ -97,23 +98,27 @@ def admitted(fit: Fit, terms: list[Term]) -> list[Term]:
     return new
 
 
-def weakest_first(fit: Fit) -> list[Exponential]:
+def weakest_first(fit: Fit, settled: Collection[Exponential] = ()) -> list[Exponential]:
     """Return the exponentials but for the mean, by their gain over their penalty."""
     found = [old for old in fit.exponentials if old.term.ramp or not old.term.is_level]
+    found = [old for old in found if old not in settled]
     return sorted(found, key=lambda old: old.wald / fit.penalty(old))
 
 
-def pruned(fit: Fit, settled: Collection[Exponential] = ()) -> Fit:
-    """Remove the exponentials that do not pay their penalty, but for `settled` ones."""
+def sifted(fit: Fit, settled: Collection[Exponential] = ()) -> Fit:
+    """Remove the exponentials that lose even if nothing moves, but `settled` ones."""
+    while leaner := _without_the_weak(fit, weakest_first(fit, settled)):
+        fit = leaner
+    return fit
+
+
+def pruned(fit: Fit, tried: Tried, settled: Collection[Exponential] = ()) -> Fit:
+    """Remove those too without which a refitted model wins."""
     tested = set(settled)
-    while untested := [old for old in weakest_first(fit) if old not in tested]:
-        if (leaner := _without_the_weak(fit, untested)) is not None:
-            fit = leaner
-            continue
+    while untested := weakest_first(fit := sifted(fit, tested), tested):
         for old, gain in zip(untested, _expected_gains(fit, untested), strict=True):
             tested.add(old)
-            winners = (better(fit, trial) for trial in _simpler(fit, old, gain))
-            if leaner := next((one for one in winners if one is not fit), None):
+            if (leaner := _without(fit, old, gain, tried)) is not fit:
                 fit = leaner
                 break
     return fit
@@ -122,30 +127,36 @@ def pruned(fit: Fit, settled: Collection[Exponential] = ()) -> Fit:
 def _without_the_weak(fit: Fit, untested: list[Exponential]) -> Fit | None:
     """Drop what loses even if nothing else moves, or rename what is degenerate."""
     rules, weak = fit.rules, list[Exponential]()
-    faint = 0 if fit.is_exact else _FAINT**2 * fit.variation
     for old in untested:
         # Neighbours may stand once the weakest of them is gone.
-        near = any(rules.are_near(old.term.log, other.term.log) for other in weak)
-        needed = max(fit.penalty(old), faint * (old.inflation > _SAFE))
-        if old.wald < needed and not near:
+        places = [other.term.log for other in weak]
+        if old.wald < fit.penalty(old) and not rules.near(old.term.log, places):
             weak.append(old)
     if weak:
         return fit.changed(drop=weak)
     for old in untested:
         term = old.term
-        if term.size == 2 and term.log.imag <= max(
-            abs(term.log.real) / 4, term.low.imag
-        ):
-            term = rules.term(complex(term.log.real))  # It dies before it turns.
-        elif not term.is_level and abs(term.log) * rules.series.span < _STRAIGHT:
-            term = SLOPE
-        if term is not old.term:
-            return fit.changed([old], admitted(fit.without([old]), [term]))
+        slowest = max(abs(term.log.real) / 4, term.low.imag)
+        if term.size == 2 and term.log.imag <= slowest:  # It dies before it turns.
+            real = rules.term(complex(term.log.real))
+            return fit.changed([old], admitted(fit.without([old]), [real]))
     return None
 
 
+def _without(fit: Fit, old: Exponential, gain: float, tried: Tried) -> Fit:
+    """Try the simpler rivals of an exponential, unless they have clearly lost."""
+    known, lead = [Candidate(old.term.log, old.wald, 0)], np.inf
+    for trial in _simpler(fit, old, gain) if tried.fresh("needed", known) else ():
+        if (winner := better(fit, trial)) is not fit:
+            return winner
+        lead = min(lead, -trial.gain(fit))
+    if fit.rules.threshold / 2 < lead < np.inf:
+        tried.noted("needed", known)
+    return fit
+
+
 def _simpler(fit: Fit, old: Exponential, gain: float) -> Iterator[Fit]:
-    """Yield the fit without a doubtful exponential, and with a real one for a pair."""
+    """Yield the fit without a doubtful exponential, or with a plainer slow one."""
     log, series = old.term.log, fit.rules.series
     if gain < _SAFE * fit.penalty(old) or old.inflation > _SAFE:
         yield fit.changed(drop=[old])
@@ -154,11 +165,13 @@ def _simpler(fit: Fit, old: Exponential, gain: float) -> Iterator[Fit]:
     real = fit.rules.term(complex(log.real or -1 / series.span, axis))
     if old.term.size == 2 and slow and real.log != 0:
         yield fit.changed(drop=[old], add=[real])
+    if not old.term.ramp and abs(log) * series.span < _STRAIGHT:
+        yield fit.changed([old], admitted(fit, [SLOPE]))
 
 
 def _expected_gains(fit: Fit, exponentials: list[Exponential]) -> Array:
     """Turn Wald statistics into likelihood ratios, by the bins that S rests on."""
-    series, data = fit.rules.series, fit.periodogram.pooled(fit.spectrum.peaks)
+    series, data = fit.rules.series, fit.pooled
     at = series.bin_of(np.array([old.term.log.imag for old in exponentials]))
     rows = fit.spectrum.log_density(replace(data, angles=series.angles[at]))[1]
     n_bins = 1 / (rows * (fit.spectrum.covariance(data) @ rows)).sum(axis=0)
@@ -184,28 +197,42 @@ def with_peaks(fit: Fit, tried: Tried) -> Fit:
             rivals.append((tuple(inside), known[~under]))
         for drop, others in rivals:
             peaks = np.vstack([others, candidates.peak_at(fit.without(drop), hump.log)])
-            winner = better(best, fit.changed(drop, peaks=peaks, around=[hump.log]))
+            winner = better(best, fit.changed(drop, (), peaks, [hump.log], best))
             if winner is not best and _is_driven(winner, -1):
                 best = winner
+                if len(drop) > 1:  # It has beaten exponentials already.
+                    tried.noted("lines", [_as_candidate(best, -1)])
         fit = best
     return fit
+
+
+def _as_candidate(fit: Fit, index: int) -> Candidate:
+    """Describe a peak by its place and its area, which is steadier than its height."""
+    area = np.exp(fit.spectrum.peaks[index, :2].sum()) / fit.periodogram.resolution
+    return Candidate(fit.peak_logs[index], area, 0)
 
 
 def without_peaks(fit: Fit, tried: Tried) -> Fit:
     """Try each driven mode against nothing, and against exponentials in its band."""
     for index in reversed(range(len(fit.spectrum.peaks))):
         peaks, sound = fit.spectrum.peaks, _is_driven(fit, index)
-        peak = Candidate(fit.peak_logs[index], np.exp(peaks[index, 0]), 0)
+        peak = _as_candidate(fit, index)
         if not sound or tried.noted("no peak", [peak]):
-            bare = fit.changed(peaks=np.delete(peaks, index, 0), around=[peak.log])
+            narrow = -peak.log.real * fit.rules.series.span < _RESOLVED
+            rival = fit if sound and not narrow else None
+            bare = fit.changed((), (), np.delete(peaks, index, 0), [peak.log], rival)
             winner = (
-                better(fit, bare) if sound else grown(bare, _terms_near(bare, peak.log))
+                better(fit, bare)
+                if sound
+                else grown(bare, _terms_near(bare, peak.log), tried)
             )
-            fit = _as_exponentials(fit, bare, peak.log) if winner is fit else winner
+            if winner is fit and narrow and tried.noted("lines", [peak]):
+                winner = _as_exponentials(fit, bare, peak.log, tried)
+            fit = winner
     return fit
 
 
-def _as_exponentials(fit: Fit, trial: Fit, log: complex) -> Fit:
+def _as_exponentials(fit: Fit, trial: Fit, log: complex, tried: Tried) -> Fit:
     """Add exponentials in place of a peak, while they halve what it leads by."""
     rules, lead = fit.rules, -trial.gain(fit)
     for _ in range(3):
@@ -214,7 +241,7 @@ def _as_exponentials(fit: Fit, trial: Fit, log: complex) -> Fit:
         trial = trial.changed(add=terms)
         before, lead = lead, -trial.gain(fit)
         if lead < len(terms) * rules.threshold:
-            winner = better(fit, pruned(trial, fit.exponentials))
+            winner = better(fit, pruned(trial, tried, fit.exponentials))
             if winner is not fit:
                 return winner
         if lead > before / 2:
@@ -225,7 +252,7 @@ def _as_exponentials(fit: Fit, trial: Fit, log: complex) -> Fit:
 def _terms_near(fit: Fit, log: complex) -> list[Term]:
     """Return the best few exponentials to try in the band of a peak."""
     found = candidates.exponentials(fit)
-    found = [one for one in found if fit.rules.are_near(one.log, log)]
+    found = [one for one in found if fit.rules.near(one.log, log)]
     return admitted(fit, candidates.as_terms(fit, candidates.promising(fit, found)[:4]))
 
 
@@ -235,7 +262,7 @@ def _is_driven(fit: Fit, index: int) -> bool:
     _, width, centre = fit.spectrum.peaks[index]
     if np.exp(width) > 0.99 * MOST_DAMPING * room(centre, series.real):
         return False
-    heights = fit.spectrum.heights(fit.periodogram.pooled(fit.spectrum.peaks))[:, 0]
+    heights = fit.spectrum.heights(fit.pooled)
     top = (heights[index] / (1 + heights.sum(axis=0) - heights[index])).max()
     if top**2 * fit.data.n_independent[series.bin_of(log.imag)] < 1:
         return False
@@ -250,12 +277,12 @@ def _is_driven(fit: Fit, index: int) -> bool:
 
 def with_plain_level(fit: Fit) -> Fit:
     """Try the level with a slope, as one real exponential, and not at all."""
-    fit = fit if fit.is_exact else grown(fit, [SLOPE])
+    fit = fit if fit.is_exact else grown(fit, [SLOPE], Tried(fit.rules.series.span))
     rules, level = fit.rules, fit.level
     decay = rules.term(complex(-1 / rules.series.span))
     trials = [fit.changed(level, [decay])] if len(level) > 1 and decay.log else []
     for trial in [*trials, fit.changed(drop=level, around=[0j])]:
-        trial = trial.with_spectrum(select=True)
+        trial = trial.with_order()
         # A trend is a straight line unless the record establishes growth.
         grows = trial.terms and trials and trial.terms[-1].log.real > 0
         # Slow noise can make any mean doubtful, but not one that is most of the record.

@@ -4,13 +4,13 @@ Data and model go through the same linear map: empty slots are interpolated, and
 result is transformed. So gaps and uneven times bias no mode, whatever the map does.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import fft, linalg, signal
 
-from .._dmd.spectrum import time_courses
 from .._linalg import TINY, Array
 
 #: Times this near to whole steps take those as their slots. Others get half steps.
@@ -84,19 +84,32 @@ class Series:
     def bin_of(self, angle: Array | float) -> Array:
         """Return the bin nearest to so many radians a step."""
         turns = (angle / (self.density or np.inf) - self.angles[0]) / (2 * np.pi)
-        place = np.round(turns * self.n_slots).astype(int)
-        return np.clip(place, 0, len(self.angles) - 1)
+        place = np.rint(turns * self.n_slots).astype(int)
+        return np.minimum(np.maximum(place, 0), len(self.angles) - 1)
 
-    def powers(self, logs: Array) -> Array:
-        """Return exp(t log μ) for each μ as a row that peaks at about 1."""
-        if self.on_grid and self.density == 1 and self.n_slots > 512:
-            return time_courses(np.exp(logs), 0, self.n_slots, self.n_slots)[None]
-        logs = logs[:, None]
-        # Smaller values than exp(-150) would make slow subnormal products.
-        fading = np.maximum(
-            (self.times - (logs.real > 0) * self.span) * logs.real, -150
-        )
-        return np.exp(fading + self.times * (1j * logs.imag))
+    def powers(self, logs: Array, phases: Array) -> Array:
+        """Return the rows exp(t log μ + i phase), which peak at about 1.
+
+        For real data they are the real parts. On an even grid each is the outer product
+        of a coarse and a fine row, which takes O(√length) exponentials.
+        """
+        offsets = (1j * phases - np.maximum(logs.real, 0) * self.span)[:, None]
+        if not (self.on_grid and self.density == 1):
+            return _exp(self.times * logs[:, None] + offsets, self.real)
+        steps = np.arange(math.isqrt(self.n_slots) + 1) * logs[:, None]
+        coarse, fine = _exp(steps * steps.shape[1] + offsets), _exp(steps)
+        if self.real:
+            pairs = np.stack([coarse.real, -coarse.imag], axis=2)
+            rows = pairs @ np.stack([fine.real, fine.imag], axis=1)
+        else:
+            rows = coarse[:, :, None] * fine[:, None]
+        rows = rows.reshape(1, len(logs), steps.shape[1] ** 2)[..., : self.n_slots]
+        return rows if len(self.times) == 1 else rows.repeat(len(self.times), axis=0)
+
+    @cached_property
+    def ramp(self) -> Array:
+        """Return the times as a share of the span, from −½ to ½."""
+        return self.times / self.span - 0.5
 
     def by_row(self, slots: Array, n_samples: int) -> Array:
         """Return (n_runs, k, n_slots) as (n_samples, k), with zero for other runs."""
@@ -104,6 +117,12 @@ class Series:
         for run, (span, places) in zip(slots, self.places, strict=True):
             rows[span] = run[:, places].T
         return rows
+
+
+def _exp(logs: Array, real: bool = False) -> Array:
+    """Exponentiate; values below exp(−150) would make slow subnormal products."""
+    sizes = np.exp(np.clip(logs.real, -150, 150))
+    return sizes * (np.cos(logs.imag) if real else np.exp(1j * logs.imag))
 
 
 class Transform:
@@ -116,12 +135,11 @@ class Transform:
     def __init__(
         self, series: Series, memory: float = 0.0, lags: Array | None = None
     ) -> None:
-        self.series, self.end = (
-            series,
-            int(np.flatnonzero(series.present.any(axis=(0, 1)))[-1]) + 1,
-        )
+        self.series = series
+        self.end = int(np.flatnonzero(series.present.any(axis=(0, 1)))[-1]) + 1
         self.bridge = None if lags is None else _bridge(lags, series.n_slots - self.end)
-        self.holes = np.flatnonzero(~series.present.all(axis=(0, 1)))
+        holes = np.flatnonzero(~series.present.all(axis=(0, 1)))
+        self.holes = holes if lags is None else holes[holes < self.end]
         self.neighbours = [
             (places[..., self.holes], weights[..., self.holes])
             for places, weights in (
@@ -182,7 +200,9 @@ def neighbours(seen: Array, memory: float) -> list[tuple[Array, Array]]:
 def interpolated(slots: Array, sides: list[tuple[Array, Array]]) -> Array:
     """Return the weighted sums of the values that `neighbours` names."""
     left, right = (
-        weights * np.take_along_axis(slots, places, axis=-1)
+        weights * slots.take(places[0, 0], axis=-1)
+        if places.shape[:2] == (1, 1)
+        else weights * np.take_along_axis(slots, places, axis=-1)
         for places, weights in sides
     )
     return left + right

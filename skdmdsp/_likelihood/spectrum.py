@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg import Array
+from .._linalg import Array, solve_semidefinite
 
 #: The numbers of coefficients of log B: its level, slope and corner, and the cosines.
 _ORDERS = (1, 3, 4, 5, 7, 10, 14, 20)
@@ -31,8 +31,10 @@ MOST_DAMPING = 0.5
 NARROWEST = 0.4
 #: Bins are pooled over this share of their distance to zero or to the nearest peak.
 _POOLING = 1 / 6
-#: A fit has settled when a step would gain less than this.
-_SETTLED = 0.1
+_REACH = np.cumsum(np.maximum(_POOLING * (1 + _POOLING) ** np.arange(120), 1))
+_REACH = np.r_[-_REACH, 0, _REACH]
+#: A fit has settled when a step would gain less than this, or after so many steps.
+_SETTLED, _N_STEPS = 0.1, 50
 
 
 @dataclass(frozen=True)
@@ -59,29 +61,26 @@ class Periodogram:
         place = 2 * np.log1p(self.half_turns[0] ** 2 / least) / np.log1p(
             1 / least
         ) + np.abs(self.angles)
-        return np.cos(
-            np.arange(1, _ORDERS[-1] - 2)[:, None] * (np.pi / (2 + np.pi) * place)
-        )
+        turn = np.exp(1j * np.pi / (2 + np.pi) * place)
+        return np.cumprod(np.tile(turn, (_ORDERS[-1] - 3, 1)), axis=0).real.copy()
+
+    def edges(self, peaks: Array) -> Array:
+        """Return the bins between which a spectrum with these peaks hardly changes."""
+        step, n_bins = self.angles[1] - self.angles[0], len(self.angles)
+        centres = np.sort(np.append(peaks[:, 2], 0) - self.angles[0]) / step
+        edges = np.rint(centres[:, None] + _REACH)
+        # Each centre rules the bins that are nearest to it.
+        borders = np.concatenate([[0], (centres[1:] + centres[:-1]) / 2, [n_bins]])
+        own = (edges >= borders[:-1, None]) & (edges < borders[1:, None])
+        starts = np.zeros(n_bins, bool)
+        starts[:: n_bins // 64 + 1] = starts[edges[own].astype(int) % n_bins] = True
+        return np.append(np.flatnonzero(starts), n_bins)
 
     def pooled(self, peaks: Array) -> "Periodogram":
-        """Merge the bins over which a spectrum with these peaks is about constant."""
-        step, n_bins = self.angles[1] - self.angles[0], len(self.angles)
-        reach = np.cumsum(np.maximum(_POOLING * (1 + _POOLING) ** np.arange(100), 1))
-        reach = reach[reach < n_bins]
-        reach = np.r_[-reach, 0, reach]
-        centres = (np.r_[0, peaks[:, 2]] - self.angles[0]) / step
-        edges = (centres[:, None] + reach).round().astype(int)
-        # Each centre rules the bins that are nearest to it.
-        nearest = np.abs(edges[..., None] - centres).argmin(axis=2)
-        edges = edges[nearest == np.arange(len(centres))[:, None]]
-        edges = np.union1d(
-            edges[(edges > 0) & (edges < n_bins)],
-            np.arange(0, n_bins, n_bins // 64 + 1),
-        )
-        middles = self.angles[0] + step * (edges + np.r_[edges[1:], n_bins] - 1) / 2
-        sums, counts = (
-            np.add.reduceat(part, edges) for part in (self.sums, self.counts)
-        )
+        """Merge the bins between those edges."""
+        edges = self.edges(peaks)
+        middles = (self.angles[edges[:-1]] + self.angles[edges[1:] - 1]) / 2
+        sums, counts = np.add.reduceat([self.sums, self.counts], edges[:-1], axis=1)
         return replace(self, angles=middles, sums=sums, counts=counts)
 
 
@@ -100,8 +99,8 @@ class Spectrum:
 
     @property
     def price(self) -> float:
-        """Return the penalty of the background. A power law counts as one term."""
-        return _PRICE * (len(self.background) - 1 - (len(self.background) > 1))
+        """Return the penalty of the background."""
+        return _price(len(self.background))
 
     def with_order(self, order: int, data: Periodogram) -> "Spectrum":
         """Return about the same spectrum with so many coefficients of log B."""
@@ -135,32 +134,39 @@ class Spectrum:
         rows[2] = 2 * coefficients[1] * corner / (squares + corner)
         return value, rows
 
-    def heights(self, data: Periodogram) -> Array:
-        """Return hₖ Lₖ and its derivatives by the three parameters: (k, 3, n_bins)."""
+    def heights(self, data: Periodogram, derivatives: bool = False) -> Array:
+        """Return hₖ Lₖ as rows, or with their three derivatives: (k, 3, n_bins)."""
         height, width, centre = self.peaks.T[:, :, None]
-        rows, width = (
-            np.zeros((len(self.peaks), 3, len(data.angles))),
-            np.exp(2 * width) / 4,
-        )
+        (sines, cosines), half = data.half_turns, centre / 2
+        width, sine, cosine = np.exp(2 * width) / 4, np.sin(half), np.cos(half)
+        top, even, odd = np.exp(height) * width, cosine * sines, sine * cosines
+        rows = np.zeros((len(height), 1 + 2 * derivatives, len(sines)))
+        # Real data have a mirror image of each peak.
         for sign in (1, -1)[: 1 + data.real]:
-            sine, cosine = sign * np.sin(centre / 2), np.cos(centre / 2)
-            offset = np.hstack([cosine, -sine]) @ data.half_turns
-            inverse = 1 / (width + offset**2)
-            shape = np.exp(height) * width * inverse
-            rows[:, 0] += shape
-            shape *= offset * inverse
-            rows[:, 1] += 2 * shape * offset
-            rows[:, 2] += shape * (sign * np.hstack([sine, cosine]) @ data.half_turns)
-        return rows
+            offset = even - odd if sign > 0 else even + odd
+            inverse = 1 / (offset * offset + width)
+            rows[:, 0] += (shape := top * inverse)
+            if derivatives:
+                shape *= offset * inverse
+                rows[:, 1] += 2 * shape * offset
+                rows[:, 2] += shape * (sine * sines + sign * cosine * cosines)
+        return rows if derivatives else rows[:, 0]
 
-    def log_density(self, data: Periodogram) -> tuple[Array, Array]:
-        """Return log S, and its derivatives as rows."""
+    def logs(self, data: Periodogram) -> Array:
+        """Return log S."""
+        return self.log_background(data)[0] + np.log1p(self.heights(data).sum(axis=0))
+
+    def log_density(
+        self, data: Periodogram, others: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Return log S with the heights of `others`, and its derivatives as rows."""
         value, rows = self.log_background(data)
         if not len(self.peaks):
-            return value, rows
-        heights = self.heights(data)
-        total = 1 + heights[:, 0].sum(axis=0)
-        return value + np.log(total), np.vstack([rows, *(heights / total)])
+            return value + np.log1p(others), rows
+        heights = self.heights(data, True)
+        total = 1 + others + heights[:, 0].sum(axis=0)
+        heights = (heights * (1 / total)).reshape(-1, len(total))
+        return value + np.log(total), np.concatenate([rows, heights])
 
     def covariance(self, data: Periodogram) -> Array:
         """Return the inverse of Fisher's information."""
@@ -171,69 +177,112 @@ class Spectrum:
         )
 
 
+WHITE = Spectrum(np.zeros(1), np.empty((0, 3)))
+
+
 def room(angles: Array, real: bool) -> Array:
     """Return the distance to zero frequency or to where a pair meets again, if near."""
     return np.minimum(np.abs(angles), np.pi - angles if real else 1.0)
 
 
-def fit_spectrum(data: Periodogram, start: Spectrum) -> tuple[Spectrum, float]:
-    """Return the likeliest spectrum near `start`, and its penalised misfit."""
+def fit_spectrum(
+    data: Periodogram, start: Spectrum, free: Array | None = None
+) -> tuple[Spectrum, float]:
+    """Return the likeliest spectrum near `start`, and its penalised misfit.
+
+    Only the peaks in the mask `free` move, if that is given.
+    """
+    free = np.ones(len(start.peaks), bool) if free is None else free
+    held, peaks = replace(start, peaks=start.peaks[~free]), start.peaks.copy()
+    others = held.heights(data).sum(axis=0) if len(held.peaks) else 0.0
+    best, misfit = _scored(data, replace(start, peaks=peaks[free]), others)
+    peaks[free] = best.peaks
+    return Spectrum(best.background, peaks), misfit + best.price
+
+
+def _scored(
+    data: Periodogram, start: Spectrum, others: Array | float
+) -> tuple[Spectrum, float]:
+    """Run Fisher's scoring, damped and within the limits."""
     order, damping = len(start.background), 1e-3
-    now = np.r_[start.background, start.peaks.ravel()]
-    now = np.clip(now, *_limits(data, now, order))
-    log, rows = _unpacked(now, order).log_density(data)
+    now, low, high = _limited(data, np.append(start.background, start.peaks), order)
+    log, rows = _unpacked(now, order).log_density(data, others)
     # The level has a closed form, and may be far off after exponentials were added.
     shift = np.log(data.sums @ np.exp(log.min() - log) / data.counts.sum()) - log.min()
     now[0], log = now[0] + shift, log + shift
-    misfit = _misfit(data, log)
-    for _ in range(40 * (len(now) > 1)):
-        low, high = _limits(data, now, order)
-        gradient = rows @ (data.sums * np.exp(-log) - data.counts)
-        free = np.where(gradient < 0, now > low, now < high)
-        information = rows[free] * data.counts @ rows[free].T
-        step, ridge = np.zeros(len(now)), np.diag(information.diagonal() + 1)
-        for _ in range(8):
-            step[free] = np.linalg.solve(information + damping * ridge, gradient[free])
-            if step @ gradient < _SETTLED:
-                break
-            # Far from the optimum, scoring overshoots where S is too low.
-            trial = np.clip(
-                now + step * min(1, 4 / np.abs(step @ rows).max()), low, high
-            )
-            trial = np.clip(trial, *_limits(data, trial, order))
-            found = _unpacked(trial, order).log_density(data)
-            if _misfit(data, found[0]) < misfit:
-                break
-            damping = max(10 * damping, 0.01)
-        if (
-            step @ gradient < _SETTLED
-            or not (gained := misfit - _misfit(data, found[0])) > 0
-        ):
+    misfit, information = _misfit(data, log), None
+    for _ in range(_N_STEPS * (len(now) > 1)):
+        if information is None:
+            gradient = rows @ (data.sums * np.exp(-log) - data.counts)
+            free = np.where(gradient < 0, now > low, now < high)
+            rows, gradient = rows * free[:, None], gradient * free
+            information = rows * data.counts @ rows.T
+        ridge = np.diag(damping * (information.diagonal() + 1))
+        step = solve_semidefinite(information + ridge, gradient)
+        if step @ gradient < _SETTLED:
             break
-        now, (log, rows), misfit, damping = trial, found, misfit - gained, damping / 10
+        # Far from the optimum, scoring overshoots where S is too low.
+        step *= min(1, 4 / np.abs(step @ rows).max())
+        trial = _limited(data, now + step, order)
+        found = _unpacked(trial[0], order).log_density(data, others)
+        if not (gained := misfit - _misfit(data, found[0])) > 0:
+            damping = max(10 * damping, 0.01)
+            continue
+        (now, low, high), (log, rows), information = trial, found, None
+        misfit, damping = misfit - gained, damping / 10
         if gained < _SETTLED:
             break
-    best = _unpacked(now, order)
-    return best, misfit + best.price
+    return _unpacked(now, order), misfit
 
 
 def select_order(data: Periodogram, start: Spectrum, stiff: bool) -> Spectrum:
-    """Return the fit with the best number of coefficients near that of `start`."""
+    """Return `start`, which is fitted, or a fit with a better order of background."""
     most = STIFF if stiff else np.pi / data.resolution / _BINS_EACH
     orders = [order for order in _ORDERS if order <= max(most, 3)]
-    fits = {len(start.background): fit_spectrum(data, start)}
+    fits = {
+        len(start.background): (start, _misfit(data, start.logs(data)) + start.price)
+    }
     while True:
         best = min(fits.values(), key=lambda fit: fit[1])[0]
         at = int(np.searchsorted(orders, len(best.background)))
-        untried = [
-            order
-            for order in orders[max(at - 1, 0) : at + 2 + (at < 3)]
-            if order not in fits
-        ]
-        if not untried:
+        near = orders[max(at - 1, 0) : at + 2 + (at < 3)]
+        if not (untried := _promising(data, best, [n for n in near if n not in fits])):
             return best
         for order in untried:
             fits[order] = fit_spectrum(data, best.with_order(order, data))
+
+
+def _promising(data: Periodogram, best: Spectrum, orders: list[int]) -> list[int]:
+    """Keep the orders that the score test or Wald's test gives half a chance."""
+    own = len(best.background)
+    if own == 1 or not orders:
+        return orders
+    most = max(own, *orders)
+    background = np.append(best.background, np.zeros(most - own))
+    log, rows = Spectrum(background, best.peaks).log_density(data)
+    information = rows * data.counts @ rows.T
+    information += np.diag(1e-6 * information.diagonal() + 1e-3)
+    gradient = rows @ (data.sums * np.exp(-log) - data.counts)
+
+    def gain(order: int) -> float:
+        step = np.zeros(len(rows))
+        step[order:most] = -background[order:]
+        step[2] = 0  # Without a slope, the corner does not matter.
+        free = np.r_[:order, most : len(rows)]
+        pull = (gradient - information @ step)[free]
+        step[free] = solve_semidefinite(information[free][:, free], pull)
+        return step @ gradient - step @ information @ step / 2
+
+    prices = {order: _price(order) - best.price for order in orders}
+    refit = gain(own)
+    return [
+        n for n, price in prices.items() if gain(n) - refit > min(price / 2, 2 * price)
+    ]
+
+
+def _price(order: int) -> float:
+    """Return the penalty of a background. A power law counts as one term."""
+    return _PRICE * (order - 1 - (order > 1))
 
 
 def _misfit(data: Periodogram, log: Array) -> float:
@@ -244,15 +293,18 @@ def _unpacked(parameters: Array, order: int) -> Spectrum:
     return Spectrum(parameters[:order], parameters[order:].reshape(-1, 3))
 
 
-def _limits(data: Periodogram, parameters: Array, order: int) -> tuple[Array, Array]:
-    low, high = np.full(len(parameters), -np.inf), np.full(len(parameters), np.inf)
+def _limited(
+    data: Periodogram, parameters: Array, order: int
+) -> tuple[Array, Array, Array]:
+    """Return the nearest parameters within their limits, and those limits."""
+    low, high = np.full((2, len(parameters)), [[-np.inf], [np.inf]])
     if order > 2:
         low[1:3], high[1:3] = (-4, np.log(_CORNER * data.resolution)), (4, 1)
-    # The record's length adds 1 / n to a width, and the mode must decay within it.
-    narrowest = NARROWEST * data.resolution
-    widest = MOST_DAMPING * room(parameters[order + 2 :: 3], data.real)
-    low[order::3], high[order::3] = -5, 30
-    low[order + 1 :: 3] = np.log(narrowest)
-    high[order + 1 :: 3] = np.log(np.maximum(widest, narrowest))
-    low[order + 2 :: 3], high[order + 2 :: 3] = -np.pi * (not data.real), np.pi
-    return low, high
+    if len(parameters) > order:
+        # The record's length adds 1 / n to a width, and the mode must decay within it.
+        narrowest = NARROWEST * data.resolution
+        widest = MOST_DAMPING * room(parameters[order + 2 :: 3], data.real)
+        low[order:].reshape(-1, 3)[:] = -5, np.log(narrowest), np.pi * (data.real - 1)
+        high[order:].reshape(-1, 3)[:] = 30, 0, np.pi
+        high[order + 1 :: 3] = np.log(np.maximum(widest, narrowest))
+    return np.minimum(np.maximum(parameters, low), high), low, high

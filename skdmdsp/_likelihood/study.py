@@ -132,16 +132,15 @@ def _missed(fit: Fit) -> list[float]:
     if not fit.rules.may_drive:  # Then the background has bent to take up the peaks.
         start = fit.spectrum.with_order(1, fit.periodogram)
         fit = replace(fit, rules=replace(fit.rules, stiff=True), spectrum=start)
-        fit = fit.with_spectrum(select=True)
+        fit = fit.with_spectrum().with_order()
     series, ratios, turns = fit.rules.series, fit.power / fit.density, list[float]()
-    for one in candidates.exponentials(fit) + candidates.humps(fit) * (
-        series.density > 0
-    ):
+    found = candidates.promising(fit, candidates.exponentials(fit))
+    for one in found + candidates.humps(fit) * (series.density > 0):
         first, last = series.bin_of(one.log.imag + one.log.real * np.array([1, -1]))
         strong = (
             not series.density or ratios[max(first - 1, 0) : last + 2].mean() > _STRONG
         )
-        new = not any(fit.rules.are_near(one.log, 1j * turn) for turn in turns)
+        new = not fit.rules.near(one.log, 1j * np.array(turns))
         if one.merit > 2 and one.log.imag and strong and new:
             turns.append(one.log.imag)
     return turns

@@ -5,7 +5,7 @@ their own noise, with correlated noise turned down, and counts at each frequency
 as many columns as vary independently there (Satterthwaite, 1946).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from .exponentials import Projection, Term, courses, inner
 from .series import Series, Transform, interpolated, neighbours
 
 #: The rows that it takes to learn one direction of the covariance.
-_ROWS_EACH = 10
+_ROWS_EACH = 5
 #: No column or direction counts for more than the inverse of this share. The quietest
 #: ones of a simulation hold its small nonlinearities, and no noise.
 _DEEPEST = 1e-4
@@ -47,17 +47,39 @@ class Weighted:
     spent: float
     #: The matrix that turns loud directions up again, if any were turned down.
     unmix: Array | None
-    #: Whether the residual has loud directions.
+    #: Whether loud directions were to be turned down, and whether there are any.
+    decorrelated: bool
     correlated: bool
     #: The terms, each with the share of it that is seen.
     terms: list[Term]
     #: The values of the series, with the gaps of single columns filled.
     filled: Array
+    #: The penalties that were worked out so far, by bin, size and whether it is sought.
+    penalties: dict[tuple[int, int, bool], float] = field(default_factory=dict)
+
+    @property
+    def provisional(self) -> bool:
+        """Tell whether the noise is correlated, and the weights ignore that."""
+        return self.correlated and not self.decorrelated
+
+    @cached_property
+    def varying(self) -> Array:
+        """Return the energy of each bin around the level."""
+        level = [term for term in self.terms if term.is_level]
+        roots = np.ones(self.bins.shape[2])
+        return squares(Projection(self.transform, self.bins, roots, level).left)
 
     @cached_property
     def mean_power(self) -> float:
         """Return the mean square of the bins."""
         return float(np.vdot(self.bins, self.bins).real) / self.bins.size + 1e-100
+
+
+def squares(bins: Array) -> Array:
+    """Return the energy of each bin, over all runs and columns."""
+    parts = bins.view(float)
+    both = np.einsum("rcf,rcf->f", parts, parts)
+    return both[::2] + both[1::2]
 
 
 def weigh(
@@ -74,11 +96,9 @@ def weigh(
     filled, transform, terms = _completed(series, terms)
     bins = transform(filled.copy())
     if bins.shape[1] == 1:
-        return Weighted(
-            transform, bins, np.ones(bins.shape[2]), 1, 0.0, None, False, terms, filled
-        )
-    flat = (bins * roots).view(float) if series.real else bins * roots
-    residual = Projection(transform, flat, roots, terms).residual.view(complex)
+        ones = np.ones(bins.shape[2])
+        return Weighted(transform, bins, ones, 1, 0.0, None, True, False, terms, filled)
+    residual = Projection(transform, bins, roots, terms).residual.view(complex)
     if scales is not None:
         gains = 1 / _noise_levels(residual, scales)[:, None]
         bins, residual = bins * gains, residual * gains
@@ -96,6 +116,7 @@ def weigh(
         rank,
         spent,
         unmix,
+        decorrelate,
         correlated,
         terms,
         filled,
@@ -104,11 +125,11 @@ def weigh(
 
 def _equalised(residual: Array, width: int = 5) -> Array:
     """Give all bins one power, so that a peak does not pass for a loud direction."""
-    power = (residual.real**2 + residual.imag**2).sum(axis=(0, 1))
+    power = squares(residual)
     typical = np.maximum(
         ndimage.uniform_filter1d(power, width), 1e-12 * power.max() + TINY
     )
-    return residual / np.sqrt(typical)
+    return residual * typical**-0.5
 
 
 def _noise_levels(residual: Array, scales: Array) -> Array:
@@ -185,7 +206,7 @@ def _completed(
 
     Also return the transform for such a residual, and the terms.
     """
-    rows = courses(Transform(series), terms) * series.present
+    rows = courses(series, terms) * series.present
     seen = series.present if series.seen is None else series.seen
     coefficients = _regressed(series.values, seen, rows)
     fitted = coefficients @ rows
@@ -207,10 +228,12 @@ def _completed(
                 for term, share in zip(terms, shares, strict=True)
             ],
         )
-    sizes = np.abs(coefficients) ** 2
+    # A term is seen as far as no other could stand in for it at the values known.
     known, whole = (
-        (sizes * inner(mask * 1.0, np.abs(rows) ** 2)).sum(axis=(0, 1))
-        for mask in (seen, series.present)
+        (np.abs(coefficients**2 / np.einsum("...kk->...k", inverse))).sum(axis=(0, 1))
+        for inverse in (
+            np.linalg.inv(_moments(m, rows)) for m in (seen, series.present)
+        )
     )
     shares *= np.add.reduceat(known, firsts) / (np.add.reduceat(whole, firsts) + TINY)
     # Filled values add to a mode, and take from the noise.
@@ -226,32 +249,34 @@ def _completed(
 def _calmness(residual: Array, memory: float, envelopes: Array) -> Array:
     """Return the noise's variance over that under each envelope, where it is larger."""
     changes = residual[..., 1:] - memory * residual[..., :-1]
-    squares = (
+    energy = (
         np.abs(changes) ** 2 * (residual[..., 1:] != 0) * (residual[..., :-1] != 0)
     ).sum(axis=1, keepdims=True)
-    counted, envelopes = squares > 0, envelopes[..., 1:]
-    own = (squares * envelopes).sum(axis=(0, 2)) / (
+    counted, envelopes = energy > 0, envelopes[..., 1:]
+    own = (energy * envelopes).sum(axis=(0, 2)) / (
         (counted * envelopes).sum(axis=(0, 2)) + TINY
     )
-    mean = squares.sum() / max(counted.sum(), 1) + TINY
+    mean = energy.sum() / max(counted.sum(), 1) + TINY
     return mean / np.maximum(own, mean)
 
 
 def _regressed(values: Array, seen: Array, rows: Array, ridge: float = 1e-14) -> Array:
     """Return the coefficients on `rows` of each column, over what it has."""
+    moments = _moments(seen, rows, ridge).conj()
+    return np.linalg.solve(moments, inner(values, rows)[..., None])[..., 0]
+
+
+def _moments(seen: Array, rows: Array, ridge: float = 1e-14) -> Array:
+    """Return the inner products of the rows over what each column has."""
     weights = seen.astype(float)
     if seen.shape[1] < rows.shape[1] or not rows.size:
-        moments = np.stack(
-            [inner(rows * mask[:, None], rows) for mask in weights.swapaxes(0, 1)], 1
-        )
+        parts = [inner(rows * mask[:, None], rows) for mask in weights.swapaxes(0, 1)]
+        moments = np.stack(parts, 1)
     else:
-        moments = np.stack(
-            [inner(weights, rows * row[:, None].conj()) for row in rows.swapaxes(0, 1)],
-            2,
-        )
+        parts = [inner(weights, rows * r[:, None].conj()) for r in rows.swapaxes(0, 1)]
+        moments = np.stack(parts, 2)
     energies = (np.abs(rows) ** 2).sum(axis=2)[:, None, None] + 1e-100
-    moments = moments + ridge * energies * np.eye(rows.shape[1])
-    return np.linalg.solve(moments.conj(), inner(values, rows)[..., None])[..., 0]
+    return moments + ridge * energies * np.eye(rows.shape[1])
 
 
 def _common_part(residual: Array, seen: Array) -> Array:

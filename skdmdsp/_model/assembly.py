@@ -8,7 +8,7 @@ import numpy as np
 from .._dmd.summary import Summary
 from .._input.blocks import BlockRecord
 from .._input.gaps import GappyRecord
-from .._input.record import Record
+from .._input.record import BLOCK_SIZE, Record
 from .._input.regression import Courses, Regression
 from .._input.sampling import Sampling
 from .._input.validation import computed
@@ -48,7 +48,7 @@ class Trajectory:
         edges = self.sampling.edges
         return forced_coordinates(self.dynamics, self.gains, self.inputs, edges)
 
-    @property
+    @cached_property
     def courses(self) -> Courses:
         """Return the coordinates, whose rows are made when they are sliced."""
         steady = course(self.dynamics, self.starts, self.sampling)
@@ -58,7 +58,10 @@ class Trajectory:
             coordinates[:, self.driven] = self.stored[span]
             return coordinates + self.forced[span] if self.gains.size else coordinates
 
-        return Courses(rows, self.sampling.n_samples)
+        n_rows = self.sampling.n_samples
+        if n_rows * len(self.driven) <= BLOCK_SIZE:
+            return Courses(rows(slice(0, n_rows)).__getitem__, n_rows)
+        return Courses(rows, n_rows)
 
     @property
     def design(self) -> Courses:
@@ -140,13 +143,13 @@ def assemble(
     factor = factor_of(own.fields[: len(dynamics.eigs)], stand_in)
     norms = unit_rows(dynamics.mode_weights() @ factor)[1]
     error, size = stand_in.misfit(trajectory.design, used, own.fields, own.missing)
-    unit = trajectory.taken(np.arange(len(norms)), norms)
-    scale = size or norms.max(initial=1.0)
+    scale, courses = size or norms.max(initial=1.0), trajectory.courses
+    unit = Courses(lambda rows: courses[rows] * norms, len(courses))
     contributions = 100 * np.sqrt(
-        run_energies(dynamics, unit.courses, sampling, used, scale).sum(axis=0)
+        run_energies(dynamics, unit, sampling, used, scale).sum(axis=0)
     )
     order = np.argsort(-contributions, kind="stable")
-    energies = run_energies(dynamics, unit.courses, sampling, np.ones_like(used), scale)
+    energies = run_energies(dynamics, unit, sampling, np.ones_like(used), scale)
 
     def normalised(regression: Regression) -> Regression:
         rows = np.r_[order, len(order) : len(regression.fields)]

@@ -80,8 +80,13 @@ class Dynamics:
         The product is taken in logarithms, so it is finite whenever its value is.
         """
         with np.errstate(all="ignore"):
-            logs = np.log(start.astype(complex)) + steps[:, None] * self.logs
-            return self.to_coordinates(np.where(start == 0, 0, np.exp(logs)))
+            logs = np.log(start.astype(complex))
+            sizes = np.exp(logs.real + steps[:, None] * self.logs.real)
+            turns = logs.imag + steps[:, None] * self.logs.imag
+            if self.real:
+                turns += np.pi / 2 * (self.signs < 0)
+            waves = np.cos(turns) if self.real else np.exp(1j * turns)
+            return np.where(start == 0, 0, sizes * waves)
 
     def to_coefficients(self, coordinates: Array) -> Array:
         """Return the complex coefficients of coordinates, along the last axis."""

@@ -8,8 +8,9 @@ frame of the modes and of the leading components of the noise:
 Here states are columns, as in the textbooks; outside they are rows.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import linalg
@@ -19,8 +20,9 @@ from .._input.record import row_spans
 from .._linalg import Array
 from .dynamics import Dynamics
 
-#: After so many whole rows at even steps the gain is held, settled or not.
-_PATIENCE = 2048
+#: After so many whole rows at even steps the gain changes slowly. It is then held for
+#: up to the second share of the rows so far, and for good once it has settled.
+_SLOW, _HELD = 128, 1 / 8
 _SETTLED = 1e-9
 #: The rows of a held gain that are run at a time.
 _N_ROWS = 4096
@@ -67,6 +69,17 @@ class StateSpace:
         added[n_modes:, n_modes:] = (1 - np.outer(carried, carried)) * self.slow
         return transition, added
 
+    def take(self, modes: Array) -> "StateSpace":
+        """Return the model of the modes in a mask."""
+        eigs, logs = self.dynamics.eigs[modes], self.dynamics.logs[modes]
+        return replace(
+            self,
+            dynamics=replace(self.dynamics, eigs=eigs, branches=logs),
+            span=self.span[modes],
+            slope=self.slope[modes],
+            process_noise=self.process_noise[modes],
+        )
+
     def start(self, mean: Array, variances: Array) -> tuple[Array, Array]:
         """Return a state and its covariance from what is known of the coordinates."""
         state = np.concatenate([mean, np.zeros(len(self.slow))]).astype(self.span.dtype)
@@ -77,13 +90,20 @@ class StateSpace:
 
 @dataclass(frozen=True)
 class _Stretch:
-    """Rows that share one gain K, with P before the update and H* S⁻¹."""
+    """Rows that share one gain: P before and after the update, H, H* S⁻¹, K and F."""
 
     rows: slice
     covariance: Array
+    updated: Array
     output: Array
     weighted: Array
+    gain: Array
     transition: Array
+
+    @cached_property
+    def closed(self) -> Array:
+        """Return F (I − K H), which advances the error."""
+        return self.transition - self.transition @ self.gain @ self.output
 
 
 @dataclass(frozen=True)
@@ -104,65 +124,110 @@ def track(
     smooth: bool = False,
 ) -> Track:
     """Estimate the state at each row from the rows so far, or if `smooth` from all."""
-    state, covariance = start
+    n_modes, (state, covariance) = len(space.span), start
+    alive = (state != 0) | (covariance.diagonal() != 0)
+    kept = alive[:n_modes] | (space.process_noise != 0) | (space.slope != 0)
+    kept |= kept[space.dynamics.partners]
+    if kept.all():
+        return _track(space, observed, steps, start, smooth)
+    # A mode that is known to be zero stays so.
+    alive = np.append(kept, np.ones(len(space.slow), bool))
+    start = state[alive], covariance[alive][:, alive]
+    part = _track(space.take(kept), observed, steps, start, smooth)
+    embed = np.eye(len(alive))[alive]
+    covariance, gain = embed.T @ part.covariance @ embed, embed.T @ part.gain
+    return Track(part.states @ embed, part.innovations, covariance, gain)
+
+
+def _track(
+    space: StateSpace,
+    observed: Observed,
+    steps: Array,
+    start: tuple[Array, Array],
+    smooth: bool,
+) -> Track:
     # The trend is known, so it is taken out of the data and put back into the states.
     trend = np.outer(steps, np.r_[space.slope, np.zeros(len(space.slow))])
     data = observed.projections / space.scale - observed.view(trend @ space.design.T)
-    lapses, innovations = np.diff(steps, append=np.inf), np.empty_like(data)
-    states = np.empty((len(data), len(state)), state.dtype)
-    ahead = np.empty_like(states) if smooth else None
+    state, innovations, kept = start[0], np.empty_like(data), []
+    ahead, states = np.empty((2, len(data), len(state)), state.dtype)
+    for stretch in _stretches(space, observed, steps, start[1]):
+        rows, gain, transition = stretch.rows, stretch.gain, stretch.transition
+        ahead[rows] = state
+        if rows.stop > rows.start + 1:
+            pushes = data[rows][:-1] @ (transition @ gain).T
+            ahead[rows] = _recur(stretch.closed, state, pushes)
+        innovations[rows] = data[rows] - ahead[rows] @ stretch.output.T
+        states[rows] = ahead[rows] + innovations[rows] @ gain.T
+        state = transition @ states[rows.stop - 1]
+        kept += [stretch] * smooth
+    if smooth:
+        states = _smoothed(kept, data, ahead)
+    return Track(states + trend, innovations, stretch.updated, stretch.gain)
+
+
+def _stretches(
+    space: StateSpace, observed: Observed, steps: Array, covariance: Array
+) -> Iterator[_Stretch]:
+    """Run the recursion of the covariance, which needs none of the values."""
+    lapses = np.pad(np.diff(steps), (0, 1), "edge") if len(steps) > 1 else np.ones(1)
     # A gain serves until the next row that is not whole, or the next change of step.
     changes = np.r_[False, ~np.isclose(lapses[1:], lapses[:-1], 1e-9, 0)]
-    breaks = np.flatnonzero(changes | ~observed.whole)
-    stretches, full, identity = [], space.design, np.eye(len(state))
-    moves: dict[float, tuple[Array, Array]] = {}
+    broken, move = changes | ~observed.whole, lru_cache(16)(space.step)
+    breaks = np.append(np.flatnonzero(broken), len(steps))
     row, age, previous = 0, 0, covariance
-    while row < len(data):
-        lapse = lapses[row] if row < len(data) - 1 else 1.0
-        if lapse not in moves:
-            moves = {lapse: space.step(lapse)} | (moves if len(moves) < 16 else {})
-        transition, added = moves[lapse]
-        output, noise = _measurement(space, full, observed, row)
-        expected = output @ covariance @ output.conj().T + noise
-        # A gap, or a mode that has grown hugely, can make this singular.
-        expected += 1e-15 * expected.trace().real * np.eye(len(expected))
-        weighted = np.linalg.solve(expected, output).conj().T
-        gain = covariance @ weighted
-        age = age + 1 if observed.whole[row] and not changes[row] else 0
-        stop = row + 1
-        if age > _PATIENCE or (age and not age % 16 and _is_same(covariance, previous)):
-            stop = breaks[np.searchsorted(breaks, row)]
-        rows = slice(row, stop)
-        closed = identity - gain @ output
-        predicted = state[None]
-        if stop > row + 1:
-            inputs = data[row : stop - 1] @ (transition @ gain).T
-            predicted = _recur(transition @ closed, state, inputs)
-        innovations[rows] = data[rows] - predicted @ output.T
-        states[rows] = predicted + innovations[rows] @ gain.T
-        if ahead is not None:
-            ahead[rows] = predicted
-            stretches.append(
-                _Stretch(rows, covariance, output, weighted, transition @ closed)
-            )
-        # Joseph's form stays positive where the noise is tiny.
-        updated = covariance - gain @ (output @ covariance)
-        updated += (gain @ noise - updated @ output.conj().T) @ gain.conj().T
-        updated = (updated + updated.conj().T) / 2
-        previous, covariance = (
-            covariance,
-            transition @ updated @ transition.conj().T + added,
+    while row < len(steps):
+        transition, added = move(lapses[row])
+        output, noise = _measurement(space, observed, row)
+        weighted, gain, updated = _update(covariance, output, noise)
+        age, count = age * (not broken[row]), 1
+        settled = age >= _SLOW and _is_same(covariance, previous)
+        if age >= _SLOW:
+            count = int(breaks[np.searchsorted(breaks, row)]) - row
+            count = count if settled else min(count, int(_HELD * age))
+        rows = slice(row, row + count)
+        stretch = _Stretch(
+            rows, covariance, updated, output, weighted, gain, transition
         )
-        state, row = transition @ states[stop - 1], stop
-    if ahead is not None:
-        states = _smoothed(stretches, data, ahead)
-    return Track(states + trend, innovations, updated, gain)
+        yield stretch
+        previous, row, age = covariance, row + count, age + count
+        covariance = transition @ updated @ transition.conj().T + added
+        if count > 1 and not settled:
+            covariance = previous + _summed(
+                covariance - previous, stretch.closed, count
+            )
+
+
+def _summed(change: Array, closed: Array, count: int) -> Array:
+    """Return Σ Aᵏ change Aᵏ* over so many steps, by doubling."""
+    total = 0 * change
+    while count:
+        if count % 2:
+            total = change + closed @ total @ closed.conj().T
+        change, closed = change + closed @ change @ closed.conj().T, closed @ closed
+        count //= 2
+    return (total + total.conj().T) / 2  # The sum would magnify any asymmetry.
+
+
+def _update(covariance: Array, output: Array, noise: Array) -> tuple[Array, ...]:
+    """Return H* S⁻¹, the gain, and the covariance after a measurement."""
+    seen = output @ covariance
+    expected = seen @ output.conj().T + noise
+    # A gap, or a mode that has grown hugely, can make this singular.
+    expected.flat[:: len(expected) + 1] += 1e-15 * expected.trace().real
+    weighted = np.linalg.solve(expected, output).conj().T
+    gain = covariance @ weighted
+    # Joseph's form stays positive where the noise is tiny.
+    updated = covariance - gain @ seen
+    updated += (gain @ noise - updated @ output.conj().T) @ gain.conj().T
+    return weighted, gain, (updated + updated.conj().T) / 2
 
 
 def _measurement(
-    space: StateSpace, full: Array, observed: Observed, row: int
+    space: StateSpace, observed: Observed, row: int
 ) -> tuple[Array, Array]:
     """Return H and the covariance of the noise, for as much as is seen of a row."""
+    full = space.design
     if observed.whole[row]:
         return full, space.white
     if observed.overlaps is None:
@@ -197,7 +262,7 @@ def _smoothed(stretches: list[_Stretch], data: Array, predicted: Array) -> Array
     """Run the adjoint of the filter backward (Bryson and Frazier, 1963)."""
     states, pull = np.empty_like(predicted), np.zeros_like(predicted[0])
     for stretch in reversed(stretches):
-        rows, back = stretch.rows, stretch.transition.conj().T
+        rows, back = stretch.rows, stretch.closed.conj().T
         news = (data[rows] - predicted[rows] @ stretch.output.T) @ stretch.weighted.T
         pulls = _recur(
             back, back @ pull + news[-1], news[-2::-1] if len(news) > 1 else news[:0]

@@ -25,6 +25,8 @@ _BURST, _SURE = 2.5, 100.0
 _FEW_CYCLES = 2
 #: A coordinate that is not known may have this many times the variance that it had.
 _UNKNOWN = 100
+#: At uneven times each row needs its own gain, and only the end is of use.
+_UNEVEN_ROWS = 1024
 #: The longest autoregression of the innovations.
 _MOST_LAGS = 400
 #: The back-test starts from so many rows in the last half of the record, and reaches
@@ -93,36 +95,47 @@ class Learnt:
     ends: list[tuple[Origins, Array]]
     #: The covariance in the frame of what the modes leave of the training record.
     counted: Array
-    #: The smoothed coordinates of the modes, if driven ones have gaps to bridge.
-    smoothed: Array | None
+
+
+def smoothed(training: Training) -> Array:
+    """Return the coordinates of the driven modes at each row, given all rows."""
+    training = _tamed(training)
+    space = _forecaster(training, *_noise(training)[:3]).space
+    parts, start = _random_parts(training, space)
+    states = np.vstack([track(space, *part, start, True).states for part in parts])
+    return states[:, : len(training.driven)] * space.scale
+
+
+def _random_parts(
+    training: Training, space: StateSpace
+) -> tuple[list[tuple[Observed, Array]], tuple[Array, Array]]:
+    """Return what the exponentials leave of each run, its steps, and the start."""
+    sampling, driven = training.sampling, training.driven
+    left = training.without(training.coordinates * ~driven)
+    start = space.start(np.zeros(len(driven)), _UNKNOWN * training.squares * driven)
+    return [(left[rows], sampling.steps(rows)) for rows in sampling.spans], start
 
 
 def learn(training: Training) -> Learnt:
     """Fit the noise, filter the record, and check the forecasts against it."""
     training = _tamed(training)
-    sampling, driven, squares = training.sampling, training.driven, training.squares
+    sampling, squares = training.sampling, training.squares
     white, slow, memory, counted = _noise(training)
     forecaster = _forecaster(training, white, slow, memory)
-    # The exponentials are known here, so only what they leave is filtered.
-    space, steady = forecaster.space, training.coordinates * ~driven
-    left = training.without(steady)
-    start = space.start(np.zeros(len(driven)), _UNKNOWN * squares * driven)
-    parts = [(left[rows], sampling.steps(rows)) for rows in sampling.spans]
+    parts, start = _random_parts(training, space := forecaster.space)
     runs = [_tracked(space, *part, start) for part in parts]
     if training.coloured and sampling.uneven is None:
         at = int(sampling.lengths.argmax())
         forecaster = _with_memory(forecaster, runs, runs[at], parts[at][0])
-    smoothed = None
-    if not left.whole.all() and training.dynamics.logs.imag[driven].any():
-        states = np.vstack([track(space, *part, start, True).states for part in parts])
-        smoothed = states[:, : len(driven)] * space.scale
-    lasts = steady[sampling.edges[1:] - 1] / space.scale
+    lasts = (
+        training.coordinates[sampling.edges[1:] - 1] * ~training.driven / space.scale
+    )
     ends = [_end(training, forecaster, *end) for end in zip(runs, lasts, strict=True)]
     # On other records, the errors of the eigenvalues act like a slow process noise.
     drift = squares * forecaster.rate_errors**2 * training.duration
     space = replace(space, process_noise=space.process_noise + drift)
     forecaster = replace(forecaster, space=space)
-    return Learnt(forecaster, _prior(training), ends, counted, smoothed)
+    return Learnt(forecaster, _prior(training), ends, counted)
 
 
 def _end(
@@ -283,14 +296,16 @@ def _established_growth(training: Training) -> tuple[Array, Array]:
         * np.maximum(e_folds / _ERRORS_AN_E_FOLD, 0.5),
     )
     fades = training.driven | (rates * training.duration < -2)
-    return np.where(fades, rates, sure), most
+    # Without growth a real mode would be the mean, which the search has ruled out.
+    return np.where(fades | (training.dynamics.logs.imag == 0), rates, sure), most
 
 
 def _tracked(
     space: StateSpace, observed: Observed, steps: Array, start: tuple[Array, Array]
 ) -> Track:
     """Filter a run; where nothing is remembered, its last row says all."""
-    rows = slice(None if start[1].any() else -1, None)
+    first = None if np.all(steps == np.round(steps)) else -_UNEVEN_ROWS
+    rows = slice(first if start[1].any() else -1, None)
     return track(space, observed[rows], steps[rows], start)
 
 

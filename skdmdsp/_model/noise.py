@@ -15,12 +15,14 @@ from .._likelihood.study import Result
 from .._linalg import TINY, Array, MaybeLazy, norm, svd, unit_rows
 from .assembly import Assembled, factor_of, without_inputs
 from .filtered import FilterState, outside_frame
-from .learning import Training, learn
+from .learning import Training, learn, smoothed
 from .memory import filled
 from .modes import Modes, observe
 
 #: The noise of a single run is learnt from at most its last so many rows.
 _N_ROWS = 2**14
+#: Gaps in less than this share of the rows are bridged well enough by the search.
+_FEW_GAPS = 0.01
 #: Up to so many features are all in the frame. Of more, so many components may be.
 _MOST_COMPONENTS = 32
 #: A component counts if its variance is this far above what white noise would reach.
@@ -29,27 +31,44 @@ _MARGIN = 1.2
 
 @dataclass(frozen=True)
 class Filter:
-    """The fields of `FilteredModel` and of `Learnt` that have these names."""
+    """The fields of `FilteredModel` that have these names."""
 
     state: FilterState
     components: MaybeLazy
     leftovers: MaybeLazy
-    smoothed: Array | None
 
 
-def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
-    """Return the filter of these modes, which follows what the inputs leave."""
+def bridged_courses(summary: Summary, result: Result, model: Assembled) -> Array | None:
+    """Return the smoothed coordinates, if driven oscillations have gaps to bridge."""
+    trajectory = model.trajectory
+    ringing = trajectory.dynamics.logs.imag[trajectory.driven].any()
+    gappy = np.isnan(summary.values).any(axis=1).mean() > _FEW_GAPS
+    if not (ringing and gappy) or _latest(trajectory.sampling)[1]:
+        return None
+    return smoothed(_prepared(summary, result, model)[0])
+
+
+def _prepared(
+    summary: Summary, result: Result, model: Assembled
+) -> tuple[Training, MaybeLazy, float]:
+    """Return what the inputs leave to learn from, and the result of `_components`."""
     forced = np.zeros(len(model.errors))
     if model.trajectory.gains.size:
         forced = unit_rows(model.trajectory.forced.T)[1] / np.sqrt(len(result.columns))
         forced *= model.trajectory.gains.any(axis=1)
     summary, model = without_inputs(summary, model)
-    trajectory, record = model.trajectory, summary.record
-    first = _latest(trajectory.sampling)[1]
+    first = _latest(model.trajectory.sampling)[1]
     own, components, memory = _components(
-        summary, result, trajectory.courses[first:], first
+        summary, result, model.trajectory.courses[first:], first
     )
-    training = _training(summary, model, own, result.coloured, forced)
+    return _training(summary, model, own, result.coloured, forced), components, memory
+
+
+def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
+    """Return the filter of these modes, which follows what the inputs leave."""
+    training, components, memory = _prepared(summary, result, model)
+    summary, model = without_inputs(summary, model)
+    trajectory, record = model.trajectory, summary.record
     learnt, leftovers = learn(training), components[:0]
     if memory:
         basis = np.concatenate([model.regression.fields, components])
@@ -58,7 +77,7 @@ def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
         )
         lasts = trajectory.sampling.edges[1:] - 1
         rows = np.concatenate([record.values((slice(row, row + 1),)) for row in lasts])
-        projections = training.observed.projections[lasts - first]
+        projections = training.observed.projections[training.sampling.edges[1:] - 1]
         leftovers = outside_frame(whole, training.whitener, rows, projections)
     space = learnt.forecaster.space
     state: FilterState = {
@@ -76,7 +95,7 @@ def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
         "leverage": _leverage(training, memory),
         "memory": memory,
     }
-    return Filter(state, components, leftovers, None if first else learnt.smoothed)
+    return Filter(state, components, leftovers)
 
 
 def _plain(value: Any) -> dict[str, Any]:

@@ -87,14 +87,7 @@ def _far_values(values: Array, model: Assembled) -> tuple[Array, Array]:
 
 
 def _are_far(residual: Array, least: float) -> Array:
-    parts = [residual.real, residual.imag][: 1 + np.iscomplexobj(residual)]
-    deviations = np.linalg.norm(
-        [
-            part - ndimage.median_filter(part, _NEIGHBOURS, mode="mirror")
-            for part in parts
-        ],
-        axis=0,
-    )
+    deviations = _from_median(residual, _NEIGHBOURS)
     # For Gaussian noise these quantiles are 1.645 and 1.15 standard deviations.
     overall = max(
         np.quantile(deviations, 0.9) / 1.645,
@@ -102,10 +95,21 @@ def _are_far(residual: Array, least: float) -> Array:
         least,
     )
     local = ndimage.percentile_filter(deviations, 75, _LOCAL, mode="mirror") / 1.15
+    # A spoilt value is reached in one jump, but a real impact takes several steps.
+    jumps = _from_median(np.diff(residual, prepend=residual[1]), 3)
+    jumps, heights = ndimage.maximum_filter1d([jumps, deviations], _NEIGHBOURS)
+    deviations *= 2 * jumps > heights
     deviations[np.r_[:_N_ENDS, -_N_ENDS:0] % len(deviations)] /= _N_ENDS
     # The deviation of a short record is itself uncertain.
     far = _FAR * (1 + 4 / np.sqrt(len(residual)))
     return (deviations > far * np.maximum(overall, local)) & (least > 0)
+
+
+def _from_median(values: Array, size: int) -> Array:
+    """Return the distance of each value from the median of so many around it."""
+    parts = [values.real, values.imag][: 1 + np.iscomplexobj(values)]
+    medians = [ndimage.median_filter(part, size, mode="mirror") for part in parts]
+    return np.linalg.norm(np.subtract(parts, medians), axis=0)
 
 
 def _scatter(values: Array) -> float:

@@ -6,7 +6,17 @@ import platform
 import warnings
 from importlib.metadata import version
 
-from . import accuracy, everyday, flows, large, real, refinement, scale, selection
+from . import (
+    accuracy,
+    everyday,
+    flows,
+    large,
+    real,
+    refinement,
+    scale,
+    selection,
+    specialists,
+)
 
 BENCHMARKS = {
     "solver": flows.against_the_papers_loop,
@@ -24,7 +34,9 @@ BENCHMARKS = {
     "bound": accuracy.against_the_bound,
     "ringing": accuracy.on_ringing,
     "records": real.modes,
-    "measured": real.measured,
+    "measured": specialists.measured,
+    "awkward": specialists.awkward,
+    "driven": specialists.long_ringing,
     "robust": accuracy.cost_of_robustness,
     "cycles": everyday.cycles,
     "forecasts": everyday.forecasts,

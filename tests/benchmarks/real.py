@@ -1,13 +1,12 @@
 """AutoSparseDMD, with its defaults, on real records whose answers are known."""
 
 import numpy as np
-from scipy.signal import resample_poly
 
 from skdmdsp import AutoSparseDMD
 from tests import records
 from tests.paper import flows
 
-from .measure import header, row, seconds, verdict
+from .measure import header, row, verdict
 
 
 def modes():
@@ -64,36 +63,3 @@ def modes():
         for t, X, period in records.stars()
     )
     row("60 stars", "", "", f"{verdict(right, at_least=47)} periods")
-
-
-def measured():
-    """records that are long, narrow and rich in lines; times are in yardsticks."""
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
-    data = records.load("measured")
-    yardstick = seconds(np.linalg.eig, np.random.default_rng(0).random((1000, 1000)))
-    frame = resample_poly(data["frame"], 1, 8, padtype="mean")
-    header("record", "modes", "known frequencies found", "time / eig of order 1,000")
-    for name, X, dt, known, slack in [
-        ("tide", data["tide"], 1, records.CONSTITUENTS, 0.5 / 8760),
-        (
-            "length of day",
-            data["length_of_day"],
-            1,
-            1 / records.EARTH_TIDES,
-            0.3 / 7305,
-        ),
-        ("frame, decimated by 8", frame, 1 / 32, records.FRAME, 0.01 * records.FRAME),
-        ("phasor units", data["pmu"], 1 / 30, np.array([1.14]), 0.03),
-        (
-            "pole",
-            data["pole"],
-            10,
-            1 / np.array([433, 365.25]),
-            np.array([15e-5, 2e-5]),
-        ),
-    ]:
-        model = AutoSparseDMD(dt=dt)
-        taken = seconds(model.fit, X, repeats=1)
-        found = (np.abs(model.frequencies_[:, None] - known) < slack).any(axis=0)
-        row(name, model.n_modes_, f"{found.sum()} of {len(known)}", taken / yardstick)

@@ -43,7 +43,9 @@ def test_a_declared_frequency(offset, start, multiple, zone):
     start += pd.Timedelta(hours=9)
     wall_hours = offset == pd.DateOffset(hours=2)  # These may not exist in a zone.
     zone = None if wall_hours else zone
-    assert_continued(pd.date_range(start, periods=40, freq=offset * multiple, tz=zone))
+    # With months and days together, pandas may give fewer dates than were asked for.
+    index = pd.date_range(start, periods=42, freq=offset * multiple, tz=zone)
+    assert_continued(index[:40])
 
 
 @pytest.mark.parametrize("alias", [*INFERABLE, "bh", "3bh"])

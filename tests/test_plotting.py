@@ -153,6 +153,28 @@ def test_summary(noisy, field):
         assert len(plotting.plot_summary(estimator.fit(X), X).axes) == n_axes
 
 
+def test_the_summary_has_one_unit_one_side_and_the_damping():
+    X = planted.tones((300, 4), 0.3).X
+    model = AutoSparseDMD(dt=0.1).fit(X)
+    table = model.summary().query("frequency > 0")
+    for data in (X, None):
+        first, damping, *_ = plotting.plot_summary(model, data, time_unit="s").axes
+        assert first.get_xlabel() == damping.get_xlabel() == "Frequency (Hz)"
+        assert ("Power" in first.get_ylabel()) == (data is not None)
+    points, _, (bars,) = damping.containers[0]
+    expected = table[["frequency", "damping_ratio"]] * [1, 100]
+    np.testing.assert_allclose(points.get_xydata(), expected)
+    lengths = np.ptp(bars.get_segments(), axis=1)[:, 1]
+    errors = table["growth_rate_error"] / (2 * np.pi * table["frequency"])
+    np.testing.assert_allclose(lengths, 400 * errors, rtol=0.01)
+
+
+def test_an_aligned_standing_wave_is_its_shape():
+    shape = np.sin(np.linspace(0, 3, 20))
+    display = plotting.ModeDisplay(shape * np.exp(1.4j)).plot(part="aligned")
+    np.testing.assert_allclose(display.artist_.get_ydata(), shape, atol=1e-12)
+
+
 def test_misuse_is_explained(model, monkeypatch):
     with pytest.raises(NotFittedError):
         plotting.plot_summary(SparseDMD())

@@ -20,7 +20,7 @@ from .dynamics import Dynamics, fit_coordinates, window_design
 _MOST_NOISE = 0.02
 
 #: The index of one feature in a field, or None for all.
-Place = tuple[int, ...] | None
+Place = tuple[int | slice, ...] | None
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Modes:
         return Dynamics(self.eigs, self.basis.dtype.kind != "c", self.branches)
 
     def at(self, place: Place) -> "Modes":
-        """Return the modes at one feature, or at all if `place` is None."""
+        """Return the modes at some features, or at all if `place` is None."""
         part = corner(place)
         return replace(self, basis=self.basis[:, *part], missing=self.missing[part])
 
@@ -61,8 +61,10 @@ class Modes:
 
 
 def corner(place: Place) -> tuple[slice, ...]:
-    """Return the index of one feature that keeps the axes of a field."""
-    return tuple(slice(index, index + 1 or None) for index in place or ())
+    """Return the index of some features that keeps the axes of a field."""
+    return tuple(
+        at if isinstance(at, slice) else slice(at, at + 1 or None) for at in place or ()
+    )
 
 
 def reduced_modes(spectrum: Spectrum, n_delays: int) -> Modes:

@@ -5,6 +5,7 @@ Needs the ``plot`` extra. Nothing here calls ``show()``.
 
 from ._modes import ModeDisplay
 from ._path import CrossValidationDisplay, PathDisplay
+from ._power import PowerSpectrumDisplay
 from ._reconstruction import ReconstructionDisplay, SnapshotDisplay
 from ._spectrum import AmplitudeDisplay, SpectrumDisplay
 from ._summary import plot_summary
@@ -14,6 +15,7 @@ __all__ = [
     "CrossValidationDisplay",
     "ModeDisplay",
     "PathDisplay",
+    "PowerSpectrumDisplay",
     "ReconstructionDisplay",
     "SnapshotDisplay",
     "SpectrumDisplay",

@@ -17,6 +17,7 @@ _PARTS: dict[str, tuple[Any, str]] = {
     "real": (np.real, "Real part"),
     "imag": (np.imag, "Imaginary part"),
     "abs": (np.abs, "Modulus"),
+    "aligned": (np.real, "Shape"),
 }
 
 
@@ -95,8 +96,9 @@ class ModeDisplay:
         mode : int, default=0
             The row of `modes_`.
 
-        part : {"real", "imag", "abs"}, default="real"
-            What to draw of the complex values.
+        part : {"real", "imag", "abs", "aligned"}, default="real"
+            What to draw of the complex values. The last is the real part at the phase
+            at which that is largest, which is the shape of a standing wave.
 
         section : tuple of int and slice, default=None
             An index that leaves one or two axes of the field, such as
@@ -142,10 +144,15 @@ class ModeDisplay:
         return cls(values, frequency, title, axes, mesh).plot(ax, part=part)
 
     def plot(self, ax: Any = None, *, part: str = "real") -> Self:
-        """Draw on `ax` the `part` "real", "imag" or "abs"."""
+        """Draw on `ax` the `part` "real", "imag", "abs" or "aligned"."""
         check_option("part", part, tuple(_PARTS))
         (ax,) = get_axes(ax)
-        take, label = _PARTS[part]
+        function, label = _PARTS[part]
+        phase = np.angle(np.nansum(self.values**2)) / 2 * (part == "aligned")
+
+        def take(values: Array) -> Array:
+            return function(values * np.exp(-1j * phase))
+
         axes = self.axes or [Axis("Position")] * self.values.ndim
         self.envelope_, self.colorbar_ = [], None
         if self._is_map:

@@ -1,12 +1,13 @@
 """What all figures share: colours, axes, units and plain text."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.pipelines import final_step
+from .._linalg import Array
 from .._model.model import Model
 from .._runtime import import_extra
 
@@ -44,6 +45,25 @@ def unit_of(model: Model, time_unit: str | None) -> str:
     return time_unit or (
         "step" if model.dt == 1 and model.sampling.origins is None else "unit time"
     )
+
+
+def frequency_axis(
+    ax: Any, against: str, time_unit: str, signed: bool
+) -> Callable[[Array], Array]:
+    """Label the horizontal axis, and return the place on it of each frequency."""
+    check_option("against", against, ("frequency", "period"))
+    if against == "frequency":
+        unit = "Hz" if time_unit in ("s", "second") else f"cycles per {time_unit}"
+        ax.set_xlabel(f"Frequency ({unit})", **PLAIN)
+        return np.asarray
+    ax.set_xlabel(f"Period ({time_unit})", **PLAIN)
+    ax.set_xscale("symlog" if signed else "log")
+    if not signed:
+        ticker = pyplot().matplotlib.ticker
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    ax.xaxis.set_major_formatter("{x:g}")
+    return lambda frequencies: 1 / np.where(frequencies == 0, np.nan, frequencies)
 
 
 def check_option(name: str, value: Any, options: Sequence[str]) -> None:

@@ -1,0 +1,189 @@
+"""Power spectra of a record, of a model of it and of the residual.
+
+    P(f) = Δ |Σ w(t) x(t) exp(−2πi f t)|² / Σ w(t)²,
+
+with a taper w and the mean step Δ, averaged over the features and the runs. Real data
+have one side, which is doubled, so that the area under P is their variance.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import fft, ndimage
+
+from .._input.record import BLOCK_SIZE, Record, row_spans
+from .._input.sampling import Sampling
+from .._input.validation import computed
+from .._linalg import TINY, Array, energies
+from .model import Model
+
+#: Of a larger record, evenly spaced features with about so many values stand for all.
+_MOST_VALUES = 2**21
+#: Up to so many sensors are standardised if their scatter differs by the second factor.
+_MOST_SENSORS, _MIXED_UNITS = 32, 10.0
+#: A record rings down if its first tenth holds this share of its changes' energy.
+_LOUD_START = 0.3
+#: Uneven times are spread on a grid with so many points in the shortest period.
+_POINTS_PER_PERIOD = 8
+#: A curve has at least so many points, and is smoothed to no fewer bins than that.
+_N_POINTS = 512
+#: The floor is the mean over this share of the frequency, but at least so many bins on
+#: each side, without the values that exceed their median by the last factor.
+_FLOOR_SHARE, _FLOOR_BINS, _PEAK = 0.15, 8, 8.0
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """Densities at rising frequencies, in the units of dt."""
+
+    frequencies: Array
+    record: Array
+    model: Array
+    residual: Array
+    floor: Array
+    standardised: bool
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Slots for the rows, so many to a step, padded to the length of a transform."""
+
+    sampling: Sampling
+    density: float
+    length: int
+    real: bool
+
+    @classmethod
+    def of(cls, sampling: Sampling, top: float, real: bool) -> Self:
+        density = 1.0 if sampling.uneven is None else _POINTS_PER_PERIOD * top
+        n_slots = density * max(sampling.steps().max() + 1, _N_POINTS / top / 2)
+        return cls(sampling, density, fft.next_fast_len(int(2 * n_slots) + 2), real)
+
+    @property
+    def turns(self) -> Array:
+        """Return the cycles a slot of each point, rising."""
+        length = self.length
+        return fft.rfftfreq(length) if self.real else fft.fftshift(fft.fftfreq(length))
+
+    def periodogram(self, columns: Array, taper: Array) -> Array:
+        """Return P / Δ. The mean of a real run is no part of it."""
+        total, sampling = np.zeros(len(self.turns)), self.sampling
+        for rows in sampling.spans:
+            weights = np.broadcast_to(taper[rows], columns[rows].shape)
+            means = (weights * columns[rows]).sum(axis=0) / (weights.sum(axis=0) + TINY)
+            tapered = weights * (columns[rows] - self.real * means)
+            for first, last in row_spans(len(means), BLOCK_SIZE // self.length + 1):
+                total += self._squares(tapered[:, first:last], sampling.steps(rows))
+        if sampling.uneven is not None:  # Sharing is a convolution with a triangle.
+            total /= np.sinc(self.turns) ** 4
+        return total * (1 + self.real) / (np.mean(taper**2) * columns.size)
+
+    def _squares(self, columns: Array, steps: Array) -> Array:
+        """Sum the squared transforms. A row between two slots is shared by them."""
+        shares, slots = np.modf(steps * self.density)
+        grid = np.zeros((self.length, columns.shape[1]), columns.dtype)
+        np.add.at(grid, slots.astype(int), columns * (1 - shares[:, None]))
+        np.add.at(grid, slots.astype(int) + 1, columns * shares[:, None])
+        if self.real:
+            return energies(fft.rfft(grid, axis=0))
+        return fft.fftshift(energies(fft.fft(grid, axis=0)))
+
+
+def power_spectra(model: Model, record: Record, left_out: Array) -> Spectra:
+    """Return the spectra of the training rows of a record, less the rows `left_out`."""
+    fitted, residual, standardised = _columns(model, record, left_out)
+    sampling, seen, residual = (
+        model.sampling,
+        ~np.isnan(residual),
+        np.nan_to_num(residual),
+    )
+    lapses = np.diff(sampling.steps())[sampling.followed()[:-1]]
+    span, top = sampling.steps().max() + lapses.min(), 0.5 / np.median(lapses)
+    if (highest := np.abs(model.frequencies).max(initial=0) * model.dt) > top:
+        top = 1.25 * highest  # Uneven times show more than their usual step would.
+    grid = _Grid.of(sampling, top, record.dtype.kind != "c")
+    cycles, per_bin = grid.turns * grid.density, grid.length / grid.density / span
+    kept = (np.abs(cycles) <= top) & ((cycles * span >= 1) | (not grid.real))
+    width = int(per_bin * _smoothing(model, kept.sum() / per_bin)) | 1
+    taper = _taper(sampling, fitted + residual)
+
+    def density(columns: Array, taper: Array) -> Array:
+        power = grid.periodogram(columns, taper)[kept] * lapses.mean() * model.dt
+        return ndimage.convolve1d(power, np.full(width, 1 / width), mode="mirror")
+
+    # At gaps the model stands in for the record, or each line would echo everywhere.
+    whole, left = density(fitted + residual, taper), density(residual, taper * seen)
+    frequencies, own = cycles[kept] / model.dt, density(fitted, taper)
+    floor = _floor(frequencies, left, per_bin)
+    return Spectra(frequencies, whole, own, left, floor, standardised)
+
+
+def _columns(
+    model: Model, record: Record, left_out: Array
+) -> tuple[Array, Array, bool]:
+    """Return weighted columns of the model and the residual, and if standardised."""
+    sampling, shape = model.sampling, np.array(model.field_shape)
+    if record.n_samples < sampling.n_samples:
+        raise ValueError(
+            f"X must start with the {sampling.n_samples} rows of the fit, but has "
+            f"{record.n_samples}. Pass the training data."
+        )
+    strides = np.ones_like(shape)
+    most = max(_MOST_VALUES / sampling.n_samples, _MOST_SENSORS)
+    while np.prod(np.ceil(shape / strides)) > most:
+        strides[np.argmax(shape / strides)] += 1 + strides.max() // 8
+    part = tuple(slice(0, *map(int, both)) for both in zip(shape, strides, strict=True))
+    steps = {run: sampling.steps(rows) for run, rows in enumerate(sampling.spans)}
+    (fitted,) = computed(model.fitted(steps, part))
+    values = record.values((slice(0, sampling.n_samples), *part))
+    scales = 1.0 if record.scales is None else record.scales[part]
+    fitted, residual = (
+        (scales * both).reshape(len(values), -1) for both in (fitted, values - fitted)
+    )
+    residual[left_out] = np.nan
+    used = ~np.isnan(residual).all(axis=0)
+    if not used.any():
+        raise ValueError("X has no values where the model has. Pass the training data.")
+    fitted, residual = fitted[:, used], residual[:, used]
+    sizes = np.nanstd(fitted + residual, axis=0)
+    few = record.n_features <= _MOST_SENSORS and record.scales is None
+    if few and sizes.max() > _MIXED_UNITS * sizes.min(where=sizes > 0, initial=np.inf):
+        sizes[sizes == 0] = 1
+        return fitted / sizes, residual / sizes, True
+    unit = np.sqrt(np.mean(np.square(scales)))
+    return fitted / unit, residual / unit, False
+
+
+def _taper(sampling: Sampling, values: Array) -> Array:
+    """Return Hann's window over each run, or its second half if the record fades."""
+    if sampling.uneven is not None:  # Such times leak anyway, and may be few.
+        return np.ones((len(values), 1))
+    places = (sampling.steps() + 0.5) / np.repeat(sampling.lengths, sampling.lengths)
+    changes = energies(np.diff(values, axis=0, append=0)) * sampling.followed()
+    if (changes * (places < 0.1)).sum() > _LOUD_START * changes.sum():
+        places = (places + 1) / 2
+    return np.sin(np.pi * places)[:, None] ** 2
+
+
+def _smoothing(model: Model, n_bins: float) -> float:
+    """Return the bins to average: no more than the width of the narrowest mode."""
+    widths = -model.rates.real[model.frequencies != 0] * model.dt / np.pi
+    narrowest = widths.min(initial=np.inf) * model.sampling.steps().max()
+    return float(np.clip(narrowest, 0, n_bins / _N_POINTS))
+
+
+def _floor(frequencies: Array, residual: Array, per_bin: float) -> Array:
+    """Return a smooth curve through the residual that ignores its peaks."""
+    zero, last = int(np.abs(frequencies).argmin()), len(residual) - 1
+    offsets = np.geomspace(1, last + 1, _N_POINTS // 4).astype(int) - 1
+    knots = np.unique(np.clip(zero + np.r_[-offsets, offsets], 0, last))
+    levels = []
+    for knot in knots:
+        distance = abs(knot - zero)
+        # Near zero the window shrinks, since red noise is steep there.
+        least = min(_FLOOR_BINS * per_bin, max(distance, 2 * per_bin))
+        reach = int(max(_FLOOR_SHARE * distance, least))
+        window = residual[max(knot - reach, 0) : knot + reach + 1]
+        levels.append(window[window <= _PEAK * np.median(window)].mean())
+    return np.exp(np.interp(np.arange(last + 1), knots, np.log(np.add(levels, TINY))))

@@ -66,6 +66,7 @@ def test_lines_and_floor_have_their_true_power(kind):
     for curve in (display.record, display.model):
         areas = [area(display, curve, frequency) for frequency in FREQUENCIES]
         assert_allclose(areas, HEIGHTS**2 / 2, rtol=0.08)
+    assert display.modes_.get_ydata()[0] == pytest.approx(display.model.max(), rel=0.02)
     assert_allclose(np.median(display.floor), 2 * DT * NOISE**2, rtol=0.1)
     assert np.max(display.residual / display.floor) < 5
 

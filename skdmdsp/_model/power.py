@@ -6,6 +6,7 @@ with a taper w and the mean step Δ, averaged over the features and the runs. Re
 have one side, which is doubled, so that the area under P is their variance.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -42,6 +43,8 @@ class Spectra:
     model: Array
     residual: Array
     floor: Array
+    #: The height of each of the `oscillations` in a spectrum of that mode alone.
+    peaks: Array
     standardised: bool
 
 
@@ -92,7 +95,7 @@ class _Grid:
 
 def power_spectra(model: Model, record: Record, left_out: Array) -> Spectra:
     """Return the spectra of the training rows of a record, less the rows `left_out`."""
-    fitted, residual, standardised = _columns(model, record, left_out)
+    fitted, residual, basis, standardised = _columns(model, record, left_out)
     sampling, seen, residual = (
         model.sampling,
         ~np.isnan(residual),
@@ -116,13 +119,36 @@ def power_spectra(model: Model, record: Record, left_out: Array) -> Spectra:
     whole, left = density(fitted + residual, taper), density(residual, taper * seen)
     frequencies, own = cycles[kept] / model.dt, density(fitted, taper)
     floor = _floor(frequencies, left, per_bin)
-    return Spectra(frequencies, whole, own, left, floor, standardised)
+    peaks = []
+    for mode, term in zip(oscillations(model), _terms(model, basis), strict=True):
+        offsets = np.abs(frequencies - model.frequencies[mode])
+        reach = abs(model.rates[mode].real) / (2 * np.pi) + 1 / (span * model.dt)
+        peaks.append(density(term, taper)[offsets <= offsets.min() + reach].max())
+    return Spectra(frequencies, whole, own, left, floor, np.array(peaks), standardised)
+
+
+def oscillations(model: Model) -> Array:
+    """Return the positions of the oscillations, one of each pair, largest first."""
+    leaders = model.modes.dynamics.leaders
+    leaders = leaders[model.frequencies[leaders] != 0]
+    return leaders[np.argsort(-model.contributions[leaders], kind="stable")]
+
+
+def _terms(model: Model, basis: Array) -> Iterator[Array]:
+    """Yield one column for each oscillation, with the mean power of its features."""
+    sampling, dynamics = model.sampling, model.modes.dynamics
+    runs = enumerate(sampling.spans)
+    state = np.vstack([model.course(sampling.steps(rows), run) for run, rows in runs])
+    sizes = np.sqrt(energies(dynamics.mode_weights() @ basis) / basis.shape[1])
+    sizes *= 1 + np.abs(dynamics.signs)
+    for mode in oscillations(model):
+        yield state[:, [mode]] * sizes[mode]
 
 
 def _columns(
     model: Model, record: Record, left_out: Array
-) -> tuple[Array, Array, bool]:
-    """Return weighted columns of the model and the residual, and if standardised."""
+) -> tuple[Array, Array, Array, bool]:
+    """Return weighted columns of model, residual and modes, and if standardised."""
     sampling, shape = model.sampling, np.array(model.field_shape)
     if record.n_samples < sampling.n_samples:
         raise ValueError(
@@ -135,24 +161,30 @@ def _columns(
         strides[np.argmax(shape / strides)] += 1 + strides.max() // 8
     part = tuple(slice(0, *map(int, both)) for both in zip(shape, strides, strict=True))
     steps = {run: sampling.steps(rows) for run, rows in enumerate(sampling.spans)}
-    (fitted,) = computed(model.fitted(steps, part))
-    values = record.values((slice(0, sampling.n_samples), *part))
-    scales = 1.0 if record.scales is None else record.scales[part]
-    fitted, residual = (
-        (scales * both).reshape(len(values), -1) for both in (fitted, values - fitted)
-    )
+    fitted, basis = computed(model.fitted(steps, part), model.modes.at(part).basis)
+    residual = record.values((slice(0, sampling.n_samples), *part)) - fitted
     residual[left_out] = np.nan
     used = ~np.isnan(residual).all(axis=0)
     if not used.any():
         raise ValueError("X has no values where the model has. Pass the training data.")
-    fitted, residual = fitted[:, used], residual[:, used]
-    sizes = np.nanstd(fitted + residual, axis=0)
-    few = record.n_features <= _MOST_SENSORS and record.scales is None
-    if few and sizes.max() > _MIXED_UNITS * sizes.min(where=sizes > 0, initial=np.inf):
-        sizes[sizes == 0] = 1
-        return fitted / sizes, residual / sizes, True
-    unit = np.sqrt(np.mean(np.square(scales)))
-    return fitted / unit, residual / unit, False
+    fitted, residual, basis = fitted[:, used], residual[:, used], basis[:, used]
+    factors, standardised = _factors(record, part, used, fitted + residual)
+    return fitted * factors, residual * factors, basis * factors, standardised
+
+
+def _factors(
+    record: Record, part: tuple[slice, ...], used: Array, values: Array
+) -> tuple[Array | float, bool]:
+    """Return the factor of each column, and whether that standardises them."""
+    if record.scales is not None:
+        scales = record.scales[part][used]
+        return scales / np.sqrt(np.mean(scales**2) + TINY), False
+    sizes = np.nanstd(values, axis=0)
+    varies = sizes > record.eps * np.nanmax(np.abs(values), axis=0)
+    mixed = sizes.max() > _MIXED_UNITS * sizes.min(where=varies, initial=np.inf)
+    if mixed and record.n_features <= _MOST_SENSORS:
+        return varies / (sizes + TINY), True
+    return 1.0, False
 
 
 def _taper(sampling: Sampling, values: Array) -> Array:

@@ -21,7 +21,7 @@ from .start import candidates, subspace_start
 MOST_ORDER, _VALUES_EACH = 64, 4
 #: The steps of a trial and of the last fit, and the share of the misfit that the last
 #: step of each gains at most.
-_TRIAL, _POLISH = (12, 1e-3), (100, 1e-5)
+_TRIAL, _POLISH = (8, 3e-3), (100, 1e-5)
 #: A mode that is worth this many thresholds, however the others move, needs no trial.
 _SAFE = 2.0
 #: No fit is more precise than this.

@@ -20,7 +20,7 @@ from .._linalg import TINY, Array, energies, norm, solve_semidefinite, svd
 from .._sparse.quadratic import as_parts, real_form
 
 #: A target is out of reach if it would take so many more steps like the last.
-_PATIENCE = 20
+_PATIENCE = 6
 
 
 @dataclass(frozen=True)

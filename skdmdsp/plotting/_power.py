@@ -7,8 +7,7 @@ import numpy as np
 
 from .._estimators.pipelines import model_of
 from .._linalg import Array
-from .._model.model import Model
-from .._model.power import power_spectra
+from .._model.power import oscillations, power_spectra
 from ._style import (
     BLUE,
     GREY,
@@ -34,7 +33,8 @@ class PowerSpectrumDisplay:
     """The power spectra of a record, its model and the residual, with the modes marked.
 
     A mode that the model lacks is a peak of the residual far above the noise floor. A
-    mode that the record does not show is a mark on or below that floor.
+    mode that the record does not show is a mark on or below that floor, and modes that
+    cancel each other are marks above the record.
 
     Parameters
     ----------
@@ -44,8 +44,8 @@ class PowerSpectrumDisplay:
     record, model, residual, floor : ndarray of shape (n_frequencies,)
         The power spectral densities, averaged over the features.
 
-    mode_frequencies : ndarray of shape (n_marked,)
-        Those of the oscillating modes, the largest first.
+    mode_frequencies, mode_peaks : ndarray of shape (n_marked,)
+        The oscillations, largest first, and the density that each has on its own.
 
     time_unit : str, default="step"
         The name of the unit of time.
@@ -59,7 +59,7 @@ class PowerSpectrumDisplay:
         The four curves.
 
     modes_ : matplotlib.lines.Line2D
-        The marks, each on the model's curve.
+        The marks.
 
     labels_ : list of matplotlib.text.Annotation
         The frequencies or periods of the largest modes.
@@ -83,6 +83,7 @@ class PowerSpectrumDisplay:
     residual: Array
     floor: Array
     mode_frequencies: Array
+    mode_peaks: Array
     time_unit: str = "step"
     ylabel: str = "Power spectral density"
 
@@ -137,7 +138,7 @@ class PowerSpectrumDisplay:
         )
         curves = found.record, found.model, found.residual, found.floor
         marked, unit = model.frequencies[oscillations(model)], unit_of(model, time_unit)
-        display = cls(found.frequencies, *curves, marked, unit, ylabel)
+        display = cls(found.frequencies, *curves, marked, found.peaks, unit, ylabel)
         return display.plot(ax, against=against, n_labels=n_labels)
 
     def plot(
@@ -162,12 +163,16 @@ class PowerSpectrumDisplay:
             ]
         )
         shown = self._shown()
-        top = max(self.record[shown].max(), self.model[shown].max(), 1e-280)
+        top = np.r_[
+            self.record[shown], self.model[shown], self.mode_peaks, 1e-280
+        ].max()
         bottom = max(np.quantile(self.floor[shown], 0.02) / 10, 1e-14 * top)
-        heights = np.interp(self.mode_frequencies, self.frequencies, self.model)
         style = {"color": BLUE, "markerfacecolor": "white", "label": "Modes"}
         (self.modes_,) = ax.plot(
-            place(self.mode_frequencies), np.maximum(heights, 2 * bottom), "o", **style
+            place(self.mode_frequencies),
+            np.maximum(self.mode_peaks, 2 * bottom),
+            "o",
+            **style,
         )
         ax.set(yscale="log", ylim=(bottom, top * (top / bottom) ** 0.35))
         ax.set(xlim=(np.nanmin(x[shown]), np.nanmax(x[shown])), ylabel=self.ylabel)
@@ -188,13 +193,6 @@ class PowerSpectrumDisplay:
         busy |= (self.residual > _PEAK * self.floor)[order]
         last = np.abs(self.mode_frequencies).max(initial=sizes[order][busy].max())
         return sizes <= _MARGIN * last
-
-
-def oscillations(model: Model) -> Array:
-    """Return the positions of the oscillations, one of each pair, largest first."""
-    leaders = model.modes.dynamics.leaders
-    leaders = leaders[model.frequencies[leaders] != 0]
-    return leaders[np.argsort(-model.contributions[leaders], kind="stable")]
 
 
 def _labels(ax: Any, points: Array) -> list[Any]:

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from .._estimators.pipelines import model_of
 from .._model.model import Model
+from .._model.power import oscillations
 from ._modes import ModeDisplay
-from ._power import PowerSpectrumDisplay, oscillations
+from ._power import PowerSpectrumDisplay
 from ._reconstruction import ReconstructionDisplay
 from ._style import (
     BLUE,
@@ -88,7 +89,8 @@ def plot_summary(
         options = {"against": against, "time_unit": unit, "ax": first}
         PowerSpectrumDisplay.from_estimator(estimator, X, **options)
     _draw_damping(left, model, against, unit)
-    left.set_xlim(first.get_xlim())
+    if against == "period":  # A short logarithmic axis would have no ticks.
+        left.set_xlim(first.get_xlim())
     ReconstructionDisplay.from_estimator(
         estimator, X, future_inputs=future_inputs, time_unit=unit, ax=right
     )

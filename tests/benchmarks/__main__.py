@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 from . import (
     accuracy,
+    control,
     everyday,
     flows,
     large,
@@ -37,6 +38,8 @@ BENCHMARKS = {
     "measured": specialists.measured,
     "awkward": specialists.awkward,
     "driven": specialists.long_ringing,
+    "systems": control.on_planted_systems,
+    "inputs": control.on_measured_systems,
     "robust": accuracy.cost_of_robustness,
     "cycles": everyday.cycles,
     "forecasts": everyday.forecasts,

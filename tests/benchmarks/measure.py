@@ -1,7 +1,10 @@
 """Timing, memory and printing."""
 
+import contextlib
+import io
 import time
 import tracemalloc
+import warnings
 
 
 def seconds(function, *args, repeats=3):
@@ -22,6 +25,16 @@ def peak_bytes(function, *args):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def quietly(function, *args, **kwargs):
+    """Call a function without its warnings, its printing and its progress bars."""
+    with (
+        warnings.catch_warnings(action="ignore"),
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        return function(*args, **kwargs)
 
 
 def header(*names):

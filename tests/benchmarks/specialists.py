@@ -3,10 +3,7 @@
 The peers have the settings of their tutorials. A yardstick is one eig of order 1,000.
 """
 
-import contextlib
-import io
 import logging
-import warnings
 from functools import partial
 
 import numpy as np
@@ -15,20 +12,11 @@ from scipy import signal
 from skdmdsp import AutoSparseDMD
 from tests import everyday, records
 
-from .measure import header, peak_bytes, row, seconds, verdict
+from .measure import header, peak_bytes, quietly, row, seconds, verdict
 
 
 def yardstick():
     return seconds(np.linalg.eig, np.random.default_rng(0).random((1000, 1000)))
-
-
-def quietly(function, *args, **kwargs):
-    with (
-        warnings.catch_warnings(action="ignore"),
-        contextlib.redirect_stdout(io.StringIO()),
-        contextlib.redirect_stderr(io.StringIO()),
-    ):
-        return function(*args, **kwargs)
 
 
 def utide(X):

@@ -5,18 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from .._linalg import EPS, Array, svd
+from .._linalg import EPS, LARGE, Array, svd
+from .companion import companion
+from .compression import GRAM_CONDITION
 from .reduction import Reduction
 
 
 @dataclass(frozen=True)
 class Operator:
-    """F, and the rows that an eigenvector of F combines into a mode."""
+    """F or a similar matrix, and the rows that its eigenvectors combine into modes."""
 
     matrix: Array
-    #: Uᵀ, for the paper's modes.
+    #: Uᵀ, for the paper's modes; Ψ₀ᵀ for a companion matrix.
     basis: Array
-    #: (Ψ₁ V Σ⁻¹)ᵀ, for exact modes.
+    #: (Ψ₁ V Σ⁻¹)ᵀ, for exact modes; Ψ₁ᵀ for a companion matrix.
     image: Array
 
 
@@ -24,6 +26,9 @@ def fit_operator(reduction: Reduction, debias: str | None) -> Operator:
     """Return F = U* Ψ₁ V Σ⁻¹, corrected for noise in the snapshots if asked."""
     left, values, right = reduction.left, reduction.singular_values, reduction.right
     after = reduction.after
+    if debias is None and _is_large_and_square(reduction):
+        last = left.conj() @ (after[-1] @ right.conj().T / values)
+        return Operator(companion(last), reduction.before, after)
     if debias == "tls":
         before, after = _total_least_squares(reduction.before, after, len(values))
         left, values, right = svd(before)
@@ -33,6 +38,16 @@ def fit_operator(reduction: Reduction, debias: str | None) -> Operator:
     if debias == "forward_backward":
         matrix = _forward_backward(matrix, left * values, after @ right.conj().T)
     return Operator(matrix, right, image)
+
+
+def _is_large_and_square(reduction: Reduction) -> bool:
+    """Tell whether the snapshots follow each other, and are a sound basis."""
+    values, before = reduction.singular_values, reduction.before
+    return (
+        LARGE < len(values) == len(before)
+        and values[0] < GRAM_CONDITION * values[-1]
+        and np.array_equal(before[1:], reduction.after[:-1])
+    )
 
 
 def _total_least_squares(before: Array, after: Array, rank: int) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg import LARGE, TINY, Array, row_weights, unit_rows
+from .companion import eig
 from .operator import Operator
 from .reduction import Reduction
 
@@ -43,12 +44,9 @@ class Spectrum:
 def eigendecompose(reduction: Reduction, operator: Operator, exact: bool) -> Spectrum:
     """Return the eigenvalues of F and its modes, slowest oscillation first."""
     real = np.isrealobj(operator.matrix)
-    eigs, vectors = np.linalg.eig(operator.matrix)
-    eigs = eigs.astype(complex)
+    eigs, vectors = eig(operator.matrix)
     order = np.lexsort((-np.abs(eigs), np.abs(np.angle(eigs))))
-    if real:
-        order = order[eigs.imag[order] >= 0]
-    eigs, vectors = eigs[order], vectors[:, order].T.astype(complex)
+    eigs, vectors = eigs[order], vectors[order]
     modes = _times(vectors, operator.basis)
     if exact:
         # An exact mode has norm of order |μ|, so for μ = 0 the projected one stands in.

@@ -85,14 +85,11 @@ class _Fit:
 
     def swap_gains(self) -> Array:
         """Return the fall in J from swapping each member (rows) for each group."""
-        stiffness = np.linalg.pinv(_diagonal_blocks(self.inverse), hermitian=True)
-        pulled = (stiffness @ self.coupling.reshape(len(self.members), 2, -1)).reshape(
-            self.coupling.shape
-        )
-        residual = self.residual + np.einsum(
-            "iagb,ia->igb", pulled, self.x.reshape(-1, 2)
-        )
-        schur = self.schur + np.einsum("iagb,iagc->igbc", self.coupling, pulled)
+        # In unknowns of unit variance, dropping a member is a sum of two squares.
+        blocks, x = _diagonal_blocks(self.inverse), self.x.reshape(-1, 2, 1, 1)
+        coupling, x = (_decorrelated(blocks, part) for part in (self.coupling, x))
+        residual = self.residual + (coupling * x).sum(axis=1)
+        schur = self.schur + (coupling[..., None] * coupling[..., None, :]).sum(axis=1)
         gains = _quadratic(schur, residual) - self.costs()[:, None]
         return np.where(self.support, -np.inf, gains)
 
@@ -148,10 +145,22 @@ def _diagonal_blocks(matrix: Array) -> Array:
     return np.einsum("gagb->gab", matrix.reshape(n_groups, 2, n_groups, 2))
 
 
-def _quadratic(blocks: Array, vectors: Array) -> Array:
-    """Return vᵀ B⁻¹ v for stacks of 2 × 2 matrices that may be singular to rounding."""
+def _pivots(blocks: Array) -> tuple[Array, Array, Array]:
+    """Return d₁, l and d₂ of B = L D Lᵀ, for 2 × 2 matrices that may be singular."""
     first = np.maximum(blocks[..., 0, 0], 1e-13)
     ratio = blocks[..., 0, 1] / first
     second = np.maximum(blocks[..., 1, 1] - ratio * blocks[..., 0, 1], 1e-13)
-    u, v = vectors[..., 0], vectors[..., 1]
+    return first, ratio, second
+
+
+def _decorrelated(blocks: Array, rows: Array) -> Array:
+    """Return D^(−½) L⁻¹ times each member's two rows."""
+    first, ratio, second = (part[:, None, None] for part in _pivots(blocks))
+    u, v = rows[:, 0], rows[:, 1]
+    return np.stack([u / np.sqrt(first), (v - ratio * u) / np.sqrt(second)], axis=1)
+
+
+def _quadratic(blocks: Array, vectors: Array) -> Array:
+    """Return vᵀ B⁻¹ v for stacks of them."""
+    (first, ratio, second), u, v = _pivots(blocks), vectors[..., 0], vectors[..., 1]
     return u**2 / first + (v - ratio * u) ** 2 / second

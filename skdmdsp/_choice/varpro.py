@@ -21,8 +21,9 @@ GROWTH_ALLOWANCE = 100.0
 #: the ratio of signal to residual, beyond which they are noise, within these bounds.
 _MIN_CONDITION, _MAX_CONDITION = 30.0, 1e6
 _MAX_STEPS = 500
-#: A step that gains less than this share of the residual is the last.
-_TOLERANCE = 1e-8
+#: A step that gains less than this share of the residual is the last. Against the limit
+#: of the condition number, where steps only creep, it is the second share.
+_TOLERANCE, _AT_THE_LIMIT = 1e-8, 1e-4
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,7 @@ def minimise(fit: Projection, bounds: Bounds) -> tuple[Projection, bool]:
             hessian[free][:, free] / scales / scales[:, None]
         )
         components = (gradient[free] / scales) @ vectors
+        tolerance = 10 * _TOLERANCE
         while True:
             # Taking |curvature| makes the step leave a saddle instead of seeking it.
             moves = -components / (np.abs(values) + damping)
@@ -115,11 +117,12 @@ def minimise(fit: Projection, bounds: Bounds) -> tuple[Projection, bool]:
             step = np.zeros(len(gradient))
             step[free] = vectors @ moves / scales
             trial = Projection(fit.series, bounds.clip(fit.shifted(step)), fit.sizes)
-            limit = max(started, bounds.condition(trial))
-            if trial.value < fit.value and trial.condition <= limit:
-                break
+            if trial.value < fit.value:
+                if trial.condition <= max(started, bounds.condition(trial)):
+                    break
+                tolerance, damping = _AT_THE_LIMIT, 2 * damping
             damping = max(5 * damping, 1e-6)
-        stalled = fit.value - trial.value < 10 * _TOLERANCE * fit.value
+        stalled = fit.value - trial.value < tolerance * fit.value
         fit, damping = trial, max(damping / 5, 1e-12)
         if stalled:
             return fit, True

@@ -21,6 +21,8 @@ _DECAY_RATIO = 5.0
 _POINTS_PER_PERIOD = 10
 #: At sparse times, a peak with this share of the highest may be the true one.
 _RIVAL = 0.6
+#: The abrupt start of a tone passes for a transient with up to this share of its score.
+_ONSET = 1e-2
 #: A round tries at most so many new exponentials, and fewer in a long record.
 _MOST_AT_ONCE = 24
 
@@ -71,8 +73,8 @@ def promising(fit: Fit, found: list[Candidate]) -> list[Candidate]:
             if not any(_is_lobe(one, other, series.span) for other in chosen + batch):
                 batch.append(one)
         chosen += [one for one in _verified(fit, batch) if one.merit > _PROMISING]
-    least = _echo(fit) * max((one.score for one in chosen), default=0)
-    return [one for one in chosen if one.score >= least]
+    echo, top = _echo(fit), max((one.score for one in chosen), default=0)
+    return [c for c in chosen if c.score >= top * max(echo, _ONSET * bool(c.log.real))]
 
 
 def _verified(fit: Fit, found: list[Candidate]) -> list[Candidate]:

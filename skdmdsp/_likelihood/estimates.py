@@ -53,9 +53,9 @@ def estimates(fit: Fit, n_samples: int) -> list[Estimate]:
     series, peaks = fit.rules.series, []
     merged = [old for old in fit.exponentials if _is_end_state(fit, old)]
     for peak in own_peaks(fit):
-        if (parts := _parts_of(fit, peak)) is not None:
+        if (parts := _parts_of(fit, peak, merged)) is not None:
             peaks.append(peak)
-            merged += [old for old in parts if old not in merged]
+            merged += parts
     found, left = _exponentials(fit, merged)
     found = _with_level(fit, found, left, n_samples)
     if peaks:
@@ -69,11 +69,13 @@ def estimates(fit: Fit, n_samples: int) -> list[Estimate]:
     return found
 
 
-def _parts_of(fit: Fit, peak: Peak) -> list[Exponential] | None:
+def _parts_of(
+    fit: Fit, peak: Peak, merged: list[Exponential]
+) -> list[Exponential] | None:
     """Return the exponentials that belong to a peak; None if that is no mode.
 
     A broad, low hump is the shape of the noise. An exponential and a peak that the
-    record cannot tell apart are one mode.
+    record cannot tell apart are one mode. Those already `merged` stand for nothing.
     """
     log, span = complex(fit.log_of(peak.parameters)), fit.rules.series.span
     reach = max(2 * np.pi / span, -log.real)
@@ -81,6 +83,7 @@ def _parts_of(fit: Fit, peak: Peak) -> list[Exponential] | None:
         old
         for old in fit.oscillations_near(log, 2 * reach)
         if norm(old.shapes @ peak.shape.conj()) ** 2 > norm(old.shapes) ** 2 / 2
+        and old not in merged
     ]
     parts = [old for old in fit.oscillations_near(log, reach) if old in alike]
     # A narrow peak can look like a tone by chance, so more evidence is asked on it.

@@ -78,13 +78,13 @@ class Exponential:
         return (self.coefficients @ flat).view(complex)
 
 
-def courses(series: Series, terms: list[Term]) -> Array:
-    """Return the courses of these terms at the slots, one a row."""
+def courses(series: Series, terms: list[Term], timed: bool = False) -> Array:
+    """Return the courses of these terms at the slots, or their products with time."""
     own = [(term, part) for term in terms for part in range(term.size)]
     logs = np.array([term.log for term, _ in own], complex)
     rows = series.powers(logs, -np.pi / 2 * np.array([part for _, part in own]))
     rows[:, [term.ramp for term, _ in own]] = series.ramp + 0.5
-    return rows
+    return np.multiply(rows, series.ramp, out=rows) if timed else rows
 
 
 class Projection:
@@ -177,7 +177,7 @@ class Projection:
         parts = (self.inverse @ self.design).view(float) * self.design.view(float)
         hats = np.add.reduceat(parts, self.firsts, axis=1).sum(axis=0)
         factor = len(self.bins) / len(parts) / (1 + self.real) / series.counts
-        hats = (hats[:, ::2] + hats[:, 1::2]) * factor
+        hats = ((hats[:, ::2] + hats[:, 1::2]) * factor).astype(np.float32)
         for term, first, hat in zip(self.terms, self.firsts, hats, strict=True):
             rows = slice(first, first + term.size)
             modes = self.coefficients[..., rows]
@@ -224,8 +224,7 @@ class Projection:
         for first, last in row_spans(len(self.terms), _N_BINS // series.times.size + 1):
             terms, row = self.terms[first:last], 0
             if new := [term for term in terms if term not in known]:
-                slots = courses(series, new)
-                bins = self.transform(slots * series.ramp if timed else slots)
+                bins = self.transform(courses(series, new, timed))
             for term in terms:
                 if term in known:
                     yield known[term]

@@ -327,23 +327,29 @@ class Fit:
         """Fit these exponentials, some new ones and the spectrum in turn."""
         if not (terms := [*(old.term for old in free), *add]):
             return self
-        base, fit = self.without(free), self
         allowed = float(np.clip(self.variation / self.counts.sum(), *_INFLATIONS))
+        base, settled = self.without(free), settled * len(terms)
         for _ in range(_N_TURNS):
-            base = replace(base, spectrum=fit.spectrum, density=fit.density)
-            fit = base.with_exponentials(
-                minimise(
-                    base.projection(terms, fit.roots, fit.exponentials),
-                    _N_STEPS,
-                    allowed,
-                    settled * len(terms),
-                )
-            ).with_spectrum(places)
-            terms = fit.terms[len(base.exponentials) :]
+            fit = base._with_best(terms, free, allowed, settled).with_spectrum(places)
             # The exponentials move only if the weights have changed much.
             if np.abs(np.log(fit.density / base.density)).max() < 1:
                 break
+            terms, free = fit.terms[len(base.exponentials) :], ()
+            base = replace(base, spectrum=fit.spectrum, density=fit.density)
         return fit
+
+    def _with_best(
+        self,
+        terms: list[Term],
+        known: Iterable[Exponential],
+        allowed: float,
+        settled: float,
+    ) -> "Fit":
+        return self.with_exponentials(
+            minimise(
+                self.projection(terms, self.roots, known), _N_STEPS, allowed, settled
+            )
+        )
 
     def projection(
         self, terms: list[Term], roots: Array, known: Iterable[Exponential] = ()

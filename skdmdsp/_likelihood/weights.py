@@ -15,8 +15,8 @@ from .._linalg import TINY, Array, energies, svd, triangular_factor
 from .exponentials import Projection, Term, courses, inner
 from .series import Series, Transform, interpolated, neighbours
 
-#: The rows that it takes to learn one direction of the covariance.
-_ROWS_EACH = 5
+#: The rows that it takes to learn one direction of the covariance, and one lag.
+_ROWS_EACH, _ROWS_A_LAG = 5, 10
 #: No column or direction counts for more than the inverse of this share. The quietest
 #: ones of a simulation hold its small nonlinearities, and no noise.
 _DEEPEST = 1e-4
@@ -324,7 +324,7 @@ def _memory(series: Series, residual: Array, seen: Array) -> float:
 def _lags(series: Series, residual: Array, seen: Array) -> Array | None:
     """Return a stable autoregression of the columns, if it needs more than one lag."""
     n_rows = series.n_rows.max()
-    most = min(_MOST_LAGS, n_rows // _ROWS_EACH)
+    most = min(_MOST_LAGS, n_rows // _ROWS_A_LAG)
     if series.density != 1 or len(series.times) > 1 or most < 2:
         return None
     rows, masks = (
@@ -334,7 +334,7 @@ def _lags(series: Series, residual: Array, seen: Array) -> Array | None:
     stride = max(rows.size // _N_WINDOWS, 1)
     starts = np.arange(0, rows.size - most, stride)[:, None] + np.arange(most + 1)[::-1]
     starts = starts[masks.ravel()[starts].all(axis=1)]
-    if len(starts) < _ROWS_EACH * most:
+    if len(starts) < _ROWS_A_LAG * most:
         return None
     factor = triangular_factor([np.roll(rows.ravel()[starts], -1, axis=1)])
     left = (

@@ -195,6 +195,7 @@ def _components(
         coordinates[seen]
         @ np.linalg.lstsq(coordinates[seen], residual[seen], rcond=None)[0]
     )
+    residual /= np.abs(residual).max() + TINY
     # In red noise any few directions look slow, so the changes must show real ones.
     changes = residual[1:] - _lag_one(residual) * residual[:-1]
     _, sizes, directions = svd(changes)

@@ -24,7 +24,7 @@ _FEW_DECAYS, _LASTING = 6.0, 0.35
 #: A peak that lasts for so many decay times is more than a few exponentials.
 _RESOLVED = 12.0
 #: Beside the mean, a mode with less than this log μ over the record may be a line.
-_STRAIGHT = 2.0
+_STRAIGHT = 0.2
 
 
 @dataclass

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from . import moves
-from .exponentials import MEAN, SLOPE, Term, size_of
+from .exponentials import MEAN, SLOPE, Exponential, Term, size_of
 from .likelihood import Fit, Rules, fit_anew
 from .spectrum import STIFF
 from .start import sparse_dmd
@@ -19,9 +19,11 @@ from .weights import weigh
 #: The rounds of a search, and the turns in each in which gaps are filled.
 _MOST_ROUNDS, _N_FILLS = 40, 5
 #: A record is free of noise if its delays lack rank and sparse DMD's modes leave this
-#: share of its variation. Modes whose variance is inflated beyond the second number
-#: cancel each other, and only imitate what is not linear.
-_NOISELESS, _MOST_ALIKE = 1e-6, 1e7
+#: share of its variation, as in a simulation.
+_NOISELESS = 1e-6
+#: Others may inflate the variance of its modes so much. Less is allowed to oscillations
+#: if more than rounding is left, since they would be split in two.
+_MOST_ALIKE = (1e7, 1e4)
 #: Filled values have settled when no log μ moves by about this share of its error.
 _FILLED = 0.5
 #: The last fit goes on until a step gains less than this in the log-likelihood.
@@ -104,14 +106,20 @@ def _exact(first: Fit, terms: list[Term]) -> Fit | None:
         return None
     floor = 2 * max(fit.rounding, fit.power.mean())
     while len(fit.terms) > 1:
-        weakest = min(fit.exponentials[1:], key=lambda old: old.wald)
+        alike = [old for old in fit.exponentials[1:] if _cancels(fit, old)]
+        weakest = min(alike or fit.exponentials[1:], key=lambda old: old.wald)
         leaner = fit_anew(rules, fit.data, fit.without([weakest]).terms)
-        alike = max(old.inflation for old in fit.exponentials) > _MOST_ALIKE
         if leaner.power.mean() > floor and not alike:
             break
         fit = leaner
     precision = np.sqrt(fit.power.mean() / fit.data.mean_power)
     return fit_anew(replace(rules, precision=precision), fit.data, fit.terms)
+
+
+def _cancels(fit: Fit, old: Exponential) -> bool:
+    """Tell whether a mode is so like others that it only imitates their drift."""
+    turns = abs(old.term.log.imag) * fit.rules.series.span > 2 * np.pi
+    return old.inflation > _MOST_ALIKE[turns and not fit.is_exact]
 
 
 def _finished(fit: Fit) -> Fit:

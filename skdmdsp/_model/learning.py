@@ -284,9 +284,9 @@ def _established_growth(training: Training) -> tuple[Array, Array]:
     rates, errors = training.dynamics.logs.real, training.errors.real
     with np.errstate(over="ignore"):
         sigmas = np.abs(rates) / np.maximum(errors, TINY)
-    # Without growth a real mode would be the mean, so half the evidence is asked of it.
-    least = _GROWTH_ERRORS / (1 + (training.dynamics.logs.imag == 0))
-    sure = rates * np.sqrt(1 - (least / np.clip(sigmas, least, 1e100)) ** 2)
+    sure = rates * np.sqrt(
+        1 - (_GROWTH_ERRORS / np.clip(sigmas, _GROWTH_ERRORS, 1e100)) ** 2
+    )
     # Beats of close tones look like growth for as long as the record, and no longer.
     e_folds = np.minimum(sigmas, 1e100) / _ERRORS_AN_E_FOLD
     most = np.minimum(
@@ -296,7 +296,8 @@ def _established_growth(training: Training) -> tuple[Array, Array]:
         * np.maximum(e_folds / _ERRORS_AN_E_FOLD, 0.5),
     )
     fades = training.driven | (rates * training.duration < -2)
-    return np.where(fades, rates, sure), most
+    # Without growth a real mode would be the mean, which the search has ruled out.
+    return np.where(fades | (training.dynamics.logs.imag == 0), rates, sure), most
 
 
 def _tracked(

@@ -12,7 +12,7 @@ from .metrics import (
     sparsest_within,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AutoSparseDMD",

@@ -85,6 +85,7 @@ def shown(code):
         ("plot_6_choosing_gamma.py", "keeps 6 modes"),
         ("plot_7_features.py", "SparseDMD, R² = 0.9"),
         ("plot_8_dask.py", "[ 0.3 -0.3  0.8 -0.8]"),
+        ("plot_9_system_identification.py", "error: 1% of the true response"),
     ],
 )
 def test_example(script, expected, capsys, monkeypatch):

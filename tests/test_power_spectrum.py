@@ -90,6 +90,14 @@ def test_a_missed_mode_stands_out_of_the_floor(estimator):
     assert [label.get_text()[:4] for label in display.labels_] in (["0.83"], ["0.82"])
 
 
+def test_the_floor_runs_on_under_a_driven_mode():
+    forcing, noise = np.random.default_rng(0).standard_normal((2, 8000, 1))
+    X = signal.lfilter([0.1], [1, -0.6, 0.94], forcing, axis=0) + NOISE * noise
+    display = PowerSpectrumDisplay.from_estimator(AutoSparseDMD().fit(X), X)
+    under = np.abs(display.frequencies - 0.2) < 0.03
+    assert_allclose(np.log(display.floor[under] / (2 * NOISE**2)), 0, atol=np.log(3))
+
+
 def test_invented_modes_are_marked_below_the_floor():
     X = planted.tones((200, 12), 0.1).X
     display = PowerSpectrumDisplay.from_estimator(SparseDMD(0).fit(X), X)

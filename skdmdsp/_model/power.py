@@ -95,7 +95,7 @@ class _Grid:
 
 def power_spectra(model: Model, record: Record, left_out: Array) -> Spectra:
     """Return the spectra of the training rows of a record, less the rows `left_out`."""
-    fitted, residual, basis, standardised = _columns(model, record, left_out)
+    fitted, residual, driven, basis, standardised = _columns(model, record, left_out)
     sampling, seen, residual = (
         model.sampling,
         ~np.isnan(residual),
@@ -118,7 +118,9 @@ def power_spectra(model: Model, record: Record, left_out: Array) -> Spectra:
     # At gaps the model stands in for the record, or each line would echo everywhere.
     whole, left = density(fitted + residual, taper), density(residual, taper * seen)
     frequencies, own = cycles[kept] / model.dt, density(fitted, taper)
-    floor = _floor(frequencies, left, per_bin)
+    # A driven mode takes up the noise under its peak, which their covariance restores.
+    plus, minus = (density(residual + s * driven / 2, taper * seen) for s in (1, -1))
+    floor = _floor(frequencies, left + np.maximum(plus - minus, 0) / 2, per_bin)
     peaks = []
     for mode, term in zip(oscillations(model), _terms(model, basis), strict=True):
         offsets = np.abs(frequencies - model.frequencies[mode])
@@ -147,8 +149,8 @@ def _terms(model: Model, basis: Array) -> Iterator[Array]:
 
 def _columns(
     model: Model, record: Record, left_out: Array
-) -> tuple[Array, Array, Array, bool]:
-    """Return weighted columns of model, residual and modes, and if standardised."""
+) -> tuple[Array, Array, Array, Array, bool]:
+    """Return weighted columns of the model, residual, driven part and modes."""
     sampling, shape = model.sampling, np.array(model.field_shape)
     if record.n_samples < sampling.n_samples:
         raise ValueError(
@@ -161,15 +163,22 @@ def _columns(
         strides[np.argmax(shape / strides)] += 1 + strides.max() // 8
     part = tuple(slice(0, *map(int, both)) for both in zip(shape, strides, strict=True))
     steps = {run: sampling.steps(rows) for run, rows in enumerate(sampling.spans)}
-    fitted, basis = computed(model.fitted(steps, part), model.modes.at(part).basis)
+    mask = model.table().get("driven", False) & (model.frequencies != 0)
+    fitted, driven, basis = computed(
+        model.fitted(steps, part),
+        model.free.fitted(steps, part, mask),
+        model.modes.at(part).basis,
+    )
     residual = record.values((slice(0, sampling.n_samples), *part)) - fitted
     residual[left_out] = np.nan
     used = ~np.isnan(residual).all(axis=0)
     if not used.any():
         raise ValueError("X has no values where the model has. Pass the training data.")
-    fitted, residual, basis = fitted[:, used], residual[:, used], basis[:, used]
-    factors, standardised = _factors(record, part, used, fitted + residual)
-    return fitted * factors, residual * factors, basis * factors, standardised
+    factors, standardised = _factors(record, part, used, (fitted + residual)[:, used])
+    fitted, residual, driven, basis = (
+        part[:, used] * factors for part in (fitted, residual, driven, basis)
+    )
+    return fitted, residual, driven, basis, standardised
 
 
 def _factors(

@@ -284,7 +284,7 @@ def with_plain_level(fit: Fit) -> Fit:
     for trial in [*trials, fit.changed(drop=level, around=[0j])]:
         trial = trial.with_order()
         # A trend is a straight line unless the record establishes growth.
-        grows = trial.terms and trials and trial.terms[-1].log.real > 0
+        grows = trials and any(t.log.real > 0 == t.log.imag for t in trial.terms)
         # Slow noise can make any mean doubtful, but not one that is most of the record.
         minor = trial.power.sum() < 2 * fit.power.sum()
         if minor and trial.gain(fit) > rules.threshold * bool(grows):

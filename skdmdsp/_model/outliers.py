@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from .._dmd.summary import Summary
@@ -80,14 +81,14 @@ def _far_values(values: Array, model: Assembled) -> tuple[Array, Array]:
     found = np.zeros(values.shape, bool)
     for column in np.flatnonzero(steps.max(axis=0) > _SUSPECT * steps.mean(axis=0)):
         rows = np.flatnonzero(seen[:, column])
-        own = values[rows, column] / peak
-        far = rows[_are_far(residual[rows, column], _LEAST_OF_FEATURE * _scatter(own))]
+        far = rows[_are_far(values[rows, column] / peak, residual[rows, column])]
         found[far, column] = not _are_periodic(trajectory.sampling.steps()[far])
     return found, residual
 
 
-def _are_far(residual: Array, least: float) -> Array:
+def _are_far(values: Array, residual: Array) -> Array:
     deviations = _from_median(residual, _NEIGHBOURS)
+    least = _LEAST_OF_FEATURE * _scatter(values)
     # For Gaussian noise these quantiles are 1.645 and 1.15 standard deviations.
     overall = max(
         np.quantile(deviations, 0.9) / 1.645,
@@ -101,8 +102,13 @@ def _are_far(residual: Array, least: float) -> Array:
     deviations *= 2 * jumps > heights
     deviations[np.r_[:_N_ENDS, -_N_ENDS:0] % len(deviations)] /= _N_ENDS
     # The deviation of a short record is itself uncertain.
-    far = _FAR * (1 + 4 / np.sqrt(len(residual)))
-    return (deviations > far * np.maximum(overall, local)) & (least > 0)
+    far = _FAR * (1 + 4 / np.sqrt(len(residual))) * np.maximum(overall, local)
+    # A value that continues a flat stretch is the edge of a step that the modes blur.
+    reach = _NEIGHBOURS // 2
+    around = sliding_window_view(np.pad(values, reach, "reflect"), reach + 1)
+    spreads = np.abs(around - around[:, :1]).max(axis=1)
+    flat = np.minimum(spreads[:-reach], spreads[reach:]) < far / 2
+    return (deviations > far) & ~flat & (least > 0)
 
 
 def _from_median(values: Array, size: int) -> Array:

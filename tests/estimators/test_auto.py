@@ -1,6 +1,7 @@
 """AutoSparseDMD as an estimator: its inputs, outputs and errors."""
 
 import pickle
+import re
 
 import dask
 import dask.array as da
@@ -163,7 +164,9 @@ def test_a_fit_is_silent_and_deterministic_and_leaves_x_alone(capsys):
     assert_array_equal(first, second)
     assert capsys.readouterr() == ("", "")
     AutoSparseDMD(verbose=True).fit(X)
-    assert "Search: 100%" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert re.search(r"Search: +50%.*modes=\d", shown)
+    assert "Search: 100%" in shown
 
 
 @pytest.mark.parametrize("kind", SPOILERS)

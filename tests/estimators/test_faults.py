@@ -60,8 +60,10 @@ def test_robust_can_be_turned_off_and_old_estimators_gain_it():
         5.0 * (T % 40 == 7) + 0.1 * NOISE,
         np.exp(-T / 6) * np.cos(T) + 0.001 * NOISE,
         np.sin(T / 5) + np.random.default_rng(1).standard_normal((1200, 400)),
+        np.sin(T / 5) + 0.1 * NOISE + 9 * np.sin((T - 500).clip(0, 8) * np.pi / 8),
+        np.sign(np.sin(T / 9)) + 0.05 * NOISE,
     ],
-    ids=["pulses", "brief ring-down", "Gaussian tails"],
+    ids=["pulses", "brief ring-down", "Gaussian tails", "impact", "square wave"],
 )
 def test_signals_are_no_outliers(X):
     assert AutoSparseDMD().fit(X).outliers_.tolist() == []

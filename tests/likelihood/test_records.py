@@ -81,6 +81,15 @@ def test_the_bridge():
 
 
 @records.needed
+def test_a_mode_is_not_lost_beside_its_own_first_state():
+    X = records.load("measured")["frame"][100:]
+    model = AutoSparseDMD(dt=1 / 256).fit(X)
+    found = np.sort(model.frequencies_[model.frequencies_ > 0])
+    assert_allclose(found, records.FRAME, rtol=0.01)
+    assert not len(model.outliers_)
+
+
+@records.needed
 @pytest.mark.filterwarnings("ignore:X has outliers")
 def test_the_first_stars():
     model = AutoSparseDMD(frequency_range=(1, 5))

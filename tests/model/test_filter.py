@@ -64,6 +64,18 @@ def test_filter_and_smoother_are_those_of_statsmodels(gaps):
     assert_allclose(ours.covariance, expected.filtered_state_cov[..., -1], atol=1e-6)
 
 
+def test_a_gain_that_never_settles_is_held_at_little_cost():
+    """Of a constant in white noise, the exact filter is the running mean."""
+    one, z = np.ones((1, 1)), 3 + np.random.default_rng(0).standard_normal((20_000, 1))
+    parts = np.zeros(1), np.zeros(1), one, 0 * one, np.zeros(1), 0.0
+    space = StateSpace(Dynamics(np.ones(1), True), 1.0, one, one, *parts)
+    start, counts = space.start(np.zeros(1), np.full(1, 1e8)), np.arange(1, len(z) + 1)
+    run = track(space, Observed(z, np.ones(len(z), bool)), counts - 1, start)
+    errors = (run.states[:, 0] - z.cumsum() / counts) * np.sqrt(counts)
+    assert np.abs(errors).max() < 0.15  # In standard errors of the mean.
+    assert 1 <= run.covariance[0, 0] * len(z) < 1.15
+
+
 @pytest.mark.parametrize("complex_valued", [False, True])
 @pytest.mark.parametrize("n_features", [1, 20])
 def test_exact_data_is_followed_exactly(n_features, complex_valued):

@@ -22,6 +22,8 @@ _RIDGE = 1e-13
 _ILL = 1e9
 #: Temporary rows are made so many numbers at a time.
 _N_BINS = 2**16
+#: Up to so many inner products of long rows are fastest in pieces that fit the cache.
+_FEW_ROWS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,12 +176,14 @@ class Projection:
     def exponentials(self) -> list[Exponential]:
         """Return each term with what it explains and what it takes."""
         series, found = self.transform.series, []
-        parts = (self.inverse @ self.design).view(float) * self.design.view(float)
-        hats = np.add.reduceat(parts, self.firsts, axis=1).sum(axis=0)
-        factor = len(self.bins) / len(parts) / (1 + self.real) / series.counts
-        hats = ((hats[:, ::2] + hats[:, 1::2]) * factor).astype(np.float32)
-        for term, first, hat in zip(self.terms, self.firsts, hats, strict=True):
+        duals, design = (
+            (self.inverse @ self.design).view(float),
+            self.design.view(float),
+        )
+        factor = len(self.bins) / len(duals) / (1 + self.real) / series.counts
+        for term, first in zip(self.terms, self.firsts, strict=True):
             rows = slice(first, first + term.size)
+            hat = np.einsum("rkf,rkf->f", duals[:, rows], design[:, rows])
             modes = self.coefficients[..., rows]
             spread = np.linalg.inv(self.inverse[:, rows, rows])
             found.append(
@@ -189,7 +193,7 @@ class Projection:
                     modes,
                     float(np.vdot(modes, modes @ spread).real),
                     float(self.inflations[rows].max()),
-                    hat,
+                    ((hat[::2] + hat[1::2]) * factor).astype(np.float32),
                 )
             )
         return found
@@ -262,9 +266,9 @@ def minimise(
             if trial.misfit < fit.misfit:
                 break
             damping = max(10 * damping, 1e-3)
-        if (
-            merging := np.maximum.reduceat(trial.inflations, trial.firsts) > allowed
-        ).any():
+            del trial  # It takes as much memory as the next.
+        merging = np.maximum.reduceat(trial.inflations, trial.firsts) > allowed
+        if merging.any():
             held, damping = held | merging, damping * (1 + 9 * held[merging].all())
             continue
         gained, fit, damping = fit.misfit - trial.misfit, trial, damping / 10
@@ -275,7 +279,12 @@ def minimise(
 
 def inner(left: Array, right: Array) -> Array:
     """Return the inner products of the rows, in each run."""
-    return left @ (right.conj() if right.dtype.kind == "c" else right).swapaxes(1, 2)
+    right = (right.conj() if right.dtype.kind == "c" else right).swapaxes(1, 2)
+    n_rows, length = left.shape[-2] * right.shape[2], left.shape[-1]
+    if n_rows > _FEW_ROWS or n_rows * length < _N_BINS * 8:
+        return left @ right
+    spans = [slice(*span) for span in row_spans(length, _N_BINS // 16)]
+    return np.add.reduce([left[..., span] @ right[:, span] for span in spans])
 
 
 def _inverse(gram: Array) -> tuple[Array, Array]:

@@ -329,27 +329,19 @@ class Fit:
             return self
         allowed = float(np.clip(self.variation / self.counts.sum(), *_INFLATIONS))
         base, settled = self.without(free), settled * len(terms)
-        for _ in range(_N_TURNS):
-            fit = base._with_best(terms, free, allowed, settled).with_spectrum(places)
-            # The exponentials move only if the weights have changed much.
-            if np.abs(np.log(fit.density / base.density)).max() < 1:
-                break
-            terms, free = fit.terms[len(base.exponentials) :], ()
-            base = replace(base, spectrum=fit.spectrum, density=fit.density)
-        return fit
-
-    def _with_best(
-        self,
-        terms: list[Term],
-        known: Iterable[Exponential],
-        allowed: float,
-        settled: float,
-    ) -> "Fit":
-        return self.with_exponentials(
-            minimise(
-                self.projection(terms, self.roots, known), _N_STEPS, allowed, settled
+        for turn in range(_N_TURNS):
+            best = minimise(
+                base.projection(terms, base.roots, free), _N_STEPS, allowed, settled
             )
-        )
+            fit = base.with_exponentials(best).with_spectrum(places)
+            # The exponentials move only if the weights have changed much.
+            change = np.abs(np.log(fit.density / base.density)).max()
+            if change < 1 or turn == _N_TURNS - 1:
+                break
+            base = replace(base, spectrum=fit.spectrum, density=fit.density)
+            terms, free = best.terms, ()
+            del fit, best  # They take much memory.
+        return fit
 
     def projection(
         self, terms: list[Term], roots: Array, known: Iterable[Exponential] = ()

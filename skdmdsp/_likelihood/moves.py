@@ -9,7 +9,7 @@ from .._input.record import BLOCK_SIZE
 from .._linalg import Array
 from . import candidates
 from .candidates import Candidate
-from .exponentials import SLOPE, Exponential, Term, size_of
+from .exponentials import MEAN, SLOPE, Exponential, Term, size_of
 from .likelihood import Fit
 from .spectrum import MOST_DAMPING, room
 
@@ -21,10 +21,8 @@ _SAFE = 2.0
 _NEAR_MISS = 2.0
 #: Over so many decay times, a mode keeps this share of its power in its last half.
 _FEW_DECAYS, _LASTING = 6.0, 0.35
-#: A peak that lasts for so many decay times is more than a few exponentials.
-_RESOLVED = 12.0
-#: Beside the mean, a mode with less than this log μ over the record may be a line.
-_STRAIGHT = 0.2
+#: Modes with less than this log μ over the record may together be a line.
+_STRAIGHT = 2.0
 
 
 @dataclass
@@ -165,8 +163,6 @@ def _simpler(fit: Fit, old: Exponential, gain: float) -> Iterator[Fit]:
     real = fit.rules.term(complex(log.real or -1 / series.span, axis))
     if old.term.size == 2 and slow and real.log != 0:
         yield fit.changed(drop=[old], add=[real])
-    if not old.term.ramp and abs(log) * series.span < _STRAIGHT:
-        yield fit.changed([old], admitted(fit, [SLOPE]))
 
 
 def _expected_gains(fit: Fit, exponentials: list[Exponential]) -> Array:
@@ -200,8 +196,6 @@ def with_peaks(fit: Fit, tried: Tried) -> Fit:
             winner = better(best, fit.changed(drop, (), peaks, [hump.log], best))
             if winner is not best and _is_driven(winner, -1):
                 best = winner
-                if len(drop) > 1:  # It has beaten exponentials already.
-                    tried.noted("lines", [_as_candidate(best, -1)])
         fit = best
     return fit
 
@@ -213,39 +207,17 @@ def _as_candidate(fit: Fit, index: int) -> Candidate:
 
 
 def without_peaks(fit: Fit, tried: Tried) -> Fit:
-    """Try each driven mode against nothing, and against exponentials in its band."""
+    """Try the fit without each peak; one that is no driven mode gives way anyhow."""
     for index in reversed(range(len(fit.spectrum.peaks))):
         peaks, sound = fit.spectrum.peaks, _is_driven(fit, index)
         peak = _as_candidate(fit, index)
         if not sound or tried.noted("no peak", [peak]):
-            narrow = -peak.log.real * fit.rules.series.span < _RESOLVED
-            rival = fit if sound and not narrow else None
+            rival = fit if sound else None
             bare = fit.changed((), (), np.delete(peaks, index, 0), [peak.log], rival)
-            winner = (
-                better(fit, bare)
-                if sound
-                else grown(bare, _terms_near(bare, peak.log), tried)
-            )
-            if winner is fit and narrow and tried.noted("lines", [peak]):
-                winner = _as_exponentials(fit, bare, peak.log, tried)
-            fit = winner
-    return fit
-
-
-def _as_exponentials(fit: Fit, trial: Fit, log: complex, tried: Tried) -> Fit:
-    """Add exponentials in place of a peak, while they halve what it leads by."""
-    rules, lead = fit.rules, -trial.gain(fit)
-    for _ in range(3):
-        if not (terms := _terms_near(trial, log)):
-            break
-        trial = trial.changed(add=terms)
-        before, lead = lead, -trial.gain(fit)
-        if lead < len(terms) * rules.threshold:
-            winner = better(fit, pruned(trial, tried, fit.exponentials))
-            if winner is not fit:
-                return winner
-        if lead > before / 2:
-            break
+            if sound:
+                fit = better(fit, bare)
+            else:
+                fit = grown(bare, _terms_near(bare, peak.log), tried)
     return fit
 
 
@@ -276,9 +248,13 @@ def _is_driven(fit: Fit, index: int) -> bool:
 
 
 def with_plain_level(fit: Fit) -> Fit:
-    """Try the level with a slope, as one real exponential, and not at all."""
+    """Try the trend as a line, as one real exponential, and no level at all."""
     fit = fit if fit.is_exact else grown(fit, [SLOPE], Tried(fit.rules.series.span))
-    rules, level = fit.rules, fit.level
+    rules, reach = fit.rules, _STRAIGHT / fit.rules.series.span
+    if slow := [old for old in fit.exponentials if 0 < abs(old.term.log) < reach]:
+        line = admitted(fit.without(slow), [MEAN, SLOPE])
+        fit = better(fit, fit.changed(slow, line))
+    level = fit.level
     decay = rules.term(complex(-1 / rules.series.span))
     trials = [fit.changed(level, [decay])] if len(level) > 1 and decay.log else []
     for trial in [*trials, fit.changed(drop=level, around=[0j])]:

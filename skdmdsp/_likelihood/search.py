@@ -105,8 +105,9 @@ def _exact(first: Fit, terms: list[Term]) -> Fit | None:
     if not fit.is_exact and _NOISELESS * fit.variation < fit.counts.sum():
         return None
     floor = 2 * max(fit.rounding, fit.power.mean())
+    linear = fit.is_exact
     while len(fit.terms) > 1:
-        alike = [old for old in fit.exponentials[1:] if _cancels(fit, old)]
+        alike = [old for old in fit.exponentials[1:] if _cancels(fit, old, linear)]
         weakest = min(alike or fit.exponentials[1:], key=lambda old: old.wald)
         leaner = fit_anew(rules, fit.data, fit.without([weakest]).terms)
         if leaner.power.mean() > floor and not alike:
@@ -116,10 +117,10 @@ def _exact(first: Fit, terms: list[Term]) -> Fit | None:
     return fit_anew(replace(rules, precision=precision), fit.data, fit.terms)
 
 
-def _cancels(fit: Fit, old: Exponential) -> bool:
+def _cancels(fit: Fit, old: Exponential, linear: bool) -> bool:
     """Tell whether a mode is so like others that it only imitates their drift."""
     turns = abs(old.term.log.imag) * fit.rules.series.span > 2 * np.pi
-    return old.inflation > _MOST_ALIKE[turns and not fit.is_exact]
+    return old.inflation > _MOST_ALIKE[turns and not linear]
 
 
 def _finished(fit: Fit) -> Fit:

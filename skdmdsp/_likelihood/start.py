@@ -5,11 +5,11 @@ import numpy as np
 from .._choice.selection import pick_automatically
 from .._dmd.compression import uncompressed
 from .._dmd.operator import fit_operator
-from .._dmd.rank import requested_rank, signal_rank
+from .._dmd.rank import numerical_rank, requested_rank, signal_rank
 from .._dmd.reduction import reduce_compressed
 from .._dmd.spectrum import eigendecompose, log_eigs
 from .._input.blocks import BlockRecord
-from .._linalg import Array, energies, norm
+from .._linalg import Array, energies, norm, svd
 from .._sparse.admm import SolverOptions
 from .._sparse.path import solve_path
 from .._sparse.problem import pose
@@ -28,6 +28,9 @@ def sparse_dmd(series: Series, precision: float) -> tuple[Array, bool]:
     rows = _even_rows(series)
     if len(rows) < 4 or not norm(rows[:-1]) > 1e-13 * norm(series.values):
         return np.empty(0, complex), False
+    # Features that repeat each other would pass for a record without noise.
+    left, values, _ = svd(rows)
+    rows = (left * values)[:, : numerical_rank(values, rows.shape, precision)]
     n_rows, n_columns = rows.shape
     n_delays = min(_STATE // n_columns, max(n_rows // (2 * n_columns + 1), 2))
     compression = uncompressed(BlockRecord(rows, precision))

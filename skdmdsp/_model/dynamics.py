@@ -79,14 +79,18 @@ class Dynamics:
 
         The product is taken in logarithms, so it is finite whenever its value is.
         """
+        alive = np.atleast_2d(start).any(axis=0)
+        result = np.zeros((len(steps), len(alive)), float if self.real else complex)
+        start, rates = start[..., alive], self.logs[alive]
         with np.errstate(all="ignore"):
             logs = np.log(start.astype(complex))
-            sizes = np.exp(logs.real + steps[:, None] * self.logs.real)
-            turns = logs.imag + steps[:, None] * self.logs.imag
+            sizes = np.exp(logs.real + steps[:, None] * rates.real)
+            turns = logs.imag + steps[:, None] * rates.imag
             if self.real:
-                turns += np.pi / 2 * (self.signs < 0)
+                turns += np.pi / 2 * (self.signs[alive] < 0)
             waves = np.cos(turns) if self.real else np.exp(1j * turns)
-            return np.where(start == 0, 0, sizes * waves)
+            result[:, alive] = np.where(start == 0, 0, sizes * waves)
+        return result
 
     def to_coefficients(self, coordinates: Array) -> Array:
         """Return the complex coefficients of coordinates, along the last axis."""

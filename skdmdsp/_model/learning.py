@@ -296,9 +296,8 @@ def _established_growth(training: Training) -> tuple[Array, Array]:
         * np.maximum(e_folds / _ERRORS_AN_E_FOLD, 0.5),
     )
     fades = training.driven | (rates * training.duration < -2)
-    # Without growth a real mode would be a mean, which the search may have ruled out.
-    logs = training.dynamics.logs
-    return np.where(fades | ((logs.imag == 0) & logs.all()), rates, sure), most
+    # A real mode's growth is the slope of a trend, which the search has established.
+    return np.where(fades | (training.dynamics.logs.imag == 0), rates, sure), most
 
 
 def _tracked(

@@ -15,6 +15,8 @@ _MEMORIES = 1 - np.geomspace(0.8, 1e-4, 20)
 _SHARES = np.r_[np.geomspace(1e-3, 0.5, 9), 0.75, 0.95, 0.999]
 #: The weight of "no slow part", among those candidates.
 _WHITE_ODDS = 200.0
+#: Their spectra are smooth in the logarithm of frequency, so bins are pooled in bands.
+_N_BANDS = 256
 
 
 def filled(observed: Observed) -> Array:
@@ -36,15 +38,15 @@ def slow_and_white(rows: Array, n_taken: int) -> tuple[Array, Array, Array]:
     its first `n_taken` terms, which the level has taken. The likeliest ρ alone would
     often promise a return to the level that the record does not establish.
     """
-    power = np.abs(fft.dct(rows, norm="ortho", axis=0)[n_taken:]) ** 2 + TINY
-    angles = np.pi * np.arange(n_taken, len(rows)) / len(rows)
+    power = np.abs(fft.dct(rows, norm="ortho", axis=0)) ** 2 + TINY
+    edges = np.unique(np.geomspace(n_taken, len(rows), _N_BANDS).round().astype(int))
+    power, counts = np.add.reduceat(power, edges[:-1]), np.diff(edges)
+    angles = np.pi * (edges[:-1] + edges[1:] - 1) / 2 / len(rows)
     memories, shares = (grid.reshape(-1, 1) for grid in np.meshgrid(_MEMORIES, _SHARES))
     memories, shares = np.r_[[[0]], memories], np.r_[[[0]], shares]
     spectra = shares / (1 + memories**2 - 2 * memories * np.cos(angles)) + 1 - shares
-    sizes = (1 / spectra) @ power / len(power)
-    misfits = (
-        len(power) * np.log(sizes) + np.log(spectra).sum(axis=1, keepdims=True)
-    ) / 2
+    sizes = (1 / spectra) @ power / counts.sum()
+    misfits = (counts.sum() * np.log(sizes) + np.log(spectra) @ counts[:, None]) / 2
     weights = np.exp(misfits.min(axis=0) - misfits) * np.where(
         shares > 0, 1, _WHITE_ODDS
     )

@@ -83,7 +83,10 @@ def _split(fit: Fit, whole: Peak, shares: Array, plane: Array) -> list[Peak]:
         found.append(Peak(own, error, shape, whole.energy / 2))
     distance = found[0].parameters[2] - found[1].parameters[2]
     variance = sum(peak.error.imag**2 for peak in found)
-    return found if distance**2 / (2 * variance) > fit.rules.threshold else []
+    # No frequency was sought, but the shapes were: the distance has three freedoms.
+    return (
+        found if distance**2 / (2 * variance) > fit.rules.quantile(1.5, False) else []
+    )
 
 
 def wiener_courses(fit: Fit, found: list[Peak]) -> Array:

@@ -280,13 +280,9 @@ class Fit:
         for fit, rival, sign in ((self, other, -1), (other, self, 1)):
             own = set(fit.exponentials) - set(rival.exponentials)
             gain += sign * (sum(map(fit.penalty, own)) + fit.spectrum.price)
-            # A peak that hardly decays within the record pays up to twice.
-            steady = (
-                NARROWEST
-                * fit.periodogram.resolution
-                / np.exp(fit.spectrum.peaks[:, 1])
-            )
-            gain += sign * self.rules.threshold * (1 + steady**2).sum()
+            # The fewer bins a peak spans, the more it gains by chance.
+            widths = np.exp(fit.spectrum.peaks[:, 1]) / fit.periodogram.resolution
+            gain += sign * self.rules.threshold * (1 + NARROWEST / widths).sum()
         return float(gain)
 
     def changed(
@@ -329,18 +325,18 @@ class Fit:
             return self
         allowed = float(np.clip(self.variation / self.counts.sum(), *_INFLATIONS))
         base, settled = self.without(free), settled * len(terms)
-        for turn in range(_N_TURNS):
-            best = minimise(
-                base.projection(terms, base.roots, free), _N_STEPS, allowed, settled
-            )
-            fit = base.with_exponentials(best).with_spectrum(places)
+        for _ in range(_N_TURNS):
+            fit = base  # The last turn's takes much memory.
+            fit = fit.with_exponentials(
+                minimise(
+                    base.projection(terms, base.roots, free), _N_STEPS, allowed, settled
+                )
+            ).with_spectrum(places)
             # The exponentials move only if the weights have changed much.
-            change = np.abs(np.log(fit.density / base.density)).max()
-            if change < 1 or turn == _N_TURNS - 1:
+            if np.abs(np.log(fit.density / base.density)).max() < 1:
                 break
+            terms, free = fit.terms[len(base.exponentials) :], ()
             base = replace(base, spectrum=fit.spectrum, density=fit.density)
-            terms, free = best.terms, ()
-            del fit, best  # They take much memory.
         return fit
 
     def projection(

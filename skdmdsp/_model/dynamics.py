@@ -79,8 +79,8 @@ class Dynamics:
 
         The product is taken in logarithms, so it is finite whenever its value is.
         """
-        alive = np.atleast_2d(start).any(axis=0)
-        result = np.zeros((len(steps), len(alive)), float if self.real else complex)
+        alive = np.flatnonzero(np.atleast_2d(start).any(axis=0))
+        result = np.zeros((len(steps), len(self.eigs)), float if self.real else complex)
         start, rates = start[..., alive], self.logs[alive]
         with np.errstate(all="ignore"):
             logs = np.log(start.astype(complex))

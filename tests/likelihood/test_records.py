@@ -43,8 +43,7 @@ def test_the_tides_of_honolulu(count):
     model = AutoSparseDMD().fit(X if count == 8 else records.without_weeks(X, 0))
     known = records.TIDES[:count]
     offsets = np.abs(records.nearest(model, known)["frequency"] - known) * len(X)
-    # K2 stands on the flank of S2, where it is taken for a driven mode.
-    assert np.all(offsets < np.where(known == records.TIDES[6], 0.5, 0.2))
+    assert np.all(offsets < 0.2)
 
 
 @records.needed

@@ -14,9 +14,9 @@ from .likelihood import Fit
 #: The noise at a mode is averaged over so many bins on each side, and over a wider
 #: window of at least this share of all bins.
 _HALF_WINDOW, _WIDE = 8, 1 / 8
-#: A narrower window counts if its mean is higher by so many of its standard errors. In
-#: coloured noise less is asked, since a cycle that drifts raises the bins beside it.
-_WHITE_EXCESS, _COLOURED_EXCESS = 1.5, 0.5
+#: In white noise, a narrower window counts only if its mean is higher by so many of its
+#: standard errors. In other noise it always does, since a drifting cycle has sidebands.
+_EXCESS = 1.5
 
 
 def standard_errors(fit: Fit) -> Array:
@@ -55,9 +55,7 @@ def _level_along(fit: Fit, exponential: Exponential) -> float:
     for reach in reaches if series.density else [np.inf]:
         count = counts[distances <= reach].sum() + TINY
         mean = power[distances <= reach].sum() / count
-        if mean > level * (
-            1 + (_WHITE_EXCESS if flat else _COLOURED_EXCESS) / count**0.5
-        ):
+        if mean > level * (1 + flat * _EXCESS / count**0.5):
             level, n_bins = mean, count
     # Student's quantile allows for the level being estimated.
     widening = special.stdtrit(max(2 * n_bins, 1), 0.975) / special.ndtri(0.975)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, ndimage
 
-from .._linalg import TINY, Array, energies, svd, triangular_factor
+from .._linalg import TINY, Array, energies, triangular_factor
 from .exponentials import Projection, Term, courses, inner
 from .series import Series, Transform, interpolated, neighbours
 
@@ -25,11 +25,10 @@ _DEEPEST = 1e-4
 MOST_COLUMNS = 64
 #: The bins over which the independent columns are counted.
 _WINDOW = 33
+#: A term that owes less of its evidence to measured values only echoes the gaps.
+_LEAST_SEEN = 0.1
 #: The padding is bridged with at most so many lags, fitted to so many windows.
 _MOST_LAGS, _N_WINDOWS = 16, 8192
-#: Gaps are filled from at most so many components of the residual, which must exceed
-#: what independent columns reach by this margin.
-_N_COMPONENTS, _MARGIN, _N_TURNS = 8, 1.2, 4
 
 
 @dataclass(frozen=True)
@@ -208,65 +207,71 @@ def _completed(
     """
     rows = courses(series, terms) * series.present
     seen = series.present if series.seen is None else series.seen
-    coefficients = _regressed(series.values, seen, rows)
-    fitted = coefficients @ rows
+    moments = _moments(seen, rows)
+    pulls = inner(series.values, rows)[..., None]
+    coefficients = np.linalg.solve(moments.conj(), pulls)[..., 0]
+    if series.seen is not None:
+        ridge = _ridge(series.values, seen, coefficients @ rows, rows, terms)
+        coefficients = np.linalg.solve(moments.conj() + ridge, pulls)[..., 0]
+    fitted, filled = coefficients @ rows, series.values
     residual = (series.values - fitted) * seen
     memory = _memory(series, residual, seen)
-    transform = Transform(series, memory, _lags(series, residual, seen))
     firsts = np.cumsum([0, *(term.size for term in terms)])[:-1]
-    shares = (
-        _calmness(residual, memory, np.add.reduceat(np.abs(rows) ** 2, firsts, axis=1))
-        if terms
-        else np.ones(0)
-    )
-    if series.seen is None:
-        return (
-            series.values,
-            transform,
-            [
-                replace(term, seen=share)
-                for term, share in zip(terms, shares, strict=True)
-            ],
+    shares = _calmness(residual, memory, rows, firsts)
+    if series.seen is not None:
+        # A term is seen as far as no other could stand in for it at the values known.
+        known, whole = (
+            np.add.reduceat(_evidence(coefficients, own), firsts)
+            for own in (moments, _moments(series.present, rows))
         )
-    # A term is seen as far as no other could stand in for it at the values known.
-    known, whole = (
-        (np.abs(coefficients**2 / np.einsum("...kk->...k", inverse))).sum(axis=(0, 1))
-        for inverse in (
-            np.linalg.inv(_moments(m, rows)) for m in (seen, series.present)
-        )
+        # Filled values add to a mode, and take from the noise.
+        shares *= np.where(known > _LEAST_SEEN * whole, known / (whole + TINY), 1e-30)
+        shares *= seen.mean() / series.present.mean()
+        guess = fitted + interpolated(residual, neighbours(seen, memory))
+        filled = np.where(seen, series.values, guess)
+    terms = [replace(t, seen=share) for t, share in zip(terms, shares, strict=True)]
+    return filled, Transform(series, memory, _lags(series, residual, seen)), terms
+
+
+def _ridge(
+    values: Array, seen: Array, fitted: Array, rows: Array, terms: list[Term]
+) -> Array:
+    """Return the prior precision under which no mode exceeds a column's variation.
+
+    Without it, a mode that lives within a column's gap would fill that with any size.
+    """
+    counts = np.maximum(seen.sum(axis=2, keepdims=True), 1)
+    means = values.sum(axis=2, keepdims=True) / counts
+    noise, variation = (
+        (np.abs((values - fit) * seen) ** 2).sum(axis=2, keepdims=True)
+        for fit in (fitted, means)
     )
-    shares *= np.add.reduceat(known, firsts) / (np.add.reduceat(whole, firsts) + TINY)
-    # Filled values add to a mode, and take from the noise.
-    shares = np.maximum(shares, 1e-9) * seen.mean() / series.present.mean()
-    terms = [
-        replace(term, seen=share) for term, share in zip(terms, shares, strict=True)
-    ]
-    common = _common_part(residual, seen)
-    own = interpolated((residual - common) * seen, neighbours(seen, memory))
-    return np.where(seen, series.values, fitted + common + own), transform, terms
+    modes = np.repeat([not t.is_level for t in terms], [t.size for t in terms])
+    sizes = (np.abs(rows) ** 2).sum(axis=2)[:, None] * modes
+    ratios = np.minimum(noise / (variation + TINY), 1) / counts
+    return (ratios * sizes)[..., None] * np.eye(len(modes))
 
 
-def _calmness(residual: Array, memory: float, envelopes: Array) -> Array:
-    """Return the noise's variance over that under each envelope, where it is larger."""
-    changes = residual[..., 1:] - memory * residual[..., :-1]
-    energy = (
-        np.abs(changes) ** 2 * (residual[..., 1:] != 0) * (residual[..., :-1] != 0)
-    ).sum(axis=1, keepdims=True)
-    counted, envelopes = energy > 0, envelopes[..., 1:]
-    own = (energy * envelopes).sum(axis=(0, 2)) / (
-        (counted * envelopes).sum(axis=(0, 2)) + TINY
+def _evidence(coefficients: Array, moments: Array) -> Array:
+    """Return Wald's statistic of each row of V, for noise of unit variance."""
+    variances = np.einsum("...kk->...k", np.linalg.inv(moments))
+    return np.abs(coefficients**2 / variances).sum(axis=(0, 1))
+
+
+def _calmness(residual: Array, memory: float, rows: Array, firsts: Array) -> Array:
+    """Return the noise's variance over that under each term, where that is larger."""
+    now, before = residual[..., 1:], residual[..., :-1]
+    squares = np.abs(now - memory * before) ** 2 * (now != 0) * (before != 0)
+    energy, envelopes = squares.sum(axis=1, keepdims=True), np.abs(rows[..., 1:]) ** 2
+    weighted, weights = (
+        np.add.reduceat((part * envelopes).sum(axis=(0, 2)), firsts)
+        for part in (energy, energy > 0)
     )
-    mean = energy.sum() / max(counted.sum(), 1) + TINY
-    return mean / np.maximum(own, mean)
+    mean = energy.sum() / max(np.count_nonzero(energy), 1) + TINY
+    return mean / np.maximum(weighted / (weights + TINY), mean)
 
 
-def _regressed(values: Array, seen: Array, rows: Array, ridge: float = 1e-14) -> Array:
-    """Return the coefficients on `rows` of each column, over what it has."""
-    moments = _moments(seen, rows, ridge).conj()
-    return np.linalg.solve(moments, inner(values, rows)[..., None])[..., 0]
-
-
-def _moments(seen: Array, rows: Array, ridge: float = 1e-14) -> Array:
+def _moments(seen: Array, rows: Array) -> Array:
     """Return the inner products of the rows over what each column has."""
     weights = seen.astype(float)
     if seen.shape[1] < rows.shape[1] or not rows.size:
@@ -276,32 +281,7 @@ def _moments(seen: Array, rows: Array, ridge: float = 1e-14) -> Array:
         parts = [inner(weights, rows * r[:, None].conj()) for r in rows.swapaxes(0, 1)]
         moments = np.stack(parts, 2)
     energies = (np.abs(rows) ** 2).sum(axis=2)[:, None, None] + 1e-100
-    return moments + ridge * energies * np.eye(rows.shape[1])
-
-
-def _common_part(residual: Array, seen: Array) -> Array:
-    """Return what the columns share, from those that each row has."""
-    sizes = np.sqrt((np.abs(residual) ** 2).sum(axis=(0, 2)))[:, None] + TINY
-    residual, common = residual / sizes, np.zeros_like(residual)
-    left, levels, _ = svd(np.hstack(list(residual)))
-    n_columns, levels = len(left), levels**2
-    # Independent columns have no eigenvalue this far above the mean of the rest.
-    edge = (1 + np.sqrt(n_columns / seen.sum(axis=(0, 2)).mean())) ** 2
-    rests = np.cumsum(levels[::-1])[::-1] / (n_columns - np.arange(len(levels)))
-    count = min(
-        np.cumprod(levels > _MARGIN * edge * rests).sum(), _N_COMPONENTS, n_columns // 2
-    )
-    loadings = left[:, :count].T[None]
-    for _ in range(_N_TURNS * bool(count)):
-        scores = _regressed(
-            residual.swapaxes(1, 2), seen.swapaxes(1, 2), loadings, 0.02
-        )
-        common = (scores @ loadings).swapaxes(1, 2)
-        scores = np.linalg.qr(np.vstack(list(scores)))[0]
-        loadings = np.linalg.qr(
-            np.hstack(list(np.where(seen, residual, common))) @ scores.conj()
-        )[0].T[None]
-    return common * sizes
+    return moments + 1e-14 * energies * np.eye(rows.shape[1])
 
 
 def _memory(series: Series, residual: Array, seen: Array) -> float:

@@ -34,7 +34,11 @@ def long_and_wide():
     eig = seconds(np.linalg.eig, np.random.default_rng(0).standard_normal((2000, 2000)))
     plain, cut, auto = SparseDMD(), SparseDMD(rank=20), AutoSparseDMD()
     compare(
-        "SparseDMD(), 2,000", seconds(plain.fit, X), "Gram + eig", gram + eig, at_most=2
+        "SparseDMD(), 2,000",
+        seconds(plain.fit, X),
+        "Gram + eig",
+        gram + eig,
+        at_most=1.4,
     )
     compare("rank=20, 2,000", seconds(cut.fit, X, repeats=5), "Gram", gram, at_most=2)
     ours = seconds(auto.fit, X)

@@ -83,9 +83,10 @@ def _flat_stretches(columns: Array, features: Array) -> Iterator[tuple[str, str]
 
 def _onset(values: Array) -> int:
     """Return the row at which a silent record starts to ring down, or 0."""
+    values = values[:, :: values.shape[1] // 32 + 1]
+    values = values[rows := np.flatnonzero(~np.isnan(values).all(axis=1))]
     if len(values) < 8 * _N_SILENT:
         return 0
-    values = values[:, :: values.shape[1] // 32 + 1]
     sizes = np.nansum(
         np.abs(values - np.nan_to_num(values[:_N_SILENT]).mean(axis=0)), axis=1
     )
@@ -98,4 +99,4 @@ def _onset(values: Array) -> int:
     )
     # A wave that switches between two levels is loud again and again.
     fades = np.quantile(sizes[-len(values) // 8 :], 0.75) < after / 2
-    return row if after > _LOUDER * before and fades else 0
+    return int(rows[row]) if after > _LOUDER * before and fades else 0

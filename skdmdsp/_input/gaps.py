@@ -23,7 +23,7 @@ class Observed:
     #: Q M Q* of every row, or None if each is either whole or lost.
     overlaps: Array | None = None
 
-    def __getitem__(self, rows: slice) -> "Observed":
+    def __getitem__(self, rows: Array | slice) -> "Observed":
         overlaps = None if self.overlaps is None else self.overlaps[rows]
         return Observed(self.projections[rows], self.whole[rows], overlaps)
 
@@ -33,6 +33,13 @@ class Observed:
         if self.overlaps is None or not self.overlaps.size:
             return float(self.whole.mean())
         return float(np.einsum("tii->ti", self.overlaps).real.mean())
+
+    def coordinates(self) -> Array:
+        """Return those that fit best what is seen of each row."""
+        if self.overlaps is None:
+            return self.projections
+        inverses = np.linalg.pinv(self.overlaps, 1e-9, hermitian=True)
+        return np.einsum("ti,tij->tj", self.projections, inverses)
 
     def turned(self, turn: Array) -> "Observed":
         """Return the same in the frame `turn`* Q."""

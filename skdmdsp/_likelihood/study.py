@@ -45,7 +45,7 @@ class Result:
     modes: list[Estimate]
     #: How many groups the record supports, before the range and the budget.
     n_supported: int
-    #: The columns of the summary, with what the model expects at their gaps.
+    #: The columns of the summary. Their gaps are filled, but for rows that are lost.
     columns: Array
     #: Whether the noise has any memory.
     coloured: bool = False
@@ -110,11 +110,11 @@ def _result(fit: Fit, settled: bool, values: Array) -> Result:
     series, n_samples = fit.rules.series, len(values)
     found = estimates(fit, n_samples)
     if series.seen is not None:
-        values = np.where(
-            np.isnan(values),
-            series.by_row(fit.data.filled * series.present, n_samples),
-            values,
+        guess = series.by_row(fit.data.filled, n_samples)
+        present = series.by_row(
+            np.ones_like(series.values[:, :1]) * series.present, n_samples
         )
+        values = np.where(np.isnan(values) & (present != 0), guess, values)
     coloured = not fit.spectrum.is_flat
     complete = settled and fit.n_modes < MOST_MODES - 1
     return Result(

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import fft, linalg, ndimage
 
 from .._linalg import TINY, Array, energies, triangular_factor
 from .exponentials import Projection, Term, courses, inner
@@ -186,13 +186,19 @@ def _n_independent(series: Series, residual: Array) -> Array:
     residual = _equalised(residual, 2 * _WINDOW)
     n_bins = residual.shape[2]
     power, (own, shared) = (np.abs(residual) ** 2).sum(axis=1), np.zeros((2, n_bins))
+    present = series.present[:, 0]
+    gaps = ~present & np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
+    leaks = np.abs(fft.fft(gaps)) / present.sum(axis=1, keepdims=True)
     for lag in range(2, min(5, n_bins)):
-        products = np.einsum(
-            "rcf,rcf->rf", residual[..., lag:], residual[..., :-lag].conj()
-        )
+        later, earlier = residual[..., lag:], residual[..., :-lag]
+        products = np.einsum("rcf,rcf->rf", later, earlier.conj())
+        sizes = np.sqrt(power[:, lag:] * power[:, :-lag])
+        # Gaps correlate all bins alike, however many columns there are.
+        common = (products * sizes).sum(axis=1) / ((sizes**2).sum(axis=1) + TINY)
+        common *= np.minimum(leaks[:, lag] / (np.abs(common) + TINY), 1)
         middle = slice(lag // 2, n_bins - lag + lag // 2)
-        shared[middle] += (np.abs(products) ** 2).sum(axis=0)
-        own[middle] += (power[:, lag:] * power[:, :-lag]).sum(axis=0)
+        shared[middle] += (np.abs(products - common[:, None] * sizes) ** 2).sum(axis=0)
+        own[middle] += (1 - np.abs(common) ** 2) @ sizes**2
     window = _WINDOW if series.density else 2 * n_bins
     own, shared = (ndimage.uniform_filter1d(part, window) for part in (own, shared))
     return own / np.maximum(shared, TINY)

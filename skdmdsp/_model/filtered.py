@@ -334,7 +334,7 @@ class FilteredModel(Model):
             self.fields,
             self.space.whitener,
             values,
-            self._observed(batch).projections[rows],
+            self._observed(batch)[rows],
         )
 
     def _loss_with_leftovers(
@@ -343,7 +343,7 @@ class FilteredModel(Model):
         record, parts = batch.record, []
         basis, missing = computed(self.fields.basis, self.fields.missing)
         fields = replace(self.fields, basis=basis, missing=missing)
-        projections = self._observed(batch).projections
+        observed = self._observed(batch)
         for start, stop in row_spans(
             record.n_samples - horizon, BLOCK_SIZE // record.n_features + 1
         ):
@@ -352,7 +352,7 @@ class FilteredModel(Model):
                 -1, *[1] * len(record.field_shape)
             )
             guess = expand(fields, state[later]) + shares * outside_frame(
-                fields, self.space.whitener, record.values((now,)), projections[now]
+                fields, self.space.whitener, record.values((now,)), observed[now]
             )
             truth = record.values((later,)) + 0 * guess
             weighted = [
@@ -364,10 +364,10 @@ class FilteredModel(Model):
 
 
 def outside_frame(
-    fields: Modes, whitener: Array, values: MaybeLazy, projections: Array
+    fields: Modes, whitener: Array, values: MaybeLazy, observed: Observed
 ) -> MaybeLazy:
-    """Return the part of some snapshots that their projections leave; zero at gaps."""
-    left = values - expand(fields, projections @ whitener)
+    """Return the part of some snapshots that lies outside the frame; zero at gaps."""
+    left = values - expand(fields, observed.coordinates() @ whitener)
     return np.where(np.isnan(left), 0, left)
 
 

@@ -77,8 +77,8 @@ def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
         )
         lasts = trajectory.sampling.edges[1:] - 1
         rows = np.concatenate([record.values((slice(row, row + 1),)) for row in lasts])
-        projections = training.observed.projections[training.sampling.edges[1:] - 1]
-        leftovers = outside_frame(whole, training.whitener, rows, projections)
+        observed = training.observed[training.sampling.edges[1:] - 1]
+        leftovers = outside_frame(whole, training.whitener, rows, observed)
     space = learnt.forecaster.space
     state: FilterState = {
         "space": _plain(space),

@@ -73,7 +73,9 @@ def _random_part(
     if mode.size != other.size or abs((mode.log - other.log).imag) > reach:
         return None
     design = np.column_stack([other.course, other.course.conj()][: other.size])
-    own = other.size * np.linalg.lstsq(design, result.columns, rcond=None)[0][0]
+    seen = ~np.isnan(result.columns).any(axis=1)
+    own = np.linalg.lstsq(design[seen], result.columns[seen], rcond=None)[0][0]
+    own *= other.size
     overlap = np.vdot(shape, own)
     alike = abs(overlap) ** 2 > (norm(shape) * norm(own)) ** 2 / 2
     return other.course * overlap / norm(shape) ** 2 if alike else None

@@ -82,3 +82,8 @@ def test_signals_are_no_outliers(X):
 def test_a_fault_is_named_before_the_search(X, message):
     with pytest.raises(UserWarning, match=message):
         AutoSparseDMD().fit(X)
+
+
+def test_missing_first_rows_are_no_silence():
+    X = np.vstack([np.full((100, 1), np.nan), RING_DOWN])
+    assert_allclose(AutoSparseDMD().fit(X).frequencies_[0], 0.1 / np.pi, rtol=1e-3)

@@ -27,6 +27,38 @@ def test_gaps_are_left_out_and_filled(kind, shape, level):
     assert performance_loss(record.signal, model.reconstruct()) < 50 * level + 1e-6
 
 
+@pytest.mark.parametrize(
+    ("kind", "shape", "level", "seed"),
+    [
+        ("sensors", (100, 50), 0, 1),
+        ("blocks", (50, 500), 0.3, 6),
+        ("blocks", (50, 500), 0.3, 7),
+    ],
+)
+def test_gaps_neither_hide_modes_nor_make_any(kind, shape, level, seed):
+    record = planted.tones(shape, level, seed=seed, variant=None if level else "mean")
+    model = AutoSparseDMD().fit(planted.with_gaps(record.X, kind, seed))
+    assert planted.is_success(model.frequencies_, record)
+
+
+def test_a_gap_in_the_last_row_lets_no_mean_into_the_forecast():
+    X = 300 + planted.tones((201, 100), 0.3, 0.7).X
+    whole = AutoSparseDMD().fit(X[:-1]).forecast(1)
+    X[-2, :30] = np.nan
+    model = AutoSparseDMD().fit(X[:-1])
+    for guess in model.forecast(1), model.forecast(1, X[:-1]), model.predict(X)[-2:-1]:
+        assert np.std(guess - X[-1]) < 1.2 * np.std(whole - X[-1])
+        assert np.abs(guess - X[-1]).max() < 3 * np.abs(whole - X[-1]).max()
+
+
+def test_lost_rows_beside_other_gaps_leave_each_run_its_mean():
+    record = planted.tones((400, 10), 0.05)
+    X = planted.with_gaps(record.X + 300, "at random")
+    X[50:110] = np.nan
+    model = AutoSparseDMD().fit(X, runs=np.arange(400) // 200)
+    assert performance_loss(record.signal, model.reconstruct() - 300) < 5
+
+
 def test_masks_land_and_lost_ends():
     record = planted.tones((200, 6), 0.05)
     X = np.ma.masked_array(record.X, np.zeros(record.X.shape, bool))

@@ -31,7 +31,7 @@ def oscillator(rng, n, frequency, damping=0.02):
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_one_peak_with_two_shapes_is_two_modes(seed):
-    rng, n = np.random.default_rng(seed), 16_000
+    rng, n = np.random.default_rng(seed), 10_000
     shapes = np.linalg.qr(rng.standard_normal((5, 2)))[0].T
     X = np.transpose([oscillator(rng, n, f) for f in (0.12, 0.122)]) @ shapes
     model = AutoSparseDMD().fit(X + 0.05 * rng.standard_normal(X.shape))

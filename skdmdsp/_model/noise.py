@@ -61,7 +61,10 @@ def _prepared(
     own, components, memory = _components(
         summary, result, model.trajectory.courses[first:], first
     )
-    return _training(summary, model, own, result.coloured, forced), components, memory
+    training = _training(summary, model, own, result.coloured, forced)
+    # What lies outside the frame is known only if the frame tells all fields apart.
+    apart = len(training.whitener) == training.whitener.shape[1]
+    return training, components, memory * apart
 
 
 def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
@@ -201,7 +204,8 @@ def _components(
     _, sizes, directions = svd(changes)
     n_rows, rest = len(changes), np.cumsum(sizes[::-1] ** 2)[::-1]
     counts = np.arange(len(sizes))
-    a, b = n_rows - counts, np.maximum(record.n_features - counts, 1)
+    width = record.n_features if summary.features is None else len(summary.features)
+    a, b = n_rows - counts, np.maximum(width - counts, 1)
     spikes = sizes**2 > _MARGIN * rest / (a * b) * (np.sqrt(a) + np.sqrt(b)) ** 2
     count = min(
         int(np.cumprod(spikes & (sizes > 1e-6 * sizes[0])).sum()),

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft, special
 
 from .._likelihood.autoregression import spectra
+from .._likelihood.spectrum import Periodogram, Spectrum, fit_spectrum
 from .._likelihood.weights import MOST_COLUMNS
 from .._linalg import TINY, Array, energies, unit_rows
 from .simulation import Simulation, damped_step
@@ -17,6 +18,8 @@ from .simulation import Simulation, damped_step
 _MOST_LAGS = 32
 #: Under a narrow mode it rests on about so many frequencies to either side.
 _FEWEST_BINS = 8
+#: A drift shows in so many of the lowest bins.
+_LOW_BINS = 32
 
 
 def thresholds(
@@ -34,6 +37,9 @@ def thresholds(
     levels = np.maximum(
         _levels(fit, courses, shapes, stationary), total / min(n_columns, MOST_COLUMNS)
     )
+    if not stationary:
+        louder = np.maximum(_drift(fit, courses, pooled) / (total + TINY), 1)
+        levels, total = levels * louder, total * louder
     parts = 2 if experiment.real else 1
     shape = sizes * (total / (levels + TINY) + len(experiment.kicks)) / parts
     gains = special.gammainccinv(shape, chance)
@@ -110,6 +116,25 @@ def _weighted(fit: Simulation, courses: Array, periodograms: Array) -> Array:
         fit.basis.shape[1] + fit.order * len(fit.experiment.kicks) / fit.shapes.shape[1]
     )
     return levels / share**2 / max(1 - taken / n_rows, 0.1)
+
+
+def _drift(fit: Simulation, courses: Array, periodogram: Array) -> Array:
+    """Return the variance that each course meets in a power law of the lowest bins.
+
+    Slow modes can imitate a drift, and then hide it from the autoregression.
+    """
+    length, n_rows = len(periodogram), len(fit.residual)
+    bins = np.arange(1, min(_LOW_BINS, length // 4) + 1)
+    power = np.abs(fft.fft(courses - courses.mean(axis=1)[:, None], length)) ** 2
+    shares = (power[:, bins] + power[:, -bins]) / (power.sum(axis=1)[:, None] + TINY)
+    if not (shares.sum(axis=1) > 0.5).any():
+        return np.zeros(len(courses))
+    taken = energies(fft.fft(fit.basis, length, axis=0)[np.r_[bins, -bins]]) / n_rows
+    left = np.maximum(1 - taken, 0.02).reshape(2, -1).sum(axis=0)
+    sums = (periodogram[bins] + periodogram[-bins]) / n_rows + TINY
+    data = Periodogram(bins * 2 * np.pi / length, sums, left, True, np.pi / length)
+    flat = Spectrum(np.array([0, 0, np.log(data.resolution)]), np.empty((0, 3)))
+    return shares @ np.exp(fit_spectrum(data, flat)[0].logs(data))
 
 
 def _n_bins(fit: Simulation, courses: Array) -> Array:

@@ -135,3 +135,13 @@ def test_a_hammer_test_gives_its_three_modes():
     model = AutoSparseDMD(dt=1 / 51200).fit(data["X_hammer"], inputs=data["U_hammer"])
     found = records.nearest(model, systems.HAMMER)["frequency"]
     assert_allclose(found, systems.HAMMER, rtol=0.02)
+
+
+@pytest.mark.parametrize("shape", [(400, 200), (150, 30)], ids=str)
+def test_a_drift_of_the_outputs_is_no_part_of_the_system(shape):
+    rng = np.random.default_rng(1)
+    u, noise = rng.standard_normal(shape[0]), rng.standard_normal((2, *shape))
+    X = 0.07 * noise[0].cumsum(axis=0) + 0.1 * noise[1]
+    X += signal.lfilter([0, 0.3], [1, -0.7], u)[:, None]
+    model = AutoSparseDMD().fit(X, inputs=u)
+    assert_allclose(model.eigs_[model.input_gains_[:, 0] != 0], [0.7], atol=0.03)

@@ -51,6 +51,15 @@ def test_a_gap_in_the_last_row_lets_no_mean_into_the_forecast():
         assert np.abs(guess - X[-1]).max() < 3 * np.abs(whole - X[-1]).max()
 
 
+def test_features_beyond_the_sample_of_a_large_record_keep_their_mean():
+    rng, t = np.random.default_rng(0), np.arange(5001)[:, None]
+    noise = planted.noise_like(rng, np.ones((5001, 41)), 0.3, 0.85)
+    X = np.cos(0.4 * t + rng.uniform(0, 6, 40)) + rng.normal(0, 100, 40)
+    X += noise[:, 1:] + 2 * noise[:, :1]
+    X[4000:4700] = np.nan
+    assert np.abs(AutoSparseDMD().fit(X[:-1]).forecast(1) - X[-1]).max() < 2
+
+
 def test_lost_rows_beside_other_gaps_leave_each_run_its_mean():
     record = planted.tones((400, 10), 0.05)
     X = planted.with_gaps(record.X + 300, "at random")

@@ -40,6 +40,8 @@ _N_BANDS, _N_PROBES = 5, 4
 _LEAST_NOISE, _LEAST_SCATTER, _ROUNDINGS = 1e-2, 1e-7, 1e3
 #: The features of a large record are left as they are if their noise agrees so well.
 _ALIKE = 30.0
+#: That is first checked on so many rows.
+_N_LAST = 48
 
 
 @dataclass(frozen=True)
@@ -139,9 +141,14 @@ def _are_components(values: Array) -> bool:
 
 def _summarise_large(record: Record) -> Summary:
     """Summarise a record that has no gaps."""
-    metric = _metric(record)
-    if metric is record.scales:
+    # Units show in any stretch of rows, which is much faster to read than all.
+    first = max(record.n_samples - _N_LAST, 0)
+    if _are_alike(noise := record.tail(first).of_features(_noise)):
         return leading_columns(record)
+    if first and _are_alike(noise := _noise(record)):
+        return leading_columns(record)
+    known, scales = noise > 0, 1 if record.scales is None else record.scales
+    metric = np.where(known, scales, 0) / np.where(known, noise, 1)
     return replace(
         leading_columns(record.with_scales(metric)), record=record, twin=None
     )
@@ -165,12 +172,12 @@ def leading_columns(record: Record) -> Summary:
     )
 
 
-def _metric(record: Record) -> Array | None:
-    """Return the roots of the weights over each feature's noise, where that varies."""
+def _noise(record: Record) -> Array:
+    """Return the size of each feature's noise."""
     n_rows = record.n_samples
     n_bands = min(_N_BANDS, (n_rows - 2) // _N_PROBES)
     if n_bands < 1:
-        return record.scales
+        return np.ones(record.field_shape)
     bands = np.linspace(n_rows / (n_bands + 1), n_rows - _N_PROBES, n_bands).astype(int)
     turns = np.r_[0, (bands[:, None] + np.arange(_N_PROBES)).ravel()] * np.pi / n_rows
     probes = Courses(lambda rows: np.cos((np.r_[rows][:, None] + 0.5) * turns), n_rows)
@@ -181,15 +188,13 @@ def _metric(record: Record) -> Array | None:
         for first in range(1, len(turns), _N_PROBES)
     ]
     noise = np.median(np.stack(powers), axis=0) * np.sqrt(n_rows)
-    (noise,) = computed(
-        np.maximum(noise, np.maximum(_LEAST_NOISE * fitted.scatter, least))
-    )
-    known = noise > 0
-    if not known.any() or noise[known].max() < _ALIKE * noise[known].min():
-        return record.scales
-    return np.where(known, 1 if record.scales is None else record.scales, 0) / np.where(
-        known, noise, 1
-    )
+    least = np.maximum(_LEAST_NOISE * fitted.scatter, least)
+    return computed(np.maximum(noise, least))[0]
+
+
+def _are_alike(noise: Array) -> bool:
+    known = noise[noise > 0]
+    return not known.size or bool(known.max() < _ALIKE * known.min())
 
 
 def _wide_components(record: Record) -> tuple[Array, float]:

@@ -117,16 +117,23 @@ class DaskRecord(Record):
 
     def regress(self, courses: Courses) -> Regression:
         mix, rows = orthonormaliser(courses), courses[:]
-        fields, missing = self.combine(mix @ (rows @ mix).conj().T)
         data = self._grouped(self.data, len(mix))
-        times = da.from_array(rows, chunks=(data.chunks[0], -1))
-        left = (
-            data - da.tensordot(times, _aligned(fields, data), axes=1)
-            if rows.size
-            else data
-        )
-        variance = (abs(left) ** 2).sum(axis=0) / max(self.n_samples - len(mix), 1)
+        missing, fields, left = da.isnan(data[0]), da.zeros_like(data[:0]), data
+        if rows.size:
+            weights = da.from_array(mix @ (rows @ mix).conj().T, (-1, data.chunks[0]))
+            fields = da.where(missing, 0.0, da.tensordot(weights, data, axes=1))
+            times = da.from_array(rows, chunks=(data.chunks[0], -1))
+            left = data - da.tensordot(times, _aligned(fields, data), axes=1)
+        squares = da.einsum("t...,t...->...", left, left.conj()).real
+        variance = squares / max(self.n_samples - len(mix), 1)
         return Regression(fields, missing, da.where(missing, 0.0, da.sqrt(variance)))
+
+    def of_features(self, function: Callable[[Record], Array]) -> Array:
+        data = self._double(_whole_in_time(self.data))
+        field = data.map_blocks(
+            _of_block, function, self.eps, drop_axis=0, meta=np.empty(0)
+        )
+        return self._compute(field)[0]
 
     def tail(self, start: int) -> "DaskRecord":
         return DaskRecord(self.data[start:], self.eps, self.verbose, self.scales)
@@ -184,10 +191,7 @@ class DaskRecord(Record):
         self, function: Callable[[Array], Array]
     ) -> tuple[MaybeLazy, MaybeLazy]:
         """Stack the square `function` of each block of whole columns."""
-        data, order = self.weighted, self.n_samples
-        if data.numblocks[0] > 1:
-            limit = max(8 * BLOCK_SIZE, 512 * order) * data.dtype.itemsize
-            data = data.rechunk(_free_field(data, -1), block_size_limit=limit)
+        data, order = _whole_in_time(self.weighted), self.n_samples
         ones = (1,) * (data.ndim - 1)
         packed = data.map_blocks(
             _pack,
@@ -291,6 +295,13 @@ def _free_field(data: MaybeLazy, time_chunks: Any) -> dict[int, Any]:
     return {0: time_chunks} | dict.fromkeys(range(1, data.ndim), "auto")
 
 
+def _whole_in_time(data: MaybeLazy) -> MaybeLazy:
+    if data.numblocks[0] == 1:
+        return data
+    limit = max(8 * BLOCK_SIZE, 512 * len(data)) * data.dtype.itemsize
+    return data.rechunk(_free_field(data, -1), block_size_limit=limit)
+
+
 def _merge_factors(parts: MaybeLazy) -> MaybeLazy:
     """Merge triangular factors; chunks of several make tsqr recurse as a tree."""
     return da.linalg.tsqr(parts.rechunk({0: 8}).reshape(-1, parts.shape[2]))[1]
@@ -308,6 +319,10 @@ def _pack(block: Any, function: Callable[[Array], Array], dtype: np.dtype) -> Ar
     rows, missing = whole_columns(as_double(block, dtype))
     packed = np.append(function(rows), missing.sum())
     return packed.reshape(-1, *(1,) * (block.ndim - 1))
+
+
+def _of_block(block: Array, function: Callable[[Record], Array], eps: float) -> Array:
+    return function(BlockRecord(block, eps))
 
 
 def _column_factor(rows: Array) -> Array:

@@ -125,6 +125,10 @@ class Record(ABC):
     def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:
         """Return the first position of NaN or infinity outside missing features."""
 
+    def of_features(self, function: Callable[["Record"], Array]) -> Array:
+        """Return a field in which `function` gives each feature a number of its own."""
+        return function(self)
+
     def with_scales(self, scales: Array | None) -> "Record":
         """Return the same data under these roots of weights."""
         return type(self)(self.data, self.eps, self.verbose, scales)

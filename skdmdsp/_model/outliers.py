@@ -25,6 +25,8 @@ _N_ENDS = 3
 _LEAST_OF_RESIDUAL, _LEAST_OF_FEATURE = 0.2, 1e-3
 #: A column is examined only if its largest step is this many times its mean one.
 _SUSPECT = 6.0
+#: A row is suspect if its residual is so many standard deviations above the others'.
+_LOUD_ROW = 5.0
 #: Of a large record, so many features are examined whose noise exceeds that of their
 #: neighbours by this factor.
 _MOST_FEATURES, _NOISIER = 256, 1.25
@@ -38,9 +40,14 @@ def find_outliers(summary: Summary, model: Assembled) -> Array:
     if summary.features is not None:
         return _merged(found, summary.features, len(summary.features))
     # The columns are mixes. A spoilt value shows in its feature, and else it is a row.
+    sizes = np.linalg.norm(np.nan_to_num(residual), axis=1)
+    # A lazy record would be read again for that, so a row must first give cause.
+    whole = summary.twin is not None and summary.twin.data is summary.values
+    calm = sizes.max() < np.median(sizes) + _LOUD_ROW * _scatter(sizes)
+    if summary.record.lazy and whole and calm:
+        return np.empty((0, 2), int)
     if len(places := _in_noisy_features(summary, model)):
         return places
-    sizes = np.linalg.norm(np.nan_to_num(residual), axis=1)
     rows = np.flatnonzero(found.any(axis=1) & (sizes > _FAR / 2 * np.median(sizes)))
     return np.column_stack([rows, np.full(len(rows), -1)])
 

@@ -168,6 +168,11 @@ class Fit:
         )
 
     @property
+    def is_full(self) -> bool:
+        """Tell whether there is no room for another pair."""
+        return self.n_modes >= MOST_MODES - 1
+
+    @property
     def peak_logs(self) -> Array:
         """Return log μ of the peaks of the spectrum."""
         return self.log_of(self.spectrum.peaks.T)

@@ -125,7 +125,8 @@ def _cancels(fit: Fit, old: Exponential, linear: bool) -> bool:
 
 def _finished(fit: Fit) -> Fit:
     """Settle the level, and then the eigenvalues and the weights."""
-    fit = moves.with_plain_level(fit)
+    if (fit := moves.with_plain_level(fit)).is_full:
+        return fit  # The modes that it lacks matter more than the last digits.
     fit = fit.refitted(fit.exponentials, settled=_POLISHED)
     if fit.residual.shape[1] > 1 and fit.terms and not fit.is_exact:
         terms, fit = fit.terms, replace(fit, exponentials=())

@@ -95,15 +95,20 @@ class Series:
         """
         offsets = (1j * phases - np.maximum(logs.real, 0) * self.span)[:, None]
         if not (self.on_grid and self.density == 1):
-            return _exp(self.times * logs[:, None] + offsets, self.real)
-        steps = np.arange(math.isqrt(self.n_slots) + 1) * logs[:, None]
-        coarse, fine = _exp(steps * steps.shape[1] + offsets), _exp(steps)
+            used = np.flatnonzero(self.present.any(axis=0))
+            rows = np.zeros(
+                (len(self.times), len(logs), self.n_slots), self.values.dtype
+            )
+            rows[..., used] = _exp(self.times[..., used], logs, offsets, self.real)
+            return rows
+        steps = np.arange(math.isqrt(self.n_slots) + 1)
+        coarse, fine = _exp(steps * len(steps), logs, offsets), _exp(steps, logs, 0j)
         if self.real:
             pairs = np.stack([coarse.real, -coarse.imag], axis=2)
             rows = pairs @ np.stack([fine.real, fine.imag], axis=1)
         else:
             rows = coarse[:, :, None] * fine[:, None]
-        rows = rows.reshape(1, len(logs), steps.shape[1] ** 2)[..., : self.n_slots]
+        rows = rows.reshape(1, len(logs), len(steps) ** 2)[..., : self.n_slots]
         return rows if len(self.times) == 1 else rows.repeat(len(self.times), axis=0)
 
     @cached_property
@@ -119,10 +124,13 @@ class Series:
         return rows
 
 
-def _exp(logs: Array, real: bool = False) -> Array:
-    """Exponentiate; values below exp(−150) would make slow subnormal products."""
-    sizes = np.exp(np.clip(logs.real, -150, 150))
-    return sizes * (np.cos(logs.imag) if real else np.exp(1j * logs.imag))
+def _exp(
+    times: Array, logs: Array, offsets: Array | complex, real: bool = False
+) -> Array:
+    """Return exp(t log μ + offset); below exp(−150), products would be subnormal."""
+    sizes = np.exp(np.clip(times * logs.real[:, None] + offsets.real, -150, 150))
+    turns = times * logs.imag[:, None] + offsets.imag
+    return sizes * (np.cos(turns) if real else np.exp(1j * turns))
 
 
 class Transform:

@@ -11,7 +11,7 @@ from .._input.sampling import Sampling
 from .._linalg import Array
 from . import candidates
 from .estimates import Estimate, estimates
-from .likelihood import MOST_MODES, Fit, Rules
+from .likelihood import Fit, Rules
 from .search import search
 from .series import lay_out
 from .short_runs import find_in_short_runs
@@ -116,7 +116,7 @@ def _result(fit: Fit, settled: bool, values: Array) -> Result:
         )
         values = np.where(np.isnan(values) & (present != 0), guess, values)
     coloured = not fit.spectrum.is_flat
-    complete = settled and fit.n_modes < MOST_MODES - 1
+    complete = settled and not fit.is_full
     return Result(
         found,
         len(found),

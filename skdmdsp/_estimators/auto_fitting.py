@@ -63,7 +63,7 @@ def fit_record(
         return result, assembled(summary, result)
 
     summary, outliers = summarise(record), np.empty((0, 2), int)
-    warn_of_faults(summary, sampling)
+    warn_of_faults(summary, sampling, inputs.size > 0)
     result, model = searched(summary)
     for _ in range(_N_PASSES * robust):
         if not len(found := find_outliers(summary, model)):

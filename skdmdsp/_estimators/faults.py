@@ -18,7 +18,7 @@ _N_CLIPS = 3
 _LOUDER, _N_SILENT = 10.0, 10
 
 
-def warn_of_faults(summary: Summary, sampling: Sampling) -> None:
+def warn_of_faults(summary: Summary, sampling: Sampling, has_inputs: bool) -> None:
     """Warn of the first fault of each kind, before the search spends time on it."""
     if summary.features is not None:
         said = set()
@@ -26,7 +26,7 @@ def warn_of_faults(summary: Summary, sampling: Sampling) -> None:
             if kind not in said:
                 warn(message)
             said.add(kind)
-    for span in sampling.spans:
+    for span in () if has_inputs else sampling.spans:  # An input can be the tap.
         if onset := _onset(summary.values[span]):
             row = span.start + onset
             warn(

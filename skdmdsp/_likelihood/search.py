@@ -18,6 +18,8 @@ from .weights import weigh
 
 #: The rounds of a search, and the turns in each in which gaps are filled.
 _MOST_ROUNDS, _N_FILLS = 40, 5
+#: It ends once the model has not grown for so many rounds.
+_PATIENCE = 3
 #: A record is free of noise if its delays lack rank and sparse DMD's modes leave this
 #: share of its variation, as in a simulation.
 _NOISELESS = 1e-6
@@ -49,14 +51,19 @@ def search(rules: Rules, report: Callable[[int], object]) -> tuple[Fit, bool]:
         if rules.may_drive and not fit.is_exact:
             fit = moves.without_peaks(moves.with_peaks(fit, tried), tried)
         report(fit.n_modes)
-        # New weights can undo a move that only just won, so rounds may go in a circle.
         bins = rules.series.bin_of(np.imag([term.log for term in fit.terms]))
-        states.append((sorted(bins.tolist()), len(fit.spectrum.peaks)))
+        states.append((fit.n_modes, sorted(bins.tolist())))
         held_back = rules.stiff and len(fit.spectrum.background) == STIFF
-        if (fit.spectrum is before or states.count(states[-1]) > 1) and not held_back:
+        if (fit.spectrum is before or _circles(states)) and not held_back:
             return _finished(fit), True
         rules = replace(rules, stiff=False)
     return _finished(fit), False
+
+
+def _circles(states: list[tuple[int, list[int]]]) -> bool:
+    """Tell whether new weights only undo moves that just won, round after round."""
+    since_largest = len(states) - 1 - np.argmax([count for count, _ in states])
+    return states.count(states[-1]) > 1 or bool(since_largest >= _PATIENCE)
 
 
 def _first_fit(rules: Rules, tried: moves.Tried) -> Fit:

@@ -129,7 +129,7 @@ def test_measured_systems_are_simulated(name, most):
 
 
 @records.needed
-@pytest.mark.filterwarnings("ignore:X is silent|The residual keeps")
+@pytest.mark.filterwarnings("ignore:The residual keeps")
 def test_a_hammer_test_gives_its_three_modes():
     data = records.load("inputs")
     model = AutoSparseDMD(dt=1 / 51200).fit(data["X_hammer"], inputs=data["U_hammer"])
@@ -145,3 +145,11 @@ def test_a_drift_of_the_outputs_is_no_part_of_the_system(shape):
     X += signal.lfilter([0, 0.3], [1, -0.7], u)[:, None]
     model = AutoSparseDMD().fit(X, inputs=u)
     assert_allclose(model.eigs_[model.input_gains_[:, 0] != 0], [0.7], atol=0.03)
+
+
+def test_a_measured_tap_may_come_late():
+    u = 1.0 * (np.arange(1200) == 150)
+    x = signal.lfilter([0, 1], [1, -1.9, 0.99], u)
+    x += 0.01 * np.random.default_rng(0).standard_normal(len(x))
+    model = AutoSparseDMD().fit(x[:, None], inputs=u)
+    assert_allclose(np.poly(model.eigs_), [1, -1.9, 0.99], atol=1e-3)

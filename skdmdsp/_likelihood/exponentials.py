@@ -176,10 +176,8 @@ class Projection:
     def exponentials(self) -> list[Exponential]:
         """Return each term with what it explains and what it takes."""
         series, found = self.transform.series, []
-        duals, design = (
-            (self.inverse @ self.design).view(float),
-            self.design.view(float),
-        )
+        design = self.design.view(float)
+        duals = (self.inverse @ self.design).view(float)
         factor = len(self.bins) / len(duals) / (1 + self.real) / series.counts
         for term, first in zip(self.terms, self.firsts, strict=True):
             rows = slice(first, first + term.size)

@@ -223,6 +223,7 @@ def _completed(
     residual = (series.values - fitted) * seen
     memory = _memory(series, residual, seen)
     firsts = np.cumsum([0, *(term.size for term in terms)])[:-1]
+    levels = np.array([term.is_level for term in terms], bool)
     shares = _calmness(residual, memory, rows, firsts)
     if series.seen is not None:
         # A term is seen as far as no other could stand in for it at the values known.
@@ -230,8 +231,9 @@ def _completed(
             np.add.reduceat(_evidence(coefficients, own), firsts)
             for own in (moments, _moments(series.present, rows))
         )
+        echoes = (known < _LEAST_SEEN * whole) & ~levels
+        shares *= np.where(echoes, 1e-30, np.maximum(known / (whole + TINY), 1e-9))
         # Filled values add to a mode, and take from the noise.
-        shares *= np.where(known > _LEAST_SEEN * whole, known / (whole + TINY), 1e-30)
         shares *= seen.mean() / series.present.mean()
         guess = fitted + interpolated(residual, neighbours(seen, memory))
         filled = np.where(seen, series.values, guess)

@@ -263,12 +263,15 @@ def _promising(data: Periodogram, best: Spectrum, orders: list[int]) -> list[int
     information = rows * data.counts @ rows.T
     information += np.diag(1e-6 * information.diagonal() + 1e-3)
     gradient = rows @ (data.sums * np.exp(-log) - data.counts)
+    # A corner at its limit cannot stand in for a further coefficient.
+    cornered = background[2] < np.log(_CORNER * data.resolution) + 1e-9
 
     def gain(order: int) -> float:
         step = np.zeros(len(rows))
         step[order:most] = -background[order:]
         step[2] = 0  # Without a slope, the corner does not matter.
         free = np.r_[:order, most : len(rows)]
+        free = free[free != 2] if cornered else free
         pull = (gradient - information @ step)[free]
         step[free] = solve_semidefinite(information[free][:, free], pull)
         return step @ gradient - step @ information @ step / 2

@@ -214,3 +214,10 @@ def test_noise_with_a_power_law_is_no_oscillation(power):
 def test_a_random_walk_is_followed():
     X = 20 + np.random.default_rng(0).standard_normal((500, 1)).cumsum(axis=0)
     assert np.std(AutoSparseDMD().fit(X).predict(X)[:-1] - X[1:]) < 1.1
+
+
+@pytest.mark.parametrize("seed", [16, 17, 21])
+def test_a_short_wide_record_of_slow_noise_has_no_oscillation(seed):
+    rng = np.random.default_rng([seed, 50, 500])
+    X = planted.noise_like(rng, np.ones((50, 500)), 1, 0.95)
+    assert not AutoSparseDMD().fit(X).frequencies_.any()

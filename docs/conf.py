@@ -20,7 +20,7 @@ templates_path = ["_templates"]
 html_theme = "furo"
 default_role = "literal"
 
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 sphinx_gallery_conf = {

@@ -262,7 +262,10 @@ def with_plain_level(fit: Fit) -> Fit:
         # A trend is a straight line unless the record establishes growth.
         grows = trials and any(t.log.real > 0 == t.log.imag for t in trial.terms)
         # Slow noise can make any mean doubtful, but not one that is most of the record.
-        minor = trial.power.sum() < 2 * fit.power.sum()
+        # Nor may a fraction of a cycle stand in for such a mean.
+        arcs = any(0 < abs(t.log.imag) < reach for t in trial.terms if t.size == 2)
+        bare = fit.without(level) if arcs and fit.level == level else trial
+        minor = bare.power.sum() < 2 * fit.power.sum()
         if minor and trial.gain(fit) > rules.threshold * bool(grows):
             fit = trial
     return fit

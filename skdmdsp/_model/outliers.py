@@ -18,8 +18,8 @@ _FAR, _NEIGHBOURS = 7.0, 11
 #: The deviation is the larger of the record's own and that of so many rows, since noise
 #: may come in bursts.
 _LOCAL = 51
-#: So many rows at either end, which have neighbours on one side only, must be that many
-#: times as far.
+#: So many rows at either end of a run, which have neighbours on one side only, must be
+#: that many times as far.
 _N_ENDS = 3
 #: It is no less than these shares of the residual's scatter and of the feature's.
 _LEAST_OF_RESIDUAL, _LEAST_OF_FEATURE = 0.2, 1e-3
@@ -88,12 +88,13 @@ def _far_values(values: Array, model: Assembled) -> tuple[Array, Array]:
     found = np.zeros(values.shape, bool)
     for column in np.flatnonzero(steps.max(axis=0) > _SUSPECT * steps.mean(axis=0)):
         rows = np.flatnonzero(seen[:, column])
-        far = rows[_are_far(values[rows, column] / peak, residual[rows, column])]
+        edges = np.searchsorted(rows, trajectory.sampling.edges)
+        far = rows[_are_far(values[rows, column] / peak, residual[rows, column], edges)]
         found[far, column] = not _are_periodic(trajectory.sampling.steps()[far])
     return found, residual
 
 
-def _are_far(values: Array, residual: Array) -> Array:
+def _are_far(values: Array, residual: Array, edges: Array) -> Array:
     deviations = _from_median(residual, _NEIGHBOURS)
     least = _LEAST_OF_FEATURE * _scatter(values)
     # For Gaussian noise these quantiles are 1.645 and 1.15 standard deviations.
@@ -107,7 +108,7 @@ def _are_far(values: Array, residual: Array) -> Array:
     jumps = _from_median(np.diff(residual, prepend=residual[1]), 3)
     jumps, heights = ndimage.maximum_filter1d([jumps, deviations], _NEIGHBOURS)
     deviations *= 2 * jumps > heights
-    deviations[np.r_[:_N_ENDS, -_N_ENDS:0] % len(deviations)] /= _N_ENDS
+    deviations[(edges[:, None] + np.r_[-_N_ENDS:_N_ENDS]) % len(deviations)] /= _N_ENDS
     # The deviation of a short record is itself uncertain.
     far = _FAR * (1 + 4 / np.sqrt(len(residual))) * np.maximum(overall, local)
     # A value that continues a flat stretch is the edge of a step that the modes blur.

@@ -26,7 +26,7 @@ class SparseDMD(ModalEstimator):
     percentage 100 ‖X[:-1] − reconstruction‖ / ‖X[:-1]‖.
 
     With `inputs` u, the modes are those of DMD with control, the reconstruction is the
-    simulated response, and a mode's penalty is γ (|α|² + Σₜ |b · u(t)|²)^½.
+    simulated response, and a mode's penalty is ``γ (|α|² + Σₜ |b · u(t)|²)^½``.
 
     Parameters
     ----------
@@ -108,7 +108,7 @@ class SparseDMD(ModalEstimator):
     input_gains_ : ndarray of shape (n_modes_, n_inputs)
         The complex b in c(t + 1) = μ c(t) + b · u(t), for each mode's coefficient c.
 
-    feedthrough_ : array of shape (n_inputs, *field_shape)
+    feedthrough_ : array of shape (n_inputs,) + field_shape
         D, by which each input acts directly on its own row.
 
     frequencies_ : ndarray of shape (n_modes_,)

@@ -104,7 +104,7 @@ class AutoSparseDMD(ModalEstimator):
     input_gains_ : ndarray of shape (n_modes_, n_inputs)
         The complex b in c(t + 1) = μ c(t) + b · u(t), for each mode's coefficient c.
 
-    feedthrough_ : array of shape (n_inputs,) + field_shape
+    feedthrough_ : array of shape (n_inputs, *field_shape)
         D, by which each input acts directly on its own row.
 
     n_modes_ : int

@@ -62,7 +62,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     @property
     def feedthrough_(self) -> MaybeLazy:
-        """D, of shape (n_inputs, *field_shape), with NaN at missing features."""
+        """D, of shape ``(n_inputs, *field_shape)``, with NaN at missing features."""
         check_is_fitted(self)
         return blank_missing(self._feedthrough.copy(), self._missing)
 

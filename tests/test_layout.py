@@ -15,6 +15,7 @@ LINE = [
     "_likelihood",
     "_system",
     "_model",
+    "_filter",
     "_estimators",
 ]
 PACKAGE = Path(skdmdsp.__file__).parent

@@ -12,7 +12,7 @@ import numpy as np
 from .._input.blocks import BlockRecord
 from .._input.gaps import GappyRecord
 from .._input.record import NonFiniteError, Record
-from .._input.regression import Courses
+from .._input.regression import Regressors
 from .._input.validation import computed
 from .._linalg import TINY, Array, norm, svd, unit_rows
 from .._runtime import threads_for
@@ -180,7 +180,9 @@ def _noise(record: Record) -> Array:
         return np.ones(record.field_shape)
     bands = np.linspace(n_rows / (n_bands + 1), n_rows - _N_PROBES, n_bands).astype(int)
     turns = np.r_[0, (bands[:, None] + np.arange(_N_PROBES)).ravel()] * np.pi / n_rows
-    probes = Courses(lambda rows: np.cos((np.r_[rows][:, None] + 0.5) * turns), n_rows)
+    probes = Regressors(
+        lambda rows: np.cos((np.r_[rows][:, None] + 0.5) * turns), n_rows
+    )
     fitted = record.regress(probes)
     least = max(_LEAST_SCATTER, _ROUNDINGS * record.eps) * abs(fitted.fields[0])
     powers = [

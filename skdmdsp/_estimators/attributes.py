@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from .._filter.model import FilterState
 from .._input.inputs import check_times, read_inputs, warn_of_idle_inputs
 from .._input.labels import Labels
 from .._input.record import Record, Snapshots
@@ -20,7 +21,6 @@ from .._input.sampling import Sampling
 from .._input.validation import frame_library
 from .._linalg import Array, MaybeLazy
 from .._model.control import Inputs, require_even_steps
-from .._model.filtered import FilterState
 from .._model.modes import Modes
 
 #: The layout of the private fitted attributes, by which a pickle can be migrated.

@@ -5,12 +5,12 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from .._dmd.cost import warn_if_slow
+from .._filter.model import FilteredModel
 from .._input.record import Snapshots
 from .._input.sampling import Sampling, read_sampling
 from .._input.validation import as_record
 from .._input.weights import read_weights
 from .._linalg import Array
-from .._model.filtered import FilteredModel
 from .._runtime import restoring_threads
 from .attributes import assign, input_attributes
 from .auto_fitting import auto_attributes, fit_record, independent_inputs, warn_of

@@ -7,6 +7,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._dmd.summary import Summary, summarise
+from .._filter.learning import Filter, learn, smoothed
+from .._filter.training import N_ROWS, training_data
 from .._input.gaps import GappyRecord
 from .._input.inputs import whitener
 from .._input.record import Record
@@ -14,10 +16,9 @@ from .._input.sampling import Sampling
 from .._input.validation import computed, in_kind
 from .._likelihood.study import Result, SearchSettings, study
 from .._linalg import Array
-from .._model.assembly import Assembled, assemble, with_courses
+from .._model.assembly import Assembled, assemble, with_trajectories
 from .._model.control import Inputs
 from .._model.modes import Modes
-from .._model.noise import Filter, bridged_courses, learn_filter
 from .._model.outliers import find_outliers
 from .._runtime import counter, threads_for, warn
 from .._system.study import study_with_inputs
@@ -27,6 +28,8 @@ from .faults import listed, warn_of_faults
 #: Outliers that raise a feature's scatter by this factor may hide milder ones, which
 #: are then sought too, up to so many times in all.
 _GROSS, _N_PASSES = 1.5, 3
+#: Gaps in less than this share of the rows are bridged well enough by the search.
+_FEW_GAPS = 0.01
 
 
 @dataclass(frozen=True)
@@ -75,10 +78,20 @@ def fit_record(
         if not np.any(before > _GROSS * after):
             break
     with threads_for(0):
-        if (courses := bridged_courses(summary, result, model)) is not None:
-            result = with_courses(result, model.trajectory.dynamics, courses)
+        if _rings_through_gaps(summary, model):
+            states = smoothed(training_data(summary, result, model))
+            result = with_trajectories(result, model.trajectory.dynamics, states)
             model = assembled(summary, result)
-        return AutoFit(result, model, learn_filter(summary, result, model), outliers)
+        learnt = learn(training_data(summary, result, model))
+    return AutoFit(result, model, learnt, outliers)
+
+
+def _rings_through_gaps(summary: Summary, model: Assembled) -> bool:
+    """Tell whether driven oscillations have gaps, which Kalman's smoother bridges."""
+    trajectory = model.trajectory
+    rings = trajectory.dynamics.logs.imag[trajectory.driven].any()
+    gappy = np.isnan(summary.values).any(axis=1).mean() > _FEW_GAPS
+    return rings and gappy and trajectory.sampling.last(N_ROWS) is trajectory.sampling
 
 
 def independent_inputs(inputs: Inputs | None, n_rows: int) -> tuple[Array, Array]:

@@ -90,7 +90,7 @@ def warn_of_runaway(
     if model is not model.free and np.abs(model.modes.eigs).max() <= 1:
         return  # Only larger inputs could make it swing further.
     with np.errstate(all="ignore"):
-        seen = model.course(np.linspace(0, model.sampling.lengths[0] - 1, 256))
+        seen = model.trajectory(np.linspace(0, model.sampling.lengths[0] - 1, 256))
         seen = seen if batch is None else np.vstack([seen, model.transform(batch)])
         past, future = (
             np.linalg.norm(

@@ -108,8 +108,8 @@ def fit_row(
     if choice.objective is not problem.objective:  # The modes were moved.
         noise = choice.loss / 100 / problem.objective.fluctuation
         steps = np.linspace(0, decomposition.record.n_samples, 256)
-        course = modes.dynamics.evolve(retained.per_mode(amplitudes) * norms, steps)
-        modes = steadied(modes, course, noise)
+        states = modes.dynamics.evolve(retained.per_mode(amplitudes) * norms, steps)
+        modes = steadied(modes, states, noise)
     objective, row = problem.objective, choice.row
     per_mode = objective.spectrum.per_mode
     starts, gains = objective.split(retained.per_mode(amplitudes) * norms)

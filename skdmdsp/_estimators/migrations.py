@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._filter.model import FilterState
 from .._input.sampling import Sampling
-from .._model.filtered import FilterState
 from .attributes import FORMAT_VERSION
 
 State = dict[str, Any]

@@ -21,7 +21,7 @@ from .record import (
     whole_columns,
     zero_missing,
 )
-from .regression import Courses, Regression, orthonormaliser, regress_blocks
+from .regression import Regression, Regressors, orthonormaliser, regress_blocks
 
 Tile = tuple[slice, ...]
 
@@ -97,7 +97,7 @@ class BlockRecord(Record):
         return projections
 
     def misfit(
-        self, coordinates: Array | Courses, used: Array, basis: Array, missing: Array
+        self, coordinates: Array | Regressors, used: Array, basis: Array, missing: Array
     ) -> tuple[float, float]:
         error = size = 0.0
         for times, rows, vectors in self._beside(basis, missing):
@@ -111,8 +111,8 @@ class BlockRecord(Record):
             error, size = math.hypot(error, norm(misses)), math.hypot(size, norm(rows))
         return error, size
 
-    def regress(self, courses: Courses) -> Regression:
-        mix, tiles = orthonormaliser(courses), self._tiles()
+    def regress(self, regressors: Regressors) -> Regression:
+        mix, tiles = orthonormaliser(regressors), self._tiles()
         fields = np.empty((len(mix), *self.field_shape), self.dtype)
         missing, scatter = np.empty(self.field_shape, bool), np.empty(self.field_shape)
 
@@ -128,14 +128,14 @@ class BlockRecord(Record):
             )
 
         if self.n_features > self.n_samples:
-            frame = courses[:] @ mix
+            basis = regressors[:] @ mix
             for tile, block in self._blocks(tiles, "Modes", weighted=False):
-                fit(tile[1:], [(frame, as_rows(block))].copy)
+                fit(tile[1:], [(basis, as_rows(block))].copy)
         else:
             fit(
                 (),
                 lambda: (
-                    (courses[tile[0]] @ mix, as_rows(block))
+                    (regressors[tile[0]] @ mix, as_rows(block))
                     for tile, block in self._blocks(tiles, "Modes", weighted=False)
                 ),
             )
@@ -145,8 +145,8 @@ class BlockRecord(Record):
         rows = Rows(self.data, np.arange(start, self.n_samples))
         return type(self)(rows, self.eps, self.verbose, self.scales)
 
-    def less(self, courses: Array, fields: Array) -> "BlockRecord":
-        rest = Difference(self.data, courses, np.asarray(fields))
+    def less(self, regressors: Array, fields: Array) -> "BlockRecord":
+        rest = Difference(self.data, regressors, np.asarray(fields))
         return type(self)(rest, self.eps, self.verbose, self.scales)
 
     def first_non_finite(self, missing: Any = None) -> tuple[int, ...] | None:

@@ -94,10 +94,10 @@ class Blanked:
 
 @dataclass(frozen=True)
 class Difference:
-    """An array less `courses` @ `fields`, which is formed block by block."""
+    """An array less `regressors` @ `fields`, which is formed block by block."""
 
     source: Any
-    courses: Array
+    regressors: Array
     fields: Array
 
     def __getattr__(self, name: str) -> Any:
@@ -111,7 +111,7 @@ class Difference:
         return np.result_type(self.source.dtype, self.fields.dtype)
 
     def __getitem__(self, key: tuple[slice, ...]) -> Array:
-        model = np.tensordot(self.courses[key[0]], self.fields[:, *key[1:]], axes=1)
+        model = np.tensordot(self.regressors[key[0]], self.fields[:, *key[1:]], axes=1)
         return in_memory(self.source[key]) - model
 
 

@@ -14,7 +14,7 @@ from .record import Record
 
 @dataclass(frozen=True)
 class Observed:
-    """Snapshots x in an orthonormal frame Q, as far as a mask M lets them be seen."""
+    """Snapshots x in an orthonormal basis Q, as far as a mask M lets them be seen."""
 
     #: x M Q*, one row a snapshot.
     projections: Array
@@ -29,7 +29,7 @@ class Observed:
 
     @property
     def share(self) -> float:
-        """Return how much of the frame is seen, on average over the rows."""
+        """Return how much of the basis is seen, on average over the rows."""
         if self.overlaps is None or not self.overlaps.size:
             return float(self.whole.mean())
         return float(np.einsum("tii->ti", self.overlaps).real.mean())
@@ -42,14 +42,18 @@ class Observed:
         return np.einsum("ti,tij->tj", self.projections, inverses)
 
     def turned(self, turn: Array) -> "Observed":
-        """Return the same in the frame `turn`* Q."""
+        """Return the same in the basis `turn`* Q."""
         overlaps = (
             None if self.overlaps is None else turn.conj().T @ self.overlaps @ turn
         )
         return Observed(self.projections @ turn, self.whole, overlaps)
 
+    def less(self, rows: Array) -> "Observed":
+        """Return what other rows in the same basis leave."""
+        return Observed(self.projections - self.view(rows), self.whole, self.overlaps)
+
     def view(self, rows: Array) -> Array:
-        """Return what the gaps would let be seen of other rows in the same frame."""
+        """Return what the gaps would let be seen of other rows in the same basis."""
         if self.overlaps is None:
             return rows * self.whole[:, None]
         return np.einsum("ti,tij->tj", rows, self.overlaps)
@@ -99,7 +103,7 @@ class GappyRecord(BlockRecord):
         return values
 
     def observe(self, whitener: Array, basis: Array, missing: Array) -> Observed:
-        """Project on the frame `whitener` @ `basis` what there is of each row."""
+        """Project on the rows of `whitener` @ `basis` what there is of each row."""
         order, present = len(whitener), ~missing
         projections = np.zeros((self.n_samples, order), basis.dtype)
         lacking = np.zeros(self.n_samples, int)
@@ -110,9 +114,9 @@ class GappyRecord(BlockRecord):
             return Observed(projections, lacking == 0)
         overlaps = np.zeros((self.n_samples, order, order), basis.dtype)
         for times, _, vectors, unseen in self._seen_beside(basis, missing):
-            frame, seen = whitener @ vectors, 1.0 - unseen
-            for row, vector in enumerate(frame):
-                overlaps[times, row] += seen @ (vector * frame.conj()).T
+            units, seen = whitener @ vectors, 1.0 - unseen
+            for row, vector in enumerate(units):
+                overlaps[times, row] += seen @ (vector * units.conj()).T
         return Observed(projections, lacking == 0, overlaps)
 
     def _differences(self, rows: Array, model: Array) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ from .record import (
     whole_columns,
     zero_missing,
 )
-from .regression import Courses, Regression, orthonormaliser
+from .regression import Regression, Regressors, orthonormaliser
 
 dask = import_extra("dask", "dask")
 da = import_extra("dask.array", "dask")
@@ -101,7 +101,7 @@ class DaskRecord(Record):
 
     def misfit(
         self,
-        coordinates: Array | Courses,
+        coordinates: Array | Regressors,
         used: Array,
         basis: MaybeLazy,
         missing: MaybeLazy,
@@ -115,8 +115,8 @@ class DaskRecord(Record):
         error, size = self._compute(*map(_block_norms, parts))
         return norm(error), norm(size)
 
-    def regress(self, courses: Courses) -> Regression:
-        mix, rows = orthonormaliser(courses), courses[:]
+    def regress(self, regressors: Regressors) -> Regression:
+        mix, rows = orthonormaliser(regressors), regressors[:]
         data = self._grouped(self.data, len(mix))
         missing, fields, left = da.isnan(data[0]), da.zeros_like(data[:0]), data
         if rows.size:
@@ -138,8 +138,8 @@ class DaskRecord(Record):
     def tail(self, start: int) -> "DaskRecord":
         return DaskRecord(self.data[start:], self.eps, self.verbose, self.scales)
 
-    def less(self, courses: Array, fields: MaybeLazy) -> "DaskRecord":
-        times = da.from_array(courses, chunks=(self.data.chunks[0], -1))
+    def less(self, regressors: Array, fields: MaybeLazy) -> "DaskRecord":
+        times = da.from_array(regressors, chunks=(self.data.chunks[0], -1))
         model = da.tensordot(times, _aligned(fields, self.data), axes=1)
         return DaskRecord(self.data - model, self.eps, self.verbose, self.scales)
 

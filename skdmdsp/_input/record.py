@@ -10,7 +10,7 @@ import numpy as np
 
 from .._linalg import EPS, Array, MaybeLazy
 from .files import in_memory, unreadable
-from .regression import Courses, Regression
+from .regression import Regression, Regressors
 
 #: Numbers in a block: 8 MB, enough for full speed in BLAS and still in cache.
 BLOCK_SIZE = 2**20
@@ -102,7 +102,7 @@ class Record(ABC):
     @abstractmethod
     def misfit(
         self,
-        coordinates: Array | Courses,
+        coordinates: Array | Regressors,
         used: Array,
         basis: MaybeLazy,
         missing: MaybeLazy,
@@ -110,16 +110,16 @@ class Record(ABC):
         """Return ‖X − `coordinates` @ `basis`‖ and ‖X‖ over the `used` rows."""
 
     @abstractmethod
-    def regress(self, courses: Courses) -> Regression:
-        """Return the least-squares fields B of X ≈ `courses` @ B."""
+    def regress(self, regressors: Regressors) -> Regression:
+        """Return the least-squares fields B of X ≈ `regressors` @ B."""
 
     @abstractmethod
     def tail(self, start: int) -> "Record":
         """Return the record from this row on."""
 
     @abstractmethod
-    def less(self, courses: Array, fields: MaybeLazy) -> "Record":
-        """Return the record less `courses` @ `fields`, without forming it."""
+    def less(self, regressors: Array, fields: MaybeLazy) -> "Record":
+        """Return the record less `regressors` @ `fields`, without forming it."""
 
     @abstractmethod
     def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:

@@ -1,4 +1,4 @@
-"""Regress every feature of a record on the same few time courses."""
+"""Regress every feature of a record on the same few regressors."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -7,18 +7,23 @@ import numpy as np
 
 from .._linalg import Array, MaybeLazy, svd, triangular_factor
 
-#: Keeps a feature solvable that is seen too seldom to tell all courses apart.
+#: Keeps a feature solvable that is seen too seldom to tell all regressors apart.
 _RIDGE = 1e-12
-#: Rows of courses that are made at a time.
+#: Rows of regressors that are made at a time.
 _N_ROWS = 2**15
 
 
 @dataclass(frozen=True)
-class Courses:
+class Regressors:
     """A long matrix of a few columns, whose rows are made when they are sliced."""
 
     rows: Callable[[slice], Array]
     n_rows: int
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Regressors":
+        """Wrap a matrix that is made already."""
+        return cls(matrix.__getitem__, len(matrix))
 
     def __len__(self) -> int:
         return self.n_rows
@@ -37,18 +42,18 @@ class Courses:
 class Regression:
     """The coefficients and residuals of the features, in the user's units."""
 
-    #: Shape (n_courses, *field_shape), zero at `missing` features.
+    #: Shape (n_regressors, *field_shape), zero at `missing` features.
     fields: MaybeLazy
     missing: MaybeLazy
     #: The root mean square of each feature's residual.
     scatter: MaybeLazy
 
 
-def orthonormaliser(courses: Courses) -> Array:
-    """Return T such that the columns of `courses` @ T are orthonormal."""
-    if not courses[:1].size:
+def orthonormaliser(regressors: Regressors) -> Array:
+    """Return T such that the columns of `regressors` @ T are orthonormal."""
+    if not regressors[:1].size:
         return np.zeros((0, 0))
-    factor = triangular_factor(courses[span] for span in courses.blocks())
+    factor = triangular_factor(regressors[span] for span in regressors.blocks())
     norms = np.maximum(np.abs(factor).max(axis=0), 1e-300)
     _, values, right = svd(factor / norms)
     kept = values > 1e-14 * values[0]
@@ -64,7 +69,7 @@ def regress_blocks(
     """
     sums = energies = lost = np.zeros(1, int)
     lost_moments = None
-    for frame, rows in blocks():
+    for basis, rows in blocks():
         with np.errstate(all="ignore"):
             squares = _squares(rows)
         if np.isnan(squares).any():
@@ -72,14 +77,14 @@ def regress_blocks(
             rows, lost = np.where(unseen, 0.0, rows), lost + unseen.sum(axis=0)
             if lost_moments is None:
                 lost_moments = np.zeros(
-                    (rows.shape[1], *frame.shape[1:] * 2), frame.dtype
+                    (rows.shape[1], *basis.shape[1:] * 2), basis.dtype
                 )
             holed = unseen.any(axis=1)
-            gaps, there = unseen[holed].T.astype(float), frame[holed]
+            gaps, there = unseen[holed].T.astype(float), basis[holed]
             for index, column in enumerate(there.T):
                 lost_moments[:, index] += gaps @ (column.conj()[:, None] * there)
             squares = _squares(rows)
-        sums, energies = sums + frame.conj().T @ rows, energies + squares
+        sums, energies = sums + basis.conj().T @ rows, energies + squares
     counts, coefficients = n_rows - lost + np.zeros(np.shape(energies), int), sums
     if lost_moments is not None:
         gappy = (counts > 0) & (counts < n_rows)
@@ -94,8 +99,8 @@ def regress_blocks(
     if not np.all((left > 1e-10 * energies) | (counts == 0)):
         # The difference has cancelled or left the range of floats: form the residual.
         scale, left = float(np.abs(sums).max(initial=0)) or 1.0, np.zeros(1)
-        for frame, rows in blocks():
-            left = left + _squares(np.nan_to_num(rows - frame @ coefficients) / scale)
+        for basis, rows in blocks():
+            left = left + _squares(np.nan_to_num(rows - basis @ coefficients) / scale)
     return (
         coefficients,
         counts,

@@ -43,6 +43,11 @@ class Sampling:
         return np.diff(self.edges)
 
     @property
+    def lasts(self) -> Array:
+        """Return the last row of each run."""
+        return self.edges[1:] - 1
+
+    @property
     def spans(self) -> list[slice]:
         """Return the rows of each run."""
         return [slice(*pair) for pair in itertools.pairwise(self.edges.tolist())]
@@ -60,6 +65,18 @@ class Sampling:
         if self.uneven is not None:
             return self.uneven[span]
         return self.positions(np.arange(*span.indices(self.n_samples)))
+
+    def lapses(self) -> Array:
+        """Return the times between the rows that follow each other in a run."""
+        return np.diff(self.steps())[self.followed()[:-1]]
+
+    def last(self, n_rows: int) -> "Sampling":
+        """Return the end of a single run that is longer; runs are kept whole."""
+        if self.starts is not None or self.n_samples <= n_rows:
+            return self
+        if self.uneven is None:
+            return Sampling(n_rows)
+        return Sampling(n_rows, None, self.uneven[-n_rows:] - self.uneven[-n_rows])
 
     def followed(self, n_rows: int = 1) -> Array:
         """Mask the rows after which their run has so many more."""
@@ -248,7 +265,7 @@ def _check_shared_step(index: Index, sampling: Sampling, quiet: bool) -> None:
     timed = values.dtype.kind in "mM" or str(index.name).lower() in ("time", "t")
     if quiet or not timed or values.dtype.kind not in "iufmM":
         return
-    ends = sampling.edges[1:] - 1
+    ends = sampling.lasts
     long = sampling.lengths > 1
     steps = (values[ends] - values[sampling.edges[:-1]])[long] / (
         sampling.lengths[long] - 1

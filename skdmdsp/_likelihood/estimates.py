@@ -36,7 +36,7 @@ class Estimate:
     #: An exponential's mode in the columns, as far as the runs share it.
     shape: Array | None = None
     #: A driven mode's coefficient at each row, up to a factor.
-    course: Array | None = None
+    trajectory: Array | None = None
     #: If inputs excite the mode: its gains, and its first amplitude in each run unless
     #: the course holds that. All three then have one factor.
     gains: Array | None = None
@@ -45,7 +45,7 @@ class Estimate:
     @property
     def driven(self) -> bool:
         """Tell whether noise drives the mode."""
-        return self.course is not None
+        return self.trajectory is not None
 
 
 def estimates(fit: Fit, n_samples: int) -> list[Estimate]:
@@ -65,7 +65,7 @@ def estimates(fit: Fit, n_samples: int) -> list[Estimate]:
                 complex(fit.log_of(peak.parameters)),
                 peak.error * series.density,
             )
-            found.append(Estimate(log, 1 + series.real, error, course=course))
+            found.append(Estimate(log, 1 + series.real, error, trajectory=course))
     return found
 
 
@@ -170,7 +170,10 @@ def _with_level(
         course = course * direction + means
     else:
         found.append(Estimate(0j, 1, 0j, svd(means[..., 0])[2][0]))
-    return [*found, Estimate(0j, 1, 0j, course=series.by_row(course, n_samples)[:, 0])]
+    return [
+        *found,
+        Estimate(0j, 1, 0j, trajectory=series.by_row(course, n_samples)[:, 0]),
+    ]
 
 
 def _slow_basis(fit: Fit) -> Array:

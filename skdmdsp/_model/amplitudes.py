@@ -1,15 +1,17 @@
-"""Trajectories of given modes: their amplitudes in each run, and their course."""
+"""Trajectories of given modes: their amplitudes in each run, and their coordinates."""
 
 import numpy as np
 
 from .._input.gaps import Observed
-from .._input.regression import Courses
+from .._input.regression import Regressors
 from .._input.sampling import Sampling
 from .._linalg import TINY, Array
 from .dynamics import Dynamics
 
 
-def course(dynamics: Dynamics, amplitudes: Array, sampling: Sampling) -> Courses:
+def free_response(
+    dynamics: Dynamics, amplitudes: Array, sampling: Sampling
+) -> Regressors:
     """Return the coordinates at each row, from each run's `amplitudes`."""
     starts = np.atleast_2d(amplitudes)
 
@@ -19,7 +21,7 @@ def course(dynamics: Dynamics, amplitudes: Array, sampling: Sampling) -> Courses
         )
         return dynamics.evolve(starts[runs], sampling.steps(span))
 
-    return Courses(rows, sampling.n_samples)
+    return Regressors(rows, sampling.n_samples)
 
 
 def fit_amplitudes(
@@ -27,7 +29,7 @@ def fit_amplitudes(
 ) -> Array:
     """Return each run's least-squares amplitudes over the `used` rows: P⁻¹q.
 
-    The rows of `span` are the basis vectors in the frame of `observed`.
+    The rows of `span` are the basis vectors in the basis of `observed`.
     """
     shapes, logs = dynamics.mode_weights() @ span, dynamics.logs
     amplitudes = np.zeros((len(sampling.spans), len(logs)), complex)
@@ -52,7 +54,11 @@ def fit_amplitudes(
 
 
 def run_energies(
-    dynamics: Dynamics, states: Courses, sampling: Sampling, used: Array, scale: float
+    dynamics: Dynamics,
+    states: Regressors,
+    sampling: Sampling,
+    used: Array,
+    scale: float,
 ) -> Array:
     """Return Σ |coefficient / `scale`|² over the `used` rows, for each run and mode."""
     totals = np.zeros((len(sampling.spans), len(dynamics.eigs)))

@@ -9,13 +9,13 @@ from .._dmd.summary import Summary
 from .._input.blocks import BlockRecord
 from .._input.gaps import GappyRecord
 from .._input.record import BLOCK_SIZE, Record
-from .._input.regression import Courses, Regression
+from .._input.regression import Regression, Regressors
 from .._input.sampling import Sampling
 from .._input.validation import computed
 from .._likelihood.estimates import Estimate
 from .._likelihood.study import Result
 from .._linalg import TINY, Array, norm, triangular_factor, unit_rows
-from .amplitudes import course, fit_amplitudes, run_energies
+from .amplitudes import fit_amplitudes, free_response, run_energies
 from .control import forced_coordinates
 from .dynamics import Dynamics
 from .modes import Modes, observe
@@ -49,9 +49,9 @@ class Trajectory:
         return forced_coordinates(self.dynamics, self.gains, self.inputs, edges)
 
     @cached_property
-    def courses(self) -> Courses:
+    def coordinates(self) -> Regressors:
         """Return the coordinates, whose rows are made when they are sliced."""
-        steady = course(self.dynamics, self.starts, self.sampling)
+        steady = free_response(self.dynamics, self.starts, self.sampling)
 
         def rows(span: slice) -> Array:
             coordinates = steady[span]
@@ -60,16 +60,16 @@ class Trajectory:
 
         n_rows = self.sampling.n_samples
         if n_rows * len(self.driven) <= BLOCK_SIZE:
-            return Courses(rows(slice(0, n_rows)).__getitem__, n_rows)
-        return Courses(rows, n_rows)
+            return Regressors(rows(slice(0, n_rows)).__getitem__, n_rows)
+        return Regressors(rows, n_rows)
 
     @property
-    def design(self) -> Courses:
+    def design(self) -> Regressors:
         """Return the coordinates and then the inputs, whose fields are D."""
-        courses = self.courses
+        states = self.coordinates
         if not self.inputs.size:
-            return courses
-        return Courses(lambda at: np.c_[courses[at], self.inputs[at]], len(courses))
+            return states
+        return Regressors(lambda at: np.c_[states[at], self.inputs[at]], len(states))
 
     @property
     def free(self) -> "Trajectory":
@@ -137,14 +137,14 @@ def assemble(
         trajectory, own = regressed(found)
     if budget is not None and (n_modes := len(trajectory.driven)) > budget:
         factor = factor_of(own.fields[:n_modes], stand_in)
-        found = _within_budget(found, trajectory.courses, factor, budget)
+        found = _within_budget(found, trajectory.coordinates, factor, budget)
         trajectory, own = regressed(found)
     dynamics, used = trajectory.dynamics, sampling.followed()
     factor = factor_of(own.fields[: len(dynamics.eigs)], stand_in)
     norms = unit_rows(dynamics.mode_weights() @ factor)[1]
     error, size = stand_in.misfit(trajectory.design, used, own.fields, own.missing)
-    scale, courses = size or norms.max(initial=1.0), trajectory.courses
-    unit = Courses(lambda rows: courses[rows] * norms, len(courses))
+    scale, states = size or norms.max(initial=1.0), trajectory.coordinates
+    unit = Regressors(lambda rows: states[rows] * norms, len(states))
     contributions = 100 * np.sqrt(
         run_energies(dynamics, unit, sampling, used, scale).sum(axis=0)
     )
@@ -177,9 +177,9 @@ def without_inputs(summary: Summary, model: Assembled) -> tuple[Summary, Assembl
     trajectory, n_modes = model.trajectory, len(model.errors)
     if not trajectory.inputs.size:
         return summary, model
-    courses = np.hstack([trajectory.forced, trajectory.inputs])
-    record = summary.record.less(courses, model.regression.fields)
-    twin = summary.twin and summary.twin.less(courses, model.stand_in.fields)
+    states = np.hstack([trajectory.forced, trajectory.inputs])
+    record = summary.record.less(states, model.regression.fields)
+    twin = summary.twin and summary.twin.less(states, model.stand_in.fields)
     return replace(summary, record=record, twin=twin), replace(
         model,
         trajectory=trajectory.free,
@@ -188,15 +188,15 @@ def without_inputs(summary: Summary, model: Assembled) -> tuple[Summary, Assembl
     )
 
 
-def with_courses(result: Result, dynamics: Dynamics, coordinates: Array) -> Result:
+def with_trajectories(result: Result, dynamics: Dynamics, coordinates: Array) -> Result:
     """Give the driven oscillations of a result their part of these coordinates."""
-    courses = dict(
+    states = dict(
         zip(
             dynamics.logs.tolist(), dynamics.to_coefficients(coordinates).T, strict=True
         )
     )
     modes = [
-        replace(mode, course=courses.get(mode.log, mode.course))
+        replace(mode, trajectory=states.get(mode.log, mode.trajectory))
         if mode.driven and mode.log
         else mode
         for mode in result.modes
@@ -218,9 +218,11 @@ def _regressed(
         [mode.driven for mode in found], [mode.size for mode in found]
     ).astype(bool)
     parts = [
-        [mode.course.real, mode.course.imag][: mode.size] if real else [mode.course]
+        [mode.trajectory.real, mode.trajectory.imag][: mode.size]
+        if real
+        else [mode.trajectory]
         for mode in found
-        if mode.course is not None
+        if mode.trajectory is not None
     ]
     stored = np.reshape(
         [part for group in parts for part in group], (-1, sampling.n_samples)
@@ -295,7 +297,7 @@ def _run_amplitudes(found: list[Estimate], values: Array, sampling: Sampling) ->
             1,
             branches=dynamics.logs,
         )
-        whitener, span = modes.frame
+        whitener, span = modes.orthonormal
         starts = fit_amplitudes(
             dynamics, span, observe(modes, columns, whitener), sampling, every
         )
@@ -303,7 +305,7 @@ def _run_amplitudes(found: list[Estimate], values: Array, sampling: Sampling) ->
         largest = np.take_along_axis(starts, np.abs(starts).argmax(axis=0)[None], 0)
         starts /= np.where(largest == 0, 1, largest)
         basis = columns.regress(
-            course(dynamics, starts * np.exp(-growth), sampling)
+            free_response(dynamics, starts * np.exp(-growth), sampling)
         ).fields
     return starts
 
@@ -324,7 +326,7 @@ def _needs_the_mean(record: Record, result: Result, regression: Regression) -> b
     if record.n_features == 1 and any(mode.log == 0 for mode in result.modes):
         return False
     mean = record.regress(
-        Courses(
+        Regressors(
             lambda rows: np.ones((rows.stop - rows.start, 1), record.dtype),
             record.n_samples,
         )
@@ -341,10 +343,10 @@ def _needs_the_mean(record: Record, result: Result, regression: Regression) -> b
 
 
 def _within_budget(
-    found: list[Estimate], courses: Courses, factor: Array, budget: int
+    found: list[Estimate], states: Regressors, factor: Array, budget: int
 ) -> list[Estimate]:
     """Drop what explains least, given the others, until `budget` modes are left."""
-    rows = triangular_factor(courses[span] for span in courses.blocks())
+    rows = triangular_factor(states[span] for span in states.blocks())
     data = rows @ (factor / (np.abs(factor).max() + TINY))
     sizes = np.array([mode.size for mode in found])
     groups = np.repeat(np.arange(len(found)), sizes)

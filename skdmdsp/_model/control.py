@@ -6,7 +6,6 @@ The forced part follows from the inputs alone. What it leaves of a record is a f
 system, which a model without inputs projects, filters and continues.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypedDict
@@ -15,16 +14,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dmd.response import coefficients, recur
-from .._input.gaps import GappyRecord
 from .._input.inputs import Names, check_times, in_order, read_inputs
-from .._input.record import NonFiniteError, Record, Snapshots
+from .._input.record import Record, Snapshots
 from .._input.sampling import Sampling
-from .._input.validation import computed, in_kind
+from .._input.validation import in_kind
 from .._linalg import Array, MaybeLazy
 from .dynamics import Dynamics
 from .model import Batch, Model
 from .modes import Modes, Place, expand
-from .scoring import WORST_LOSS, fitted_rows, predictable
+from .scoring import WORST_LOSS, fitted_rows, gappy_misfit, predictable
 
 
 class Inputs(TypedDict):
@@ -116,9 +114,9 @@ class ControlledModel(Model):
         assert isinstance(batch, ForcedBatch)
         return of_the_whole(self.free.loss(batch, horizon), batch, self.modes, horizon)
 
-    def course(self, steps: Array, run: int = 0) -> Array:
+    def trajectory(self, steps: Array, run: int = 0) -> Array:
         rows = self._rows(steps.round(), run)
-        return self.free.course(steps.round(), run) + self.forced[rows]
+        return self.free.trajectory(steps.round(), run) + self.forced[rows]
 
     def fitted(
         self, steps: dict[int, Array], place: Place = None, mask: Array | None = None
@@ -126,7 +124,7 @@ class ControlledModel(Model):
         rows = np.concatenate([self._rows(part, run) for run, part in steps.items()])
         if mask is not None:
             return super().fitted(steps, place, mask)
-        state = np.vstack([self.course(part, run) for run, part in steps.items()])
+        state = np.vstack([self.trajectory(part, run) for run, part in steps.items()])
         state = np.hstack([state, self.inputs["values"][rows]])
         return expand(self.fields.at(place), state)
 
@@ -154,11 +152,11 @@ class ControlledModel(Model):
             if isinstance(batch, ForcedBatch)
             else (self.forced, self.inputs["values"])
         )
-        lasts, firsts = sampling.edges[1:] - 1, n_steps * np.arange(len(sampling.edges))
+        lasts, firsts = sampling.lasts, n_steps * np.arange(len(sampling.edges))
         starts = dynamics.to_coefficients(forced[lasts]) * dynamics.eigs
         unknowns = np.hstack([(starts + inputs[lasts] @ self.gains.T).T, self.gains])
-        courses = coefficients(dynamics.eigs, unknowns, self.future_inputs, firsts)
-        return dynamics.to_coordinates(courses.T)
+        forced = coefficients(dynamics.eigs, unknowns, self.future_inputs, firsts)
+        return dynamics.to_coordinates(forced.T)
 
     def _rows(self, steps: Array, run: int) -> Array:
         inside = (steps >= 0) & (steps < self.sampling.lengths[run])
@@ -200,8 +198,8 @@ def forced_coordinates(
 ) -> Array:
     """Return the coordinates that the inputs give modes that start each run at rest."""
     unknowns = np.pad(gains, ((0, 0), (len(edges) - 1, 0)))
-    courses = coefficients(dynamics.eigs, unknowns, inputs, edges)
-    return dynamics.to_coordinates(courses.T)
+    forced = coefficients(dynamics.eigs, unknowns, inputs, edges)
+    return dynamics.to_coordinates(forced.T)
 
 
 def without_response(
@@ -234,11 +232,10 @@ def of_the_whole(
         else predictable(batch.sampling, modes.n_delays, horizon)
     )
 
-    def size(record: Record) -> float:
-        nothing, fields = np.zeros((len(used), 0)), (modes.basis[:0], modes.missing)
-        with suppress(NonFiniteError):
-            return record.misfit(nothing, used, *fields)[1]
-        return GappyRecord.of(record).misfit(nothing, used, *computed(*fields))[1]
-
-    error, whole = loss * size(batch.record), size(batch.whole)
+    nothing = replace(modes, basis=modes.basis[:0])
+    free, whole = (
+        gappy_misfit(nothing, record, np.zeros((len(used), 0)), used)[1]
+        for record in (batch.record, batch.whole)
+    )
+    error = loss * free
     return error / whole if error < WORST_LOSS * whole else WORST_LOSS * bool(error)

@@ -46,6 +46,18 @@ class Dynamics:
         """Return the positions of the modes that stand for their group."""
         return np.flatnonzero(self.partners >= np.arange(len(self.eigs)))
 
+    def with_logs(self, logs: Array) -> "Dynamics":
+        """Return the dynamics of other log μ."""
+        return Dynamics(np.exp(logs), self.real, logs)
+
+    def pair_means(self, values: Array) -> Array:
+        """Give both coordinates of a pair their mean, along the last axis."""
+        return (values + values[..., self.partners]) / 2
+
+    def scaled(self, coordinates: Array, factors: Array) -> Array:
+        """Return the coordinates after each mode has taken on a complex factor."""
+        return self.to_coordinates(self.to_coefficients(coordinates) * factors)
+
     def to_coordinates(self, coefficients: Array) -> Array:
         """Return the coordinates of complex coefficients, along the last axis."""
         if not self.real:
@@ -104,8 +116,8 @@ class Dynamics:
 
 def window_design(dynamics: Dynamics, span: Array, n_delays: int) -> Array:
     """Return what each coordinate contributes to a window of snapshots, as a row."""
-    courses = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
-    return np.hstack([dynamics.multiplier(factors) @ span for factors in courses])
+    powers = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
+    return np.hstack([dynamics.multiplier(factors) @ span for factors in powers])
 
 
 def fit_coordinates(
@@ -118,14 +130,14 @@ def fit_coordinates(
     """Return each snapshot's least-squares coordinates on the modes.
 
     `projections` are the snapshots and `span` the basis vectors, both in one
-    orthonormal frame. With delays, a row's coordinates fit it and the rows before it,
+    orthonormal basis. With delays, a row's coordinates fit it and the rows before it,
     and the first `n_delays` − 1 rows take theirs from the fit of the first window.
     """
     if n_delays == 1 or not span.size:
         # The columns of `span` are orthogonal, so its inverse is a scaling.
         decoder = (span.conj() / (np.abs(span) ** 2).sum(axis=0)).T
         return projections @ (decoder if steadier is None else decoder @ steadier)
-    courses = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
+    powers = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
     decoder = np.linalg.pinv(window_design(dynamics, span, n_delays), rcond=1e-12)
     if steadier is not None:
         decoder = decoder @ steadier
@@ -133,8 +145,8 @@ def fit_coordinates(
     coordinates = np.empty((len(projections), len(span)), decoder.dtype)
     first = stacked[0] @ decoder
     for row in range(n_delays - 1):
-        coordinates[row] = first @ dynamics.multiplier(courses[row])
-    decoder = decoder @ dynamics.multiplier(courses[-1])
+        coordinates[row] = first @ dynamics.multiplier(powers[row])
+    decoder = decoder @ dynamics.multiplier(powers[-1])
     for start, stop in row_spans(len(stacked), max(BLOCK_SIZE // len(decoder), 1)):
         block = np.ascontiguousarray(stacked[start:stop])
         coordinates[n_delays - 1 :][start:stop] = block @ decoder

@@ -148,7 +148,7 @@ class Model:
             return trajectory_loss(self.modes, batch.record, batch.sampling)
         return prediction_loss(self.modes, batch.record, batch.sampling, horizon)
 
-    def course(self, steps: Array, run: int = 0) -> Array:
+    def trajectory(self, steps: Array, run: int = 0) -> Array:
         """Return the coordinates of a run's trajectory, `steps` after its start."""
         return self.modes.dynamics.evolve(np.atleast_2d(self.amplitudes)[run], steps)
 
@@ -156,7 +156,7 @@ class Model:
         self, steps: dict[int, Array], place: Place = None, mask: Array | None = None
     ) -> MaybeLazy:
         """Return the snapshots at these steps of some runs, of the modes in `mask`."""
-        state = np.vstack([self.course(part, run) for run, part in steps.items()])
+        state = np.vstack([self.trajectory(part, run) for run, part in steps.items()])
         state = state if mask is None else np.where(mask, state, 0)
         return expand(self.modes.at(place), state)
 
@@ -172,7 +172,7 @@ class Model:
         if batch is None:
             ends = self.sampling.lengths - 1
             return np.vstack(
-                [self.course(end + ahead, run) for run, end in enumerate(ends)]
+                [self.trajectory(end + ahead, run) for run, end in enumerate(ends)]
             )
         rows = (batch.sampling.edges[1:, None] + np.arange(-modes.n_delays, 0)).ravel()
         (windows,) = computed(project(modes, batch.record)[rows])
@@ -234,7 +234,7 @@ class Model:
         if sampling.origins is None:
             rows = [length - 1 + ahead for length in sampling.lengths]
         else:
-            ends = sampling.steps()[sampling.edges[1:] - 1]
+            ends = sampling.steps()[sampling.lasts]
             rows = list(sampling.origins[:, None] + self.dt * (ends[:, None] + ahead))
         return label_snapshots(snapshots, source.labels, rows, sampling.origins is None)
 

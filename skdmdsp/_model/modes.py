@@ -52,7 +52,7 @@ class Modes:
         return replace(self, basis=self.basis[:, *part], missing=self.missing[part])
 
     @cached_property
-    def frame(self) -> tuple[Array, Array]:
+    def orthonormal(self) -> tuple[Array, Array]:
         """Return W and S such that Q = W @ basis is orthonormal and basis = S @ Q."""
         left, values, _ = svd(self.factor)
         kept = values > 1e-12 * values.max(initial=0.0)
@@ -98,22 +98,22 @@ def lift_modes(
     return replace(reduced, basis=basis, missing=missing, factor=factor), norms
 
 
-def steadied(modes: Modes, course: Array, noise: float) -> Modes:
+def steadied(modes: Modes, states: Array, noise: float) -> Modes:
     """Keep the coordinates well-posed where a window can hardly tell modes apart.
 
     A mix of modes that shows less than the relative `noise` is not measured. It is
-    inferred from the other mixes, as they went together in the fitted `course`.
+    inferred from the other mixes, as they went together in the fitted `states`.
     """
-    design = window_design(modes.dynamics, modes.frame[1], modes.n_delays)
+    design = window_design(modes.dynamics, modes.orthonormal[1], modes.n_delays)
     design, norms = unit_rows(design)
     mixes, values, _ = svd(design)
     measured = mixes[:, values > min(noise, _MOST_NOISE) * values[0]]
-    if measured.shape[1] == len(values) or not np.isfinite(course).all():
+    if measured.shape[1] == len(values) or not np.isfinite(states).all():
         return modes
-    course = course / np.abs(course).max() * (norms / norms.max())
-    # A trace of the identity keeps a mode usable that the course hardly holds.
-    course = np.vstack([course, 1e-8 * np.eye(len(norms))])
-    inferred = np.linalg.lstsq(course @ measured, course, rcond=None)[0]
+    states = states / np.abs(states).max() * (norms / norms.max())
+    # A trace of the identity keeps a mode usable that the states hardly hold.
+    states = np.vstack([states, 1e-8 * np.eye(len(norms))])
+    inferred = np.linalg.lstsq(states @ measured, states, rcond=None)[0]
     return replace(modes, steadier=norms[:, None] * (measured @ inferred) / norms)
 
 
@@ -140,8 +140,8 @@ def complex_mode(modes: Modes, mode: int) -> MaybeLazy:
 
 
 def project(modes: Modes, record: Record) -> MaybeLazy:
-    """Return the snapshots in the modes' orthonormal frame; lazy if the record is."""
-    return record.project(modes.frame[0], modes.basis, modes.missing)
+    """Return the snapshots in the modes' orthonormal basis; lazy if the record is."""
+    return record.project(modes.orthonormal[0], modes.basis, modes.missing)
 
 
 def coordinates(
@@ -151,7 +151,7 @@ def coordinates(
     fit = partial(
         fit_coordinates,
         dynamics=modes.dynamics,
-        span=modes.frame[1],
+        span=modes.orthonormal[1],
         n_delays=modes.n_delays,
         steadier=modes.steadier,
     )
@@ -191,7 +191,7 @@ def expand(modes: Modes, state: MaybeLazy) -> MaybeLazy:
 
 
 def observe(modes: Modes, record: Record, whitener: Array) -> Observed:
-    """Return the snapshots, which may have gaps, in the frame `whitener` @ basis."""
+    """Return the snapshots, which may have gaps, on the rows of `whitener` @ basis."""
     if not isinstance(record, GappyRecord):
         with suppress(NonFiniteError):
             (rows,) = computed(record.project(whitener, modes.basis, modes.missing))

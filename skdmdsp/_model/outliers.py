@@ -77,12 +77,12 @@ def _merged(found: Array, features: Array, n_features: float) -> Array:
 def _far_values(values: Array, model: Assembled) -> tuple[Array, Array]:
     """Mask the outliers in columns, and return what the exponentials leave of those."""
     trajectory = model.trajectory
-    # The random course of a driven mode would follow an outlier.
+    # The random part of a driven mode would follow an outlier.
     kept = np.flatnonzero(~trajectory.driven | trajectory.gains.any(axis=1))
     steady = trajectory.taken(kept, np.ones(len(trajectory.driven)))
-    courses, seen = replace(steady, stored=0 * steady.stored).design, ~np.isnan(values)
-    fields = BlockRecord(values).regress(courses).fields
-    residual = values - np.vstack([courses[rows] @ fields for rows in courses.blocks()])
+    design, seen = replace(steady, stored=0 * steady.stored).design, ~np.isnan(values)
+    fields = BlockRecord(values).regress(design).fields
+    residual = values - np.vstack([design[rows] @ fields for rows in design.blocks()])
     residual /= (peak := np.nanmax(np.abs(values)) + TINY)
     steps = np.abs(np.diff(np.nan_to_num(residual), axis=0))
     found = np.zeros(values.shape, bool)

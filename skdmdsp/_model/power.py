@@ -101,7 +101,7 @@ def power_spectra(model: Model, record: Record, left_out: Array) -> Spectra:
         ~np.isnan(residual),
         np.nan_to_num(residual),
     )
-    lapses = np.diff(sampling.steps())[sampling.followed()[:-1]]
+    lapses = sampling.lapses()
     span, top = sampling.steps().max() + lapses.min(), 0.5 / np.median(lapses)
     if (highest := np.abs(model.frequencies).max(initial=0) * model.dt) > top:
         top = 1.25 * highest  # Uneven times show more than their usual step would.
@@ -140,7 +140,9 @@ def _terms(model: Model, basis: Array) -> Iterator[Array]:
     """Yield one column for each oscillation, with the mean power of its features."""
     sampling, dynamics = model.sampling, model.modes.dynamics
     runs = enumerate(sampling.spans)
-    state = np.vstack([model.course(sampling.steps(rows), run) for run, rows in runs])
+    state = np.vstack(
+        [model.trajectory(sampling.steps(rows), run) for run, rows in runs]
+    )
     sizes = np.sqrt(energies(dynamics.mode_weights() @ basis) / basis.shape[1])
     sizes *= 1 + np.abs(dynamics.signs)
     for mode in oscillations(model):

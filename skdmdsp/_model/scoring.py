@@ -1,16 +1,19 @@
 """Losses of a fitted model on any record, as finite percentages."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from .._dmd.spectrum import Spectrum
 from .._input.blocks import BlockRecord
-from .._input.record import Record
-from .._input.regression import Courses
+from .._input.gaps import GappyRecord
+from .._input.record import NonFiniteError, Record
+from .._input.regression import Regressors
 from .._input.sampling import Sampling
 from .._input.validation import computed
 from .._linalg import Array
 from .._sparse.problem import pose
-from .amplitudes import course
+from .amplitudes import free_response
 from .modes import Modes, advance, coordinates, project
 
 #: The loss of a model whose predictions overflow: it ranks last, and still averages.
@@ -49,7 +52,7 @@ def trajectory_loss(modes: Modes, record: Record, sampling: Sampling) -> float:
     amplitudes = np.zeros(len(modes.eigs), complex)
     scale = float(np.abs(projections[used]).max(initial=0.0))
     if scale > 0:
-        shapes = dynamics.mode_weights() @ modes.frame[1]
+        shapes = dynamics.mode_weights() @ modes.orthonormal[1]
         spectrum = Spectrum(modes.eigs, shapes, dynamics.real).take(dynamics.leaders)
         problem = pose(BlockRecord(projections), spectrum, scale, sampling)
         # Posing the problem turns each mode by a phase, which the amplitude takes over.
@@ -57,7 +60,7 @@ def trajectory_loss(modes: Modes, record: Record, sampling: Sampling) -> float:
         amplitudes = spectrum.per_mode(
             problem.objective.amplitudes(problem.dense) * turns
         )
-    return loss_of(modes, record, course(dynamics, amplitudes, sampling), used)
+    return loss_of(modes, record, free_response(dynamics, amplitudes, sampling), used)
 
 
 def fitted_rows(sampling: Sampling) -> Array:
@@ -68,10 +71,20 @@ def fitted_rows(sampling: Sampling) -> Array:
 
 
 def loss_of(
-    modes: Modes, record: Record, states: Array | Courses, used: Array
+    modes: Modes, record: Record, states: Array | Regressors, used: Array
 ) -> float:
     """Return the %Π_loss of these coordinates over the `used` rows."""
     return percentage(*record.misfit(states, used, modes.basis, modes.missing))
+
+
+def gappy_misfit(
+    modes: Modes, record: Record, states: Array, used: Array
+) -> tuple[float, float]:
+    """Return `Record.misfit` of a record that may have gaps."""
+    with suppress(NonFiniteError):
+        return record.misfit(states, used, modes.basis, modes.missing)
+    fields = computed(modes.basis, modes.missing)
+    return GappyRecord.of(record).misfit(states, used, *fields)
 
 
 def percentage(error: float, size: float) -> float:

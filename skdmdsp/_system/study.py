@@ -34,8 +34,8 @@ def study_with_inputs(
     excited, others = _estimates(fit), list(result.modes)
     for at, shape in enumerate(fit.shapes):
         for other in others:
-            if (course := _random_part(excited[at], shape, other, result)) is not None:
-                excited[at] = _driven(excited[at], course, sampling)
+            if (part := _random_part(excited[at], shape, other, result)) is not None:
+                excited[at] = _driven(excited[at], part, sampling)
                 others = [mode for mode in others if mode is not other]
                 break
     low, high = 2 * np.pi * np.array(settings.frequency_range or (-np.inf, np.inf))
@@ -67,23 +67,23 @@ def _random_part(
     mode: Estimate, shape: Array, other: Estimate, result: Result
 ) -> Array | None:
     """Return what random forcing adds to a mode's coefficient, if `other` is that."""
-    if other.course is None or not (mode.log.imag and other.log.imag):
+    if other.trajectory is None or not (mode.log.imag and other.log.imag):
         return None
     reach = abs(mode.log.real) + abs(other.log.real) + 3 * other.error.imag
     if mode.size != other.size or abs((mode.log - other.log).imag) > reach:
         return None
-    design = np.column_stack([other.course, other.course.conj()][: other.size])
+    design = np.column_stack([other.trajectory, other.trajectory.conj()][: other.size])
     seen = ~np.isnan(result.columns).any(axis=1)
     own = np.linalg.lstsq(design[seen], result.columns[seen], rcond=None)[0][0]
     own *= other.size
     overlap = np.vdot(shape, own)
     alike = abs(overlap) ** 2 > (norm(shape) * norm(own)) ** 2 / 2
-    return other.course * overlap / norm(shape) ** 2 if alike else None
+    return other.trajectory * overlap / norm(shape) ** 2 if alike else None
 
 
-def _driven(mode: Estimate, course: Array, sampling: Sampling) -> Estimate:
+def _driven(mode: Estimate, part: Array, sampling: Sampling) -> Estimate:
     """Give a mode this random part, beside what is left of its first amplitudes."""
     assert mode.starts is not None
     nothing = np.zeros((sampling.n_samples, 0))
     first = coefficients(np.exp([mode.log]), mode.starts[None], nothing, sampling.edges)
-    return replace(mode, course=course + first[0], starts=None)
+    return replace(mode, trajectory=part + first[0], starts=None)

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from skdmdsp import AutoSparseDMD, make_loss_scorer, performance_loss
+from skdmdsp._filter.kalman import StateSpace, kalman_filter
 from skdmdsp._input.gaps import Observed
 from skdmdsp._model.dynamics import Dynamics
-from skdmdsp._model.filtering import StateSpace, track
 from skdmdsp.datasets import make_oscillations
 from tests import planted
 
@@ -59,7 +59,7 @@ def test_filter_and_smoother_are_those_of_statsmodels(gaps):
         (False, expected.filtered_state),
         (True, expected.smoothed_state),
     ):
-        ours = track(space, observed, rows, start, smooth)
+        ours = kalman_filter(space, observed, rows, start, smooth)
         assert_allclose(ours.states, states.T[rows], atol=1e-5)
     assert_allclose(ours.covariance, expected.filtered_state_cov[..., -1], atol=1e-6)
 
@@ -70,7 +70,7 @@ def test_a_gain_that_never_settles_is_held_at_little_cost():
     parts = np.zeros(1), np.zeros(1), one, 0 * one, np.zeros(1), 0.0
     space = StateSpace(Dynamics(np.ones(1), True), 1.0, one, one, *parts)
     start, counts = space.start(np.zeros(1), np.full(1, 1e8)), np.arange(1, len(z) + 1)
-    run = track(space, Observed(z, np.ones(len(z), bool)), counts - 1, start)
+    run = kalman_filter(space, Observed(z, np.ones(len(z), bool)), counts - 1, start)
     errors = (run.states[:, 0] - z.cumsum() / counts) * np.sqrt(counts)
     assert np.abs(errors).max() < 0.15  # In standard errors of the mean.
     assert 1 <= run.covariance[0, 0] * len(z) < 1.15

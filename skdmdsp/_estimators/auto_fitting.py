@@ -91,7 +91,8 @@ def _rings_through_gaps(summary: Summary, model: Assembled) -> bool:
     trajectory = model.trajectory
     rings = trajectory.dynamics.logs.imag[trajectory.driven].any()
     gappy = np.isnan(summary.values).any(axis=1).mean() > _FEW_GAPS
-    return rings and gappy and trajectory.sampling.last(N_ROWS) is trajectory.sampling
+    whole = trajectory.sampling.last(N_ROWS) is trajectory.sampling
+    return bool(rings and gappy and whole)
 
 
 def independent_inputs(inputs: Inputs | None, n_rows: int) -> tuple[Array, Array]:

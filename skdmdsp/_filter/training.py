@@ -125,7 +125,8 @@ def _components(
     Also return the ρ of the noise in all other directions.
     """
     record, metric = summary.record, summary.relative_metric
-    fields, memory = np.zeros((0, *record.field_shape), record.dtype), 0.0
+    fields: Array = np.zeros((0, *record.field_shape), record.dtype)
+    memory = 0.0
     if result.coloured and record.n_features <= _MOST_COMPONENTS:
         factors = np.ravel(
             np.ones(record.field_shape) * (1 if metric is None else metric)

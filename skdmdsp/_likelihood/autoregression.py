@@ -1,14 +1,17 @@
-"""Autoregressions x(t) = Σ aₖ x(t − k) + ε(t), from the moments of each column."""
+"""Autoregressions x(t) = Σ aₖ x(t − k) + ε(t)."""
 
 import numpy as np
 from scipy import fft
 
-from .._linalg import TINY, Array
+from .._linalg import TINY, Array, norm
 
 #: An autoregression has at most this share of the rows as lags.
 _LAG_SHARE = 1 / 4
 #: An order counts by exp(−AICc / this), which is flatter than Akaike's weights.
 _TEMPER = 6.0
+#: Burg's recursion sees about so many windows. It predicts no finer than the second
+#: share of the variance, beyond which its roots would crowd the unit circle.
+_N_WINDOWS, _LEAST_ERROR = 8192, 1e-6
 
 
 def autoregression(columns: Array, most: int) -> Array:
@@ -48,3 +51,27 @@ def _averaged(moments: Array, n_rows: int) -> Array:
     total /= weights
     felt = np.flatnonzero(np.abs(total).max(axis=1, initial=0) > 1e-3)
     return total[: felt.max(initial=-1) + 1]
+
+
+def burg(values: Array, most: int) -> Array:
+    """Return a of a series with gaps, by Burg's recursion and with the order of BIC.
+
+    Unlike the moments, that resolves a spectrum which falls by many decades.
+    """
+    starts = np.arange(0, len(values) - most, len(values) // _N_WINDOWS + 1)
+    windows = values[starts[:, None] + np.arange(most + 1)]
+    forward = backward = windows[~np.isnan(windows).any(axis=1)].T
+    n_windows, found, criteria = forward.shape[1], [values[:0]], [0.0]
+    floor = _LEAST_ERROR * norm(forward[-1]) ** 2 + TINY
+    for _ in range(min(most, int(_LAG_SHARE * n_windows))):
+        forward, backward = forward[1:], backward[:-1]
+        energy = norm(forward[-1]) ** 2 + norm(backward[-1]) ** 2 + floor
+        partial = 2 * np.vdot(backward[-1], forward[-1]) / energy
+        forward, backward = (
+            forward - partial * backward,
+            backward - partial.conj() * forward,
+        )
+        found.append(np.append(found[-1] - partial * found[-1][::-1].conj(), partial))
+        gain = n_windows * np.log1p(-(abs(partial) ** 2))
+        criteria.append(criteria[-1] + gain + np.log(n_windows))
+    return found[np.argmin(criteria)]

@@ -7,7 +7,8 @@ from scipy import fft, ndimage
 
 from .._input.record import BLOCK_SIZE, row_spans
 from .._linalg import TINY, Array
-from .exponentials import Term, courses, inner
+from .aliases import likeliest_alias
+from .exponentials import Term, inner, vandermonde
 from .likelihood import Fit
 from .spectrum import MOST_DAMPING, room
 
@@ -35,13 +36,15 @@ class Candidate:
     #: The score statistic, which is about its gain in the log-likelihood, and that
     #: over what it must gain.
     score: float
-    merit: float
+    ratio: float
 
 
 def exponentials(fit: Fit) -> list[Candidate]:
     """Return the steady and the decaying exponentials that stand out, best first."""
     rules, series = fit.rules, fit.rules.series
-    weighted = fit.data.transform.inverse(fit.residual * (fit.roots**2 / series.halves))
+    weighted = fit.data.transform.inverse(
+        fit.residual * (fit.whitening**2 / series.halves)
+    )
     if not series.present.all():
         weighted *= series.present
     found, decay = _maxima(fit, weighted, 0.0), series.span / _DECAY_RATIO
@@ -54,14 +57,15 @@ def exponentials(fit: Fit) -> list[Candidate]:
 def as_terms(fit: Fit, found: list[Candidate]) -> list[Term]:
     """Return the terms to try for these candidates."""
     if found and not fit.rules.series.density:
-        return _source(fit, found)
+        rivals = [one for one in found if one.score > _RIVAL * found[0].score]
+        return likeliest_alias(fit, [one.log.imag for one in rivals[:_MOST_AT_ONCE]])
     return [fit.rules.term(candidate.log) for candidate in found]
 
 
 def promising(fit: Fit, found: list[Candidate]) -> list[Candidate]:
     """Choose the candidates to fit together: none is a lobe of another."""
     series = fit.rules.series
-    found = [candidate for candidate in found if candidate.merit > _PROMISING]
+    found = [candidate for candidate in found if candidate.ratio > _PROMISING]
     if not series.density:
         return found
     chosen: list[Candidate] = []
@@ -72,9 +76,12 @@ def promising(fit: Fit, found: list[Candidate]) -> list[Candidate]:
             one = found.pop(0)
             if not any(_is_lobe(one, other, series.span) for other in chosen + batch):
                 batch.append(one)
-        chosen += [one for one in _verified(fit, batch) if one.merit > _PROMISING]
-    echo, top = _echo(fit), max((one.score for one in chosen), default=0)
-    return [c for c in chosen if c.score >= top * max(echo, _ONSET * bool(c.log.real))]
+        chosen += [one for one in _verified(fit, batch) if one.ratio > _PROMISING]
+    # Filled values leak a share of the strongest line to any frequency.
+    seen = series.present if series.seen is None else series.seen
+    leak = min((series.present.mean() / seen.mean() - 1) ** 2, 1)
+    top = max((one.score for one in chosen), default=0)
+    return [c for c in chosen if c.score >= top * max(leak, _ONSET * bool(c.log.real))]
 
 
 def _verified(fit: Fit, found: list[Candidate]) -> list[Candidate]:
@@ -82,59 +89,45 @@ def _verified(fit: Fit, found: list[Candidate]) -> list[Candidate]:
     if not found:
         return []
     series, terms = fit.rules.series, [fit.rules.term(one.log) for one in found]
-    rows = fit.data.transform(courses(series, terms))
-    weights = fit.roots**2
+    rows = fit.data.transform(vandermonde(series, terms))
+    weights = fit.whitening**2
     pulls = inner(fit.residual * weights, rows)
     gains = np.abs(pulls.real if series.real else pulls) ** 2
     norms = (rows.real**2 + rows.imag**2) @ weights + TINY
     firsts = np.cumsum([0, *(term.size for term in terms[:-1])])
     gains = np.add.reduceat((gains.sum(axis=1) / norms).sum(axis=0), firsts)
-    gains /= np.maximum(fit.left[series.bin_of(np.imag([t.log for t in terms]))], 0.2)
+    gains /= np.maximum(fit.dof[series.bin_of(np.imag([t.log for t in terms]))], 0.2)
     shares = np.minimum(gains / [one.score for one in found], 1)
     return [
-        Candidate(one.log, one.score * share, one.merit * share)
+        Candidate(one.log, one.score * share, one.ratio * share)
         for one, share in zip(found, shares, strict=True)
     ]
-
-
-def _echo(fit: Fit) -> float:
-    """Return the share of a line's energy that filled values can echo anywhere."""
-    series = fit.rules.series
-    if series.seen is None:
-        return 0.0
-    return min(float(series.present.mean() / series.seen.mean() - 1) ** 2, 1.0)
 
 
 def humps(fit: Fit) -> list[Candidate]:
     """Return the bands in which the periodogram most exceeds the spectrum."""
     series, data = fit.rules.series, fit.periodogram
-    sums, counts = (
-        np.r_[0, np.cumsum(part)] for part in (data.sums / fit.density, data.counts)
-    )
-    found, width = [], 3
+    sums = np.append(0, np.cumsum(data.sums / fit.density))
+    counts = np.append(0, np.cumsum(data.counts))
+    found, chosen, width = list[Candidate](), list[Candidate](), 3
     while width < len(sums) / 3:
-        stride = width // 4 + 1
+        stride, half = width // 4 + 1, width * data.resolution / 2
         masses = (counts[width:] - counts[:-width])[::stride] + TINY
-        ratios = np.maximum((sums[width:] - sums[:-width])[::stride] / masses, 1)
-        centres, half = (
-            data.angles[width // 2 :: stride][: len(ratios)],
-            width * data.resolution / 2,
-        )
-        scores = masses * (ratios - 1 - np.log(ratios)) / fit.rules.threshold
+        means = np.maximum((sums[width:] - sums[:-width])[::stride] / masses, 1)
+        centres = data.angles[width // 2 :: stride][: len(means)]
+        scores = masses * (means - 1 - np.log(means))
         scores *= half < MOST_DAMPING * room(centres, series.real)
-        tops = (scores == ndimage.maximum_filter1d(scores, 9)) & (
-            scores > _PROMISING / 2
+        ratios, logs = (
+            scores / fit.rules.threshold,
+            (1j * centres - half) * series.density,
         )
-        for at in np.flatnonzero(tops):
-            log = complex(-half, centres[at]) * series.density
-            found.append(Candidate(log, scores[at] * fit.rules.threshold, scores[at]))
+        tops = (ratios > _PROMISING / 2) & (
+            scores == ndimage.maximum_filter1d(scores, 9)
+        )
+        found += map(Candidate, logs[tops].tolist(), scores[tops], ratios[tops])
         width = 2 * width - 1
-    chosen: list[Candidate] = []
     for hump in sorted(found, key=lambda hump: -hump.score):
-        if all(
-            abs((hump.log - other.log).imag) > -(hump.log + other.log).real
-            for other in chosen
-        ):
+        if not _overlaps(np.array([other.log for other in chosen]), hump.log).any():
             chosen.append(hump)
     return chosen[:_MOST_AT_ONCE]
 
@@ -154,7 +147,11 @@ def clusters(fit: Fit) -> list[Candidate]:
 
 def peaks_under(fit: Fit, log: complex) -> Array:
     """Mask the peaks that overlap a band."""
-    return np.abs((fit.peak_logs - log).imag) < -(fit.peak_logs + log).real
+    return _overlaps(fit.peak_logs, log)
+
+
+def _overlaps(logs: Array, log: complex) -> Array:
+    return np.abs((logs - log).imag) <= -(logs + log).real
 
 
 def peak_at(fit: Fit, log: complex) -> Array:
@@ -167,43 +164,40 @@ def peak_at(fit: Fit, log: complex) -> Array:
     width = np.average(np.abs(angles - centre), weights=ratios) + np.pi / series.n_slots
     top = np.average(ratios, weights=1 / (1 + ((angles - centre) / width) ** 4))
     others = fit.spectrum.heights(replace(fit.periodogram, angles=centre[None])).sum()
-    return np.array(
-        [np.log(max(1.3 * top - 1, 1) * (1 + others)), np.log(width), centre]
-    )
+    height = max(1.3 * top - 1, 1) * (1 + others)
+    return np.array([np.log(height), np.log(width), centre])
 
 
 def _maxima(fit: Fit, weighted: Array, rate: float) -> list[Candidate]:
     """Return the local maxima over frequency of the score, at one rate of decay."""
     series = fit.rules.series
     angles, power = _scan(fit, weighted, rate)
-    at, weights = series.bin_of(angles), fit.roots**2 / series.halves
+    at, weights = series.bin_of(angles), fit.whitening**2 / series.halves
     if series.density:
-        weights *= np.maximum(fit.left, 0.2)
+        weights *= np.maximum(fit.dof, 0.2)
     width = int(rate * series.span) | 1
     weights = np.maximum(ndimage.uniform_filter1d(weights, width), weights)
-    single = (
-        series.real & (np.abs(np.sin(angles)) < 1e-9) & (series.on_grid | (angles == 0))
-    )
-    scores = power / weights[at] / (1 + single)
+    single = (angles == 0) | (series.on_grid & (np.abs(np.sin(angles)) < 1e-9))
+    scores = power / weights[at] / (1 + (series.real & single))
     padded = np.r_[0, scores, 0]
-    tops = np.flatnonzero(
+    tops = (
         (scores > padded[:-2]) & (scores >= padded[2:]) & ((angles != 0) | (rate > 0))
     )
+    tops = np.flatnonzero(tops)
     tops = tops[np.argsort(-scores[tops])[: 2 if rate else 8 * _MOST_AT_ONCE]]
-    n_independent = fit.data.n_independent[at[tops]]
-    sizes = 1 + (series.real & ~single[tops])
-    typical = n_independent * len(fit.residual)
-    # Lines raise the spectrum under each other. The median is blind to a few of them.
-    around = np.clip(
-        at[tops, None] + np.arange(_CROWD) - _CROWD // 2, 0, len(weights) - 1
-    )
-    level = np.median(fit.power[around] / (fit.density * fit.left)[around], axis=1)
-    level = (level / (1 - 0.3 / typical)) ** (series.density > 0 and not rate)
-    merits = (scores[tops] / np.maximum(np.sqrt(level), level / 1.5) - typical / 2) / (
-        fit.penalty_at(at[tops], sizes) - typical / 2
-    )
-    logs = (1j * angles[tops] - rate).tolist()
-    return list(map(Candidate, logs, scores[tops], merits))
+    angles, scores, at, sizes = angles[tops], scores[tops], at[tops], 2 - single[tops]
+    typical, raised = fit.data.n_independent[at] * len(fit.residual), scores
+    if series.density and not rate:
+        # Lines raise the spectrum under each other. A median is blind to a few of them.
+        around = np.clip(
+            at[:, None] + np.arange(_CROWD) - _CROWD // 2, 0, len(weights) - 1
+        )
+        level = np.median(fit.power[around] / (fit.density * fit.dof)[around], axis=1)
+        level /= 1 - 0.3 / typical
+        raised = scores / np.maximum(np.sqrt(level), level / 1.5)
+    needed = fit.penalty_at(at, sizes if series.real else 1)
+    ratios = (raised - typical / 2) / (needed - typical / 2)
+    return list(map(Candidate, (1j * angles - rate).tolist(), scores, ratios))
 
 
 def _scan(fit: Fit, weighted: Array, rate: float) -> tuple[Array, Array]:
@@ -213,30 +207,21 @@ def _scan(fit: Fit, weighted: Array, rate: float) -> tuple[Array, Array]:
     stop = int(3 * density / rate) + 1 if rate else None
     envelope = np.exp(-rate * series.times[..., :stop]) * series.present[..., :stop]
     norms = np.sqrt((envelope**2).sum(axis=2, keepdims=True) + 1e-9)
-    weighted = weighted[..., :stop] * (envelope / norms)
+    rows = (weighted[..., :stop] * (envelope / norms)).reshape(-1, envelope.shape[2])
     if not series.density:
-        spread = np.zeros(
-            (*weighted.shape[:2], int(series.span * density) + 1), weighted.dtype
-        )
-        for run, times in enumerate(
-            np.broadcast_to(series.times[:, 0], weighted[:, 0].shape)
-        ):
-            np.add.at(
-                spread[run].T, np.round(times * density).astype(int), weighted[run].T
-            )
-        weighted = spread
-    rows = weighted.reshape(-1, weighted.shape[2])
+        points = np.broadcast_to(np.round(series.times * density), weighted.shape)
+        places = np.arange(len(rows))[:, None], points.reshape(rows.shape).astype(int)
+        spread = np.zeros((len(rows), int(series.span * density) + 1), rows.dtype)
+        np.add.at(spread, places, rows)
+        rows = spread
     length = 2 * fft.next_fast_len(rows.shape[1], series.real)
-    transform, axis = (
-        (fft.rfft, fft.rfftfreq) if series.real else (fft.fft, fft.fftfreq)
+    transform = fft.rfft if series.real else fft.fft
+    angles = (
+        2 * np.pi * density * (fft.rfftfreq if series.real else fft.fftfreq)(length)
     )
-    power: Array = np.add.reduce(
-        [
-            (np.abs(transform(rows[first:last], length)) ** 2).sum(axis=0)
-            for first, last in row_spans(len(rows), BLOCK_SIZE // 4 // length + 1)
-        ]
-    )
-    angles = 2 * np.pi * density * axis(length)
+    power = np.zeros(len(angles))
+    for first, last in row_spans(len(rows), BLOCK_SIZE // 4 // length + 1):
+        power += (np.abs(transform(rows[first:last], length)) ** 2).sum(axis=0)
     if not series.real:
         angles, power = fft.fftshift(angles), fft.fftshift(power)
     inside = np.abs(angles) <= top * (1 + 1e-12)
@@ -248,63 +233,3 @@ def _is_lobe(candidate: Candidate, of: Candidate, span: float) -> bool:
     first, second = (1 / span + 2 * abs(one.log.real) for one in (candidate, of))
     distance = (candidate.log.imag - of.log.imag) ** 2 + (first + second) ** 2 / 4
     return candidate.score * distance < 8 * first * second * of.score
-
-
-def _source(fit: Fit, found: list[Candidate]) -> list[Term]:
-    """Return the likeliest of rival aliases, with those of its harmonics that help.
-
-    Sparse times echo a tone at frequencies that fit it about as well. Its harmonics
-    echo elsewhere than at the multiples of those, so they tell which is the source.
-    """
-    rules, series = fit.rules, fit.rules.series
-    n_rows, level = series.n_rows.sum(), fit.level
-    base = fit.without(level)
-
-    def terms(turns: Array) -> list[Term]:
-        return [_unbounded(rules.term(1j * turn), turn, series.span) for turn in turns]
-
-    def criterion(turns: Array) -> float:
-        misfit = base.projection(
-            [old.term for old in level] + terms(turns), fit.roots
-        ).misfit
-        unwanted = not rules.wanted[0] <= turns[0] <= rules.wanted[1]
-        return (
-            n_rows / 2 * np.log(misfit + TINY)
-            + len(turns) * np.log(n_rows)
-            + unwanted * rules.threshold
-        )
-
-    rivals = [
-        one.log.imag
-        for one in found[:_MOST_AT_ONCE]
-        if one.score > _RIVAL * found[0].score
-    ]
-    multiples = [
-        np.arange(1, count + 1)
-        for count in range(1, 4)
-        if count == 1 or 8 * count < n_rows
-    ]
-    offsets = np.linspace(-np.pi / 2, np.pi / 2, 5) / series.span
-    rivals = [
-        min((turn + offsets)[:, None] * multiples[-1], key=criterion)[0]
-        for turn in rivals
-    ]
-    return terms(
-        min(
-            (turn * multiple for turn in rivals for multiple in multiples),
-            key=criterion,
-        )
-    )
-
-
-def _unbounded(term: Term, turn: float, span: float) -> Term:
-    """Let a harmonic beyond the highest frequency be fitted where it is."""
-    if term.low.imag <= turn <= term.high.imag:
-        return term
-    reach = 2j * np.pi / span
-    return replace(
-        term,
-        log=1j * turn,
-        low=term.low.real + 1j * turn - reach,
-        high=term.high.real + 1j * turn + reach,
-    )

@@ -1,4 +1,4 @@
-"""The shapes of the modes that noise drives, and their courses in time."""
+"""The shapes of the modes that noise drives, and their trajectories."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -72,7 +72,7 @@ def _split(fit: Fit, whole: Peak, shares: Array, plane: Array) -> list[Peak]:
     shapes, found = np.linalg.eig(shift)[1], []
     powers = (np.abs(np.linalg.pinv(shapes) @ bins) ** 2).sum(axis=0)
     for power, shape in zip(powers, shapes.T @ plane, strict=True):
-        counts = (series.counts * fit.left)[band]
+        counts = (series.counts * fit.dof)[band]
         data = replace(fit.periodogram, angles=angles, sums=power, counts=counts)
         start = Spectrum(np.zeros(1), whole.parameters[None])
         spectrum, misfit = fit_spectrum(data, start)
@@ -88,7 +88,7 @@ def _split(fit: Fit, whole: Peak, shares: Array, plane: Array) -> list[Peak]:
     return found if distance**2 / (2 * variance) > needed else []
 
 
-def wiener_courses(fit: Fit, found: list[Peak]) -> Array:
+def wiener_filtered(fit: Fit, found: list[Peak]) -> Array:
     """Return the expected coefficients at the slots, given the residual."""
     series, data, residual = fit.rules.series, fit.periodogram, fit.residual
     peaks = np.array([peak.parameters for peak in found])

@@ -21,7 +21,7 @@ _EXCESS = 1.5
 
 def standard_errors(fit: Fit) -> Array:
     """Return those of each term's log μ, as complex numbers; 0 for what is fixed."""
-    projection = fit.without(fit.exponentials).projection(fit.terms, fit.roots)
+    projection = fit.without(fit.exponentials).projection(fit.terms, fit.whitening)
     _, low, high = projection.limits()
     free, errors = low < high, np.zeros(len(low))
     if free.any():
@@ -34,7 +34,7 @@ def standard_errors(fit: Fit) -> Array:
         errors[free] = np.sqrt(root**2 @ values) / scales / fit.rules.series.span
     real, imaginary = errors.reshape(2, -1)
     # Filled values, and weights that were learnt from the residual, make it look small.
-    shares = (1 - fit.data.spent) * np.sqrt([term.seen for term in fit.terms])
+    shares = (1 - fit.data.spent) * np.sqrt([term.information for term in fit.terms])
     return (real + 1j * imaginary) / shares
 
 
@@ -43,9 +43,9 @@ def _level_along(fit: Fit, exponential: Exponential) -> float:
     series, log, flat = fit.rules.series, exponential.term.log, fit.spectrum.is_flat
     modes = exponential.shapes / (norm(exponential.shapes) + TINY)
     along = (np.abs(modes.conj()[:, None] @ fit.residual) ** 2).sum(axis=(0, 1))
-    power = (along + fit.left * fit.rounding) * fit.roots**2
+    power = (along + fit.dof * fit.rounding) * fit.whitening**2
     # Along the mode, its eigenvalue has taken out as much again as its shape.
-    left = np.clip(fit.left - exponential.leverage * (modes.shape[1] > 1), 0.02, 1)
+    left = np.clip(fit.dof - exponential.leverage * (modes.shape[1] > 1), 0.02, 1)
     share = (np.abs(modes) ** 2).sum(axis=1) @ series.n_rows / series.n_slots
     counts = share * series.halves * left
     distances = np.abs(np.arange(len(power)) - series.bin_of(log.imag))

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg import TINY, Array, norm, svd
-from .driven import Peak, own_peaks, wiener_courses
+from .._linalg import Array, norm, svd
+from .driven import Peak, own_peaks, wiener_filtered
 from .errors import standard_errors
-from .exponentials import Exponential, courses
+from .exponentials import Exponential, vandermonde
+from .level import moving_level
 from .likelihood import Fit
 
 #: Of an exponential and a peak, one that has this many times the other's energy, rate
@@ -18,11 +19,6 @@ _RESOLVED = 8
 #: An exponential that decays or grows by e to this over the record is a first or last
 #: state of the noise, unless it peaks at the second number of times its variance.
 _BRIEF, _ORDINARY = 6.0, 16.0
-#: The level is a line and so many cosines, of which the fastest has under three cycles.
-_N_COSINES = 5
-#: It wanders if in red noise those hold this share of the variance, or the second if
-#: that takes a further mode. A slope counts from the third share of the norm on.
-_WANDERING, _WANDERING_MODE, _TRENDING = 0.15, 0.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -38,7 +34,7 @@ class Estimate:
     #: A driven mode's coefficient at each row, up to a factor.
     trajectory: Array | None = None
     #: If inputs excite the mode: its gains, and its first amplitude in each run unless
-    #: the course holds that. All three then have one factor.
+    #: the trajectory holds that. All three then have one factor.
     gains: Array | None = None
     starts: Array | None = None
 
@@ -57,15 +53,17 @@ def estimates(fit: Fit, n_samples: int) -> list[Estimate]:
             peaks.append(peak)
             merged += parts
     found, left = _exponentials(fit, merged)
-    found = _with_level(fit, found, left, n_samples)
+    if (level := moving_level(fit, left)) is not None:
+        found = [mode for mode in found if mode.log != 0]
+        if left.shape[1] > 1:
+            means = np.mean(left, axis=2, where=series.present)
+            found.append(Estimate(0j, 1, 0j, svd(means)[2][0]))
+        found.append(Estimate(0j, 1, 0j, None, series.by_row(level, n_samples)[:, 0]))
     if peaks:
-        rows = series.by_row(wiener_courses(fit.without(merged), peaks), n_samples)
-        for peak, course in zip(peaks, rows.T, strict=True):
-            log, error = (
-                complex(fit.log_of(peak.parameters)),
-                peak.error * series.density,
-            )
-            found.append(Estimate(log, 1 + series.real, error, trajectory=course))
+        rows = series.by_row(wiener_filtered(fit.without(merged), peaks), n_samples)
+        for peak, own in zip(peaks, rows.T, strict=True):
+            log, error = fit.log_of(peak.parameters), peak.error * series.density
+            found.append(Estimate(complex(log), 1 + series.real, error, None, own))
     return found
 
 
@@ -127,11 +125,10 @@ def _exponentials(fit: Fit, merged: list[Exponential]) -> tuple[list[Estimate], 
     if not terms:
         return [], fit.data.filled
     plain = replace(fit, residual=transform(fit.data.filled.copy()))
-    projection, found = plain.projection(terms, fit.roots), []
+    projection, found = plain.projection(terms, fit.whitening), []
     parts = np.split(projection.coefficients, projection.firsts[1:], axis=2)
-    for old, error, part in zip(
-        fit.exponentials, standard_errors(fit), parts, strict=True
-    ):
+    errors = standard_errors(fit)
+    for old, error, part in zip(fit.exponentials, errors, parts, strict=True):
         term, log = old.term, old.term.log
         if series.on_grid and abs(log.imag) > np.pi:
             log = complex(log.real, np.angle(np.exp(1j * log.imag)))
@@ -139,47 +136,5 @@ def _exponentials(fit: Fit, merged: list[Exponential]) -> tuple[list[Estimate], 
         if not term.ramp and old not in merged:
             found.append(Estimate(log, term.size, error, svd(shapes)[2][0]))
     modes = [not (old.term.is_level or old in merged) for old in fit.exponentials]
-    fitted = (
-        projection.coefficients
-        * np.repeat(modes, projection.sizes)
-        @ courses(series, terms)
-    )
-    return found, fit.data.filled - fitted
-
-
-def _with_level(
-    fit: Fit, found: list[Estimate], left: Array, n_samples: int
-) -> list[Estimate]:
-    """Add a mode for the trend or wander of the level, if what is `left` has one."""
-    series, alone = fit.rules.series, left.shape[1] == 1
-    means = np.mean(left, axis=2, keepdims=True, where=series.present)
-    left, basis = (left - means) * series.present, _slow_basis(fit)
-    scores = left @ basis
-    share = (svd(np.hstack(list(scores)))[1][0] / (norm(left) + TINY)) ** 2
-    free = alone and any(term.is_level for term in fit.terms)
-    red = len(fit.spectrum.background) > 1 and not fit.is_exact
-    if not red or share < (_WANDERING if free else _WANDERING_MODE):
-        scores[..., 1:] = 0
-        sloped = any(term.ramp for term in fit.terms)
-        if not sloped or norm(scores) < _TRENDING * norm(left):
-            return found
-    direction = svd(np.hstack(list(scores)))[0][:, 0]
-    course = (direction.conj() @ scores)[:, None] @ basis.swapaxes(1, 2)
-    found = [mode for mode in found if mode.log != 0]
-    if alone:  # One column has one level.
-        course = course * direction + means
-    else:
-        found.append(Estimate(0j, 1, 0j, svd(means[..., 0])[2][0]))
-    return [
-        *found,
-        Estimate(0j, 1, 0j, trajectory=series.by_row(course, n_samples)[:, 0]),
-    ]
-
-
-def _slow_basis(fit: Fit) -> Array:
-    """Return orthonormal columns of zero mean in each run: a line, and then cosines."""
-    series = fit.rules.series
-    place = series.times / (series.times * series.present).max(axis=2, keepdims=True)
-    orders = np.arange(min(_N_COSINES, series.n_rows.min() // 8) + 1)[:, None]
-    rows = np.insert(np.cos(np.pi * place * orders), 1, place[:, 0], axis=1)
-    return np.linalg.qr((rows * series.present).swapaxes(1, 2))[0][..., 1:]
+    coefficients = projection.coefficients * np.repeat(modes, projection.sizes)
+    return found, fit.data.filled - coefficients @ vandermonde(series, terms)

@@ -14,7 +14,8 @@ import numpy as np
 
 from .._input.record import row_spans
 from .._linalg import TINY, Array
-from .series import Series, Transform
+from .series import Series
+from .transform import Transform
 
 #: Keeps a run solvable that is too short to tell all modes apart.
 _RIDGE = 1e-13
@@ -35,11 +36,11 @@ class Term:
     #: The least and largest real and imaginary parts. Equal limits hold a value fixed.
     low: complex = 0j
     high: complex = 0j
-    #: Whether the course is t μᵗ, which for μ = 1 is the slope of the level.
+    #: Whether the trajectory is t μᵗ, which for μ = 1 is the slope of the level.
     ramp: bool = False
     #: The share of its Wald statistic that is owed neither to filled values nor to
     #: noise that is louder where the mode is.
-    seen: float = 1.0
+    information: float = 1.0
 
     @property
     def is_level(self) -> bool:
@@ -80,8 +81,8 @@ class Exponential:
         return (self.coefficients @ flat).view(complex)
 
 
-def courses(series: Series, terms: list[Term], timed: bool = False) -> Array:
-    """Return the courses of these terms at the slots, or their products with time."""
+def vandermonde(series: Series, terms: list[Term], timed: bool = False) -> Array:
+    """Return μᵗ of these terms at the slots, or its products with time."""
     own = [(term, part) for term in terms for part in range(term.size)]
     logs = np.array([term.log for term, _ in own], complex)
     rows = series.powers(logs, -np.pi / 2 * np.array([part for _, part in own]))
@@ -90,7 +91,7 @@ def courses(series: Series, terms: list[Term], timed: bool = False) -> Array:
 
 
 class Projection:
-    """The least-squares fit of some bins, each weighted by the square of its root.
+    """The least-squares fit of some bins, each multiplied by its `whitening`.
 
     The rows of V may be `known` for some terms.
     """
@@ -99,13 +100,13 @@ class Projection:
         self,
         transform: Transform,
         bins: Array,
-        roots: Array,
+        whitening: Array,
         terms: list[Term],
         known: Mapping[Term, Array] | None = None,
     ) -> None:
         self.transform, self.bins, self.terms = transform, bins, terms
-        self.real, self.roots = transform.series.real, roots
-        self.factors = np.repeat(roots, 2) if self.real else roots
+        self.real, self.whitening = transform.series.real, whitening
+        self.factors = np.repeat(whitening, 2) if self.real else whitening
         self.sizes = np.array([term.size for term in terms], int)
         self.firsts = np.cumsum(self.sizes) - self.sizes
         self.rows = dict(zip(terms, self._transformed(known or {}), strict=True))
@@ -124,7 +125,7 @@ class Projection:
             self.misfit = float(np.vdot(self.residual, self.residual).real)
 
     @property
-    def left(self) -> Array:
+    def unweighted(self) -> Array:
         """Return the bins that the fit leaves, without weights."""
         return (self.residual * (1 / self.factors)).view(complex)
 
@@ -140,27 +141,20 @@ class Projection:
         self._removed(slopes)
         turned = 0 * modes if self.real else 1j * modes
         pairs = self.firsts[self.sizes == 2]
-        turned[..., pairs], turned[..., pairs + 1] = (
-            modes[..., pairs + 1],
-            -modes[..., pairs],
-        )
+        turned[..., pairs] = modes[..., pairs + 1]
+        turned[..., pairs + 1] = -modes[..., pairs]
         both = np.concatenate([modes, turned], axis=2)
         pulls = np.tile(inner(self.residual, slopes), 2)
         gradient = (both.conj() * pulls).real.sum(axis=(0, 1))
-        overlaps = (
-            both.swapaxes(1, 2) @ both.conj() * np.tile(inner(slopes, slopes), (2, 2))
-        )
+        overlaps = np.tile(inner(slopes, slopes), (2, 2))
+        hessian = (both.swapaxes(1, 2) @ both.conj() * overlaps).real.sum(axis=0)
         starts = np.r_[self.firsts, self.firsts + modes.shape[2]]
-        hessian = np.add.reduceat(overlaps.real.sum(axis=0), starts, axis=0)
-        return np.add.reduceat(gradient, starts), np.add.reduceat(
-            hessian, starts, axis=1
-        )
+        hessian = np.add.reduceat(np.add.reduceat(hessian, starts), starts, axis=1)
+        return np.add.reduceat(gradient, starts), hessian
 
     def limits(self) -> tuple[Array, Array, Array]:
         """Return log μ and its two limits, in the order of the parameters."""
-        table = np.array(
-            [(term.log, term.low, term.high) for term in self.terms], complex
-        )
+        table = np.array([(t.log, t.low, t.high) for t in self.terms], complex)
         now, low, high = np.vstack([table.real, table.imag]).T
         return now, low, high
 
@@ -171,7 +165,7 @@ class Projection:
             term if log == term.log else replace(term, log=log)
             for term, log in zip(self.terms, logs.tolist(), strict=True)
         ]
-        return Projection(self.transform, self.bins, self.roots, terms, self.rows)
+        return Projection(self.transform, self.bins, self.whitening, terms, self.rows)
 
     def exponentials(self) -> list[Exponential]:
         """Return each term with what it explains and what it takes."""
@@ -183,17 +177,11 @@ class Projection:
             rows = slice(first, first + term.size)
             hat = np.einsum("rkf,rkf->f", duals[:, rows], design[:, rows])
             modes = self.coefficients[..., rows]
-            spread = np.linalg.inv(self.inverse[:, rows, rows])
-            found.append(
-                Exponential(
-                    term,
-                    self.rows[term],
-                    modes,
-                    float(np.vdot(modes, modes @ spread).real),
-                    float(self.inflations[rows].max()),
-                    ((hat[::2] + hat[1::2]) * factor).astype(np.float32),
-                )
-            )
+            precision = np.linalg.inv(self.inverse[:, rows, rows])
+            wald = float(np.vdot(modes, modes @ precision).real)
+            leverage = ((hat[::2] + hat[1::2]) * factor).astype(np.float32)
+            tests = wald, float(self.inflations[rows].max()), leverage
+            found.append(Exponential(term, self.rows[term], modes, *tests))
         return found
 
     def _removed(self, rows: Array) -> Array:
@@ -213,9 +201,8 @@ class Projection:
         shape = (len(self.transform.series.times), self.sizes.sum(), len(self.factors))
         rows = np.empty(shape, self.transform.series.values.dtype)
         for first, size, part in zip(self.firsts, self.sizes, parts, strict=True):
-            np.multiply(
-                self._flat(part), self.factors, out=rows[:, first : first + size]
-            )
+            own = rows[:, first : first + size]
+            np.multiply(self._flat(part), self.factors, out=own)
         return rows
 
     def _transformed(
@@ -226,7 +213,7 @@ class Projection:
         for first, last in row_spans(len(self.terms), _N_BINS // series.times.size + 1):
             terms, row = self.terms[first:last], 0
             if new := [term for term in terms if term not in known]:
-                bins = self.transform(courses(series, new, timed))
+                bins = self.transform(vandermonde(series, new, timed))
             for term in terms:
                 if term in known:
                     yield known[term]
@@ -250,9 +237,8 @@ def minimise(
         (gradient, hessian), (now, low, high) = fit.derivatives, fit.limits()
         free = np.where(gradient < 0, now > low, now < high) & ~np.tile(held, 2)
         scales = np.sqrt(np.maximum(hessian.diagonal()[free], TINY))
-        values, vectors = np.linalg.eigh(
-            hessian[free][:, free] / scales / scales[:, None]
-        )
+        hessian = hessian[free][:, free] / scales / scales[:, None]
+        values, vectors = np.linalg.eigh(hessian)
         pulls = gradient[free] / scales @ vectors
         while True:
             moves = pulls / (np.abs(values) + damping)

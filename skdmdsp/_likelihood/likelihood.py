@@ -5,8 +5,7 @@ with the spectrum S, which holds the noise and the driven modes. So (Whittle, 19
 
     −log L = Σ n (log S + I / S),        I = |Z − B V|².
 
-A mode's penalty is what noise alone would gain with a chance of `false_alarm`, divided
-by the number of places where it was sought.
+Here n counts the independent values in a bin. Each mode adds the penalty of `rules`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,12 +14,10 @@ from functools import cached_property
 from itertools import compress
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import special
 
 from .._linalg import Array
 from .exponentials import Exponential, Projection, Term, minimise
-from .series import Series
+from .rules import MOST_MODES, NEAR, Rules
 from .spectrum import (
     NARROWEST,
     WHITE,
@@ -31,16 +28,6 @@ from .spectrum import (
 )
 from .weights import Weighted, squares
 
-#: The time of a fit grows with the cube of this number of modes.
-MOST_MODES = 128
-#: A scan over frequency and growth rate amounts to so many independent tries a bin.
-TRIES_PER_BIN = 16
-#: A mode grows by at most e to this over the record, unless it was proposed so.
-_MOST_GROWTH = 12.0
-#: A mode that keeps less than e to this from one step to the next is one odd snapshot.
-_FASTEST_DECAY = -3.0
-#: Steady modes within so many bins of each other are fitted together.
-_NEAR = 4
 #: No part of the spectrum counts as quieter than this share of the residual's mean.
 _DYNAMIC_RANGE = 1e-5
 #: Modes that are alike have large coefficients that cancel. They may inflate each
@@ -52,85 +39,6 @@ _ALIKE = 2.0
 _N_TURNS, _N_STEPS = 6, 10
 #: A trial has settled when a step gains less than this for each term.
 _SETTLED = 0.1
-
-
-@dataclass(frozen=True)
-class Rules:
-    """What is sought in a series, in units of its step."""
-
-    series: Series
-    #: The roots of the feature weights, if the columns are features.
-    scales: Array | None
-    false_alarm: float
-    constraint: str | None
-    forcing: str
-    #: The highest frequency, and those that the user asked for, in radians.
-    top: float
-    wanted: tuple[float, float]
-    #: The relative precision of the values, below which nothing is a mode.
-    precision: float
-    #: Whether the background is kept from imitating peaks.
-    stiff: bool = False
-
-    @cached_property
-    def capacity(self) -> int:
-        """Return the most modes: each takes a value of each column, and one more."""
-        n_runs, n_columns, _ = self.series.values.shape
-        n_rows = self.series.n_rows.max() / (1 + 1 / (n_runs * n_columns))
-        return min(int(2 / 3 * n_rows), MOST_MODES)
-
-    @cached_property
-    def chance(self) -> float:
-        """Return the chance of a false alarm that one try may have."""
-        n_bins = self.top * self.series.span / np.pi / (1 + self.series.real)
-        return self.false_alarm / (TRIES_PER_BIN * max(n_bins, 1))
-
-    @property
-    def threshold(self) -> float:
-        """Return the penalty of a driven mode, and of an exponential in one column."""
-        return -float(np.log(self.chance))
-
-    @property
-    def may_drive(self) -> bool:
-        """Tell whether there may be driven modes."""
-        return (
-            self.forcing != "none"
-            and self.constraint != "neutral"
-            and self.series.density > 0
-        )
-
-    def quantile(self, shape: Array | float, sought: bool = True) -> Array:
-        """Return the gain that noise with this gamma law exceeds by a false alarm."""
-        return special.gammainccinv(
-            shape, self.chance if sought else self.false_alarm / TRIES_PER_BIN
-        )
-
-    def term(self, log: complex) -> Term:
-        """Return the mode or pair nearest to `log` that the rules allow."""
-        log, series, slowest = complex(log), self.series, np.pi / self.series.span
-        low, high = _FASTEST_DECAY, max(_MOST_GROWTH / series.span, 1.1 * log.real)
-        if self.constraint is not None:
-            low, high = low * (self.constraint == "stable"), 0.0
-        if not series.real:
-            size, turns = (
-                1,
-                (-2 * self.top, 2 * self.top)
-                if series.on_grid
-                else (-self.top, self.top),
-            )
-        elif log.imag == 0 or (series.on_grid and log.imag >= np.pi):
-            size, turns = 1, (min(log.imag, np.pi),) * 2
-        else:
-            size, turns = 2, (slowest / 2, self.top - slowest / 2 * series.on_grid)
-        log = complex(np.clip(log.real, low, high), np.clip(log.imag, *turns))
-        return Term(log, size, complex(low, turns[0]), complex(high, turns[1]))
-
-    def near(self, logs: ArrayLike, places: ArrayLike) -> Array:
-        """Mask the log μ whose modes overlap in frequency with one at any place."""
-        logs, places = np.array(logs, complex)[..., None], np.array(places, complex)
-        widths = np.abs(logs.real) + np.abs(places.real)
-        reach = 2 * np.pi * _NEAR / self.series.span + 2 * widths
-        return (np.abs(logs.imag - places.imag) <= reach).any(axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,10 +70,8 @@ class Fit:
     @property
     def n_modes(self) -> int:
         """Count the exponentials and the peaks, and each pair of them as two."""
-        pairs = 1 + self.rules.series.real
-        return sum(term.size for term in self.terms if not term.ramp) + pairs * len(
-            self.spectrum.peaks
-        )
+        n_driven = len(self.spectrum.peaks) * (1 + self.rules.series.real)
+        return n_driven + sum(term.size for term in self.terms if not term.ramp)
 
     @property
     def is_full(self) -> bool:
@@ -188,8 +94,8 @@ class Fit:
         return self.rules.series.counts * self.data.n_independent
 
     @cached_property
-    def left(self) -> Array:
-        """Return the share of each bin that is left for the spectrum."""
+    def dof(self) -> Array:
+        """Return the share of each bin's degrees of freedom that the residual has."""
         return np.clip(1 - self.leverage, 0.02, 1)
 
     @cached_property
@@ -204,12 +110,12 @@ class Fit:
         """Return I."""
         series, n_columns = self.rules.series, self.residual.shape[1]
         power = squares(self.residual) * series.halves / (series.counts * n_columns)
-        return power + self.left * (self.rounding + self.floor)
+        return power + self.dof * (self.rounding + self.floor)
 
     @property
     def variation(self) -> float:
         """Return the weighted energy of the data around its level."""
-        return float(self.data.varying @ self.roots**2)
+        return float(self.data.varying @ self.whitening**2)
 
     @property
     def is_exact(self) -> bool:
@@ -217,24 +123,18 @@ class Fit:
         return bool(self.power.mean() < 2 * self.rounding)
 
     @cached_property
-    def roots(self) -> Array:
-        """Return the roots of the weights under which Σ |Z − B V|² is Σ n I / S."""
-        weights = (
-            self.rules.series.halves * self.data.n_independent / self.residual.shape[1]
-        )
-        return np.sqrt(weights / self.density)
+    def whitening(self) -> Array:
+        """Return the factor of each bin under which Σ |Z − B V|² is Σ n I / S."""
+        shares = self.data.n_independent / self.residual.shape[1]
+        return np.sqrt(self.rules.series.halves * shares / self.density)
 
     @cached_property
     def periodogram(self) -> Periodogram:
         """Return what the spectrum is fitted to: the restricted likelihood's terms."""
         series = self.rules.series
-        return Periodogram(
-            series.angles,
-            self.counts * self.power,
-            self.counts * self.left,
-            series.real,
-            2 * np.pi / series.n_slots,
-        )
+        sums, counts = self.counts * self.power, self.counts * self.dof
+        resolution = 2 * np.pi / series.n_slots
+        return Periodogram(series.angles, sums, counts, series.real, resolution)
 
     @cached_property
     def pooled(self) -> Periodogram:
@@ -243,11 +143,11 @@ class Fit:
 
     def oscillations_near(self, log: complex, reach: float) -> list[Exponential]:
         """Return those whose own width comes within `reach` of a frequency."""
-        logs = {old: old.term.log for old in self.exponentials if old.term.log.imag}
         return [
             old
-            for old, own in logs.items()
-            if abs((own - log).imag) < reach + abs(own.real)
+            for old in self.exponentials
+            if (own := old.term.log).imag
+            and abs((own - log).imag) < reach + abs(own.real)
         ]
 
     def penalty(self, exponential: Exponential) -> float:
@@ -257,19 +157,19 @@ class Fit:
         if key not in known:
             known[key] = float(self.penalty_at(*key))
         unwanted = term.log.imag != 0 and rules.forcing == "noise"
-        return known[key] / term.seen + unwanted * rules.threshold
+        return known[key] / term.information + unwanted * rules.threshold
 
     def penalty_at(
         self, at: Array | int, size: Array | int, sought: bool = True
     ) -> Array:
         """Return that of so many modes in these bins. Noise gains by a gamma law.
 
-        If the columns are fewer because one direction is loud, its tail decides.
+        If the columns are fewer because one component leads, its tail decides.
         """
         rules, count = self.rules, self.data.n_independent[at]
         shape = len(self.residual) * size / (1 + rules.series.real)
-        loud = np.sqrt(np.maximum(1 / count - 1 / self.data.rank, 0))
-        alone = count * ((1 - loud) * shape + loud * rules.quantile(shape, sought))
+        lead = np.sqrt(np.maximum(1 / count - 1 / self.data.rank, 0))
+        alone = count * ((1 - lead) * shape + lead * rules.quantile(shape, sought))
         return np.maximum(rules.quantile(count * shape, sought), alone)
 
     def gain(self, other: "Fit") -> float:
@@ -278,13 +178,12 @@ class Fit:
         A bin that either has fitted says nothing of S. Leaving it out of log S makes
         the likelihood ratio that of the F test where there are few bins.
         """
-        logs = np.minimum(self.left, other.left) * np.log(other.density / self.density)
-        gain = self.counts @ (
-            logs + other.power / other.density - self.power / self.density
-        )
+        logs = np.minimum(self.dof, other.dof) * np.log(other.density / self.density)
+        ratios = other.power / other.density - self.power / self.density
+        gain = self.counts @ (logs + ratios)
         for fit, rival, sign in ((self, other, -1), (other, self, 1)):
             own = set(fit.exponentials) - set(rival.exponentials)
-            gain += sign * (sum(map(fit.penalty, own)) + fit.spectrum.price)
+            gain += sign * (sum(map(fit.penalty, own)) + fit.spectrum.penalty)
             # The fewer bins a peak spans, the more it gains by chance.
             widths = np.exp(fit.spectrum.peaks[:, 1]) / fit.periodogram.resolution
             gain += sign * self.rules.threshold * (1 + NARROWEST / widths).sum()
@@ -305,7 +204,7 @@ class Fit:
         places = [*around, *(term.log for term in add), *(old.term.log for old in drop)]
         fit = self.without(drop)
         # The level's tails are long, so it counts as a broad mode.
-        broad = -_NEAR * np.pi / self.rules.series.span
+        broad = -NEAR * np.pi / self.rules.series.span
         logs = [broad if term.is_level else term.log for term in fit.terms]
         free = list(compress(fit.exponentials, self.rules.near(logs, places)))
         if peaks is not None:
@@ -334,7 +233,10 @@ class Fit:
             fit = base  # The last turn's takes much memory.
             fit = fit.with_exponentials(
                 minimise(
-                    base.projection(terms, base.roots, free), _N_STEPS, allowed, settled
+                    base.projection(terms, base.whitening, free),
+                    _N_STEPS,
+                    allowed,
+                    settled,
                 )
             ).with_spectrum(places)
             # The exponentials move only if the weights have changed much.
@@ -345,11 +247,11 @@ class Fit:
         return fit
 
     def projection(
-        self, terms: list[Term], roots: Array, known: Iterable[Exponential] = ()
+        self, terms: list[Term], whitening: Array, known: Iterable[Exponential] = ()
     ) -> Projection:
         """Return the least-squares fit of the residual by these terms."""
         rows = {old.term: old.bins for old in known}
-        return Projection(self.data.transform, self.residual, roots, terms, rows)
+        return Projection(self.data.transform, self.residual, whitening, terms, rows)
 
     def with_exponentials(self, projection: Projection) -> "Fit":
         """Add the exponentials of a fit to the residual."""
@@ -357,7 +259,7 @@ class Fit:
         return replace(
             self,
             exponentials=(*self.exponentials, *new),
-            residual=projection.left,
+            residual=projection.unweighted,
             leverage=self.leverage + self._taken(new),
         )
 
@@ -377,7 +279,7 @@ class Fit:
         data = self.pooled
         logs = np.interp(self.rules.series.angles, data.angles, spectrum.logs(data))
         fit = replace(self, spectrum=spectrum, density=np.exp(logs))
-        shared = ("power", "left", "counts", "periodogram", "pooled")
+        shared = ("power", "dof", "counts", "periodogram", "pooled")
         vars(fit).update({name: getattr(self, name) for name in shared})
         return fit
 
@@ -410,11 +312,10 @@ def fit_anew(
 ) -> Fit:
     """Fit all terms to newly weighted data, starting from the spectrum of `like`."""
     n_bins = data.bins.shape[2]
-    spectrum, density = (
-        (like.spectrum, like.density) if like else (WHITE, np.ones(n_bins))
-    )
+    spectrum = like.spectrum if like else WHITE
+    density = like.density if like else np.ones(n_bins)
     fit = Fit(rules, data, (), spectrum, density, data.bins, np.zeros(n_bins))
-    fit = fit.with_exponentials(fit.projection(terms, fit.roots))
+    fit = fit.with_exponentials(fit.projection(terms, fit.whitening))
     if like is None:
         return fit.with_spectrum().refitted(fit.exponentials)
     fit = replace(fit, floor=_DYNAMIC_RANGE * fit.power.mean())

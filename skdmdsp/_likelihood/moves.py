@@ -9,7 +9,7 @@ from .._input.record import BLOCK_SIZE
 from .._linalg import Array
 from . import candidates
 from .candidates import Candidate
-from .exponentials import MEAN, SLOPE, Exponential, Term, size_of
+from .exponentials import Exponential, Term, size_of
 from .likelihood import Fit
 from .spectrum import MOST_DAMPING, room
 
@@ -21,12 +21,10 @@ _SAFE = 2.0
 _NEAR_MISS = 2.0
 #: Over so many decay times, a mode keeps this share of its power in its last half.
 _FEW_DECAYS, _LASTING = 6.0, 0.35
-#: Modes with less than this log μ over the record may together be a line.
-_STRAIGHT = 2.0
 
 
 @dataclass
-class Tried:
+class TabuList:
     """The candidates of earlier rounds, by the move that they were tried in."""
 
     span: float
@@ -59,25 +57,23 @@ def better(fit: Fit, trial: Fit, margin: float = 0.0) -> Fit:
     return trial if gain > margin else fit
 
 
-def with_exponentials(fit: Fit, tried: Tried) -> Fit:
+def with_exponentials(fit: Fit, tabu: TabuList) -> Fit:
     """Try the exponentials that stand out of the residual."""
     found = candidates.promising(fit, candidates.exponentials(fit))
     # A tone that should win is tried again, since others may have stood in its way.
-    fresh = tried.fresh("exponential", found) if fit.rules.series.density else found
-    found = [
-        one for one in found if one in fresh or (one.merit > 1 and not one.log.real)
-    ]
-    tried.noted("exponential", found)
-    return grown(fit, candidates.as_terms(fit, found), tried)
+    fresh = tabu.fresh("exponential", found) if fit.rules.series.density else found
+    found = [c for c in found if c in fresh or (c.ratio > 1 and not c.log.real)]
+    tabu.noted("exponential", found)
+    return grown(fit, candidates.as_terms(fit, found), tabu)
 
 
-def grown(fit: Fit, terms: list[Term], tried: Tried) -> Fit:
+def grown(fit: Fit, terms: list[Term], tabu: TabuList) -> Fit:
     """Add these terms together, since they hide each other, and keep what wins."""
     if not (new := admitted(fit, terms)):
         return fit
-    trial = sifted(fit.changed(add=new).with_order(), fit.exponentials)
+    trial = screened(fit.changed(add=new).with_order(), fit.exponentials)
     if not (fit.data.provisional and trial.gain(fit) > fit.rules.threshold):
-        trial = pruned(trial, tried, fit.exponentials)
+        trial = pruned(trial, tabu, fit.exponentials)
     # A mere refit of the same model gains a little too.
     same = size_of(trial.terms) == size_of(fit.terms)
     return better(fit, trial, same * fit.rules.threshold)
@@ -103,20 +99,20 @@ def weakest_first(fit: Fit, settled: Collection[Exponential] = ()) -> list[Expon
     return sorted(found, key=lambda old: old.wald / fit.penalty(old))
 
 
-def sifted(fit: Fit, settled: Collection[Exponential] = ()) -> Fit:
+def screened(fit: Fit, settled: Collection[Exponential] = ()) -> Fit:
     """Remove the exponentials that lose even if nothing moves, but `settled` ones."""
     while leaner := _without_the_weak(fit, weakest_first(fit, settled)):
         fit = leaner
     return fit
 
 
-def pruned(fit: Fit, tried: Tried, settled: Collection[Exponential] = ()) -> Fit:
+def pruned(fit: Fit, tabu: TabuList, settled: Collection[Exponential] = ()) -> Fit:
     """Remove those too without which a refitted model wins."""
     tested = set(settled)
-    while untested := weakest_first(fit := sifted(fit, tested), tested):
+    while untested := weakest_first(fit := screened(fit, tested), tested):
         for old, gain in zip(untested, _expected_gains(fit, untested), strict=True):
             tested.add(old)
-            if (leaner := _without(fit, old, gain, tried)) is not fit:
+            if (leaner := _without(fit, old, gain, tabu)) is not fit:
                 fit = leaner
                 break
     return fit
@@ -141,15 +137,15 @@ def _without_the_weak(fit: Fit, untested: list[Exponential]) -> Fit | None:
     return None
 
 
-def _without(fit: Fit, old: Exponential, gain: float, tried: Tried) -> Fit:
+def _without(fit: Fit, old: Exponential, gain: float, tabu: TabuList) -> Fit:
     """Try the simpler rivals of an exponential, unless they have clearly lost."""
     known, lead = [Candidate(old.term.log, old.wald, 0)], np.inf
-    for trial in _simpler(fit, old, gain) if tried.fresh("needed", known) else ():
+    for trial in _simpler(fit, old, gain) if tabu.fresh("needed", known) else ():
         if (winner := better(fit, trial)) is not fit:
             return winner
         lead = min(lead, -trial.gain(fit))
     if fit.rules.threshold / 2 < lead < np.inf:
-        tried.noted("needed", known)
+        tabu.noted("needed", known)
     return fit
 
 
@@ -177,20 +173,18 @@ def _expected_gains(fit: Fit, exponentials: list[Exponential]) -> Array:
     return n_bins * np.log1p(np.array([old.wald for old in exponentials]) / n_bins)
 
 
-def with_peaks(fit: Fit, tried: Tried) -> Fit:
+def with_peaks(fit: Fit, tabu: TabuList) -> Fit:
     """Try a driven mode at each hump: for its exponentials, all but one, or none."""
-    for hump in tried.noted("peak", candidates.humps(fit) + candidates.clusters(fit)):
+    for hump in tabu.noted("peak", candidates.humps(fit) + candidates.clusters(fit)):
         if len(fit.spectrum.peaks) >= _MOST_PEAKS:
             break
         reach = 1.5 * (2 * np.pi / fit.rules.series.span - hump.log.real)
         inside = sorted(fit.oscillations_near(hump.log, reach), key=lambda x: -x.wald)
         known, best = fit.spectrum.peaks, fit
-        rivals = [
-            (tuple(drop), known)
-            for drop in ([], inside, inside[1:])[: len(inside) + 1][::-1]
-        ]
+        drops = ([], inside, inside[1:])[: len(inside) + 1]
+        rivals = [(drop, known) for drop in reversed(drops)]
         if (under := candidates.peaks_under(fit, hump.log)).any() and len(inside) > 1:
-            rivals.append((tuple(inside), known[~under]))
+            rivals.append((inside, known[~under]))
         for drop, others in rivals:
             peaks = np.vstack([others, candidates.peak_at(fit.without(drop), hump.log)])
             winner = better(best, fit.changed(drop, (), peaks, [hump.log], best))
@@ -206,18 +200,18 @@ def _as_candidate(fit: Fit, index: int) -> Candidate:
     return Candidate(fit.peak_logs[index], area, 0)
 
 
-def without_peaks(fit: Fit, tried: Tried) -> Fit:
+def without_peaks(fit: Fit, tabu: TabuList) -> Fit:
     """Try the fit without each peak; one that is no driven mode gives way anyhow."""
     for index in reversed(range(len(fit.spectrum.peaks))):
         peaks, sound = fit.spectrum.peaks, _is_driven(fit, index)
         peak = _as_candidate(fit, index)
-        if not sound or tried.noted("no peak", [peak]):
+        if not sound or tabu.noted("no peak", [peak]):
             rival = fit if sound else None
             bare = fit.changed((), (), np.delete(peaks, index, 0), [peak.log], rival)
             if sound:
                 fit = better(fit, bare)
             else:
-                fit = grown(bare, _terms_near(bare, peak.log), tried)
+                fit = grown(bare, _terms_near(bare, peak.log), tabu)
     return fit
 
 
@@ -245,27 +239,3 @@ def _is_driven(fit: Fit, index: int) -> bool:
     present, times = series.present[:, 0], series.times[:, 0]
     late = present & (2 * times >= (times * present).max(axis=1, keepdims=True))
     return bool(power.mean(where=late) > _LASTING * power.mean(where=present))
-
-
-def with_plain_level(fit: Fit) -> Fit:
-    """Try the trend as a line, as one real exponential, and no level at all."""
-    fit = fit if fit.is_exact else grown(fit, [SLOPE], Tried(fit.rules.series.span))
-    rules, reach = fit.rules, _STRAIGHT / fit.rules.series.span
-    if slow := [old for old in fit.exponentials if 0 < abs(old.term.log) < reach]:
-        line = admitted(fit.without(slow), [MEAN, SLOPE])
-        fit = better(fit, fit.changed(slow, line))
-    level = fit.level
-    decay = rules.term(complex(-1 / rules.series.span))
-    trials = [fit.changed(level, [decay])] if len(level) > 1 and decay.log else []
-    for trial in [*trials, fit.changed(drop=level, around=[0j])]:
-        trial = trial.with_order()
-        # A trend is a straight line unless the record establishes growth.
-        grows = trials and any(t.log.real > 0 == t.log.imag for t in trial.terms)
-        # Slow noise can make any mean doubtful, but not one that is most of the record.
-        # Nor may a fraction of a cycle stand in for such a mean.
-        arcs = any(0 < abs(t.log.imag) < reach for t in trial.terms if t.size == 2)
-        bare = fit.without(level) if arcs and fit.level == level else trial
-        minor = bare.power.sum() < 2 * fit.power.sum()
-        if minor and trial.gain(fit) > rules.threshold * bool(grows):
-            fit = trial
-    return fit

@@ -11,7 +11,9 @@ import numpy as np
 
 from . import moves
 from .exponentials import MEAN, SLOPE, Exponential, Term, size_of
-from .likelihood import Fit, Rules, fit_anew
+from .level import with_plain_level
+from .likelihood import Fit, fit_anew
+from .rules import Rules
 from .spectrum import STIFF
 from .start import sparse_dmd
 from .weights import weigh
@@ -34,10 +36,10 @@ _POLISHED = 1e-6
 
 def search(rules: Rules, report: Callable[[int], object]) -> tuple[Fit, bool]:
     """Return the best fit, and whether the search ended by itself."""
-    tried, states = moves.Tried(rules.series.span), []
+    tabu, states = moves.TabuList(rules.series.span), []
     # A background that is free to bend would take up the peaks before they are tried.
     rules = replace(rules, stiff=rules.may_drive)
-    if (fit := _first_fit(rules, tried)).is_exact:
+    if (fit := _first_fit(rules, tabu)).is_exact:
         return _finished(fit), True
     for n_rounds in range(_MOST_ROUNDS):
         # Nor may the first weights turn down a direction that holds an exponential.
@@ -45,11 +47,11 @@ def search(rules: Rules, report: Callable[[int], object]) -> tuple[Fit, bool]:
         fit = _filled(_reweighted(rules, fit, terms, n_rounds > 0), _N_FILLS)
         before = fit.spectrum  # Every move that wins fits another.
         if fit.data.provisional:  # Doubtful modes are judged under the final weights.
-            fit = moves.with_exponentials(moves.sifted(fit), tried)
+            fit = moves.with_exponentials(moves.screened(fit), tabu)
             continue
-        fit = moves.with_exponentials(moves.pruned(fit, tried), tried)
+        fit = moves.with_exponentials(moves.pruned(fit, tabu), tabu)
         if rules.may_drive and not fit.is_exact:
-            fit = moves.without_peaks(moves.with_peaks(fit, tried), tried)
+            fit = moves.without_peaks(moves.with_peaks(fit, tabu), tabu)
         report(fit.n_modes)
         bins = rules.series.bin_of(np.imag([term.log for term in fit.terms]))
         states.append((fit.n_modes, sorted(bins.tolist())))
@@ -66,22 +68,22 @@ def _circles(states: list[tuple[int, list[int]]]) -> bool:
     return states.count(states[-1]) > 1 or bool(since_largest >= _PATIENCE)
 
 
-def _first_fit(rules: Rules, tried: moves.Tried) -> Fit:
+def _first_fit(rules: Rules, tabu: moves.TabuList) -> Fit:
     """Fit the level, and those modes of sparse DMD that are needed."""
     logs, noiseless = sparse_dmd(rules.series, rules.precision)
     terms = [rules.term(log) for log in logs[abs(logs) * rules.series.span > 1e-6]]
     level = [MEAN, SLOPE][: 1 + (rules.capacity > 3)]
-    roots = np.ones(len(rules.series.angles))
-    data = weigh(rules.series, level, roots, rules.scales, False)
+    whitening = np.ones(len(rules.series.angles))
+    data = weigh(rules.series, level, whitening, rules.scales, False)
     fit = fit_anew(rules, data, data.terms)
     if noiseless and (exact := _exact(fit, terms)) is not None:
         return exact
-    return moves.grown(fit.with_order(), terms, tried)
+    return moves.grown(fit.with_order(), terms, tabu)
 
 
 def _reweighted(rules: Rules, like: Fit, terms: list[Term], decorrelate: bool) -> Fit:
     """Fit these terms, with the weights that their residual calls for."""
-    data = weigh(rules.series, terms, like.roots, rules.scales, decorrelate)
+    data = weigh(rules.series, terms, like.whitening, rules.scales, decorrelate)
     return fit_anew(rules, data, data.terms, like)
 
 
@@ -95,7 +97,7 @@ def _filled(fit: Fit, n_turns: int) -> Fit:
         terms = [old.term for old in fit.exponentials if old not in weak]
         fit = _reweighted(fit.rules, fit, terms, fit.data.decorrelated)
         steps = [
-            abs(new.term.log - old.log) * np.sqrt(new.wald * new.term.seen)
+            abs(new.term.log - old.log) * np.sqrt(new.wald * new.term.information)
             for new, old in zip(fit.exponentials, terms, strict=True)
         ]
         if not weak and max(steps, default=0) * series.span < _FILLED:
@@ -132,7 +134,7 @@ def _cancels(fit: Fit, old: Exponential, linear: bool) -> bool:
 
 def _finished(fit: Fit) -> Fit:
     """Settle the level, and then the eigenvalues and the weights."""
-    if (fit := moves.with_plain_level(fit)).is_full:
+    if (fit := with_plain_level(fit)).is_full:
         return fit  # The modes that it lacks matter more than the last digits.
     fit = fit.refitted(fit.exponentials, settled=_POLISHED)
     if fit.residual.shape[1] > 1 and fit.terms and not fit.is_exact:

@@ -1,17 +1,13 @@
-"""The runs of a record on a regular grid of slots, and their Fourier transform.
-
-Data and model go through the same linear map: empty slots are interpolated, and the
-result is transformed. So gaps and uneven times bias no mode, whatever the map does.
-"""
+"""The runs of a record on a regular grid of slots."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, linalg, signal
+from scipy import fft
 
-from .._linalg import TINY, Array
+from .._linalg import Array
 
 #: Times this near to whole steps take those as their slots. Others get half steps.
 _NEAR_SLOT = 0.25
@@ -96,9 +92,8 @@ class Series:
         offsets = (1j * phases - np.maximum(logs.real, 0) * self.span)[:, None]
         if not (self.on_grid and self.density == 1):
             used = np.flatnonzero(self.present.any(axis=0))
-            rows = np.zeros(
-                (len(self.times), len(logs), self.n_slots), self.values.dtype
-            )
+            shape = (len(self.times), len(logs), self.n_slots)
+            rows = np.zeros(shape, self.values.dtype)
             rows[..., used] = _exp(self.times[..., used], logs, offsets, self.real)
             return rows
         steps = np.arange(math.isqrt(self.n_slots) + 1)
@@ -116,9 +111,9 @@ class Series:
         """Return the times as a share of the span, from −½ to ½."""
         return self.times / self.span - 0.5
 
-    def by_row(self, slots: Array, n_samples: int) -> Array:
-        """Return (n_runs, k, n_slots) as (n_samples, k), with zero for other runs."""
-        rows = np.zeros((n_samples, slots.shape[1]), slots.dtype)
+    def by_row(self, slots: Array, n_samples: int, other: float = 0.0) -> Array:
+        """Return (n_runs, k, n_slots) as (n_samples, k), and `other` for other runs."""
+        rows = np.full((n_samples, slots.shape[1]), other, slots.dtype)
         for run, (span, places) in zip(slots, self.places, strict=True):
             rows[span] = run[:, places].T
         return rows
@@ -131,89 +126,6 @@ def _exp(
     sizes = np.exp(np.clip(times * logs.real[:, None] + offsets.real, -150, 150))
     turns = times * logs.imag[:, None] + offsets.imag
     return sizes * (np.cos(turns) if real else np.exp(1j * turns))
-
-
-class Transform:
-    """The map from slots to bins, for noise with the correlation `memory`^Δslots.
-
-    If the noise has these further `lags` of an autoregression, they continue it across
-    the padding. Otherwise the kinks at the ends would outweigh a smooth record's noise.
-    """
-
-    def __init__(
-        self, series: Series, memory: float = 0.0, lags: Array | None = None
-    ) -> None:
-        self.series = series
-        self.end = int(np.flatnonzero(series.present.any(axis=(0, 1)))[-1]) + 1
-        self.bridge = None if lags is None else _bridge(lags, series.n_slots - self.end)
-        holes = np.flatnonzero(~series.present.all(axis=(0, 1)))
-        self.holes = holes if lags is None else holes[holes < self.end]
-        self.neighbours = [
-            (places[..., self.holes], weights[..., self.holes])
-            for places, weights in (
-                neighbours(series.present, memory) if len(self.holes) else ()
-            )
-        ]
-
-    def __call__(self, slots: Array) -> Array:
-        """Return the bins of these rows of slots, whose holes are overwritten."""
-        if len(self.holes):
-            slots[..., self.holes] = interpolated(slots, self.neighbours)
-        if self.bridge is not None:
-            end, order = self.end, len(self.bridge)
-            later = slots[..., end - order : end] @ self.bridge
-            earlier = slots[..., :order][..., ::-1] @ self.bridge.conj()
-            slots[..., end:] = later + earlier[..., ::-1]
-        if self.series.real:
-            return fft.rfft(slots, norm="ortho")
-        return fft.fftshift(fft.fft(slots, norm="ortho"), axes=-1)
-
-    def inverse(self, bins: Array) -> Array:
-        """Return the slots of these bins."""
-        if self.series.real:
-            return fft.irfft(bins, self.series.n_slots, norm="ortho")
-        return fft.ifft(fft.ifftshift(bins, axes=-1), norm="ortho")
-
-
-def _bridge(lags: Array, n_slots: int) -> Array:
-    """Return what each of the last values adds to the next slots, fading to nothing."""
-    order = len(lags)
-    rows = np.zeros((order, n_slots), lags.dtype)
-    rows[:, :order] = linalg.toeplitz(lags[::-1], np.zeros(order))[:, :n_slots]
-    rows = signal.lfilter([1], np.r_[1, -lags], rows)
-    rows[np.abs(rows) < 1e-100] = 0  # Subnormal numbers are slow.
-    return rows * np.cos(np.pi / 2 * np.arange(1, n_slots + 1) / (n_slots + 1)) ** 2
-
-
-def neighbours(seen: Array, memory: float) -> list[tuple[Array, Array]]:
-    """Return the nearest value on either side of each slot, and its kriging weight."""
-    n_slots = seen.shape[-1]
-    slots = np.arange(n_slots)
-    # The transform joins the ends of the grid, so the search for a value wraps too.
-    before = np.maximum.accumulate(np.where(seen, slots, -n_slots), axis=-1)
-    before = np.where(before < 0, before[..., -1:] - n_slots, before)
-    after = np.minimum.accumulate(
-        np.where(seen, slots, 2 * n_slots)[..., ::-1], axis=-1
-    )[..., ::-1]
-    after = np.where(after >= n_slots, after[..., :1] + n_slots, after)
-    decays = memory ** np.arange(3 * n_slots + 1)
-    left, right = decays[slots - before], decays[after - slots]
-    joint = np.maximum(1 - (left * right) ** 2, TINY)
-    return [
-        (before % n_slots, np.where(seen, 1.0, left * (1 - right**2) / joint)),
-        (after % n_slots, right * (1 - left**2) / joint),
-    ]
-
-
-def interpolated(slots: Array, sides: list[tuple[Array, Array]]) -> Array:
-    """Return the weighted sums of the values that `neighbours` names."""
-    left, right = (
-        weights * slots.take(places[0, 0], axis=-1)
-        if places.shape[:2] == (1, 1)
-        else weights * np.take_along_axis(slots, places, axis=-1)
-        for places, weights in sides
-    )
-    return left + right
 
 
 def lay_out(values: Array, steps: Array, spans: list[slice], top: float) -> Series:

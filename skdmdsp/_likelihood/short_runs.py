@@ -29,25 +29,14 @@ def find_in_short_runs(
     """Return the modes that windows of the typical run support."""
     length, width = max(int(np.median(sampling.lengths)), 2), summary.values.shape[1]
     starts = np.flatnonzero(sampling.followed(length - 1))
-    scales = np.ones(width)
-    stacked = windows(summary.values * scales, length)[starts]
+    stacked, scales = windows(summary.values, length)[starts], np.ones(width)
     left, sizes, right = svd(stacked)
-    rank = numerical_rank(sizes, stacked.shape, summary.eps)
-    if rank == len(sizes):
-        rank = _n_supported(summary.values * scales, starts, length, false_alarm)
+    if (rank := numerical_rank(sizes, stacked.shape, summary.eps)) == len(sizes):
+        rank = _n_supported(summary.values, starts, length, false_alarm)
         if summary.scales is not None:  # The span is likeliest in units of the noise.
-            noise = (
-                (np.abs(right[rank:].T * sizes[rank:]) ** 2)
-                .sum(axis=1)
-                .reshape(length, width)
-            )
-            free = 1 - (np.abs(right[:rank]) ** 2).sum(axis=0).reshape(length, width)
-            levels = (
-                np.sqrt(noise.sum(axis=0) / np.maximum(free.sum(axis=0), TINY))
-                / summary.scales
-            )
-            scales = scales / np.maximum(levels, 0.01 * levels.max() + TINY)
-            left, sizes, right = svd(windows(summary.values * scales, length)[starts])
+            levels = _noise_levels(sizes, right, rank, width) / summary.scales
+            scales = 1 / np.maximum(levels, 0.01 * levels.max() + TINY)
+            left, sizes, right = svd(stacked * np.tile(scales, length))
     if not (rank := min(rank, (length - 1) * width)):
         return []
     eigs, shapes = shift_invariant(right[:rank], width)
@@ -55,18 +44,24 @@ def find_in_short_runs(
     n_groups, moves = min(runs.max() + 1, _N_GROUPS), []
     for group in range(n_groups):
         rest = left[runs % n_groups != group] * sizes
-        frame = np.linalg.eigh(rest.conj().T @ rest)[1][:, ::-1][:, :rank]
-        others = shift_invariant(frame.conj().T @ right, width)[0]
+        basis = np.linalg.eigh(rest.conj().T @ rest)[1][:, ::-1][:, :rank]
+        others = shift_invariant(basis.conj().T @ right, width)[0]
         nearest = others[np.abs(eigs[:, None] - others).argmin(axis=1)]
         moves.append(log_eigs(nearest * eigs.conj()) - 2 * log_eigs(eigs).real)
-    errors = np.sqrt(n_groups - 1) * np.std(np.array(moves).view(float), axis=0).view(
-        complex
-    )
+    deviations = np.std(np.array(moves).view(float), axis=0).view(complex)
+    errors = np.sqrt(n_groups - 1) * deviations
     real = np.isrealobj(stacked)
     counts = np.where(real & (eigs.imag != 0), 2, 1)
     errors = np.where(real & (counts == 1), errors.real, errors)
     found = map(Estimate, log_eigs(eigs), counts, errors, shapes / scales)
     return [mode for mode in found if not (real and mode.log.imag < 0)]
+
+
+def _noise_levels(sizes: Array, right: Array, rank: int, width: int) -> Array:
+    """Return each column's, from the singular vectors of the windows beyond `rank`."""
+    noise = (np.abs(right[rank:].T * sizes[rank:]) ** 2).sum(axis=1).reshape(-1, width)
+    free = 1 - (np.abs(right[:rank]) ** 2).sum(axis=0).reshape(-1, width)
+    return np.sqrt(noise.sum(axis=0) / np.maximum(free.sum(axis=0), TINY))
 
 
 def _n_supported(values: Array, starts: Array, length: int, false_alarm: float) -> int:

@@ -20,7 +20,7 @@ _ORDERS = (1, 3, 4, 5, 7, 10, 14, 20)
 #: A stiff background has at most so many, which cannot imitate a peak.
 STIFF = 4
 #: What a coefficient must gain in the log-likelihood.
-_PRICE = 3.0
+_PENALTY = 3.0
 #: A coefficient takes so many bins.
 _BINS_EACH = 6
 #: The background is flat over about so many of the lowest bins.
@@ -58,9 +58,8 @@ class Periodogram:
     def cosines(self) -> Array:
         """Return waves that are spread over a mix of linear and log frequency."""
         least = (_CORNER * self.resolution) ** 2
-        place = 2 * np.log1p(self.half_turns[0] ** 2 / least) / np.log1p(
-            1 / least
-        ) + np.abs(self.angles)
+        logs = np.log1p(self.half_turns[0] ** 2 / least) / np.log1p(1 / least)
+        place = 2 * logs + np.abs(self.angles)
         turn = np.exp(1j * np.pi / (2 + np.pi) * place)
         return np.cumprod(np.tile(turn, (_ORDERS[-1] - 3, 1)), axis=0).real.copy()
 
@@ -98,26 +97,18 @@ class Spectrum:
         return len(self.background) == 1 and not len(self.peaks)
 
     @property
-    def price(self) -> float:
+    def penalty(self) -> float:
         """Return the penalty of the background."""
-        return _price(len(self.background))
+        return _penalty(len(self.background))
 
     def with_order(self, order: int, data: Periodogram) -> "Spectrum":
         """Return about the same spectrum with so many coefficients of log B."""
-        target = self.log_background(data)[0]
-        start = np.zeros(order)
-        if order > 2:
-            start[2] = (
-                self.background[2]
-                if len(self.background) > 2
-                else np.log(4 * data.resolution)
-            )
-        design = Spectrum(start, self.peaks).log_background(data)[1]
-        linear = np.arange(order) != 2
+        target, start = self.log_background(data)[0], np.zeros(order)
+        corners = np.append(self.background[2:], np.log(4 * data.resolution))
+        start[2:3], linear = corners[0], np.arange(order) != 2
+        design = Spectrum(start, self.peaks).log_background(data)[1][linear]
         weights = np.sqrt(data.counts + 1e-3)
-        start[linear] = np.linalg.lstsq(
-            (design[linear] * weights).T, target * weights, rcond=1e-4
-        )[0]
+        start[linear] = np.linalg.lstsq((design * weights).T, target * weights, 1e-4)[0]
         return Spectrum(start, self.peaks)
 
     def log_background(self, data: Periodogram) -> tuple[Array, Array]:
@@ -172,9 +163,8 @@ class Spectrum:
         """Return the inverse of Fisher's information."""
         rows = self.log_density(data)[1]
         information = rows * data.counts @ rows.T
-        return np.linalg.inv(
-            information + np.diag(1e-9 * information.diagonal() + 1e-3)
-        )
+        ridge = np.diag(1e-9 * information.diagonal() + 1e-3)
+        return np.linalg.inv(information + ridge)
 
 
 WHITE = Spectrum(np.zeros(1), np.empty((0, 3)))
@@ -197,7 +187,7 @@ def fit_spectrum(
     others = held.heights(data).sum(axis=0) if len(held.peaks) else 0.0
     best, misfit = _scored(data, replace(start, peaks=peaks[free]), others)
     peaks[free] = best.peaks
-    return Spectrum(best.background, peaks), misfit + best.price
+    return Spectrum(best.background, peaks), misfit + best.penalty
 
 
 def _scored(
@@ -239,9 +229,8 @@ def select_order(data: Periodogram, start: Spectrum, stiff: bool) -> Spectrum:
     """Return `start`, which is fitted, or a fit with a better order of background."""
     most = STIFF if stiff else np.pi / data.resolution / _BINS_EACH
     orders = [order for order in _ORDERS if order <= max(most, 3)]
-    fits = {
-        len(start.background): (start, _misfit(data, start.logs(data)) + start.price)
-    }
+    misfit = _misfit(data, start.logs(data)) + start.penalty
+    fits = {len(start.background): (start, misfit)}
     while True:
         best = min(fits.values(), key=lambda fit: fit[1])[0]
         at = int(np.searchsorted(orders, len(best.background)))
@@ -276,16 +265,13 @@ def _promising(data: Periodogram, best: Spectrum, orders: list[int]) -> list[int
         step[free] = solve_semidefinite(information[free][:, free], pull)
         return step @ gradient - step @ information @ step / 2
 
-    prices = {order: _price(order) - best.price for order in orders}
-    refit = gain(own)
-    return [
-        n for n, price in prices.items() if gain(n) - refit > min(price / 2, 2 * price)
-    ]
+    costs, refit = {n: _penalty(n) - best.penalty for n in orders}, gain(own)
+    return [n for n, cost in costs.items() if gain(n) - refit > min(cost / 2, 2 * cost)]
 
 
-def _price(order: int) -> float:
+def _penalty(order: int) -> float:
     """Return the penalty of a background. A power law counts as one term."""
-    return _PRICE * (order - 1 - (order > 1))
+    return _PENALTY * (order - 1 - (order > 1))
 
 
 def _misfit(data: Periodogram, log: Array) -> float:

@@ -39,9 +39,8 @@ def sparse_dmd(series: Series, precision: float) -> tuple[Array, bool]:
     if not exact:
         values = reduction.singular_values
         rank = requested_rank("optimal", values, reduction.shape)
-        reduction = reduction.truncated(
-            max(rank, signal_rank(values, 0.0, reduction.shape) or 0)
-        )
+        rank = max(rank, signal_rank(values, 0.0, reduction.shape) or 0)
+        reduction = reduction.truncated(rank)
     spectrum = eigendecompose(reduction, fit_operator(reduction, None), False)
     problem = pose(compression.trajectory, spectrum, reduction.scale)
     objective, z = problem.objective, problem.dense
@@ -68,8 +67,8 @@ def _even_rows(series: Series) -> Array:
     rows = (rows - rows.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
     n_columns = min(_N_COLUMNS, max(len(rows) // 3, 2))
     if stop and rows.shape[1] > max(n_columns, min(_N_COLUMNS, len(rows) - 4)):
-        frame = rows[:, np.argsort(-energies(rows.T))[:n_columns]]
-        rows = rows @ np.linalg.qr(rows.conj().T @ frame)[0]
+        basis = rows[:, np.argsort(-energies(rows.T))[:n_columns]]
+        rows = rows @ np.linalg.qr(rows.conj().T @ basis)[0]
     if not stop or np.all(np.diff(steps[:stop]) == 1):
         return np.ascontiguousarray(rows)
     even = np.arange(steps[0], steps[stop - 1] + 0.5)

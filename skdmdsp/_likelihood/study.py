@@ -11,7 +11,8 @@ from .._input.sampling import Sampling
 from .._linalg import Array
 from . import candidates
 from .estimates import Estimate, estimates
-from .likelihood import Fit, Rules
+from .likelihood import Fit
+from .rules import Rules
 from .search import search
 from .series import lay_out
 from .short_runs import find_in_short_runs
@@ -36,6 +37,16 @@ class SearchSettings:
     frequency_range: tuple[float, float] | None
     forcing: str
     false_alarm: float
+
+    @property
+    def wanted(self) -> Array:
+        """Return the least and the largest Im log μ to report."""
+        return 2 * np.pi * np.array(self.frequency_range or (-np.inf, np.inf))
+
+    def reported(self, modes: list[Estimate]) -> list[Estimate]:
+        """Leave out the oscillations beyond that range."""
+        low, high = self.wanted
+        return [m for m in modes if not m.log.imag or low <= m.log.imag <= high]
 
 
 @dataclass(frozen=True)
@@ -62,12 +73,9 @@ def study(
     report: Callable[[int], object],
 ) -> Result:
     """Return the modes that the summary supports; `report` their number on the way."""
-    values, (steps, unit) = summary.values, own_steps(sampling)
+    values, (steps, unit) = summary.values, _own_steps(sampling)
     counts = np.add.reduceat(~np.isnan(values).all(axis=1), sampling.edges[:-1])
     long = counts >= min(_SHORTEST_RUN, counts.sum())
-    low, high = (
-        2 * np.pi * unit * np.array(settings.frequency_range or (-np.inf, np.inf))
-    )
     if 2 * counts[long].sum() < counts.sum():
         _refuse_for_short_runs(
             values, np.diff(steps)[sampling.followed()[:-1]], settings
@@ -75,55 +83,47 @@ def study(
         found = find_in_short_runs(summary, sampling, settings.false_alarm)
         result = Result(found, len(found), values)
     else:
-        top = _highest_frequency(summary, steps, (low, high))
-        series = lay_out(
-            values, steps, list(compress(sampling.spans, long)), top / (2 * np.pi)
+        rules = _rules(
+            summary, steps, list(compress(sampling.spans, long)), settings, unit
         )
-        rules = Rules(
-            series,
-            summary.scales,
-            settings.false_alarm,
-            settings.constraint,
-            settings.forcing,
-            top,
-            (low, high),
-            summary.eps,
-        )
-        if settings.forcing == "noise" and not rules.may_drive:
-            raise ValueError(
-                "forcing='noise' needs a spectrum, but these times are too sparse to "
-                "show one. Use forcing='auto', or label distant stretches as runs."
-            )
         result = _result(*search(rules, report), values)
-    modes = [
-        replace(mode, log=mode.log / unit, error=mode.error / unit)
-        for mode in result.modes
-        if not mode.log.imag or low <= mode.log.imag <= high
-    ]
-    missed = [
-        turn / (2 * np.pi * unit) for turn in result.missed if low <= turn <= high
-    ]
-    return replace(result, modes=modes, missed=missed)
+    modes = [replace(m, log=m.log / unit, error=m.error / unit) for m in result.modes]
+    (low, high), turns = settings.wanted, np.divide(result.missed, unit)
+    missed = turns[(low <= turns) & (turns <= high)] / (2 * np.pi)
+    return replace(result, modes=settings.reported(modes), missed=missed.tolist())
+
+
+def _rules(
+    summary: Summary,
+    steps: Array,
+    spans: list[slice],
+    settings: SearchSettings,
+    unit: float,
+) -> Rules:
+    """Lay out these runs, and restate the settings for a step of `unit` dt."""
+    low, high = settings.wanted * unit
+    top = _highest_frequency(summary, steps, low, high)
+    series = lay_out(summary.values, steps, spans, top / (2 * np.pi))
+    asked = settings.false_alarm, settings.constraint, settings.forcing
+    rules = Rules(series, summary.scales, *asked, top, (low, high), summary.eps)
+    if settings.forcing == "noise" and not rules.may_drive:
+        raise ValueError(
+            "forcing='noise' needs a spectrum, but these times are too sparse to "
+            "show one. Use forcing='auto', or label distant stretches as runs."
+        )
+    return rules
 
 
 def _result(fit: Fit, settled: bool, values: Array) -> Result:
-    series, n_samples = fit.rules.series, len(values)
-    found = estimates(fit, n_samples)
+    series, found = fit.rules.series, estimates(fit, len(values))
     if series.seen is not None:
-        guess = series.by_row(fit.data.filled, n_samples)
-        present = series.by_row(
-            np.ones_like(series.values[:, :1]) * series.present, n_samples
-        )
-        values = np.where(np.isnan(values) & (present != 0), guess, values)
-    coloured = not fit.spectrum.is_flat
-    complete = settled and not fit.is_full
+        guess = np.where(series.present, fit.data.filled, np.nan)
+        guess = series.by_row(guess, len(values), np.nan)
+        values = np.where(np.isnan(values), guess, values)
+    coloured = not (fit.spectrum.is_flat or fit.is_exact)
+    missed = [] if fit.is_exact else _missed(fit)
     return Result(
-        found,
-        len(found),
-        values,
-        coloured and not fit.is_exact,
-        complete,
-        [] if fit.is_exact else _missed(fit),
+        found, len(found), values, coloured, settled and not fit.is_full, missed
     )
 
 
@@ -133,59 +133,51 @@ def _missed(fit: Fit) -> list[float]:
         start = fit.spectrum.with_order(1, fit.periodogram)
         fit = replace(fit, rules=replace(fit.rules, stiff=True), spectrum=start)
         fit = fit.with_spectrum().with_order()
-    series, ratios, turns = fit.rules.series, fit.power / fit.density, list[float]()
+    series, excesses, turns = fit.rules.series, fit.power / fit.density, list[float]()
     found = candidates.promising(fit, candidates.exponentials(fit))
     for one in found + candidates.humps(fit) * (series.density > 0):
         first, last = series.bin_of(one.log.imag + one.log.real * np.array([1, -1]))
-        strong = (
-            not series.density or ratios[max(first - 1, 0) : last + 2].mean() > _STRONG
+        excess = (
+            excesses[max(first - 1, 0) : last + 2].mean() if series.density else np.inf
         )
         new = not fit.rules.near(one.log, 1j * np.array(turns))
-        if one.merit > 2 and one.log.imag and strong and new:
+        if one.ratio > 2 and one.log.imag and excess > _STRONG and new:
             turns.append(one.log.imag)
     return turns
 
 
-def own_steps(sampling: Sampling) -> tuple[Array, float]:
+def _own_steps(sampling: Sampling) -> tuple[Array, float]:
     """Return the times in units of their usual step, and that step in units of dt."""
     steps = sampling.steps().astype(float)
     if sampling.uneven is None:
         return steps, 1.0
-    lapses = np.diff(steps)[sampling.followed()[:-1]]
+    lapses = sampling.lapses()
     unit = np.sort(lapses)[(len(lapses) - 1) // 2]
     multiples = np.round(lapses / unit)
-    if multiples.min() >= 1 and np.abs(lapses / unit - multiples).max() < 0.5:
-        # The mean step is more exact than the median, which rounding may have moved.
-        unit = (
-            lapses.sum() / multiples.sum()
-            if np.abs(lapses / unit - multiples).max() < 0.25
-            else unit
-        )
-        if np.abs(steps / unit - np.round(steps / unit)).max() < _ON_GRID:
-            return np.round(steps / unit), float(unit)
-    return steps / unit, float(unit)
+    # The mean step is more exact than the median, which rounding may have moved.
+    if multiples.min() >= 1 and np.abs(lapses / unit - multiples).max() < 0.25:
+        unit = lapses.sum() / multiples.sum()
+    whole = np.round(steps / unit)
+    on_grid = multiples.min() >= 1 and np.abs(steps / unit - whole).max() < _ON_GRID
+    return whole if on_grid else steps / unit, float(unit)
 
 
 def _highest_frequency(
-    summary: Summary, steps: Array, wanted: tuple[float, float]
+    summary: Summary, steps: Array, low: float, high: float
 ) -> float:
     """Return the radians a step up to which modes are sought, or say why none can be.
 
     Every lower frequency is fitted, so that no strong tone leaks into the range.
     """
-    (low, high), top = wanted, np.pi
+    top = np.pi
     if np.isrealobj(summary.values) and -np.inf < low < 0:
         raise ValueError(
             "frequency_range must not be negative for real data, whose modes come "
             "in pairs of ± one frequency. Start it at 0."
         )
     if np.any(steps != np.round(steps)):
-        edges = [abs(edge) for edge in wanted if np.isfinite(edge)]
-        top = (
-            max(edges)
-            if len(edges) == 2
-            else max([np.pi, *(2 * edge for edge in edges)])
-        )
+        edges = [abs(edge) for edge in (low, high) if np.isfinite(edge)]
+        top = max(edges) if len(edges) == 2 else max(np.pi, 2 * sum(edges))
         top = max(top, np.pi * (steps.max() < _MOST_BINS))
     elif low >= np.pi or high <= -np.pi:
         raise ValueError(

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._input.sampling import Sampling
-from .._likelihood.likelihood import TRIES_PER_BIN
+from .._likelihood.rules import TRIES_PER_BIN
 from .._likelihood.study import SearchSettings
 from .._linalg import TINY, Array, energies, norm, unit_rows
 from .noise import is_needed, thresholds

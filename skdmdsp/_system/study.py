@@ -38,11 +38,9 @@ def study_with_inputs(
                 excited[at] = _driven(excited[at], part, sampling)
                 others = [mode for mode in others if mode is not other]
                 break
-    low, high = 2 * np.pi * np.array(settings.frequency_range or (-np.inf, np.inf))
-    wanted = [m for m in excited if not m.log.imag or low <= m.log.imag <= high]
     return replace(
         result,
-        modes=wanted + others,
+        modes=settings.reported(excited) + others,
         n_supported=result.n_supported + len(excited),
         complete=result.complete and fit.order + 2 <= MOST_ORDER,
     )

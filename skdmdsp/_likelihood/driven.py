@@ -104,11 +104,16 @@ def wiener_filtered(fit: Fit, found: list[Peak]) -> Array:
     overlaps, along = shapes.conj() @ shapes.T, shapes.conj() @ residual
     # The noise along a mode shows far from the peaks, beyond what their tails explain.
     power = (np.abs(along) ** 2).sum(axis=0) * series.halves / series.counts
-    power /= np.exp(fit.spectrum.log_background(data)[0])
+    background = np.exp(fit.spectrum.log_background(data)[0])
+    power /= background
     tails = np.abs(overlaps) ** 2 @ priors
     far = tails <= np.median(tails, axis=1, keepdims=True)
     power, tails = (np.mean(part, axis=1, where=far) for part in (power, tails))
     noise = np.maximum(power - _TAILS * tails, _LEAST_NOISE * tails)
+    # Where the background rises above that under a peak, the excess is noise.
+    under = np.interp([peak.parameters[2] for peak in found], data.angles, background)
+    under = np.tile(under, 1 + series.real)
+    priors *= np.minimum(under[:, None] / background, 1)
     bins, edges = np.empty_like(along), data.edges(fit.spectrum.peaks)
     for first, last in pairwise(edges):  # The filter is as smooth as the spectrum.
         precision = overlaps + np.diag(noise / priors[:, first:last].mean(axis=1))

@@ -194,24 +194,21 @@ def with_peaks(fit: Fit, tabu: TabuList) -> Fit:
     return fit
 
 
-def _as_candidate(fit: Fit, index: int) -> Candidate:
-    """Describe a peak by its place and its area, which is steadier than its height."""
-    area = np.exp(fit.spectrum.peaks[index, :2].sum()) / fit.periodogram.resolution
-    return Candidate(fit.peak_logs[index], area, 0)
-
-
 def without_peaks(fit: Fit, tabu: TabuList) -> Fit:
-    """Try the fit without each peak; one that is no driven mode gives way anyhow."""
+    """Try exponentials or nothing for each peak, which must also be a driven mode."""
     for index in reversed(range(len(fit.spectrum.peaks))):
-        peaks, sound = fit.spectrum.peaks, _is_driven(fit, index)
-        peak = _as_candidate(fit, index)
-        if not sound or tabu.noted("no peak", [peak]):
-            rival = fit if sound else None
-            bare = fit.changed((), (), np.delete(peaks, index, 0), [peak.log], rival)
-            if sound:
-                fit = better(fit, bare)
-            else:
-                fit = grown(bare, _terms_near(bare, peak.log), tabu)
+        peaks, log = fit.spectrum.peaks, fit.peak_logs[index]
+        # A peak's area is steadier than its height.
+        area = np.exp(peaks[index, :2].sum()) / fit.periodogram.resolution
+        driven = _is_driven(fit, index)
+        if driven and not tabu.noted("no peak", [Candidate(log, area, 0)]):
+            continue
+        broad = driven and -log.real * fit.rules.series.span > _FEW_DECAYS
+        others = np.delete(peaks, index, 0)
+        trial = fit.changed((), (), others, [log], fit if broad else None)
+        if not broad:
+            trial = grown(trial, _terms_near(trial, log), tabu)
+        fit = better(fit, trial) if driven else trial
     return fit
 
 

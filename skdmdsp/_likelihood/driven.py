@@ -37,7 +37,7 @@ def own_peaks(fit: Fit) -> list[Peak]:
     shares = heights / (1 + heights.sum(axis=0))
     # Regressing on the shares sets apart each peak from its neighbours and the rest.
     filters = np.linalg.pinv(np.vstack([shares, 1 - shares.sum(axis=0)]).T)[:-1]
-    errors = _errors(spectrum, fit.pooled)
+    errors = _errors(spectrum, data)
     energies = shares @ (fit.power * series.counts) * fit.residual.shape[1]
     tops, found = heights[:, series.bin_of(fit.peak_logs.imag)], list[Peak]()
     for at in np.flatnonzero(tops.diagonal() >= tops.max(axis=0)):
@@ -49,8 +49,11 @@ def own_peaks(fit: Fit) -> list[Peak]:
 
 
 def _errors(spectrum: Spectrum, data: Periodogram) -> Array:
-    errors = np.sqrt(np.abs(spectrum.covariance(data).diagonal()))
-    _, width, centre = errors[len(spectrum.background) :].reshape(-1, 3).T
+    """Return those of log μ: the sandwich's, or Fisher's where they are larger."""
+    covariance, (log, rows) = spectrum.covariance(data), spectrum.log_density(data)
+    pulls = covariance @ rows * (data.sums * np.exp(-log) - data.counts)
+    variances = np.maximum((pulls**2).sum(axis=1), covariance.diagonal())
+    _, width, centre = np.sqrt(variances[len(spectrum.background) :]).reshape(-1, 3).T
     return np.exp(spectrum.peaks[:, 1]) * width + 1j * centre
 
 

@@ -21,6 +21,8 @@ _SAFE = 2.0
 _NEAR_MISS = 2.0
 #: Over so many decay times, a mode keeps this share of its power in its last half.
 _FEW_DECAYS, _LASTING = 6.0, 0.35
+#: What is left of a peak under its tones starts three times as wide, and much lower.
+_FOOT = np.log([1 / 27, 3, 1])
 
 
 @dataclass
@@ -195,28 +197,39 @@ def with_peaks(fit: Fit, tabu: TabuList) -> Fit:
 
 
 def without_peaks(fit: Fit, tabu: TabuList) -> Fit:
-    """Try exponentials or nothing for each peak, which must also be a driven mode."""
+    """Try the other answers at each peak, which must also be a driven mode to stay."""
     for index in reversed(range(len(fit.spectrum.peaks))):
-        peaks, log = fit.spectrum.peaks, fit.peak_logs[index]
         # A peak's area is steadier than its height.
-        area = np.exp(peaks[index, :2].sum()) / fit.periodogram.resolution
-        driven = _is_driven(fit, index)
-        if driven and not tabu.noted("no peak", [Candidate(log, area, 0)]):
-            continue
-        broad = driven and -log.real * fit.rules.series.span > _FEW_DECAYS
-        others = np.delete(peaks, index, 0)
-        trial = fit.changed((), (), others, [log], fit if broad else None)
-        if not broad:
-            trial = grown(trial, _terms_near(trial, log), tabu)
-        fit = better(fit, trial) if driven else trial
+        area = np.exp(fit.spectrum.peaks[index, :2].sum()) / fit.periodogram.resolution
+        if not _is_driven(fit, index):
+            fit = _as_exponentials(fit, index, tabu)
+        elif tabu.noted("no peak", [Candidate(fit.peak_logs[index], area, 0)]):
+            fit = better(fit, _rival_of_peak(fit, index, tabu))
     return fit
 
 
-def _terms_near(fit: Fit, log: complex) -> list[Term]:
-    """Return the best few exponentials to try in the band of a peak."""
-    found = candidates.exponentials(fit)
-    found = [one for one in found if fit.rules.near(one.log, log)]
-    return admitted(fit, candidates.as_terms(fit, candidates.promising(fit, found)[:4]))
+def _rival_of_peak(fit: Fit, index: int, tabu: TabuList) -> Fit:
+    """Return nothing for a broad peak; for a narrow one, tones with or without it."""
+    peaks, log = fit.spectrum.peaks, fit.peak_logs[index]
+    if -log.real * fit.rules.series.span > _FEW_DECAYS:
+        return fit.changed((), (), np.delete(peaks, index, 0), [log], fit)
+    tones = _as_exponentials(fit, index, tabu)
+    if tones.gain(fit) > 0 or len(tones.terms) <= len(fit.terms):
+        return tones
+    foot = np.vstack([tones.spectrum.peaks, peaks[index] + _FOOT])
+    both = tones.changed((), (), foot, [log])
+    return pruned(both, tabu, fit.exponentials) if _is_driven(both, -1) else tones
+
+
+def _as_exponentials(fit: Fit, index: int, tabu: TabuList) -> Fit:
+    """Return the fit without a peak, and with the exponentials that win there."""
+    log = fit.peak_logs[index]
+    bare = fit.changed((), (), np.delete(fit.spectrum.peaks, index, 0), [log])
+    found = [
+        one for one in candidates.exponentials(bare) if fit.rules.near(one.log, log)
+    ]
+    best = candidates.promising(bare, found)[:4]
+    return grown(bare, candidates.as_terms(bare, best), tabu)
 
 
 def _is_driven(fit: Fit, index: int) -> bool:

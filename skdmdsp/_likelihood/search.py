@@ -13,6 +13,7 @@ from . import moves
 from .exponentials import MEAN, SLOPE, Exponential, Term, size_of
 from .level import with_plain_level
 from .likelihood import Fit, fit_anew
+from .moves import TabuList
 from .rules import Rules
 from .spectrum import STIFF
 from .start import sparse_dmd
@@ -36,13 +37,25 @@ _POLISHED = 1e-6
 
 def search(rules: Rules, report: Callable[[int], object]) -> tuple[Fit, bool]:
     """Return the best fit, and whether the search ended by itself."""
-    tabu, states = moves.TabuList(rules.series.span), []
     # A background that is free to bend would take up the peaks before they are tried.
-    rules = replace(rules, stiff=rules.may_drive)
-    if (fit := _first_fit(rules, tabu)).is_exact:
-        return _finished(fit), True
+    rules, tabu = replace(rules, stiff=rules.may_drive), TabuList(rules.series.span)
+    fit, settled = _first_fit(rules, tabu), True
+    if not fit.is_exact:
+        fit, settled = _climbed(rules, fit, tabu, report)
+    plain = with_plain_level(fit)
+    if plain.n_modes - len(plain.level) > fit.n_modes - len(fit.level):
+        # What the line had missed of this exponential may have hidden other modes.
+        plain, settled = _climbed(rules, plain, TabuList(rules.series.span), report)
+    return _polished(plain), settled
+
+
+def _climbed(
+    rules: Rules, fit: Fit, tabu: TabuList, report: Callable[[int], object]
+) -> tuple[Fit, bool]:
+    """Make rounds of moves, and tell whether they ended by themselves."""
+    states = []
     for n_rounds in range(_MOST_ROUNDS):
-        # Nor may the first weights turn down a direction that holds an exponential.
+        # The first weights may not turn down a direction that holds an exponential.
         terms, fit = fit.terms, replace(fit, exponentials=())  # They take much memory.
         fit = _filled(_reweighted(rules, fit, terms, n_rounds > 0), _N_FILLS)
         before = fit.spectrum  # Every move that wins fits another.
@@ -57,9 +70,10 @@ def search(rules: Rules, report: Callable[[int], object]) -> tuple[Fit, bool]:
         states.append((fit.n_modes, sorted(bins.tolist())))
         held_back = rules.stiff and len(fit.spectrum.background) == STIFF
         if (fit.spectrum is before or _circles(states)) and not held_back:
-            return _finished(fit), True
-        rules = replace(rules, stiff=False)
-    return _finished(fit), False
+            return fit, True
+        if len(fit.spectrum.peaks) <= len(before.peaks):  # One peak may hide the next.
+            rules = replace(rules, stiff=False)
+    return fit, False
 
 
 def _circles(states: list[tuple[int, list[int]]]) -> bool:
@@ -68,7 +82,7 @@ def _circles(states: list[tuple[int, list[int]]]) -> bool:
     return states.count(states[-1]) > 1 or bool(since_largest >= _PATIENCE)
 
 
-def _first_fit(rules: Rules, tabu: moves.TabuList) -> Fit:
+def _first_fit(rules: Rules, tabu: TabuList) -> Fit:
     """Fit the level, and those modes of sparse DMD that are needed."""
     logs, noiseless = sparse_dmd(rules.series, rules.precision)
     terms = [rules.term(log) for log in logs[abs(logs) * rules.series.span > 1e-6]]
@@ -132,9 +146,9 @@ def _cancels(fit: Fit, old: Exponential, linear: bool) -> bool:
     return old.inflation > _MOST_ALIKE[turns and not linear]
 
 
-def _finished(fit: Fit) -> Fit:
-    """Settle the level, and then the eigenvalues and the weights."""
-    if (fit := with_plain_level(fit)).is_full:
+def _polished(fit: Fit) -> Fit:
+    """Settle the eigenvalues and the weights."""
+    if fit.is_full:
         return fit  # The modes that it lacks matter more than the last digits.
     fit = fit.refitted(fit.exponentials, settled=_POLISHED)
     if fit.residual.shape[1] > 1 and fit.terms and not fit.is_exact:

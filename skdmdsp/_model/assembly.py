@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from .scoring import percentage
 _N_ROUNDS = 6
 #: The noise of a feature shows in so many more values than there are modes.
 _FEWEST_VALUES = 10
+#: Once in a thousand times, the mean of white noise explains so many rows' variance.
+_CHANCE = 11
 
 
 @dataclass(frozen=True)
@@ -132,8 +135,11 @@ def assemble(
     stand_in, found = summary.twin or summary.record, result.modes
     regressed = partial(_regressed, summary, sampling, result.columns, inputs)
     trajectory, own = regressed(found)
-    if _needs_the_mean(stand_in, result, own):
-        found = [*found, Estimate(0j, 1, 0j, np.nanmean(result.columns, axis=0))]
+    others = [mode for mode in found if mode.log or mode.driven]
+    # Least squares cannot lose to a mean that it holds.
+    safe = len(others) < len(found) and sampling.starts is None
+    if not safe and _loses(stand_in, own, not (result.n_supported or result.coloured)):
+        found = [*others, Estimate(0j, 1, 0j)]  # Without a shape, all runs share it.
         trajectory, own = regressed(found)
     if budget is not None and (n_modes := len(trajectory.driven)) > budget:
         factor = factor_of(own.fields[:n_modes], stand_in)
@@ -160,9 +166,7 @@ def assemble(
     own = normalised(own)
     return Assembled(
         trajectory.taken(order, norms),
-        np.repeat([mode.error for mode in found], [mode.size for mode in found]).astype(
-            complex
-        )[order],
+        _per_mode(found, "error", complex)[order],
         normalised(summary.record.regress(trajectory.design)) if summary.twin else own,
         own,
         (factor / norms[:, None])[order],
@@ -190,11 +194,8 @@ def without_inputs(summary: Summary, model: Assembled) -> tuple[Summary, Assembl
 
 def with_trajectories(result: Result, dynamics: Dynamics, coordinates: Array) -> Result:
     """Give the driven oscillations of a result their part of these coordinates."""
-    states = dict(
-        zip(
-            dynamics.logs.tolist(), dynamics.to_coefficients(coordinates).T, strict=True
-        )
-    )
+    coefficients = dynamics.to_coefficients(coordinates).T
+    states = dict(zip(dynamics.logs.tolist(), coefficients, strict=True))
     modes = [
         replace(mode, trajectory=states.get(mode.log, mode.trajectory))
         if mode.driven and mode.log
@@ -213,37 +214,11 @@ def _regressed(
 ) -> tuple[Trajectory, Regression]:
     """Return the trajectory of these modes, and its fields in the twin or record."""
     real = summary.record.dtype.kind != "c"
-    dynamics = _dynamics(found, real)
-    driven = np.repeat(
-        [mode.driven for mode in found], [mode.size for mode in found]
-    ).astype(bool)
-    parts = [
-        [mode.trajectory.real, mode.trajectory.imag][: mode.size]
-        if real
-        else [mode.trajectory]
-        for mode in found
-        if mode.trajectory is not None
-    ]
-    stored = np.reshape(
-        [part for group in parts for part in group], (-1, sampling.n_samples)
-    ).T
-    growth = np.maximum(dynamics.logs.real, 0) * sampling.steps().max()
-    starts = np.tile(np.exp(-growth) * ~driven + 0j, (len(sampling.spans), 1))
-    gains = np.zeros((len(driven), inputs.shape[1]), complex)
-    free, firsts = ~driven, np.cumsum([0, *(mode.size for mode in found)])
-    for mode, first in zip(found, firsts, strict=False):
-        rows = slice(first, first + mode.size)
-        if mode.gains is not None:
-            gains[rows], free[rows] = (
-                [mode.gains, mode.gains.conj()][: mode.size],
-                False,
-            )
-        if mode.starts is not None:
-            starts.T[rows] = [mode.starts, mode.starts.conj()][: mode.size]
-    if sampling.starts is not None and free.any():
-        shared = [mode for mode in found if mode.shape is not None]
-        starts[:, free] *= _run_amplitudes(shared, columns, sampling)
-    trajectory = Trajectory(dynamics, sampling, driven, starts, stored, inputs, gains)
+    trajectory = _trajectory(found, real, sampling, inputs)
+    shared = [mode for mode in found if mode.shape is not None]
+    if sampling.starts is not None and shared:
+        free = np.repeat([m.shape is not None for m in found], [m.size for m in found])
+        trajectory.starts[:, free] *= _run_amplitudes(shared, columns, sampling)
     regression = (summary.twin or summary.record).regress(trajectory.design)
     regression = Regression(*computed(*vars(regression).values()))
     if isinstance(summary.record, GappyRecord):
@@ -251,23 +226,49 @@ def _regressed(
     return trajectory, regression
 
 
+def _trajectory(
+    found: list[Estimate], real: bool, sampling: Sampling, inputs: Array
+) -> Trajectory:
+    """Return that of these modes, in which each exponential peaks at about 1."""
+    dynamics, driven = _dynamics(found, real), _per_mode(found, "driven", bool)
+    growth = np.maximum(dynamics.logs.real, 0) * sampling.steps().max()
+    starts = np.tile(np.exp(-growth) * ~driven + 0j, (len(sampling.spans), 1))
+    gains, parts = np.zeros((len(driven), inputs.shape[1]), complex), list[Array]()
+    firsts = np.cumsum([0, *(mode.size for mode in found)])
+    for mode, first in zip(found, firsts, strict=False):
+        rows = slice(first, first + mode.size)
+        if (own := mode.trajectory) is not None:
+            parts += [own.real, own.imag][: mode.size] if real else [own]
+        if mode.gains is not None:
+            gains[rows] = _paired(mode.gains, mode.size)
+        if mode.starts is not None:
+            starts.T[rows] = _paired(mode.starts, mode.size)
+    stored = np.reshape(parts, (-1, sampling.n_samples)).T
+    return Trajectory(dynamics, sampling, driven, starts, stored, inputs, gains)
+
+
+def _per_mode(found: list[Estimate], name: str, dtype: type) -> Array:
+    """Return an attribute of each group, once for each of its modes."""
+    values = [getattr(mode, name) for mode in found for _ in range(mode.size)]
+    return np.array(values, dtype)
+
+
+def _paired(value: Any, size: int) -> list[Any]:
+    """Return a mode's value, and for a pair its conjugate too."""
+    return [value, np.conj(value)][:size]
+
+
 def _with_honest_scatter(regression: Regression, counts: Array) -> Regression:
     """Give a feature with too few values to show its noise that of the typical one."""
     n_modes, scatter = len(regression.fields), regression.scatter
     few = (counts > 0) & (counts < min(n_modes + _FEWEST_VALUES, counts.max() / 2))
-    typical = np.median(scatter[~few & (counts > 0)]) * np.sqrt(
-        1 + n_modes / np.maximum(counts - n_modes, 1)
-    )
-    return replace(
-        regression, scatter=np.where(few, np.maximum(scatter, typical), scatter)
-    )
+    inflation = 1 + n_modes / np.maximum(counts - n_modes, 1)
+    typical = np.median(scatter[~few & (counts > 0)]) * np.sqrt(inflation)
+    return replace(regression, scatter=np.maximum(scatter, typical * few))
 
 
 def _dynamics(found: list[Estimate], real: bool) -> Dynamics:
-    logs = np.array(
-        [log for mode in found for log in (mode.log, np.conj(mode.log))[: mode.size]],
-        complex,
-    )
+    logs = np.array([log for m in found for log in _paired(m.log, m.size)], complex)
     dynamics = Dynamics(np.exp(logs), real, logs)
     single = real & (dynamics.signs == 0)
     return replace(dynamics, eigs=np.where(single, dynamics.eigs.real, dynamics.eigs))
@@ -277,36 +278,20 @@ def _run_amplitudes(found: list[Estimate], values: Array, sampling: Sampling) ->
     """Return each run's amplitudes of modes that they share; the largest are 1."""
     dynamics = _dynamics(found, np.isrealobj(values))
     columns = (GappyRecord if np.isnan(values).any() else BlockRecord)(values)
-    shapes = [
-        part
-        for mode in found
-        if mode.shape is not None
-        for part in (mode.shape, mode.shape.conj())[: mode.size]
-    ]
-    basis, every = (
-        dynamics.to_basis(np.array(shapes, complex)),
-        np.ones(len(values), bool),
-    )
+    shapes = [shape for mode in found for shape in _paired(mode.shape, mode.size)]
+    basis = dynamics.to_basis(np.array(shapes, complex))
+    every, missing = np.ones(len(values), bool), np.zeros(values.shape[1], bool)
     growth = np.maximum(dynamics.logs.real, 0) * sampling.steps().max()
     for _ in range(_N_ROUNDS):
-        modes = Modes(
-            dynamics.eigs,
-            basis,
-            np.zeros(basis.shape[1], bool),
-            basis,
-            1,
-            branches=dynamics.logs,
-        )
+        modes = Modes(dynamics.eigs, basis, missing, basis, 1, branches=dynamics.logs)
         whitener, span = modes.orthonormal
-        starts = fit_amplitudes(
-            dynamics, span, observe(modes, columns, whitener), sampling, every
-        )
+        observed = observe(modes, columns, whitener)
+        starts = fit_amplitudes(dynamics, span, observed, sampling, every)
         # A mode's largest amplitude is made real, and the mode takes its phase.
         largest = np.take_along_axis(starts, np.abs(starts).argmax(axis=0)[None], 0)
         starts /= np.where(largest == 0, 1, largest)
-        basis = columns.regress(
-            free_response(dynamics, starts * np.exp(-growth), sampling)
-        ).fields
+        response = free_response(dynamics, starts * np.exp(-growth), sampling)
+        basis = columns.regress(response).fields
     return starts
 
 
@@ -317,29 +302,21 @@ def factor_of(fields: Array, record: Record) -> Array:
     return BlockRecord(fields, scales=record.scales).column_factor()[0].T
 
 
-def _needs_the_mean(record: Record, result: Result, regression: Regression) -> bool:
-    """Tell whether the modes leave more than the mean, unless all is white noise."""
-    if any(mode.log == 0 and not mode.driven for mode in result.modes) or not (
-        result.n_supported or result.coloured
-    ):
-        return False
-    if record.n_features == 1 and any(mode.log == 0 for mode in result.modes):
-        return False
-    mean = record.regress(
-        Regressors(
-            lambda rows: np.ones((rows.stop - rows.start, 1), record.dtype),
-            record.n_samples,
-        )
-    )
-    left = []
-    for fit in (regression, mean):
+def _loses(record: Record, regression: Regression, white: bool) -> bool:
+    """Tell whether a regression leaves more than the mean alone would.
+
+    If all is `white` noise, it must do so by more than chance.
+    """
+
+    def left(fit: Regression) -> float:
         (scatter,) = computed(fit.scatter)
         scatter = scatter if record.scales is None else scatter * record.scales
-        left.append(
-            norm(np.nan_to_num(scatter))
-            * np.sqrt(max(record.n_samples - len(fit.fields), 1))
-        )
-    return left[0] > left[1]
+        dof = max(record.n_samples - len(fit.fields), 1)
+        return norm(np.nan_to_num(scatter)) * dof**0.5
+
+    ones = np.ones((record.n_samples, 1), record.dtype)
+    margin = np.sqrt(1 + white * _CHANCE / record.n_samples)
+    return left(regression) > margin * left(record.regress(Regressors.of(ones)))
 
 
 def _within_budget(
@@ -357,9 +334,8 @@ def _within_budget(
 
     kept, dropped = list(range(len(found))), []
     while sizes[kept].sum() > budget:
-        rises = np.array(
-            [misfit([i for i in kept if i != mode]) for mode in kept]
-        ) - misfit(kept)
+        misfits = [misfit([i for i in kept if i != mode]) for mode in kept]
+        rises = np.array(misfits) - misfit(kept)
         if sizes[kept].sum() > budget + 1:
             rises /= sizes[kept]
         dropped.append(kept.pop(int(rises.argmin())))

@@ -104,6 +104,31 @@ def test_short_runs_obey_the_chance_of_a_false_alarm():
     assert 0.1 < np.mean([model.fit(X, runs=runs).n_modes_ > 0 for X in noise]) < 0.3
 
 
+@pytest.mark.parametrize("lengths", [[5, 5, 5], [5, 15, 40, 15], [100, 5]], ids=str)
+@pytest.mark.parametrize("n_features", [1, 30])
+@pytest.mark.filterwarnings("ignore:No mode stands out")
+def test_runs_are_fitted_no_worse_than_by_their_mean(lengths, n_features):
+    rng, runs = np.random.default_rng(0), np.repeat(range(len(lengths)), lengths)
+    X = 50 * rng.normal(size=n_features) + rng.normal(size=(len(runs), n_features))
+    fitted = AutoSparseDMD().fit(X, runs=runs).reconstruct()
+    assert norm(fitted - X) <= norm(X - X.mean(axis=0)) * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("shape", "memory", "seed"), [((200, 2000), 0.0, 0), ((200, 400), 0.7, 2)]
+)
+def test_a_strong_decay_does_not_hide_a_slow_tone(shape, memory, seed):
+    record = planted.tones(shape, 0.05, memory, seed, variant="decay")
+    assert planted.is_success(AutoSparseDMD().fit(record.X).frequencies_, record)
+
+
+@pytest.mark.parametrize("seed", [24, 52, 65, 75])
+def test_two_resonances_do_not_hide_a_third(seed):
+    record = planted.ringing(3, 1, seed, n_extra=40)
+    model = AutoSparseDMD().fit(record.X[:-40])
+    assert (counts(model, record.rates.imag / (2 * np.pi), 0.008) == 1).all()
+
+
 @records.needed
 class TestMeasured:
     def test_the_tides_in_the_length_of_day(self):

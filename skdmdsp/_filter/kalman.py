@@ -187,9 +187,8 @@ def _stretches(
             settled = bool(np.all(np.abs(now - before) <= _SETTLED * now))
             count = int(breaks[np.searchsorted(breaks, row)]) - row
             count = count if settled else min(count, int(_HELD * age))
-        held = _Stretch(
-            slice(row, row + count), transition, design, covariance, *update
-        )
+        rows = slice(row, row + count)
+        held = _Stretch(rows, transition, design, covariance, *update)
         yield held
         previous, row, age = covariance, row + count, age + count
         covariance = transition @ held.updated @ transition.conj().T + added

@@ -125,10 +125,8 @@ def _back_test(forecaster: Forecaster, run: Filtered, truth: Array) -> Array:
     variances = np.einsum("hii->hi", covariances).real
     ratio, excess = np.ones(len(space.white)), []
     for octave in np.unique(octaves(n_steps)):
-        steps, count = (
-            octaves(n_steps) == octave,
-            min(n_rows / 2 / 2**octave, len(rows)),
-        )
+        steps = octaves(n_steps) == octave
+        count = min(n_rows / 2 / 2**octave, len(rows))
         mean = np.nanmean(misses[:, steps] / variances[steps], axis=(0, 1))
         ratio = (count * mean + _PRIOR_ERRORS * ratio) / (count + _PRIOR_ERRORS)
         # A ratio below 1 is not believed: the modes were fitted to these rows. And the

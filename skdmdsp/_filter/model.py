@@ -104,18 +104,13 @@ class FilteredModel(Model):
 
     def predict(self, batch: Batch) -> MaybeLazy:
         record = batch.record
-        (state,) = in_kind(
-            record.lazy, self._ahead(batch, np.ones(record.n_samples), 1)
-        )
-        snapshots = expand(self.fields, state)
-        if self.state["memory"]:
-            every = (slice(0, record.n_samples),)
-            rows = (
-                record.data.astype(record.dtype)
-                if record.lazy
-                else record.values(every)
-            )
-            snapshots += self.state["memory"] * self._remainder(rows, batch, every[0])
+        ahead = self._ahead(batch, np.ones(record.n_samples), 1)
+        snapshots = expand(self.fields, *in_kind(record.lazy, ahead))
+        if memory := self.state["memory"]:
+            every = slice(0, record.n_samples)
+            rows = record.data if record.lazy else record.values((every,))
+            rows = rows.astype(record.dtype, copy=False)
+            snapshots += memory * self._remainder(rows, batch, every)
         return snapshots
 
     def loss(self, batch: Batch, horizon: int | None) -> float:
@@ -155,12 +150,10 @@ class FilteredModel(Model):
     ) -> MaybeLazy:
         origins = [origin for origin, _ in self._ends(batch)]
         paths = np.vstack([self.forecaster.paths(one, n_steps)[0] for one in origins])
-        snapshots, lasts = (
-            expand(self.fields.at(place), paths * self.space.scale),
-            self.leftovers,
-        )
+        snapshots = expand(self.fields.at(place), paths * self.space.scale)
         if not self.state["memory"]:
             return snapshots
+        lasts = self.leftovers
         if batch is not None:
             rows = batch.sampling.lasts
             lasts = self._remainder(rows_of(batch.record, rows), batch, rows)
@@ -259,9 +252,8 @@ class FilteredModel(Model):
                 every = Origins.of(run, slice(None), n_lags)
                 for first, last in row_spans(len(run.states), size):
                     some = replace(every, histories=every.histories[first:last])
-                    state[span][first:last] += forecaster.corrections(some, n_rows)[
-                        :, -1
-                    ]
+                    corrections = forecaster.corrections(some, n_rows)
+                    state[span][first:last] += corrections[:, -1]
         return state * self.space.scale
 
     def _fitted(self, batch: Batch, used: Array) -> Array:
@@ -275,9 +267,8 @@ class FilteredModel(Model):
 
     def _remembered(self, lapses: Array) -> Array:
         """Return the share of a remainder that is left, with the axes of a field."""
-        return (self.state["memory"] ** lapses).reshape(
-            -1, *[1] * len(self.field_shape)
-        )
+        shares = self.state["memory"] ** lapses
+        return shares.reshape(-1, *[1] * len(self.field_shape))
 
     def _remainder(self, values: MaybeLazy, batch: Batch, rows: Array | slice) -> Any:
         observed = self._observed(batch)[rows]
@@ -293,9 +284,8 @@ class FilteredModel(Model):
         size = BLOCK_SIZE // record.n_features + 1
         for first, last in row_spans(record.n_samples - horizon, size):
             now, later = slice(first, last), slice(first + horizon, last + horizon)
-            rest = remainder(
-                fields, self.space.whitener, record.values((now,)), observed[now]
-            )
+            rows = record.values((now,))
+            rest = remainder(fields, self.space.whitener, rows, observed[now])
             guess = expand(fields, state[later]) + self._remembered(lapses[now]) * rest
             truth = record.values((later,)) + 0 * guess
             parts = (part[used[later]] * scales for part in (truth - guess, truth))

@@ -43,10 +43,8 @@ def with_stochastic_bursts(training: Training) -> Training:
     slow = (np.abs(logs.imag) * duration < 2 * np.pi * _FEW_CYCLES) & ~training.driven
     slow &= bursts | (doubtful & (logs.imag != 0) & (logs.real * duration > -BURST))
     logs = np.where(slow, 0, np.where(bursts, -logs.conj(), logs))
-    dynamics, driven = (
-        training.dynamics.with_logs(logs),
-        training.driven | bursts | slow,
-    )
+    dynamics = training.dynamics.with_logs(logs)
+    driven = training.driven | bursts | slow
     return replace(training, dynamics=dynamics, driven=driven)
 
 

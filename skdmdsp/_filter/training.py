@@ -128,18 +128,16 @@ def _components(
     fields: Array = np.zeros((0, *record.field_shape), record.dtype)
     memory = 0.0
     if result.coloured and record.n_features <= _MOST_COMPONENTS:
-        factors = np.ravel(
-            np.ones(record.field_shape) * (1 if metric is None else metric)
-        )
+        factors = np.broadcast_to(1.0 if metric is None else metric, record.field_shape)
+        factors = factors.ravel()
         units = np.eye(len(factors), dtype=record.dtype)[factors > 0]
         fields = (units / factors[factors > 0, None]).reshape(-1, *record.field_shape)
     elif result.coloured:
         width = record.n_features if summary.features is None else len(summary.features)
         scores, memory = _leading_scores(result.columns[first:], coordinates, width)
         if count := scores.shape[1]:
-            both = Regressors.of(
-                np.c_[coordinates, scores / np.abs(scores).max(axis=0)]
-            )
+            scores /= np.abs(scores).max(axis=0)
+            both = Regressors.of(np.c_[coordinates, scores])
             sources = filter(None, (summary.twin, record))
             found = [one.tail(first).regress(both).fields[-count:] for one in sources]
             return computed(found[0])[0], found[-1], memory

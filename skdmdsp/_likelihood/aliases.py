@@ -41,8 +41,6 @@ def _tone(rules: Rules, turn: float) -> Term:
     term, reach = rules.term(1j * turn), 2 * np.pi / rules.series.span
     if term.low.imag <= turn <= term.high.imag:
         return term
-    low, high = (
-        complex(term.low.real, turn - reach),
-        complex(term.high.real, turn + reach),
-    )
+    low = complex(term.low.real, turn - reach)
+    high = complex(term.high.real, turn + reach)
     return replace(term, log=1j * turn, low=low, high=high)

@@ -67,10 +67,8 @@ def burg(values: Array, most: int) -> Array:
         forward, backward = forward[1:], backward[:-1]
         energy = norm(forward[-1]) ** 2 + norm(backward[-1]) ** 2 + floor
         partial = 2 * np.vdot(backward[-1], forward[-1]) / energy
-        forward, backward = (
-            forward - partial * backward,
-            backward - partial.conj() * forward,
-        )
+        errors = forward - partial * backward
+        forward, backward = errors, backward - partial.conj() * forward
         found.append(np.append(found[-1] - partial * found[-1][::-1].conj(), partial))
         gain = n_windows * np.log1p(-(abs(partial) ** 2))
         criteria.append(criteria[-1] + gain + np.log(n_windows))

@@ -117,13 +117,10 @@ def humps(fit: Fit) -> list[Candidate]:
         centres = data.angles[width // 2 :: stride][: len(means)]
         scores = masses * (means - 1 - np.log(means))
         scores *= half < MOST_DAMPING * room(centres, series.real)
-        ratios, logs = (
-            scores / fit.rules.threshold,
-            (1j * centres - half) * series.density,
-        )
-        tops = (ratios > _PROMISING / 2) & (
-            scores == ndimage.maximum_filter1d(scores, 9)
-        )
+        ratios = scores / fit.rules.threshold
+        logs = (1j * centres - half) * series.density
+        tops = scores == ndimage.maximum_filter1d(scores, 9)
+        tops &= ratios > _PROMISING / 2
         found += map(Candidate, logs[tops].tolist(), scores[tops], ratios[tops])
         width = 2 * width - 1
     for hump in sorted(found, key=lambda hump: -hump.score):
@@ -180,18 +177,15 @@ def _maxima(fit: Fit, weighted: Array, rate: float) -> list[Candidate]:
     single = (angles == 0) | (series.on_grid & (np.abs(np.sin(angles)) < 1e-9))
     scores = power / weights[at] / (1 + (series.real & single))
     padded = np.r_[0, scores, 0]
-    tops = (
-        (scores > padded[:-2]) & (scores >= padded[2:]) & ((angles != 0) | (rate > 0))
-    )
-    tops = np.flatnonzero(tops)
+    tops = (scores > padded[:-2]) & (scores >= padded[2:])
+    tops = np.flatnonzero(tops & ((angles != 0) | (rate > 0)))
     tops = tops[np.argsort(-scores[tops])[: 2 if rate else 8 * _MOST_AT_ONCE]]
     angles, scores, at, sizes = angles[tops], scores[tops], at[tops], 2 - single[tops]
     typical, raised = fit.data.n_independent[at] * len(fit.residual), scores
     if series.density and not rate:
         # Lines raise the spectrum under each other. A median is blind to a few of them.
-        around = np.clip(
-            at[:, None] + np.arange(_CROWD) - _CROWD // 2, 0, len(weights) - 1
-        )
+        around = at[:, None] + np.arange(_CROWD) - _CROWD // 2
+        around = around.clip(0, len(weights) - 1)
         level = np.median(fit.power[around] / (fit.density * fit.dof)[around], axis=1)
         level /= 1 - 0.3 / typical
         raised = scores / np.maximum(np.sqrt(level), level / 1.5)
@@ -216,9 +210,8 @@ def _scan(fit: Fit, weighted: Array, rate: float) -> tuple[Array, Array]:
         rows = spread
     length = 2 * fft.next_fast_len(rows.shape[1], series.real)
     transform = fft.rfft if series.real else fft.fft
-    angles = (
-        2 * np.pi * density * (fft.rfftfreq if series.real else fft.fftfreq)(length)
-    )
+    cycles = fft.rfftfreq(length) if series.real else fft.fftfreq(length)
+    angles = 2 * np.pi * density * cycles
     power = np.zeros(len(angles))
     for first, last in row_spans(len(rows), BLOCK_SIZE // 4 // length + 1):
         power += (np.abs(transform(rows[first:last], length)) ** 2).sum(axis=0)

@@ -77,15 +77,13 @@ def study(
     counts = np.add.reduceat(~np.isnan(values).all(axis=1), sampling.edges[:-1])
     long = counts >= min(_SHORTEST_RUN, counts.sum())
     if 2 * counts[long].sum() < counts.sum():
-        _refuse_for_short_runs(
-            values, np.diff(steps)[sampling.followed()[:-1]], settings
-        )
+        lapses = np.diff(steps)[sampling.followed()[:-1]]
+        _refuse_for_short_runs(values, lapses, settings)
         found = find_in_short_runs(summary, sampling, settings.false_alarm)
         result = Result(found, len(found), values)
     else:
-        rules = _rules(
-            summary, steps, list(compress(sampling.spans, long)), settings, unit
-        )
+        spans = list(compress(sampling.spans, long))
+        rules = _rules(summary, steps, spans, settings, unit)
         result = _result(*search(rules, report), values)
     modes = [replace(m, log=m.log / unit, error=m.error / unit) for m in result.modes]
     (low, high), turns = settings.wanted, np.divide(result.missed, unit)
@@ -122,9 +120,8 @@ def _result(fit: Fit, settled: bool, values: Array) -> Result:
         values = np.where(np.isnan(values), guess, values)
     coloured = not (fit.spectrum.is_flat or fit.is_exact)
     missed = [] if fit.is_exact else _missed(fit)
-    return Result(
-        found, len(found), values, coloured, settled and not fit.is_full, missed
-    )
+    complete = settled and not fit.is_full
+    return Result(found, len(found), values, coloured, complete, missed)
 
 
 def _missed(fit: Fit) -> list[float]:
@@ -137,9 +134,8 @@ def _missed(fit: Fit) -> list[float]:
     found = candidates.promising(fit, candidates.exponentials(fit))
     for one in found + candidates.humps(fit) * (series.density > 0):
         first, last = series.bin_of(one.log.imag + one.log.real * np.array([1, -1]))
-        excess = (
-            excesses[max(first - 1, 0) : last + 2].mean() if series.density else np.inf
-        )
+        around = excesses[max(first - 1, 0) : last + 2]
+        excess = around.mean() if series.density else np.inf
         new = not fit.rules.near(one.log, 1j * np.array(turns))
         if one.ratio > 2 and one.log.imag and excess > _STRONG and new:
             turns.append(one.log.imag)

@@ -64,9 +64,8 @@ class Weighted:
         """Return the energy of each bin around the level."""
         level = [term for term in self.terms if term.is_level]
         whitening = np.ones(self.bins.shape[2])
-        return squares(
-            Projection(self.transform, self.bins, whitening, level).unweighted
-        )
+        projection = Projection(self.transform, self.bins, whitening, level)
+        return squares(projection.unweighted)
 
     @cached_property
     def mean_power(self) -> float:

@@ -94,14 +94,14 @@ def _sums(
         if start not in edges:
             pushes[..., 0] += spectrum.eigs[:, None] * last
         cuts = np.unique(np.clip(edges, start, stop)) - start
-        courses = recur(spectrum.eigs, pushes, cuts)
-        last, kept = courses[..., -1], used[start:stop]
-        courses = courses.swapaxes(0, 1).reshape(last.size, -1)[:, kept]
+        responses = recur(spectrum.eigs, pushes, cuts)
+        last, kept = responses[..., -1], used[start:stop]
+        responses = responses.swapaxes(0, 1).reshape(last.size, -1)[:, kept]
         rows = trajectory.rows(slice(start, stop))[kept] / scale
-        inputs, parts = forcing.inputs[start:stop][kept].conj(), as_parts(courses)
+        inputs, parts = forcing.inputs[start:stop][kept].conj(), as_parts(responses)
         real, imaginary = np.split(parts @ rows, 2)
         block = [energies(rows).sum(), rows.sum(axis=0), inputs.T @ rows]
-        block += [real - 1j * imaginary, parts @ parts.T, courses @ inputs]
+        block += [real - 1j * imaginary, parts @ parts.T, responses @ inputs]
         totals = list(map(np.add, totals, block)) if totals else block
     return totals
 
@@ -117,22 +117,22 @@ def _terms(objective: Objective, z: Array) -> tuple[Array, Array]:
     forcing, spectrum = objective.forcing, objective.spectrum
     assert forcing is not None
     groups = np.flatnonzero(objective.magnitudes(z))
-    courses = np.zeros((len(spectrum.eigs), forcing.sampling.n_samples), complex)
+    responses = np.zeros((len(spectrum.eigs), forcing.sampling.n_samples), complex)
     unknowns = objective.amplitudes(z) * spectrum.sizes / objective.data_norm
-    courses[groups] = forcing.coefficients(spectrum.eigs[groups], unknowns[:, groups])
-    explained = (courses @ forcing.inputs.conj()).T @ spectrum.modes
-    return courses, forcing.direct - (explained.real if spectrum.real else explained)
+    responses[groups] = forcing.coefficients(spectrum.eigs[groups], unknowns[:, groups])
+    explained = (responses @ forcing.inputs.conj()).T @ spectrum.modes
+    return responses, forcing.direct - (explained.real if spectrum.real else explained)
 
 
 def residual_energy(objective: Objective, trajectory: Record, z: Array) -> float:
     """Return J / s from the residual itself."""
     forcing, spectrum = objective.forcing, objective.spectrum
     assert forcing is not None
-    (courses, direct), used = _terms(objective, z), forcing.sampling.followed()
+    (responses, direct), used = _terms(objective, z), forcing.sampling.followed()
 
     def energy(rows: Array, start: int) -> Array:
         span = slice(start, start + len(rows))
-        model = courses[:, span].T @ spectrum.modes + forcing.inputs[span] @ direct
+        model = responses[:, span].T @ spectrum.modes + forcing.inputs[span] @ direct
         left = rows / objective.data_norm - (model.real if spectrum.real else model)
         return energies(left[used[span]]).sum(keepdims=True)
 

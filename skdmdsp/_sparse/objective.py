@@ -46,8 +46,8 @@ class Forcing:
 
     def coefficients(self, eigs: Array, unknowns: Array) -> Array:
         """Return c(t) at the rows that count, for a column of unknowns a mode."""
-        courses = coefficients(eigs, unknowns.T, self.inputs, self.sampling.edges)
-        return np.where(self.sampling.followed(), courses, 0)
+        responses = coefficients(eigs, unknowns.T, self.inputs, self.sampling.edges)
+        return np.where(self.sampling.followed(), responses, 0)
 
 
 @dataclass(frozen=True)
@@ -120,8 +120,8 @@ class Objective:
         """Return the norm of each group's term over ‖Ψ₀‖; short runs hold less."""
         if self.forcing is not None:
             unknowns = self.amplitudes(z) / self.data_norm
-            courses = self.forcing.coefficients(self.spectrum.eigs, unknowns)
-            return np.sqrt(self.spectrum.sizes) * np.linalg.norm(courses, axis=1)
+            responses = self.forcing.coefficients(self.spectrum.eigs, unknowns)
+            return np.sqrt(self.spectrum.sizes) * np.linalg.norm(responses, axis=1)
         if self.quadratic.ndim == 2:
             return self.magnitudes(z)
         diagonals = self.quadratic.diagonal(axis1=1, axis2=2)

@@ -86,7 +86,7 @@ def _experiment(
 
 
 def _limits(fit: Simulation, chance: float, at: slice = slice(None)) -> Array:
-    return thresholds(fit, fit.courses[at], fit.shapes[at], fit.sizes[at], chance)
+    return thresholds(fit, fit.responses[at], fit.shapes[at], fit.sizes[at], chance)
 
 
 def _grown(fit: Simulation, chance: float) -> Simulation | None:
@@ -106,7 +106,7 @@ def _pruned(fit: Simulation, chance: float, needed: list[complex]) -> Simulation
     """Remove the modes that are not needed, and note the doubtful ones that are."""
     while fit.order:
         limits = _limits(fit, chance)
-        own = energies(fit.courses) * energies(fit.shapes)
+        own = energies(fit.responses) * energies(fit.shapes)
         if (idle := own < limits).any():  # They would lose even if nothing else moved.
             fit = minimise(fit.changed(~idle, fit.eigs[:0], fit.unknowns[:0]), *_TRIAL)
             continue

@@ -2,7 +2,7 @@
 
 The fit weights all frequencies alike, since a real system is never exactly its model.
 So each test takes the noise where it matters: along a mode's shape, and over the
-frequencies and times of its course. Random forcing of the mode shows there too.
+frequencies and times of its response. Random forcing of the mode shows there too.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ _LOW_BINS = 32
 
 def thresholds(
     fit: Simulation,
-    courses: Array,
+    responses: Array,
     shapes: Array,
     sizes: Array,
     chance: float,
@@ -33,18 +33,19 @@ def thresholds(
     """Return the fall of the misfit that noise gives such modes by this chance."""
     experiment, n_columns = fit.experiment, fit.residual.shape[1]
     pooled = (np.abs(fft.fft(fit.residual.T, _length(fit))) ** 2).sum(axis=0)
-    total = _weighted(fit, courses, pooled[None])
+    total = _weighted(fit, responses, pooled[None])
     levels = np.maximum(
-        _levels(fit, courses, shapes, stationary), total / min(n_columns, MOST_COLUMNS)
+        _levels(fit, responses, shapes, stationary),
+        total / min(n_columns, MOST_COLUMNS),
     )
     if not stationary:
-        louder = np.maximum(_drift(fit, courses, pooled) / (total + TINY), 1)
+        louder = np.maximum(_drift(fit, responses, pooled) / (total + TINY), 1)
         levels, total = levels * louder, total * louder
     parts = 2 if experiment.real else 1
     shape = sizes * (total / (levels + TINY) + len(experiment.kicks)) / parts
     gains = special.gammainccinv(shape, chance)
     # The level is itself an estimate, which makes this the threshold of an F test.
-    n_bins = _n_bins(fit, courses) * np.sqrt(np.maximum(total / (levels + TINY), 1))
+    n_bins = _n_bins(fit, responses) * np.sqrt(np.maximum(total / (levels + TINY), 1))
     return parts * levels * n_bins * np.expm1(gains / n_bins) + experiment.floor
 
 
@@ -58,8 +59,8 @@ def is_needed(
     bins = fft.fft(difference, _length(rich), axis=0)
     shape = bins[energies(bins).argmax()][None]
     size = np.array([max(rich.order - lean.order, 1)])
-    course = shape.conj() @ difference.T
-    return bool(gain > thresholds(rich, course, shape, size, chance, stationary)[0])
+    response = shape.conj() @ difference.T
+    return bool(gain > thresholds(rich, response, shape, size, chance, stationary)[0])
 
 
 def standard_errors(fit: Simulation) -> Array:
@@ -92,23 +93,23 @@ def standard_errors(fit: Simulation) -> Array:
 
 
 def _levels(
-    fit: Simulation, courses: Array, shapes: Array, stationary: bool = False
+    fit: Simulation, responses: Array, shapes: Array, stationary: bool = False
 ) -> Array:
-    """Return the noise's variance as each course meets it, along its shape."""
+    """Return the noise's variance as each response meets it, along its shape."""
     noise = unit_rows(shapes)[0].conj() @ fit.residual.T
-    levels = _weighted(fit, courses, np.abs(fft.fft(noise, _length(fit))) ** 2)
+    levels = _weighted(fit, responses, np.abs(fft.fft(noise, _length(fit))) ** 2)
     if stationary:
         return levels
-    envelopes, squares = np.abs(courses) ** 2, np.abs(noise) ** 2
+    envelopes, squares = np.abs(responses) ** 2, np.abs(noise) ** 2
     local = (envelopes * squares).sum(axis=1) / (envelopes.sum(axis=1) + TINY)
     return levels * np.maximum(local / (squares.mean(axis=1) + TINY), 1)
 
 
-def _weighted(fit: Simulation, courses: Array, periodograms: Array) -> Array:
-    """Return the smoothed periodograms, averaged under those of the courses."""
+def _weighted(fit: Simulation, responses: Array, periodograms: Array) -> Array:
+    """Return the smoothed periodograms, averaged under those of the responses."""
     n_rows, seen = len(fit.residual), fit.experiment.seen
     densities = spectra(periodograms.T / n_rows, n_rows, _MOST_LAGS).T
-    power = np.abs(fft.fft(courses, _length(fit))) ** 2
+    power = np.abs(fft.fft(responses, _length(fit))) ** 2
     levels = (power * densities).sum(axis=1) / (power.sum(axis=1) + TINY)
     # Gaps hide that share of the noise, and filled values pass for evidence.
     share = 1.0 if seen is None else seen.mean()
@@ -118,17 +119,17 @@ def _weighted(fit: Simulation, courses: Array, periodograms: Array) -> Array:
     return levels / share**2 / max(1 - taken / n_rows, 0.1)
 
 
-def _drift(fit: Simulation, courses: Array, periodogram: Array) -> Array:
-    """Return the variance that each course meets in a power law of the lowest bins.
+def _drift(fit: Simulation, responses: Array, periodogram: Array) -> Array:
+    """Return the variance that each response meets in a power law of the lowest bins.
 
     Slow modes can imitate a drift, and then hide it from the autoregression.
     """
     length, n_rows = len(periodogram), len(fit.residual)
     bins = np.arange(1, min(_LOW_BINS, length // 4) + 1)
-    power = np.abs(fft.fft(courses - courses.mean(axis=1)[:, None], length)) ** 2
+    power = np.abs(fft.fft(responses - responses.mean(axis=1)[:, None], length)) ** 2
     shares = (power[:, bins] + power[:, -bins]) / (power.sum(axis=1)[:, None] + TINY)
     if not (shares.sum(axis=1) > 0.5).any():
-        return np.zeros(len(courses))
+        return np.zeros(len(responses))
     taken = energies(fft.fft(fit.basis, length, axis=0)[np.r_[bins, -bins]]) / n_rows
     left = np.maximum(1 - taken, 0.02).reshape(2, -1).sum(axis=0)
     sums = (periodogram[bins] + periodogram[-bins]) / n_rows + TINY
@@ -137,12 +138,12 @@ def _drift(fit: Simulation, courses: Array, periodogram: Array) -> Array:
     return shares @ np.exp(fit_spectrum(data, flat)[0].logs(data))
 
 
-def _n_bins(fit: Simulation, courses: Array) -> Array:
-    """Count the frequencies from which the noise under each course is known.
+def _n_bins(fit: Simulation, responses: Array) -> Array:
+    """Count the frequencies from which the noise under each response is known.
 
     Below a slow mode there are few, and redder noise could stand in for it.
     """
-    power = np.abs(fft.fft(courses / (np.abs(courses).max() + TINY), axis=1)) ** 2
+    power = np.abs(fft.fft(responses / (np.abs(responses).max() + TINY), axis=1)) ** 2
     power[:, 0], n_rows = 0, power.shape[1]
     power /= power.sum(axis=1, keepdims=True) + TINY
     below = power @ np.abs(fft.fftfreq(n_rows, 1 / n_rows)).clip(0, _FEWEST_BINS)

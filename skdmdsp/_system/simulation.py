@@ -4,7 +4,7 @@
 
 The shapes φ, D and the level are linear, and are projected out. Damped Gauss–Newton
 steps move each μ, its gains and its first amplitudes. No measured value enters a
-course, so noise does not bias the fit as it does a fit of single steps. For complex
+response, so noise does not bias the fit as it does a fit of single steps. For complex
 data the real part is not taken.
 """
 
@@ -51,7 +51,7 @@ class Experiment:
 
     @cached_property
     def known(self) -> Array:
-        """Return the courses that need no mode, as rows: the inputs, then the level."""
+        """Return the rows that need no mode: the inputs, and then the level."""
         sampling = self.sampling
         runs = sampling.runs(np.arange(sampling.n_samples))
         means = runs == np.arange(len(sampling.spans))[:, None]
@@ -71,9 +71,9 @@ class Simulation:
         self.experiment, self.eigs, self.unknowns = experiment, eigs, unknowns
         self.sizes = 1 + (experiment.real & (eigs.imag != 0))
         edges, pairs = experiment.sampling.edges, self.sizes == 2
-        self.courses = coefficients(eigs, unknowns, experiment.inputs, edges)
-        own = self.courses.real if experiment.real else self.courses
-        design = np.vstack([own, -self.courses[pairs].imag, experiment.known])
+        self.responses = coefficients(eigs, unknowns, experiment.inputs, edges)
+        own = self.responses.real if experiment.real else self.responses
+        design = np.vstack([own, -self.responses[pairs].imag, experiment.known])
         self.basis, inverse = orthonormal(design)
         projections = self.basis.conj().T @ experiment.outputs
         self.residual = experiment.outputs - self.basis @ projections
@@ -93,7 +93,7 @@ class Simulation:
     @property
     def response(self) -> Array:
         """Return the fitted outputs but for the level."""
-        modal = self.courses.T @ self.shapes
+        modal = self.responses.T @ self.shapes
         direct = self.experiment.inputs @ self.feedthrough
         return direct + (modal.real if self.experiment.real else modal)
 
@@ -101,7 +101,7 @@ class Simulation:
     def slopes(self) -> Array:
         """Return each mode's ∂c by its unknowns, and last by μ along its radius."""
         edges, turns = self.experiment.sampling.edges, np.exp(1j * np.angle(self.eigs))
-        pushes = delayed(self.courses, edges) * turns[:, None]
+        pushes = delayed(self.responses, edges) * turns[:, None]
         by_unknown = recur(self.eigs, self.experiment.kicks[None], edges)
         return np.hstack([by_unknown, recur(self.eigs, pushes[:, None], edges)])
 
@@ -185,23 +185,23 @@ def minimise(
 
 
 def normal_equations(
-    courses: Array, shapes: Array, left: Array, basis: Array
+    responses: Array, shapes: Array, left: Array, basis: Array
 ) -> tuple[Array, Array]:
     """Return H and b of ‖`left` − Σ z v φ‖² outside `basis`, with the z as real pairs.
 
-    Each φ has several courses v, and `left` is outside `basis` already.
+    Each φ has several responses v, and `left` is outside `basis` already.
     """
-    rows, real = courses.reshape(-1, len(left)), np.isrealobj(left)
+    rows, real = responses.reshape(-1, len(left)), np.isrealobj(left)
     parts = as_parts(rows)
     inside = parts @ basis.conj()
     inside = as_parts(inside[: len(rows)] + 1j * inside[len(rows) :])
     hessian = real_form(
-        np.repeat(shapes, courses.shape[1], axis=0),
+        np.repeat(shapes, responses.shape[1], axis=0),
         real,
         parts @ parts.T - inside @ inside.T,
         np.zeros(len(parts), bool),
     )
-    pulls = courses @ (shapes @ left.conj().T)[:, :, None]
+    pulls = responses @ (shapes @ left.conj().T)[:, :, None]
     return hessian, pulls.conj().ravel().view(float)
 
 

@@ -12,6 +12,8 @@ _TEMPER = 6.0
 #: Burg's recursion sees about so many windows. It predicts no finer than the second
 #: share of the variance, beyond which its roots would crowd the unit circle.
 _N_WINDOWS, _LEAST_ERROR = 8192, 1e-6
+#: With fewer whole windows a lag, its coefficients are large and cancel by chance.
+WINDOWS_A_LAG = 10
 
 
 def autoregression(columns: Array, most: int) -> Array:
@@ -63,7 +65,7 @@ def burg(values: Array, most: int) -> Array:
     forward = backward = windows[~np.isnan(windows).any(axis=1)].T
     n_windows, found, criteria = forward.shape[1], [values[:0]], [0.0]
     floor = _LEAST_ERROR * norm(forward[-1]) ** 2 + TINY
-    for _ in range(min(most, int(_LAG_SHARE * n_windows))):
+    for _ in range(most if n_windows >= WINDOWS_A_LAG * most else 0):
         forward, backward = forward[1:], backward[:-1]
         energy = norm(forward[-1]) ** 2 + norm(backward[-1]) ** 2 + floor
         partial = 2 * np.vdot(backward[-1], forward[-1]) / energy

@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._linalg import TINY, Array
-from .autoregression import burg
+from .autoregression import WINDOWS_A_LAG, burg
 from .exponentials import Term, inner, vandermonde
 from .series import Series
 from .transform import Transform, interpolated, neighbours
 
 #: A term with less observed information than this share only imitates the gaps.
 _LEAST_OBSERVED = 0.1
-#: The padding is bridged with at most so many lags, each of which takes so many rows.
-_MOST_LAGS, _ROWS_A_LAG = 16, 10
+#: The padding is bridged with at most so many lags.
+_MOST_LAGS = 16
 
 
 def complete(series: Series, terms: list[Term]) -> tuple[Array, Transform, list[Term]]:
@@ -122,6 +122,6 @@ def _lags(series: Series, residual: Array, seen: Array) -> Array | None:
     if series.density != 1 or len(series.times) > 1:
         return None
     sizes = np.abs(residual).max(axis=2, keepdims=True) + TINY
-    most = min(_MOST_LAGS, series.n_rows.max() // _ROWS_A_LAG)
+    most = min(_MOST_LAGS, series.n_rows.max() // (WINDOWS_A_LAG + 1))
     lags = burg(np.where(seen, residual / sizes, np.nan).ravel(), most)
     return lags if len(lags) > 1 else None

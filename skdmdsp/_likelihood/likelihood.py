@@ -12,6 +12,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,8 @@ from .weights import Weighted, squares
 
 #: No part of the spectrum counts as quieter than this share of the residual's mean.
 _DYNAMIC_RANGE = 1e-5
+#: Weights are outdated once the residual has fallen to this share of what they saw.
+_OUTDATED = 0.01
 #: Modes that are alike have large coefficients that cancel. They may inflate each
 #: other's variance by the ratio of signal to noise, within these bounds.
 _INFLATIONS = (1e3, 1e8)
@@ -39,6 +42,15 @@ _ALIKE = 2.0
 _N_TURNS, _N_STEPS = 6, 10
 #: A trial has settled when a step gains less than this for each term.
 _SETTLED = 0.1
+
+
+class Guess(NamedTuple):
+    """What the fit under new weights takes from the last one."""
+
+    terms: list[Term]
+    spectrum: Spectrum
+    density: Array
+    whitening: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +73,11 @@ class Fit:
     def terms(self) -> list[Term]:
         """Return the terms of the exponentials."""
         return [exponential.term for exponential in self.exponentials]
+
+    @property
+    def guess(self) -> Guess:
+        """Return the start of another fit."""
+        return Guess(self.terms, self.spectrum, self.density, self.whitening)
 
     @property
     def level(self) -> list[Exponential]:
@@ -121,6 +138,11 @@ class Fit:
     def is_exact(self) -> bool:
         """Tell whether the exponentials leave nothing but rounding."""
         return bool(self.power.mean() < 2 * self.rounding)
+
+    @property
+    def is_outdated(self) -> bool:
+        """Tell whether the weights were learnt from what is now fitted."""
+        return bool(self.power.mean() < _OUTDATED * self.floor / _DYNAMIC_RANGE)
 
     @cached_property
     def whitening(self) -> Array:
@@ -308,7 +330,7 @@ class Fit:
 
 
 def fit_anew(
-    rules: Rules, data: Weighted, terms: list[Term], like: Fit | None = None
+    rules: Rules, data: Weighted, terms: list[Term], like: Guess | None = None
 ) -> Fit:
     """Fit all terms to newly weighted data, starting from the spectrum of `like`."""
     n_bins = data.bins.shape[2]

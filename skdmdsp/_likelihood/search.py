@@ -12,7 +12,7 @@ import numpy as np
 from . import moves
 from .exponentials import MEAN, SLOPE, Exponential, Term, size_of
 from .level import with_plain_level
-from .likelihood import Fit, fit_anew
+from .likelihood import Fit, Guess, fit_anew
 from .moves import TabuList
 from .rules import Rules
 from .spectrum import STIFF
@@ -39,30 +39,33 @@ def search(rules: Rules, report: Callable[[int], object]) -> tuple[Fit, bool]:
     """Return the best fit, and whether the search ended by itself."""
     # A background that is free to bend would take up the peaks before they are tried.
     rules, tabu = replace(rules, stiff=rules.may_drive), TabuList(rules.series.span)
-    fit, settled = _first_fit(rules, tabu), True
-    if not fit.is_exact:
-        fit, settled = _climbed(rules, fit, tabu, report)
-    plain = with_plain_level(fit)
-    if plain.n_modes - len(plain.level) > fit.n_modes - len(fit.level):
+    fit, settled = _climbed(rules, _first_fit(rules, tabu), tabu, report)
+    n_others, fit = fit.n_modes - len(fit.level), with_plain_level(fit)
+    if fit.n_modes - len(fit.level) > n_others:
         # What the line had missed of this exponential may have hidden other modes.
-        plain, settled = _climbed(rules, plain, TabuList(rules.series.span), report)
-    return _polished(plain), settled
+        fit, settled = _climbed(rules, fit, TabuList(rules.series.span), report)
+    return _polished(fit), settled
 
 
 def _climbed(
     rules: Rules, fit: Fit, tabu: TabuList, report: Callable[[int], object]
 ) -> tuple[Fit, bool]:
     """Make rounds of moves, and tell whether they ended by themselves."""
+    if fit.is_exact:
+        return fit, True
     states = []
     for n_rounds in range(_MOST_ROUNDS):
+        guess = fit.guess
+        del fit  # It takes as much memory as the next.
         # The first weights may not turn down a direction that holds an exponential.
-        terms, fit = fit.terms, replace(fit, exponentials=())  # They take much memory.
-        fit = _filled(_reweighted(rules, fit, terms, n_rounds > 0), _N_FILLS)
+        fit = _filled(_reweighted(rules, guess, n_rounds > 0), _N_FILLS)
         before = fit.spectrum  # Every move that wins fits another.
         if fit.data.provisional:  # Doubtful modes are judged under the final weights.
             fit = moves.with_exponentials(moves.screened(fit), tabu)
             continue
         fit = moves.with_exponentials(moves.pruned(fit, tabu), tabu)
+        if fit.is_outdated:
+            continue
         if rules.may_drive and not fit.is_exact:
             fit = moves.without_peaks(moves.with_peaks(fit, tabu), tabu)
         report(fit.n_modes)
@@ -95,10 +98,10 @@ def _first_fit(rules: Rules, tabu: TabuList) -> Fit:
     return moves.grown(fit.with_order(), terms, tabu)
 
 
-def _reweighted(rules: Rules, like: Fit, terms: list[Term], decorrelate: bool) -> Fit:
+def _reweighted(rules: Rules, guess: Guess, decorrelate: bool) -> Fit:
     """Fit these terms, with the weights that their residual calls for."""
-    data = weigh(rules.series, terms, like.whitening, rules.scales, decorrelate)
-    return fit_anew(rules, data, data.terms, like)
+    data = weigh(rules.series, guess.terms, guess.whitening, rules.scales, decorrelate)
+    return fit_anew(rules, data, data.terms, guess)
 
 
 def _filled(fit: Fit, n_turns: int) -> Fit:
@@ -109,7 +112,8 @@ def _filled(fit: Fit, n_turns: int) -> Fit:
         weak = [old for old in moves.weakest_first(fit) if old.wald < fit.penalty(old)]
         weak = weak[: len(weak) // 2 + 1]
         terms = [old.term for old in fit.exponentials if old not in weak]
-        fit = _reweighted(fit.rules, fit, terms, fit.data.decorrelated)
+        guess = fit.guess._replace(terms=terms)
+        fit = _reweighted(fit.rules, guess, fit.data.decorrelated)
         steps = [
             abs(new.term.log - old.log) * np.sqrt(new.wald * new.term.information)
             for new, old in zip(fit.exponentials, terms, strict=True)
@@ -152,7 +156,8 @@ def _polished(fit: Fit) -> Fit:
         return fit  # The modes that it lacks matter more than the last digits.
     fit = fit.refitted(fit.exponentials, settled=_POLISHED)
     if fit.residual.shape[1] > 1 and fit.terms and not fit.is_exact:
-        terms, fit = fit.terms, replace(fit, exponentials=())
-        fit = _reweighted(fit.rules, fit, terms, True)
+        rules, guess = fit.rules, fit.guess
+        del fit
+        fit = _reweighted(rules, guess, True)
         fit = fit.refitted(fit.exponentials, settled=_POLISHED)
     return _filled(fit, _MOST_ROUNDS)

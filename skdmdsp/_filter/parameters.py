@@ -106,22 +106,20 @@ def _coloured_noise(training: Training) -> tuple[Array, Array, Array]:
     level = training.driven & (logs == 0)
     straight = np.where(level, _lines(coordinates, training.sampling)[0], coordinates)
     rows = interpolated(training.without(straight)) / training.scale
-    # A trend, or a slow exponential, has taken the first cosine too.
-    trends = level | ((logs != 0) & (np.abs(logs) * training.duration < 2))
-    white, slow, memory = _white_and_red(rows, min(1 + trends.any(), len(rows) - 1))
+    white, slow, memory = _white_and_red(rows)
     white, slow = (np.diag(part).astype(rows.dtype) for part in (white, slow))
     return white, slow, memory ** (1 / training.sampling.lapses().mean())
 
 
-def _white_and_red(rows: Array, n_taken: int) -> tuple[Array, Array, Array]:
+def _white_and_red(rows: Array) -> tuple[Array, Array, Array]:
     """Return the variances of the white and the red part of each column, and ρ.
 
     They are posterior means under Whittle's likelihood of the cosine transform, less
-    its first `n_taken` terms. The likeliest ρ alone would often promise a return to
-    the level that the record does not establish.
+    the mean. The likeliest ρ alone would often promise a return to the level that the
+    record does not establish.
     """
     power = np.abs(fft.dct(rows, norm="ortho", axis=0)) ** 2 + TINY
-    edges = np.unique(np.geomspace(n_taken, len(rows), _N_BANDS).round().astype(int))
+    edges = np.unique(np.geomspace(1, len(rows), _N_BANDS).round().astype(int))
     power, counts = np.add.reduceat(power, edges[:-1]), np.diff(edges)
     angles = np.pi * (edges[:-1] + edges[1:] - 1) / 2 / len(rows)
     grids = np.meshgrid(_MEMORIES, _SHARES)

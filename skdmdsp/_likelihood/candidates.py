@@ -138,13 +138,8 @@ def clusters(fit: Fit) -> list[Candidate]:
     for group in (group for group in groups if len(group) > 1):
         log = complex(-(np.ptp(group) + close) / 2, (group[0] + group[-1]) / 2)
         # The score only tells whether the cluster has changed since it was tried.
-        found.append(Candidate(log, len(group) * 3.0 ** peaks_under(fit, log).sum(), 0))
+        found.append(Candidate(log, len(group), 0))
     return found
-
-
-def peaks_under(fit: Fit, log: complex) -> Array:
-    """Mask the peaks that overlap a band."""
-    return _overlaps(fit.peak_logs, log)
 
 
 def _overlaps(logs: Array, log: complex) -> Array:

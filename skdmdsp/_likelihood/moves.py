@@ -183,12 +183,8 @@ def with_peaks(fit: Fit, tabu: TabuList) -> Fit:
         reach = 1.5 * (2 * np.pi / fit.rules.series.span - hump.log.real)
         inside = sorted(fit.oscillations_near(hump.log, reach), key=lambda x: -x.wald)
         known, best = fit.spectrum.peaks, fit
-        drops = ([], inside, inside[1:])[: len(inside) + 1]
-        rivals = [(drop, known) for drop in reversed(drops)]
-        if (under := candidates.peaks_under(fit, hump.log)).any() and len(inside) > 1:
-            rivals.append((inside, known[~under]))
-        for drop, others in rivals:
-            peaks = np.vstack([others, candidates.peak_at(fit.without(drop), hump.log)])
+        for drop in reversed(([], inside, inside[1:])[: len(inside) + 1]):
+            peaks = np.vstack([known, candidates.peak_at(fit.without(drop), hump.log)])
             winner = better(best, fit.changed(drop, (), peaks, [hump.log], best))
             if winner is not best and _is_driven(winner, -1):
                 best = winner
@@ -233,14 +229,10 @@ def _as_exponentials(fit: Fit, index: int, tabu: TabuList) -> Fit:
 
 
 def _is_driven(fit: Fit, index: int) -> bool:
-    """Tell whether a peak oscillates, stands out of the scatter, and stays excited."""
+    """Tell whether a peak oscillates, and stays excited."""
     series, log = fit.rules.series, fit.peak_logs[index]
     _, width, centre = fit.spectrum.peaks[index]
     if np.exp(width) > 0.99 * MOST_DAMPING * room(centre, series.real):
-        return False
-    heights = fit.spectrum.heights(fit.pooled)
-    top = (heights[index] / (1 + heights.sum(axis=0) - heights[index])).max()
-    if top**2 * fit.data.n_independent[series.bin_of(log.imag)] < 1:
         return False
     if -log.real * series.span < _FEW_DECAYS or fit.rules.forcing == "noise":
         return True

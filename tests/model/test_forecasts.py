@@ -78,6 +78,13 @@ def test_short_everyday_records_beat_naive_forecasts():
     assert 0.88 < np.mean([result["cover"] for result in results]) < 0.98
 
 
+def test_the_errors_of_two_close_tones_cancel_in_the_band():
+    t, noise = np.arange(600)[:, None], np.random.default_rng(0).normal(size=(600, 1))
+    X = np.sin(0.5 * t) + 0.8 * np.sin(0.503 * t + 1) + 0.01 * noise
+    std = AutoSparseDMD().fit(X).forecast(60, return_std=True)[1]
+    assert 0.009 < rms(std) < 0.015
+
+
 def test_the_band_of_a_curved_trend_starts_narrow():
     rng, t = np.random.default_rng(0), np.arange(800)[:, None]
     X = 300 * np.exp(t / 900) + rng.standard_normal((800, 1)).cumsum(axis=0)

@@ -184,7 +184,8 @@ def _maxima(fit: Fit, weighted: Array, rate: float) -> list[Candidate]:
         level = np.median(fit.power[around] / (fit.density * fit.dof)[around], axis=1)
         level /= 1 - 0.3 / typical
         raised = scores / np.maximum(np.sqrt(level), level / 1.5)
-    needed = fit.penalty_at(at, sizes if series.real else 1)
+    n_bins = fit.rules.bins_sought(angles, fit.lead)
+    needed = fit.penalty_at(at, sizes if series.real else 1, n_bins)
     ratios = (raised - typical / 2) / (needed - typical / 2)
     return list(map(Candidate, (1j * angles - rate).tolist(), scores, ratios))
 

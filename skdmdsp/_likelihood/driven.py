@@ -87,7 +87,7 @@ def _split(fit: Fit, whole: Peak, shares: Array, plane: Array) -> list[Peak]:
     distance = found[0].parameters[2] - found[1].parameters[2]
     variance = sum(peak.error.imag**2 for peak in found)
     # No frequency was sought, but the shapes were: the distance has three freedoms.
-    needed = fit.rules.quantile(1.5, False)
+    needed = fit.rules.quantile(1.5, 1)
     return found if distance**2 / (2 * variance) > needed else []
 
 

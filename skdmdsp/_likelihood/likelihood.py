@@ -95,6 +95,12 @@ class Fit:
         """Tell whether there is no room for another pair."""
         return self.n_modes >= MOST_MODES - 1
 
+    @cached_property
+    def lead(self) -> float:
+        """Return the frequency of the clearest oscillation; NaN if there is none."""
+        tones = [old for old in self.exponentials if old.term.log.imag]
+        return max(tones, key=lambda old: old.wald).term.log.imag if tones else np.nan
+
     @property
     def peak_logs(self) -> Array:
         """Return log μ of the peaks of the spectrum."""
@@ -175,14 +181,15 @@ class Fit:
     def penalty(self, exponential: Exponential) -> float:
         """Return what an exponential must gain."""
         term, rules, known = exponential.term, self.rules, self.data.penalties
-        key = (int(rules.series.bin_of(term.log.imag)), term.size, not term.is_level)
+        n_bins = 1 if term.is_level else rules.bins_sought(term.log.imag, self.lead)
+        key = (int(rules.series.bin_of(term.log.imag)), term.size, float(n_bins))
         if key not in known:
             known[key] = float(self.penalty_at(*key))
         unwanted = term.log.imag != 0 and rules.forcing == "noise"
         return known[key] / term.information + unwanted * rules.threshold
 
     def penalty_at(
-        self, at: Array | int, size: Array | int, sought: bool = True
+        self, at: Array | int, size: Array | int, n_bins: Array | float
     ) -> Array:
         """Return that of so many modes in these bins. Noise gains by a gamma law.
 
@@ -190,9 +197,9 @@ class Fit:
         """
         rules, count = self.rules, self.data.n_independent[at]
         shape = len(self.residual) * size / (1 + rules.series.real)
-        lead = np.sqrt(np.maximum(1 / count - 1 / self.data.rank, 0))
-        alone = count * ((1 - lead) * shape + lead * rules.quantile(shape, sought))
-        return np.maximum(rules.quantile(count * shape, sought), alone)
+        share = np.sqrt(np.maximum(1 / count - 1 / self.data.rank, 0))
+        alone = count * ((1 - share) * shape + share * rules.quantile(shape, n_bins))
+        return np.maximum(rules.quantile(count * shape, n_bins), alone)
 
     def gain(self, other: "Fit") -> float:
         """Return by how much this model beats another of the same data.

@@ -1,7 +1,8 @@
 """Which modes may be sought in a series, and how much they must gain.
 
 A mode's penalty is what noise alone would gain with a chance of `false_alarm`, divided
-by the number of places where it was sought (Bonferroni's correction).
+by the number of places where it was sought (Bonferroni's correction). A harmonic of the
+clearest oscillation is sought in few places, and so pays less.
 """
 
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ _MOST_GROWTH = 12.0
 _FASTEST_DECAY = -3.0
 #: Steady modes within so many bins of each other are fitted together.
 NEAR = 4
+#: A cycle that is no sine has tones in these ratios, which are sought in so many bins.
+_HARMONICS, _HARMONIC_WIDTH = np.array([1 / 3, 1 / 2, 2, 3, 4, 5, 6]), 0.6
 
 
 @dataclass(frozen=True)
@@ -53,15 +56,14 @@ class Rules:
         return min(int(2 / 3 * n_rows), MOST_MODES)
 
     @cached_property
-    def chance(self) -> float:
-        """Return the chance of a false alarm that one try may have."""
-        n_bins = self.top * self.series.span / np.pi / (1 + self.series.real)
-        return self.false_alarm / (TRIES_PER_BIN * max(n_bins, 1))
+    def n_bins(self) -> float:
+        """Return the number of bins in which modes are sought."""
+        return max(self.top * self.series.span / np.pi / (1 + self.series.real), 1)
 
     @property
     def threshold(self) -> float:
         """Return the penalty of a driven mode, and of an exponential in one column."""
-        return -float(np.log(self.chance))
+        return float(np.log(TRIES_PER_BIN * self.n_bins / self.false_alarm))
 
     @property
     def may_drive(self) -> bool:
@@ -69,10 +71,16 @@ class Rules:
         allowed = self.forcing != "none" and self.constraint != "neutral"
         return allowed and self.series.density > 0
 
-    def quantile(self, shape: Array | float, sought: bool = True) -> Array:
-        """Return the gain that noise with this gamma law exceeds by a false alarm."""
-        chance = self.chance if sought else self.false_alarm / TRIES_PER_BIN
-        return special.gammainccinv(shape, chance)
+    def quantile(self, shape: Array | float, n_bins: Array | float) -> Array:
+        """Return the gain of this gamma law that is a false alarm in so many bins."""
+        return special.gammainccinv(shape, self.false_alarm / TRIES_PER_BIN / n_bins)
+
+    def bins_sought(self, turns: Array | float, lead: float) -> Array:
+        """Return in how many bins such frequencies were sought, beside a `lead` one."""
+        offsets = np.abs(np.subtract.outer(turns, lead * _HARMONICS)).min(axis=-1)
+        harmonic = offsets * self.series.span < np.pi * _HARMONIC_WIDTH
+        few = min(len(_HARMONICS) * _HARMONIC_WIDTH, self.n_bins)
+        return np.where(harmonic, few, self.n_bins)
 
     def term(self, log: complex) -> Term:
         """Return the mode or pair nearest to `log` that the rules allow."""

@@ -51,8 +51,8 @@ class Weighted:
     terms: list[Term]
     #: The values of the series, with the gaps of single columns filled.
     filled: Array
-    #: The penalties that were worked out so far, by bin, size and whether it is sought.
-    penalties: dict[tuple[int, int, bool], float] = field(default_factory=dict)
+    #: The penalties that were worked out so far, by bin, size and bins sought.
+    penalties: dict[tuple[int, int, float], float] = field(default_factory=dict)
 
     @property
     def provisional(self) -> bool:

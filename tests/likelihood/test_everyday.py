@@ -29,6 +29,17 @@ def oscillator(rng, n, frequency, damping=0.02):
     return x[1000:] / x.std()
 
 
+def test_a_weak_tone_needs_less_evidence_as_the_fundamental_of_a_strong_one():
+    t, found = np.arange(2000)[:, None], {0.5: 0, 0.41: 0}
+    for seed in range(20):
+        noise = np.random.default_rng(seed).standard_normal(t.shape)
+        for ratio in found:
+            X = np.sin(0.7 * t) + 0.14 * np.sin(0.7 * ratio * t + 1) + noise
+            found[ratio] += counts(quietly(X), 0.7 * ratio / (2 * np.pi), 5e-4).sum()
+    # The tone gains 9.8 on average, between the two penalties of 8.8 and 14.3.
+    assert found[0.5] > 10 > found[0.41]
+
+
 @pytest.mark.parametrize("seed", [1, 2])
 def test_one_peak_with_two_shapes_is_two_modes(seed):
     rng, n = np.random.default_rng(seed), 10_000

@@ -8,7 +8,7 @@ with the spectrum S, which holds the noise and the driven modes. So (Whittle, 19
 Here n counts the independent values in a bin. Each mode adds the penalty of `rules`.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -274,6 +274,12 @@ class Fit:
             terms, free = fit.terms[len(base.exponentials) :], ()
             base = replace(base, spectrum=fit.spectrum, density=fit.density)
         return fit
+
+    def retested(self, held: Collection[Exponential]) -> "Fit":
+        """Give all other exponentials their Wald statistics under this spectrum."""
+        free = [old for old in self.exponentials if old not in held]
+        base, terms = self.without(free), [old.term for old in free]
+        return base.with_exponentials(base.projection(terms, self.whitening, free))
 
     def projection(
         self, terms: list[Term], whitening: Array, known: Iterable[Exponential] = ()

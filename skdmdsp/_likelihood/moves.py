@@ -73,7 +73,9 @@ def grown(fit: Fit, terms: list[Term], tabu: TabuList) -> Fit:
     """Add these terms together, since they hide each other, and keep what wins."""
     if not (new := admitted(fit, terms)):
         return fit
-    trial = screened(fit.changed(add=new).with_order(), fit.exponentials)
+    # They were fitted under a spectrum that they themselves had raised.
+    trial = fit.changed(add=new).with_order().retested(fit.exponentials)
+    trial = screened(trial, fit.exponentials)
     if not (fit.data.provisional and trial.gain(fit) > fit.rules.threshold):
         trial = pruned(trial, tabu, fit.exponentials)
     # A mere refit of the same model gains a little too.

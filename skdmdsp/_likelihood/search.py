@@ -74,7 +74,8 @@ def _climbed(
         held_back = rules.stiff and len(fit.spectrum.background) == STIFF
         if (fit.spectrum is before or _circles(states)) and not held_back:
             return fit, True
-        if len(fit.spectrum.peaks) <= len(before.peaks):  # One peak may hide the next.
+        # The first peaks may have hidden others, which get one more round.
+        if len(before.peaks) or not len(fit.spectrum.peaks):
             rules = replace(rules, stiff=False)
     return fit, False
 

@@ -169,20 +169,29 @@ class Projection:
 
     def exponentials(self) -> list[Exponential]:
         """Return each term with what it explains and what it takes."""
-        series, found = self.transform.series, []
-        design = self.design.view(float)
-        duals = (self.inverse @ self.design).view(float)
-        factor = len(self.bins) / len(duals) / (1 + self.real) / series.counts
-        for term, first in zip(self.terms, self.firsts, strict=True):
+        found, parts = [], zip(self.terms, self.firsts, self._leverages(), strict=True)
+        for term, first, leverage in parts:
             rows = slice(first, first + term.size)
-            hat = np.einsum("rkf,rkf->f", duals[:, rows], design[:, rows])
             modes = self.coefficients[..., rows]
             precision = np.linalg.inv(self.inverse[:, rows, rows])
             wald = float(np.vdot(modes, modes @ precision).real)
-            leverage = ((hat[::2] + hat[1::2]) * factor).astype(np.float32)
             tests = wald, float(self.inflations[rows].max()), leverage
             found.append(Exponential(term, self.rows[term], modes, *tests))
         return found
+
+    def _leverages(self) -> list[Array]:
+        """Share the diagonal of the hat matrix among the terms, by their power.
+
+        Its oblique parts would be huge and of either sign for terms that are alike.
+        """
+        design, shares = self.design.view(float), []
+        for rows in np.split(design, self.firsts[1:], axis=1):
+            power = _by_bin(rows, rows)
+            shares.append((power * (rows.shape[1] / (power.sum() + TINY))).astype("f4"))
+        hat = _by_bin((self.inverse @ self.design).view(float), design)
+        hat *= len(self.bins) / len(design) / (1 + self.real)
+        hat /= self.transform.series.counts * (sum(shares) + np.finfo("f4").tiny)
+        return [np.multiply(share, hat, out=share) for share in shares]
 
     def _removed(self, rows: Array) -> Array:
         """Take their fit out of weighted rows, and return its coefficients."""
@@ -269,6 +278,12 @@ def inner(left: Array, right: Array) -> Array:
         return left @ right
     spans = [slice(*span) for span in row_spans(length, _N_BINS // 16)]
     return np.add.reduce([left[..., span] @ right[:, span] for span in spans])
+
+
+def _by_bin(left: Array, right: Array) -> Array:
+    """Return the real inner product in each bin, of rows that are viewed as real."""
+    parts = np.einsum("rkf,rkf->f", left, right)
+    return parts[::2] + parts[1::2]
 
 
 def _inverse(gram: Array) -> tuple[Array, Array]:

@@ -221,3 +221,10 @@ def test_a_short_wide_record_of_slow_noise_has_no_oscillation(seed):
     rng = np.random.default_rng([seed, 50, 500])
     X = planted.noise_like(rng, np.ones((50, 500)), 1, 0.95)
     assert not AutoSparseDMD().fit(X).frequencies_.any()
+
+
+@pytest.mark.parametrize("seed", [5, 15])
+def test_slow_modes_that_are_alike_do_not_hide_the_noise_under_them(seed):
+    """Sparse DMD proposes a crowd of slow modes for these records."""
+    record = planted.tones((50, 500), 0.05, 0.7, seed)
+    assert planted.is_success(AutoSparseDMD().fit(record.X).frequencies_, record)

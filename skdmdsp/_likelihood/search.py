@@ -160,5 +160,5 @@ def _polished(fit: Fit) -> Fit:
         rules, guess = fit.rules, fit.guess
         del fit
         fit = _reweighted(rules, guess, True)
-        fit = fit.refitted(fit.exponentials, settled=_POLISHED)
+        fit = moves.screened(fit.refitted(fit.exponentials, settled=_POLISHED))
     return _filled(fit, _MOST_ROUNDS)

@@ -1,5 +1,7 @@
 """The mode at zero frequency: the mean of a record, with its trend or slow drift."""
 
+from itertools import cycle
+
 import numpy as np
 
 from .._linalg import TINY, Array, norm, svd
@@ -58,9 +60,19 @@ def moving_level(fit: Fit, left: Array) -> Array | None:
         if not sloped or norm(scores) < _TRENDING * norm(left):
             return None
     if alone:
-        return scores @ basis.swapaxes(1, 2) + means
+        return _bridged(series, scores @ basis.swapaxes(1, 2)) + means
     direction = svd(np.hstack(list(scores)))[0][:, 0]
-    return (direction.conj() @ scores)[:, None] @ basis.swapaxes(1, 2)
+    return _bridged(series, (direction.conj() @ scores)[:, None] @ basis.swapaxes(1, 2))
+
+
+def _bridged(series: Series, level: Array) -> Array:
+    """Carry the level's line through lost rows, and interpolate its drift there."""
+    runs = zip(level[:, 0], cycle(series.times[:, 0]), cycle(series.present[:, 0]))
+    for run, times, seen in runs:
+        times = times - times[seen].mean()
+        line = times * (times[seen] @ run[seen]) / (norm(times[seen]) ** 2 + TINY)
+        run[:] = line + np.interp(times, times[seen], (run - line)[seen])
+    return level
 
 
 def _slow_basis(series: Series) -> Array:

@@ -196,6 +196,21 @@ def test_a_linear_trend_is_continued(level):
     assert_allclose(model.forecast(50), signal[200:], atol=1e-3 + 2 * level)
 
 
+@pytest.mark.parametrize("n_features", [1, 3])
+@pytest.mark.parametrize(
+    "lost", [slice(0, 20), slice(40, 70), slice(180, 200)], ids=str
+)
+def test_a_trend_goes_on_through_lost_rows(lost, n_features):
+    t = np.arange(250)[:, None]
+    signal = (t / 10 + np.sin(t)) * [1, 0.5, 2][:n_features]
+    X = signal[:200] + 0.1 * np.random.default_rng(0).standard_normal((200, n_features))
+    X[lost] = np.nan
+    model = AutoSparseDMD().fit(X)
+    future, std = model.forecast(50, return_std=True)
+    assert_allclose(np.vstack([model.reconstruct(), future]), signal, atol=0.3)
+    assert std.max() < 0.3
+
+
 def test_a_loud_sensor_does_not_hide_quiet_ones():
     X = noisy(np.cos(0.5 * T + np.arange(4)) * [0, 1, 1, 0], 0.5) * [1e5, 1, 0.1, 10]
     assert_allclose(

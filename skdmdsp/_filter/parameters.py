@@ -37,9 +37,13 @@ def with_stochastic_bursts(training: Training) -> Training:
     fraction of a cycle goes on as part of the level.
     """
     logs, duration = training.dynamics.logs, training.duration
-    doubtful = training.coloured & (training.forced == 0)
-    doubtful &= np.abs(logs) < _SURE * np.abs(training.model.errors)
-    bursts = doubtful & (logs.real * duration > BURST)
+    doubtful = np.abs(logs) < _SURE * np.abs(training.model.errors)
+    bursts = logs.real * duration > BURST
+    # The noise may be white only because bursts have taken up a bend of the level.
+    doubtful &= (training.forced == 0) & (
+        training.coloured | (bursts & (logs.imag != 0))
+    )
+    bursts &= doubtful
     slow = (np.abs(logs.imag) * duration < 2 * np.pi * _FEW_CYCLES) & ~training.driven
     slow &= bursts | (doubtful & (logs.imag != 0) & (logs.real * duration > -BURST))
     logs = np.where(slow, 0, np.where(bursts, -logs.conj(), logs))

@@ -91,3 +91,13 @@ def test_the_band_of_a_curved_trend_starts_narrow():
     std = AutoSparseDMD().fit(X).forecast(100, return_std=True)[1][:, 0]
     # One step has a noise of 1, and the doubt about the growth rate adds to that.
     assert 0.9 < std[0] < 3 < 10 < std[-1]
+
+
+@pytest.mark.parametrize("middle", [0.55, 0.65, 0.75])
+def test_a_level_that_has_settled_is_not_continued_as_a_burst(middle):
+    """Growing oscillations fit a logistic curve so well that white noise is left."""
+    t, rng = np.arange(100)[:, None], np.random.default_rng(0)
+    signal = 20 / (1 + np.exp((100 * middle - t) / 5)) + np.sin(0.7 * t)
+    X = signal * rng.standard_normal(20) + 0.2 * rng.standard_normal((100, 20))
+    error = AutoSparseDMD().fit(X[:80]).forecast(20) - X[80:]
+    assert np.abs(error).max() < np.ptp(X, axis=0).max()

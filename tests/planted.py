@@ -11,6 +11,8 @@ SHAPES += [(2000, 20), (50, 500)]
 #: Each cell is a shape, the noise as a fraction of the signal, and its memory.
 GRID = list(itertools.product(SHAPES, (0.05, 0.3, 1.0), (0.0, 0.7)))
 
+UNEVEN = ["dropouts", "jitter", "a loose clock", "random"]
+
 
 def gaussian(rng, shape, complex_valued=True):
     values = rng.standard_normal((*shape, 2)).view(complex)[..., 0]
@@ -76,6 +78,38 @@ def ringing(n_oscillators, n_features, seed=0, decay=20, level=0.3, n_extra=0):
     signal = (np.transpose(states)[10 * decay :] @ modes).real
     X = signal + noise_like(rng, signal, level)
     return SimpleNamespace(X=X, signal=signal, rates=rates, n_modes=2 * n_oscillators)
+
+
+def uneven_times(kind, n, seed=0):
+    """Return about n times from 0, in twentieths of a step."""
+    rng = np.random.default_rng(seed)
+    times = {
+        "dropouts": np.flatnonzero(rng.random(n) > 0.15),
+        "jitter": np.arange(n) + rng.uniform(-0.4, 0.4, n),
+        "a loose clock": np.cumsum(rng.uniform(0.6, 1.4, n)),
+        "random": rng.uniform(0, n, n),
+    }[kind]
+    return np.unique(np.round(20 * (times - times.min()))) / 20
+
+
+def sampled(rate, times, rng, n_series):
+    """Return dz = rate z dt + noise at these times, with unit variance."""
+    values = gaussian(rng, (len(times), n_series), np.iscomplexobj(rate))
+    for row, decay in enumerate(np.exp(rate * np.diff(times)), 1):
+        values[row] = (
+            decay * values[row - 1] + np.sqrt(1 - abs(decay) ** 2) * values[row]
+        )
+    return values
+
+
+def ringing_at(times, n_oscillators, n_features, seed=0):
+    """Return the rows of `ringing`'s kind of record at any times."""
+    rng = np.random.default_rng([seed, n_oscillators, n_features])
+    rates = -1 / 20 + 2j * np.pi * apart(rng, n_oscillators, 0.05, low=0.04)
+    states = np.hstack([sampled(rate, times, rng, 1) for rate in rates])
+    modes = gaussian(rng, (n_oscillators, n_features))
+    signal = (states @ (modes / np.linalg.norm(modes, axis=1)[:, None])).real
+    return SimpleNamespace(X=signal + noise_like(rng, signal, 0.3), rates=rates)
 
 
 def nearest(frequencies, planted):

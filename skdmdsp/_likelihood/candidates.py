@@ -18,7 +18,7 @@ _PROMISING = 0.6
 _CROWD = 33
 #: Decay times that are scanned differ by this factor.
 _DECAY_RATIO = 5.0
-#: Sparse times are scanned on a grid with this many points in the shortest period.
+#: Uneven times are scanned on a grid with this many points in the shortest period.
 _POINTS_PER_PERIOD = 10
 #: At sparse times, a peak with this share of the highest may be the true one.
 _RIVAL = 0.6
@@ -193,15 +193,16 @@ def _maxima(fit: Fit, weighted: Array, rate: float) -> list[Candidate]:
 def _scan(fit: Fit, weighted: Array, rate: float) -> tuple[Array, Array]:
     """Return frequencies ω, and |Σ u(t) exp(−(rate + i ω) t)|² over the envelope's."""
     series, top = fit.rules.series, fit.rules.top
-    density = series.density or _POINTS_PER_PERIOD * top / (2 * np.pi)
-    stop = int(3 * density / rate) + 1 if rate else None
+    density = 1 if series.density == 1 else _POINTS_PER_PERIOD * top / (2 * np.pi)
+    stop = int(3 * series.density / rate) + 1 if rate else None
     envelope = np.exp(-rate * series.times[..., :stop]) * series.present[..., :stop]
     norms = np.sqrt((envelope**2).sum(axis=2, keepdims=True) + 1e-9)
     rows = (weighted[..., :stop] * (envelope / norms)).reshape(-1, envelope.shape[2])
-    if not series.density:
-        points = np.broadcast_to(np.round(series.times * density), weighted.shape)
+    if series.density != 1:
+        points = np.round(series.times * series.present * density)
+        points = np.broadcast_to(points, weighted.shape)[..., :stop]
         places = np.arange(len(rows))[:, None], points.reshape(rows.shape).astype(int)
-        spread = np.zeros((len(rows), int(series.span * density) + 1), rows.dtype)
+        spread = np.zeros((len(rows), places[1].max() + 1), rows.dtype)
         np.add.at(spread, places, rows)
         rows = spread
     length = 2 * fft.next_fast_len(rows.shape[1], series.real)

@@ -11,13 +11,16 @@ import numpy as np
 from .._linalg import TINY, Array
 from .autoregression import WINDOWS_A_LAG, burg
 from .exponentials import Term, inner, vandermonde
+from .regridding import Regridding
 from .series import Series
 from .transform import Transform, interpolated, neighbours
 
 #: A term with less observed information than this share only imitates the gaps.
 _LEAST_OBSERVED = 0.1
-#: The padding is bridged with at most so many lags.
-_MOST_LAGS = 16
+#: Gaps and padding are bridged with at most so many lags, learnt in so many turns.
+_MOST_LAGS, _N_TURNS = 16, 3
+#: With less jitter, rounding the times leaks under a thousandth of a mode's power.
+_LEAST_JITTER = 0.01
 
 
 def complete(series: Series, terms: list[Term]) -> tuple[Array, Transform, list[Term]]:
@@ -32,7 +35,7 @@ def complete(series: Series, terms: list[Term]) -> tuple[Array, Transform, list[
         coefficients = np.linalg.solve(moments.conj() + ridge, pulls)[..., 0]
     fitted, filled = coefficients @ rows, series.values
     residual = (series.values - fitted) * seen
-    memory, lags = _memory(series, residual, seen), _lags(series, residual, seen)
+    memory = _memory(series, residual, seen)
     shares = _variance_ratios(residual, memory, rows, firsts)
     if series.seen is not None:
         known = np.add.reduceat(_wald(coefficients, moments), firsts)
@@ -44,7 +47,7 @@ def complete(series: Series, terms: list[Term]) -> tuple[Array, Transform, list[
         guess = fitted + interpolated(residual, neighbours(seen, memory))
         filled = np.where(seen, series.values, guess)
     terms = [replace(t, information=s) for t, s in zip(terms, shares, strict=True)]
-    return filled, Transform(series, memory, lags), terms
+    return filled, _transform(series, residual, seen, memory), terms
 
 
 def _moments(seen: Array, rows: Array) -> Array:
@@ -117,11 +120,24 @@ def _memory(series: Series, residual: Array, seen: Array) -> float:
     return min(correlation ** np.exp(-lapses / count), 1 - 1e-6)
 
 
-def _lags(series: Series, residual: Array, seen: Array) -> Array | None:
-    """Return the autoregression of the columns, if it needs more than one lag."""
-    if series.density != 1 or len(series.times) > 1:
-        return None
-    sizes = np.abs(residual).max(axis=2, keepdims=True) + TINY
+def _transform(
+    series: Series, residual: Array, seen: Array, memory: float
+) -> Transform:
+    """Return the transform for noise like this residual."""
+    residual = residual / (np.abs(residual).max(axis=2, keepdims=True) + TINY)
+    if series.density and series.jitter > _LEAST_JITTER:
+        regridding = Regridding(series, residual, memory > 0)
+        if regridding.peaks or regridding.warp:
+            return Transform(series, memory, regridding=regridding)
+    gappy, lags = series.gaps.any(), None
+    if series.density != 1 or (len(series.times) > 1 and not gappy):
+        return Transform(series, memory)
     most = min(_MOST_LAGS, series.n_rows.max() // (WINDOWS_A_LAG + 1))
-    lags = burg(np.where(seen, residual / sizes, np.nan).ravel(), most)
-    return lags if len(lags) > 1 else None
+    found = burg(np.where(seen, residual, np.nan).ravel(), most)
+    # If gaps leave too few whole windows, filling and fitting take turns.
+    for _ in range(_N_TURNS * gappy * (not len(found))):
+        rows = Transform(series, memory, lags).filled(residual)
+        found = burg(np.where(seen | series.gaps[:, None], rows, np.nan).ravel(), most)
+        if len(lags := found) < 2:
+            break
+    return Transform(series, memory, found if len(found) > 1 else None)

@@ -9,8 +9,10 @@ from scipy import fft
 
 from .._linalg import Array
 
-#: Times this near to whole steps take those as their slots. Others get half steps.
+#: Times this near to whole steps take those as their slots.
 _NEAR_SLOT = 0.25
+#: Others get so many slots a step, or two if rows would be this many slots late.
+_TIGHT, _MOST_DELAY = (1.05, 1.4), 2.0
 #: With more slots than this for each row, the times show no spectrum of the noise.
 _SPARSE = 16
 #: The transform joins the ends of the grid. This share of empty slots lies between, in
@@ -59,6 +61,18 @@ class Series:
     def n_rows(self) -> Array:
         """Return the number of rows in each run."""
         return np.broadcast_to(self.present.sum(axis=(1, 2)), len(self.values))
+
+    @cached_property
+    def gaps(self) -> Array:
+        """Mask the empty slots before the last row of a run, (n_runs or 1, n_slots)."""
+        present = self.present[:, 0]
+        return ~present & np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
+
+    @cached_property
+    def jitter(self) -> float:
+        """Return by how many slots a row's lapse typically differs from its slots'."""
+        offsets = self.times * self.density - np.arange(self.n_slots)
+        return float(np.abs(np.diff(offsets[self.present])).mean())
 
     @cached_property
     def angles(self) -> Array:
@@ -111,6 +125,10 @@ class Series:
         """Return the times as a share of the span, from −½ to ½."""
         return self.times / self.span - 0.5
 
+    def by_slot(self, slots: Array) -> Array:
+        """Return rows of slots as columns, with runs that are alike side by side."""
+        return slots.reshape(len(self.times), -1, self.n_slots).swapaxes(1, 2)
+
     def by_row(self, slots: Array, n_samples: int, other: float = 0.0) -> Array:
         """Return (n_runs, k, n_slots) as (n_samples, k), and `other` for other runs."""
         rows = np.full((n_samples, slots.shape[1]), other, slots.dtype)
@@ -130,11 +148,7 @@ def _exp(
 
 def lay_out(values: Array, steps: Array, spans: list[slice], top: float) -> Series:
     """Put these runs on a grid that shows up to `top` cycles a step."""
-    density = 1.0
-    if top > 0.5 or np.abs(steps - np.round(steps)).max() > _NEAR_SLOT:
-        density = 4 * max(top, 0.5)
-    if density * steps.max() > _SPARSE * max(span.stop - span.start for span in spans):
-        density = 0.0
+    density = _density(steps, spans, top)
     places = [(span, _slots(steps[span] * density)) for span in spans]
     n_slots = max(int(slots[-1]) for _, slots in places) + 1
     if density:
@@ -150,6 +164,19 @@ def lay_out(values: Array, steps: Array, spans: list[slice], top: float) -> Seri
     if np.all(present == present[0]) and np.allclose(times, times[0], 1e-12, 0):
         times, present = times[:1], present[:1]
     return Series(table, times, present, partly, density, places)
+
+
+def _density(steps: Array, spans: list[slice], top: float) -> float:
+    """Return the slots to a step: few, since the likelihood takes all for filled."""
+    near = top <= 0.5 and np.abs(steps - np.round(steps)).max() <= _NEAR_SLOT
+    most = 1.0 if near else 4 * max(top, 0.5)
+    if most * steps.max() > _SPARSE * max(span.stop - span.start for span in spans):
+        return 0.0
+    for density in _TIGHT * (most == 2):
+        times = [steps[span] * density for span in spans]
+        if max((_slots(run) - run).mean() for run in times) < _MOST_DELAY:
+            return density
+    return most
 
 
 def _slots(times: Array) -> Array:

@@ -1,52 +1,104 @@
 """The map from the slots of a series to its Fourier bins.
 
-Data and model go through the same linear map: empty slots are interpolated, and the
-result is transformed. So gaps and uneven times bias no mode, whatever the map does.
+Data and model go through the same linear map: the noise is moved to the grid, empty
+slots are interpolated, and the result is transformed. So gaps and uneven times bias no
+mode, whatever the map does.
 """
 
 import numpy as np
-from scipy import fft, linalg, signal
+from scipy import fft, linalg, signal, sparse
 
 from .._linalg import TINY, Array
+from .regridding import Regridding
 from .series import Series
+
+#: Keeps a long gap solvable if the autoregression has roots near the unit circle.
+_RIDGE = 1e-10
 
 
 class Transform:
     """The map from slots to bins, for noise with the correlation `memory`^Δslots.
 
     If the noise has these further `lags` of an autoregression, they continue it across
-    the padding. Otherwise the kinks at the ends would outweigh a smooth record's noise.
+    gaps and padding. Otherwise the kinks there would outweigh a smooth record's noise,
+    and a driven mode would leak into all bins.
     """
 
     def __init__(
-        self, series: Series, memory: float = 0.0, lags: Array | None = None
+        self,
+        series: Series,
+        memory: float = 0.0,
+        lags: Array | None = None,
+        regridding: Regridding | None = None,
     ) -> None:
-        self.series = series
+        self.series, self.regridding = series, regridding
         self.end = int(np.flatnonzero(series.present.any(axis=(0, 1)))[-1]) + 1
-        self.bridge = None if lags is None else _bridge(lags, series.n_slots - self.end)
-        holes = np.flatnonzero(~series.present.all(axis=(0, 1)))
-        self.holes = holes if lags is None else holes[holes < self.end]
+        self.holes = np.flatnonzero(~series.present.all(axis=(0, 1)))
+        self.gaps, self.bridge = None, None
+        if lags is not None and series.gaps.any():
+            self.gaps = _Gaps(series, lags)
+        if lags is not None and len(series.times) == 1:
+            self.bridge = _bridge(lags, series.n_slots - self.end)
+            self.holes = self.holes if self.gaps else self.holes[:0]
         sides = neighbours(series.present, memory) if len(self.holes) else []
         self.neighbours = [(a[..., self.holes], b[..., self.holes]) for a, b in sides]
 
     def __call__(self, slots: Array) -> Array:
-        """Return the bins of these rows of slots, whose holes are overwritten."""
+        """Return the bins of these rows of slots, which are overwritten."""
+        if self.series.real:
+            return fft.rfft(self.filled(slots), norm="ortho")
+        return fft.fftshift(fft.fft(self.filled(slots), norm="ortho"), axes=-1)
+
+    def filled(self, slots: Array) -> Array:
+        """Return these rows with a value in every slot; they are overwritten."""
+        slots, peaks = self.regridding(slots) if self.regridding else (slots, None)
         if len(self.holes):
             slots[..., self.holes] = interpolated(slots, self.neighbours)
+        if self.gaps:
+            slots = self.gaps.filled(slots)
         if self.bridge is not None:
             end, order = self.end, len(self.bridge)
             later = slots[..., end - order : end] @ self.bridge
             earlier = slots[..., :order][..., ::-1] @ self.bridge.conj()
             slots[..., end:] = later + earlier[..., ::-1]
-        if self.series.real:
-            return fft.rfft(slots, norm="ortho")
-        return fft.fftshift(fft.fft(slots, norm="ortho"), axes=-1)
+        return slots if peaks is None else slots + peaks
 
     def inverse(self, bins: Array) -> Array:
         """Return the slots of these bins."""
         if self.series.real:
             return fft.irfft(bins, self.series.n_slots, norm="ortho")
         return fft.ifft(fft.ifftshift(bins, axes=-1), norm="ortho")
+
+
+class _Gaps:
+    """The values in gaps that leave an autoregression the least errors, xᴴ Q x.
+
+    Q is a Toeplitz band, and the values h solve Q[h, h] x[h] = −Q[h, rest] x[rest].
+    """
+
+    def __init__(self, series: Series, lags: Array) -> None:
+        self.series, gaps = series, series.gaps
+        taps, order, holes = np.r_[1, -lags], len(lags), np.flatnonzero(gaps)
+        band, offsets = np.correlate(taps, taps, "full"), np.arange(order + 1)
+        later = np.append(holes, holes[-1] + np.full(order, order + 1))
+        lapses = later[offsets[:, None] + np.arange(len(holes))] - holes
+        own = np.append(band[order:], 0)[np.minimum(lapses, order + 1)]
+        own[0] *= 1 + _RIDGE
+        self.factor = linalg.cholesky_banded(own, lower=True)
+        around = (holes[:, None] - np.arange(-order, order + 1)) % gaps.size
+        rows, places = np.nonzero(~gaps.ravel()[around])
+        rest, columns = np.unique(around[rows, places], return_inverse=True)
+        shape = len(holes), len(rest)
+        self.coupling = sparse.csr_array((-band[places], (rows, columns)), shape)
+        self.holes, self.rest = (divmod(at, gaps.shape[1]) for at in (holes, rest))
+
+    def filled(self, slots: Array) -> Array:
+        """Overwrite the gaps of these rows of slots."""
+        table = self.series.by_slot(slots)
+        table[self.holes] = linalg.cho_solve_banded(
+            (self.factor, True), self.coupling @ table[self.rest], check_finite=False
+        )
+        return table.swapaxes(1, 2).reshape(slots.shape)
 
 
 def _bridge(lags: Array, n_slots: int) -> Array:

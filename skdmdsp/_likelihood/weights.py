@@ -170,9 +170,7 @@ def _n_independent(series: Series, residual: Array) -> Array:
     residual = _equalised(residual, 2 * _WINDOW)
     n_bins = residual.shape[2]
     power, (own, shared) = (np.abs(residual) ** 2).sum(axis=1), np.zeros((2, n_bins))
-    present = series.present[:, 0]
-    gaps = ~present & np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
-    leaks = np.abs(fft.fft(gaps)) / present.sum(axis=1, keepdims=True)
+    leaks = np.abs(fft.fft(series.gaps)) / series.present.sum(axis=2)
     for lag in range(2, min(5, n_bins)):
         later, earlier = residual[..., lag:], residual[..., :-lag]
         products = np.einsum("rcf,rcf->rf", later, earlier.conj())

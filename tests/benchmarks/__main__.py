@@ -34,6 +34,7 @@ BENCHMARKS = {
     "variants": accuracy.on_variants,
     "bound": accuracy.against_the_bound,
     "ringing": accuracy.on_ringing,
+    "uneven": accuracy.on_uneven_times,
     "records": real.modes,
     "measured": specialists.measured,
     "awkward": specialists.awkward,

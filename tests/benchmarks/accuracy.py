@@ -208,6 +208,26 @@ def on_ringing():
         )
 
 
+def on_uneven_times():
+    """driven modes, and red noise alone, in 1 and 10 features at uneven times."""
+    header("times", "right count, %", "95% intervals cover, %", "false alarms, %")
+    for kind in planted.UNEVEN:
+        cases = itertools.product([kind], (1, 2, 3), (1, 10), range(N_SEEDS))
+        right, scores, alarms = zip(*over(cases, _uneven), strict=True)
+        row(kind, percent(right), covered(scores), percent(alarms))
+
+
+def _uneven(kind, n_oscillators, n_features, seed):
+    times = planted.uneven_times(kind, 1000, seed)
+    record = planted.ringing_at(times, n_oscillators, n_features, seed)
+    model = AutoSparseDMD().fit(record.X, times=times)
+    right = model.n_modes_ == 2 * n_oscillators
+    rng = np.random.default_rng([seed, n_oscillators])
+    noise = planted.sampled(-0.2, times, rng, n_features)
+    alarm = AutoSparseDMD().fit(noise, times=times).frequencies_.any()
+    return right, planted.z_scores(model, record) if right else [], alarm
+
+
 def _ring(n_oscillators, n_features, seed):
     record = planted.ringing(n_oscillators, n_features, seed, n_extra=40)
     model = AutoSparseDMD().fit(record.X[:-40])

@@ -73,6 +73,25 @@ def test_runs_and_jittered_times():
         assert performance_loss(record.signal, model.reconstruct()) < 20
 
 
+@pytest.mark.parametrize("n_features", [1, 10])
+@pytest.mark.parametrize("kind", planted.UNEVEN)
+def test_uneven_times_do_not_split_a_driven_mode(kind, n_features):
+    times = planted.uneven_times(kind, 1000)
+    record = planted.ringing_at(times, 1, n_features)
+    model = AutoSparseDMD().fit(record.X, times=times)
+    assert model.driven_[model.frequencies_ != 0].tolist() == [True, True]
+    assert np.abs(planted.z_scores(model, record)).max() < 3
+
+
+@pytest.mark.parametrize("kind", planted.UNEVEN)
+@pytest.mark.filterwarnings("ignore:No mode stands out")
+def test_red_noise_at_uneven_times_is_no_oscillation(kind):
+    for seed in range(3):
+        times = planted.uneven_times(kind, 200, seed)
+        X = planted.sampled(-0.2, times, np.random.default_rng(seed), 100)
+        assert not AutoSparseDMD().fit(X, times=times).frequencies_.any()
+
+
 @pytest.mark.filterwarnings("ignore:No mode stands out|The residual keeps")
 def test_forcing_is_obeyed():
     ringing, tones = planted.ringing(1, 3), planted.tones((200, 3), 0.05)

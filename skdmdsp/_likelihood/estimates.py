@@ -8,7 +8,7 @@ from .._linalg import Array, norm, svd
 from .driven import Peak, own_peaks, wiener_filtered
 from .errors import standard_errors
 from .exponentials import Exponential, vandermonde
-from .level import moving_level
+from .level import mean_beside, moving_level
 from .likelihood import Fit
 
 #: Of an exponential and a peak, one that has this many times the other's energy, rate
@@ -56,8 +56,8 @@ def estimates(fit: Fit, n_samples: int) -> list[Estimate]:
     if (level := moving_level(fit, left)) is not None:
         found = [mode for mode in found if mode.log != 0]
         if left.shape[1] > 1:
-            means = np.mean(left, axis=2, where=series.present)
-            found.append(Estimate(0j, 1, 0j, svd(means)[2][0]))
+            shape, level = mean_beside(series, left, level)
+            found.append(Estimate(0j, 1, 0j, shape))
         found.append(Estimate(0j, 1, 0j, None, series.by_row(level, n_samples)[:, 0]))
     if peaks:
         rows = series.by_row(wiener_filtered(fit.without(merged), peaks), n_samples)

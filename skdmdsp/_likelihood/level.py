@@ -12,6 +12,8 @@ from .series import Series
 
 #: Modes with less than this log μ over the record may together be a line.
 _STRAIGHT = 2.0
+#: What the rate of an exponential must gain, if that takes the place of the slope.
+_BEND = 3.0
 #: The level is a line and so many cosines, of which the fastest has under three cycles.
 _N_COSINES = 5
 #: It drifts if in red noise those hold this share of the variance, or the second if
@@ -20,12 +22,17 @@ _DRIFTING, _DRIFTING_MODE, _TRENDING = 0.15, 0.5, 0.1
 
 
 def with_plain_level(fit: Fit) -> Fit:
-    """Try the trend as a line, as one real exponential, and no level at all."""
+    """Try the trend as a line, as a bend, as one real exponential, and no level."""
     fit = fit if fit.is_exact else grown(fit, [SLOPE], TabuList(fit.rules.series.span))
     rules, reach = fit.rules, _STRAIGHT / fit.rules.series.span
     if slow := [old for old in fit.exponentials if 0 < abs(old.term.log) < reach]:
         line = admitted(fit.without(slow), [MEAN, SLOPE])
         fit = better(fit, fit.changed(slow, line))
+    slope = [old for old in fit.level if old.term.ramp]
+    bend = admitted(fit, [rules.term(complex(1 / rules.series.span))])
+    if slope and bend and bend[0].log and not fit.is_exact:
+        # It is sought in this one place, so the penalty of all bins is given back.
+        fit = better(fit, fit.changed(slope, bend), _BEND - np.log(rules.n_bins))
     level = fit.level
     decay = rules.term(complex(-1 / rules.series.span))
     trials = [fit.changed(level, [decay])] if len(level) > 1 and decay.log else []
@@ -63,6 +70,24 @@ def moving_level(fit: Fit, left: Array) -> Array | None:
         return _bridged(series, scores @ basis.swapaxes(1, 2)) + means
     direction = svd(np.hstack(list(scores)))[0][:, 0]
     return _bridged(series, (direction.conj() @ scores)[:, None] @ basis.swapaxes(1, 2))
+
+
+def mean_beside(
+    series: Series, left: Array, level: Array
+) -> tuple[Array | None, Array]:
+    """Return the shape of the mean beside a moving level, and that level.
+
+    Runs may differ in the size of the mean, or else share it and differ in the level.
+    """
+    means = np.mean(left, axis=2, where=series.present)
+    _, sizes, shapes = svd(means)
+    direction = (left * level.conj() * series.present).sum(axis=(0, 2))
+    direction /= norm(direction) + TINY
+    offsets = means - means.mean(axis=0)
+    along = offsets @ direction.conj()
+    if norm(offsets - np.outer(along, direction)) < norm(sizes[1:]):
+        return None, level + along[:, None, None]
+    return shapes[0], level
 
 
 def _bridged(series: Series, level: Array) -> Array:

@@ -211,6 +211,13 @@ def test_a_trend_goes_on_through_lost_rows(lost, n_features):
     assert std.max() < 0.3
 
 
+def test_a_trend_goes_on_from_run_to_run():
+    signal = [5, -4, 3] + T / 20 * [1, 0.5, -2] + np.sin(T + np.arange(3))
+    X = signal + 0.1 * np.random.default_rng(0).standard_normal(signal.shape)
+    model = AutoSparseDMD().fit(X, runs=np.arange(200) // 100)
+    assert_allclose(model.reconstruct(), signal, atol=0.2)
+
+
 def test_a_loud_sensor_does_not_hide_quiet_ones():
     X = noisy(np.cos(0.5 * T + np.arange(4)) * [0, 1, 1, 0], 0.5) * [1e5, 1, 0.1, 10]
     assert_allclose(

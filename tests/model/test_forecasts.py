@@ -101,3 +101,14 @@ def test_a_level_that_has_settled_is_not_continued_as_a_burst(middle):
     X = signal * rng.standard_normal(20) + 0.2 * rng.standard_normal((100, 20))
     error = AutoSparseDMD().fit(X[:80]).forecast(20) - X[80:]
     assert np.abs(error).max() < np.ptp(X, axis=0).max()
+
+
+def test_a_trend_that_bends_in_red_noise_is_continued():
+    t, errors = np.arange(2400)[:, None], []
+    signal = 40 * np.exp(t / 2500) + np.sin(t / 8)
+    for seed in range(5):
+        noise = np.random.default_rng(seed).standard_normal((2000, 1))
+        X = signal[:2000] + lfilter([0.15], [1, -0.995], noise, axis=0)
+        errors.append(AutoSparseDMD().fit(X).forecast(400)[-1] - signal[-1])
+    # The line through the record would fall 5.5 short.
+    assert abs(np.mean(errors)) < 2.5

@@ -18,8 +18,8 @@ from .series import Series
 #: The covariance of peaks reaches further the more slots are empty: so many slots, at
 #: these empty shares. Time and memory grow with that.
 _EMPTY, _REACHES = (0.05, 0.3), (24, 96)
-#: It reaches over at most this share of the slots, and fills at most so many numbers.
-_SHARE, _MOST_NUMBERS = 1 / 16, 2**24
+#: It spans at most this share of the slots and so many rows, in so many numbers.
+_SHARE, _MOST_ROWS, _MOST_NUMBERS = 1 / 16, 256, 2**24
 #: It is tabulated at so many points a slot.
 _FINE = 16
 #: A peak exceeds the mean power, and this many times the least at any lower frequency.
@@ -79,9 +79,8 @@ class _Peaks:
 
 def _peaks(times: Array, table: Array, runs: Array, n_slots: int) -> _Peaks | None:
     """Return the kriging for the peaks of the spectrum, if it has any."""
-    near = np.diff(times)[np.diff(times) < _REACHES[0]]
-    reach = np.interp(1 - len(near) / (near.sum() + TINY), _EMPTY, _REACHES)
-    reach = int(max(min(reach, _SHARE * n_slots, _MOST_NUMBERS / 2 / len(times)), 1))
+    if (reach := _reach(times, n_slots)) < 2:
+        return None
     ahead = _lapses_ahead(times, reach)
     lapses = np.linspace(-reach, reach, 2 * reach * _FINE + 1)
     angles = np.linspace(-np.pi, np.pi, 4 * reach + 1)
@@ -102,6 +101,14 @@ def _peaks(times: Array, table: Array, runs: Array, n_slots: int) -> _Peaks | No
     entries = values.ravel(), places.ravel(), np.arange(len(times) + 1) * slots.shape[1]
     spread = sparse.csc_array(entries, (n_slots * (runs[-1] + 1), len(times)))
     return _Peaks(linalg.cholesky_banded(band, lower=True), spread)
+
+
+def _reach(times: Array, n_slots: int) -> int:
+    """Return over how many slots the covariance of the peaks is to reach."""
+    near = np.diff(times)[np.diff(times) < _REACHES[0]]
+    reach = np.interp(1 - len(near) / (near.sum() + TINY), _EMPTY, _REACHES)
+    reach = np.min(times[_MOST_ROWS:] - times[:-_MOST_ROWS], initial=reach)
+    return int(min(reach, _SHARE * n_slots, _MOST_NUMBERS / 2 / len(times)))
 
 
 def _lapses_ahead(times: Array, reach: int) -> Array:

@@ -140,7 +140,9 @@ def _components(
             both = Regressors.of(np.c_[coordinates, scores])
             sources = filter(None, (summary.twin, record))
             found = [one.tail(first).regress(both).fields[-count:] for one in sources]
-            return computed(found[0])[0], found[-1], memory
+            # Like the modes they get a norm near 1, or the basis would lose either.
+            size = norm(own := computed(found[0])[0]) + TINY
+            return own / size, found[-1] / size, memory
     return fields, fields, memory
 
 

@@ -112,3 +112,13 @@ def test_a_trend_that_bends_in_red_noise_is_continued():
         errors.append(AutoSparseDMD().fit(X).forecast(400)[-1] - signal[-1])
     # The line through the record would fall 5.5 short.
     assert abs(np.mean(errors)) < 2.5
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e14])
+def test_the_unit_does_not_matter_to_the_leading_components_of_the_noise(unit):
+    rng = np.random.default_rng(1)
+    X = red_sensors(300, 3) @ rng.standard_normal((3, 50))
+    X += 0.1 * rng.standard_normal(X.shape)
+    expected = AutoSparseDMD().fit(X).forecast(3)
+    future = AutoSparseDMD().fit(X * unit).forecast(3) / unit
+    assert rms(future - expected) < 1e-4 * rms(expected)

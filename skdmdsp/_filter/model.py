@@ -18,7 +18,15 @@ from .._input.validation import computed, in_kind
 from .._linalg import Array, MaybeLazy, norm
 from .._model.amplitudes import fit_amplitudes, free_response
 from .._model.model import Batch, Model
-from .._model.modes import Modes, Place, blank_missing, corner, expand, observe
+from .._model.modes import (
+    Modes,
+    Place,
+    along_rows,
+    blank_missing,
+    corner,
+    expand,
+    observe,
+)
 from .._model.scoring import fitted_rows, gappy_misfit, percentage, predictable
 from .._runtime import threads_for, warn
 from .forecaster import Forecaster, Origins
@@ -267,8 +275,7 @@ class FilteredModel(Model):
 
     def _remembered(self, lapses: Array) -> Array:
         """Return the share of a remainder that is left, with the axes of a field."""
-        shares = self.state["memory"] ** lapses
-        return shares.reshape(-1, *[1] * len(self.field_shape))
+        return along_rows(self.state["memory"] ** lapses, self.modes.basis)
 
     def _remainder(self, values: MaybeLazy, batch: Batch, rows: Array | slice) -> Any:
         observed = self._observed(batch)[rows]

@@ -186,9 +186,9 @@ class Projection:
         """
         design, shares = self.design.view(float), []
         for rows in np.split(design, self.firsts[1:], axis=1):
-            power = _by_bin(rows, rows)
+            power = inner_by_bin(rows, rows)
             shares.append((power * (rows.shape[1] / (power.sum() + TINY))).astype("f4"))
-        hat = _by_bin((self.inverse @ self.design).view(float), design)
+        hat = inner_by_bin((self.inverse @ self.design).view(float), design)
         hat *= len(self.bins) / len(design) / (1 + self.real)
         hat /= self.transform.series.counts * (sum(shares) + np.finfo("f4").tiny)
         return [np.multiply(share, hat, out=share) for share in shares]
@@ -280,7 +280,7 @@ def inner(left: Array, right: Array) -> Array:
     return np.add.reduce([left[..., span] @ right[:, span] for span in spans])
 
 
-def _by_bin(left: Array, right: Array) -> Array:
+def inner_by_bin(left: Array, right: Array) -> Array:
     """Return the real inner product in each bin, of rows that are viewed as real."""
     parts = np.einsum("rkf,rkf->f", left, right)
     return parts[::2] + parts[1::2]

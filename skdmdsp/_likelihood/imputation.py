@@ -129,15 +129,15 @@ def _transform(
         regridding = Regridding(series, residual, memory > 0)
         if regridding.peaks or regridding.warp:
             return Transform(series, memory, regridding=regridding)
-    gappy, lags = series.gaps.any(), None
+    gappy = series.gaps.any()
     if series.density != 1 or (len(series.times) > 1 and not gappy):
         return Transform(series, memory)
     most = min(_MOST_LAGS, series.n_rows.max() // (WINDOWS_A_LAG + 1))
-    found = burg(np.where(seen, residual, np.nan).ravel(), most)
+    lags = burg(np.where(seen, residual, np.nan).ravel(), most)
     # If gaps leave too few whole windows, filling and fitting take turns.
-    for _ in range(_N_TURNS * gappy * (not len(found))):
-        rows = Transform(series, memory, lags).filled(residual)
-        found = burg(np.where(seen | series.gaps[:, None], rows, np.nan).ravel(), most)
-        if len(lags := found) < 2:
+    for _ in range(_N_TURNS * gappy * (not len(lags))):
+        rows = Transform(series, memory, lags if len(lags) else None).filled(residual)
+        lags = burg(np.where(seen | series.gaps[:, None], rows, np.nan).ravel(), most)
+        if len(lags) < 2:
             break
-    return Transform(series, memory, found if len(found) > 1 else None)
+    return Transform(series, memory, lags if len(lags) > 1 else None)

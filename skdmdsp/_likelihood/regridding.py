@@ -105,7 +105,8 @@ def _peaks(times: Array, table: Array, runs: Array, n_slots: int) -> _Peaks | No
 
 def _reach(times: Array, n_slots: int) -> int:
     """Return over how many slots the covariance of the peaks is to reach."""
-    near = np.diff(times)[np.diff(times) < _REACHES[0]]
+    lapses = np.diff(times)
+    near = lapses[lapses < _REACHES[0]]
     reach = np.interp(1 - len(near) / (near.sum() + TINY), _EMPTY, _REACHES)
     reach = np.min(times[_MOST_ROWS:] - times[:-_MOST_ROWS], initial=reach)
     return int(min(reach, _SHARE * n_slots, _MOST_NUMBERS / 2 / len(times)))

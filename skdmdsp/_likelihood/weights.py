@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, linalg, ndimage
 
 from .._linalg import TINY, Array, energies
-from .exponentials import Projection, Term
+from .exponentials import Projection, Term, inner_by_bin
 from .imputation import complete
 from .series import Series
 from .transform import Transform
@@ -76,8 +76,7 @@ class Weighted:
 def squares(bins: Array) -> Array:
     """Return the energy of each bin, over all runs and columns."""
     parts = bins.view(float)
-    both = np.einsum("rcf,rcf->f", parts, parts)
-    return both[::2] + both[1::2]
+    return inner_by_bin(parts, parts)
 
 
 def weigh(

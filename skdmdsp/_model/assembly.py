@@ -19,7 +19,7 @@ from .._linalg import TINY, Array, norm, triangular_factor, unit_rows
 from .amplitudes import fit_amplitudes, free_response, run_energies
 from .control import forced_coordinates
 from .dynamics import Dynamics
-from .modes import Modes, observe
+from .modes import Modes, along_rows, observe
 from .scoring import percentage
 
 #: Rounds in which the modes of several runs and their amplitudes are fitted in turn.
@@ -63,7 +63,7 @@ class Trajectory:
 
         n_rows = self.sampling.n_samples
         if n_rows * len(self.driven) <= BLOCK_SIZE:
-            return Regressors(rows(slice(0, n_rows)).__getitem__, n_rows)
+            return Regressors.of(rows(slice(0, n_rows)))
         return Regressors(rows, n_rows)
 
     @property
@@ -160,7 +160,7 @@ def assemble(
     def normalised(regression: Regression) -> Regression:
         rows = np.r_[order, len(order) : len(regression.fields)]
         divisors = np.r_[norms[order], np.ones(inputs.shape[1])]
-        divisors = divisors.reshape(-1, *[1] * (regression.fields.ndim - 1))
+        divisors = along_rows(divisors, regression.fields)
         return replace(regression, fields=regression.fields[rows] / divisors)
 
     own = normalised(own)

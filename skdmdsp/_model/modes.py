@@ -93,7 +93,7 @@ def lift_modes(
         factor = measured.column_factor()[0].T
     if not record.lazy:
         norms = np.linalg.norm(reduced.dynamics.mode_weights() @ factor, axis=1)
-        basis /= _along_rows(norms, basis)
+        basis /= along_rows(norms, basis)
         factor = factor / norms[:, None]
     return replace(reduced, basis=basis, missing=missing, factor=factor), norms
 
@@ -124,8 +124,8 @@ def complex_modes(modes: Modes) -> MaybeLazy:
         weights, partners = dynamics.mode_weights(), dynamics.partners
         own, rows = weights.diagonal(), np.arange(len(partners))
         other = np.where(partners == rows, 0, weights[rows, partners])
-        fields = basis * _along_rows(own, basis)
-        fields += basis[partners] * _along_rows(other, basis)
+        fields = basis * along_rows(own, basis)
+        fields += basis[partners] * along_rows(other, basis)
     else:
         fields = basis.copy()
     return blank_missing(fields, modes.missing)
@@ -135,7 +135,7 @@ def complex_mode(modes: Modes, mode: int) -> MaybeLazy:
     """Return one of `complex_modes`, without assembling the others."""
     group = np.unique([mode % len(modes.eigs), modes.dynamics.partners[mode]])
     weights = modes.dynamics.mode_weights()[mode, group]
-    field = (modes.basis[group] * _along_rows(weights, modes.basis)).sum(axis=0)
+    field = (modes.basis[group] * along_rows(weights, modes.basis)).sum(axis=0)
     return blank_missing(field[None], modes.missing)[0]
 
 
@@ -200,7 +200,8 @@ def observe(modes: Modes, record: Record, whitener: Array) -> Observed:
     return GappyRecord.of(record).observe(whitener, *fields)
 
 
-def _along_rows(values: Array, fields: MaybeLazy) -> Array:
+def along_rows(values: Array, fields: MaybeLazy) -> Array:
+    """Return one value for each row, shaped to broadcast against the fields."""
     return values.reshape(-1, *(1,) * (fields.ndim - 1))
 
 

@@ -44,9 +44,8 @@ def identify(
     most = min(MOST_ORDER, values.size // (_VALUES_EACH * n_unknowns))
     chance = settings.false_alarm / (TRIES_PER_BIN * sampling.lengths.max())
     fit = minimise(subspace_start(experiment, most, chance), *_TRIAL)
-    if (
-        experiment.seen is not None
-    ):  # The gaps are now filled well enough to start from.
+    if experiment.seen is not None:
+        # The gaps are now filled well enough to start from.
         again = minimise(subspace_start(fit.refilled(), most, chance), *_TRIAL)
         fit = min(fit, again, key=lambda one: one.misfit)
     needed = list[complex]()

@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 from skdmdsp import SparseDMD
 
+from . import release
 from .filters import outputs
 from .models import CONTROLLED, FOLDER, FORMAT_VERSION, LATER, MONTHS, RECORDS, response
 
@@ -52,6 +53,25 @@ def test_saved_filters_keep_their_attributes_and_forecasts(version):
             assert change <= 0.02 * np.linalg.norm(then), (name, key)
         assert len(model.summary()) == len(model.to_state_space().A) == model.n_modes_
         assert clone(model).fit(X, **rows).n_features_in_ == X.shape[1]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.filterwarnings("ignore:No mode stands out|X has outliers")
+@pytest.mark.parametrize(
+    "file", sorted(FOLDER.glob("release-*.pickle")), ids=lambda file: file.stem
+)
+def test_models_saved_by_a_release_keep_their_attributes_and_results(file):
+    for name, saved in pickle.loads(file.read_bytes()).items():
+        estimator, X, rows, public, expected = saved
+        for key, value in public.items():
+            np.testing.assert_equal(getattr(estimator, key), value)
+        for key, value in release.outputs(estimator, X, rows).items():
+            then = np.nan_to_num(np.asarray(expected[key]))
+            change = np.linalg.norm(np.nan_to_num(np.asarray(value)) - then)
+            assert change <= 0.02 * np.linalg.norm(then), (name, key)
+        assert (
+            clone(estimator).fit(X, **rows).n_features_in_ == estimator.n_features_in_
+        )
 
 
 def test_an_unfitted_estimator_gains_later_parameters_and_a_later_format_is_refused():

@@ -5,15 +5,13 @@ failed fit changes nothing.
 """
 
 from collections.abc import Mapping
-from dataclasses import asdict
-from typing import Any, NotRequired, TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from .._filter.model import FilterState
 from .._input.inputs import check_times, read_inputs, warn_of_idle_inputs
 from .._input.labels import Labels
 from .._input.record import Record, Snapshots
@@ -22,9 +20,7 @@ from .._input.validation import frame_library
 from .._linalg import Array, MaybeLazy
 from .._model.control import Inputs, require_even_steps
 from .._model.modes import Modes
-
-#: The layout of the private fitted attributes, by which a pickle can be migrated.
-FORMAT_VERSION = 4
+from .stored import FORMAT_VERSION, Plain, write_modes, write_sampling
 
 
 class InputAttributes(TypedDict):
@@ -34,65 +30,11 @@ class InputAttributes(TypedDict):
     feature_names_in_: NotRequired[Array]
     _format_version: int
     _labels: Labels
-    #: The fields of `Sampling`.
-    _sampling: dict[str, Any]
+    _sampling: Plain
     _scales: Array | None
     _n_delays: int
     _dt: float
     _inputs: Inputs | None
-
-
-class DMDAttributes(InputAttributes):
-    """What the paper's estimators know before they look at γ."""
-
-    rank_: int
-    singular_values_: Array
-
-
-class ModelAttributes(TypedDict):
-    """The retained modes, however they were chosen."""
-
-    eigs_: Array
-    amplitudes_: Array
-    frequencies_: Array
-    growth_rates_: Array
-    n_modes_: int
-    loss_: float
-    _contributions: Array
-    _basis: MaybeLazy
-    _missing: MaybeLazy
-    _factor: Array
-    _steadier: Array | None
-    _branches: Array | None
-    input_gains_: Array
-    #: Zero at missing features.
-    _feedthrough: MaybeLazy
-
-
-class SparseAttributes(DMDAttributes, ModelAttributes):
-    """A model, and the point of the ℓ₁ path that it came from."""
-
-    gamma_: float
-    dmd_eigs_: Array
-    dmd_amplitudes_: Array
-    l1_amplitudes_: Array
-    support_: Array
-    n_iter_: int
-    kkt_residual_: float
-
-
-class AutoAttributes(ModelAttributes):
-    """A model, and how well it is known."""
-
-    frequency_errors_: Array
-    growth_rate_errors_: Array
-    forcing_: str
-    driven_: Array
-    outliers_: Array
-    _filter: FilterState
-    _scatter: MaybeLazy
-    _components: MaybeLazy
-    _leftovers: MaybeLazy
 
 
 def input_attributes(
@@ -110,7 +52,7 @@ def input_attributes(
         "n_features_in_": record.n_features,
         "_format_version": FORMAT_VERSION,
         "_labels": labels,
-        "_sampling": asdict(sampling),
+        "_sampling": write_sampling(sampling),
         "_scales": scales,
         "_n_delays": n_delays,
         "_dt": dt,
@@ -138,22 +80,17 @@ def model_attributes(
     dt: float,
     gains: Array,
     feedthrough: MaybeLazy,
-) -> ModelAttributes:
+) -> Plain:
     """Spell out a model as plain values."""
     rates = modes.dynamics.logs / dt
     return {
-        "eigs_": modes.eigs,
+        **write_modes(modes),
         "amplitudes_": amplitudes,
         "frequencies_": rates.imag / (2 * np.pi),
         "growth_rates_": rates.real.copy(),
         "n_modes_": len(modes.eigs),
         "loss_": loss,
         "_contributions": contributions,
-        "_basis": modes.basis,
-        "_missing": modes.missing,
-        "_factor": modes.factor,
-        "_steadier": modes.steadier,
-        "_branches": modes.branches,
         "input_gains_": gains,
         "_feedthrough": feedthrough,
     }

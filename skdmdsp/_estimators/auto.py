@@ -16,6 +16,7 @@ from .attributes import assign, input_attributes
 from .auto_fitting import auto_attributes, fit_record, independent_inputs, warn_of
 from .base import ModalEstimator
 from .parameters import checked_search
+from .stored import read_filter
 
 #: What a search takes for each row, roughly, on two ordinary cores.
 _SECONDS_A_ROW = 1e-5
@@ -219,7 +220,7 @@ class AutoSparseDMD(ModalEstimator):
         fit = fit_record(record, sampling, settings, self.robust, independent)
         warn_of(fit, settings, dt)
 
-        assign(self, {**seen, **auto_attributes(fit, mix, settings, dt, record.lazy)})
+        assign(self, {**auto_attributes(fit, mix, settings, dt, record.lazy), **seen})
         return self
 
     def __sklearn_tags__(self) -> Any:
@@ -229,13 +230,7 @@ class AutoSparseDMD(ModalEstimator):
 
     def _free_model(self) -> FilteredModel:
         plain = super()._free_model()
-        return FilteredModel(
-            **vars(plain),
-            state=self._filter,
-            scatter=self._scatter,
-            components=self._components,
-            leftovers=self._leftovers,
-        )
+        return FilteredModel(**vars(plain), state=read_filter(vars(self), plain.modes))
 
 
 def _check_length(sampling: Sampling) -> None:

@@ -1,13 +1,14 @@
 """The steps of AutoSparseDMD, from a record to its modes, its filter and warnings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._dmd.summary import Summary, summarise
-from .._filter.learning import Filter, learn, smoothed
+from .._filter.learning import learn, smoothed
+from .._filter.model import Filter
 from .._filter.training import N_ROWS, training_data
 from .._input.gaps import GappyRecord
 from .._input.inputs import whitener
@@ -22,8 +23,9 @@ from .._model.modes import Modes
 from .._model.outliers import find_outliers
 from .._runtime import counter, threads_for, warn
 from .._system.study import study_with_inputs
-from .attributes import AutoAttributes, model_attributes
+from .attributes import model_attributes
 from .faults import listed, warn_of_faults
+from .stored import Plain, write_filter
 
 #: Outliers that raise a feature's scatter by this factor may hide milder ones, which
 #: are then sought too, up to so many times in all.
@@ -105,7 +107,7 @@ def independent_inputs(inputs: Inputs | None, n_rows: int) -> tuple[Array, Array
 
 def auto_attributes(
     fit: AutoFit, mix: Array, settings: SearchSettings, dt: float, lazy: bool
-) -> AutoAttributes:
+) -> Plain:
     """Spell out a fit as plain values, for the inputs before their `mix`."""
     model, trajectory = fit.model, fit.model.trajectory
     dynamics, driven = trajectory.dynamics, trajectory.driven
@@ -124,6 +126,9 @@ def auto_attributes(
     amplitudes = (model.root_mean_squares if noise else firsts) + 0j
     if trajectory.sampling.starts is None:
         amplitudes = amplitudes[0]
+    learnt = replace(
+        fit.filter, scatter=scatter, components=components, leftovers=leftovers
+    )
     sizes, gains = model.contributions, trajectory.gains @ mix.T
     return {
         **model_attributes(modes, amplitudes, sizes, model.loss, dt, gains, direct),
@@ -132,10 +137,7 @@ def auto_attributes(
         "forcing_": "noise" if noise else "none",
         "driven_": driven.copy(),
         "outliers_": np.unique(fit.outliers[:, 0]),
-        "_filter": fit.filter.state,
-        "_scatter": scatter,
-        "_components": components,
-        "_leftovers": leftovers,
+        **write_filter(learnt),
     }
 
 

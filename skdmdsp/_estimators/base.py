@@ -16,14 +16,14 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._input.record import Snapshots, as_rows
-from .._input.sampling import Sampling
 from .._input.validation import computed, is_lazy
 from .._linalg import Array, MaybeLazy
 from .._model.control import ControlledModel
 from .._model.model import Model
-from .._model.modes import Modes, blank_missing, complex_modes, expand
+from .._model.modes import blank_missing, complex_modes, expand
 from .._model.outputs import field_labels, restacked
 from .._runtime import import_extra
+from . import stored
 from .diagnostics import warn_of_runaway
 from .migrations import migrated
 from .parameters import check_parameters
@@ -497,20 +497,11 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _free_model(self) -> Model:
         """Return the model of the record without the response to any inputs."""
         return Model(
-            Modes(
-                self.eigs_,
-                self._basis,
-                self._missing,
-                self._factor,
-                self._n_delays,
-                self._steadier,
-                self._branches,
-                self._scales,
-            ),
+            stored.read_modes(vars(self)),
             self.amplitudes_,
             self._contributions,
             self._dt,
-            Sampling(**self._sampling),
+            stored.read_sampling(self._sampling),
             self._labels,
             partial(validate_data, self, reset=False, skip_check_array=True),
         )

@@ -30,6 +30,7 @@ from .._runtime import progress, restoring_threads
 from .._sparse.forced import best_feedthrough
 from .._sparse.polish import polish
 from .._sparse.problem import Problem
+from . import stored
 from .attributes import assign
 from .base import ModalEstimator
 from .decomposition import Decomposition, decompose_input
@@ -210,7 +211,7 @@ def _cross_validate(
 ) -> Array:
     """Return the held-out losses, shape (len(counts), n_folds)."""
     compression, n_delays = decomposition.compression, settings.n_delays
-    sampling = Sampling(**decomposition.attributes["_sampling"])
+    sampling = stored.read_sampling(decomposition.attributes["_sampling"])
     parts = as_parts(_splits(cv, sampling), sampling, n_delays, horizon)
     inputs = compression.inputs
     quiet, losses = replace(settings, verbose=False), []

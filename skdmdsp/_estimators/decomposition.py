@@ -14,9 +14,10 @@ from .._input.validation import as_record
 from .._input.weights import read_weights
 from .._runtime import threads_for
 from .._sparse.problem import Problem
-from .attributes import DMDAttributes, input_attributes
+from .attributes import input_attributes
 from .diagnostics import warn_of_noise_modes
 from .parameters import Settings
+from .stored import Plain
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Decomposition:
     compression: Compression
     problem: Problem
     #: The fitted attributes that do not depend on γ.
-    attributes: DMDAttributes
+    attributes: Plain
     #: The rank of the data, if that caps the number of modes and delays would lift it.
     channel_limit: int | None
 
@@ -56,7 +57,7 @@ def decompose_input(
         )
     reduction, problem = guarded.reduction, guarded.problem
     warn_of_noise_modes(guarded.better_rank, settings)
-    attributes: DMDAttributes = {
+    attributes: Plain = {
         **seen,
         "rank_": len(reduction.singular_values),
         "singular_values_": reduction.singular_values * reduction.scale,

@@ -12,7 +12,6 @@ from .._sparse.forced import best_feedthrough
 from .._sparse.path import Path, automatic_path, solve_path
 from .._sparse.problem import Problem
 from .attributes import (
-    SparseAttributes,
     model_attributes,
 )
 from .decomposition import Decomposition
@@ -22,6 +21,7 @@ from .diagnostics import (
 )
 from .parameters import Settings
 from .poor_fits import warn_if_poor
+from .stored import Plain
 
 #: The γ that the user gave, or None for the automatic grid.
 Gammas = ArrayLike | None
@@ -52,7 +52,7 @@ def fit_target(
     settings: Settings,
     path: Path | None = None,
     gammas: Gammas = None,
-) -> SparseAttributes:
+) -> Plain:
     """Return the fitted attributes for the γ, mode count or loss in `settings`.
 
     A target is met on `path` if that is given. Its γ are `gammas`, or else automatic,
@@ -92,7 +92,7 @@ def fit_row(
     path: Path,
     gammas: Gammas,
     row: int,
-) -> SparseAttributes:
+) -> Plain:
     """Refine one point of a path, lift its modes, and return the fitted attributes."""
     problem, known = decomposition.problem, decomposition.attributes
     with decomposition.threads():
@@ -127,8 +127,8 @@ def fit_row(
         direct,
     )
     return {
-        **known,
         **model,
+        **known,
         "gamma_": float(path_gammas(problem, path, gammas)[row]),
         "dmd_eigs_": per_mode(objective.spectrum.eigs),
         "dmd_amplitudes_": objective.per_mode(problem.dense)[0],

@@ -1,13 +1,10 @@
 """Bring the state of a stored estimator into the current format, one step at a time."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from .._filter.model import FilterState
-from .._input.sampling import Sampling
-from .attributes import FORMAT_VERSION
+from .stored import FORMAT_VERSION
 
 State = dict[str, Any]
 
@@ -47,7 +44,12 @@ def _to_format_2(state: State) -> State:
 
 def _with_sampling(attributes: State) -> State:
     kept = {name: value for name, value in attributes.items() if name != "_n_samples"}
-    sampling = asdict(Sampling(attributes["_n_samples"]))
+    sampling = {
+        "n_samples": attributes["_n_samples"],
+        "starts": None,
+        "uneven": None,
+        "origins": None,
+    }
     return kept | {"_format_version": 2, "_sampling": sampling, "_scales": None}
 
 
@@ -68,7 +70,7 @@ def _to_format_3(state: State) -> State:
     return state
 
 
-def _filter_state(known: State, logs: np.ndarray, scales: Any) -> FilterState:
+def _filter_state(known: State, logs: np.ndarray, scales: Any) -> State:
     """Describe a filter of format 2, which has no trend, components or lags."""
     space, errors, wander = dict(known["space"]), known["errors"], known["wander"]
     rates = logs.real

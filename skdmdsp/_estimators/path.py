@@ -13,15 +13,14 @@ from sklearn.utils.validation import check_is_fitted
 from .._choice.refine import on_path
 from .._choice.selection import pick_automatically
 from .._dmd.compression import restore_compression, stands_for
-from .._dmd.spectrum import Spectrum
 from .._input.record import Record, Snapshots
-from .._input.sampling import Sampling
 from .._input.validation import as_record
 from .._linalg import Array
 from .._runtime import restoring_threads, threads_for
 from .._sparse.moments import losses
 from .._sparse.path import Path
 from .._sparse.problem import Problem, pose
+from . import stored
 from .attributes import assign
 from .decomposition import Decomposition, check_refinement, decompose_input
 from .diagnostics import warn_if_unconverged
@@ -203,8 +202,8 @@ class SparseDMDPath(BaseEstimator):
                 "coordinates": decomposition.compression.coordinates,
                 "n_features": decomposition.compression.n_features,
                 "data_norm": objective.data_norm,
-                "spectrum": vars(spectrum),
-                "path": vars(path),
+                "spectrum": stored.write_spectrum(spectrum),
+                "path": stored.write_path(path),
                 "channel_limit": decomposition.channel_limit,
                 "noise": problem.noise,
                 "corner": _corner(decomposition.record),
@@ -260,8 +259,10 @@ class SparseDMDPath(BaseEstimator):
             gamma=gamma, n_modes=n_modes, max_loss=max_loss, refine=refine
         )
         settings = Settings.checked(parameters)
-        check_refinement(settings, Sampling(**self._sampling), bool(self._inputs))
-        model, path = SparseDMD(**parameters), Path(**self._saved["path"])
+        check_refinement(
+            settings, stored.read_sampling(self._sampling), bool(self._inputs)
+        )
+        model, path = SparseDMD(**parameters), stored.read_path(self._saved["path"])
         assign(model, fit_target(self._decomposition(path), settings, path, gammas))
         return model
 
@@ -282,7 +283,7 @@ class SparseDMDPath(BaseEstimator):
                 "file. Call select before saving, or open the file and fit again."
             )
         record = as_record(self._X, verbose=bool(saved["parameters"]["verbose"]))
-        sampling = Sampling(**saved["attributes"]["_sampling"])
+        sampling = stored.read_sampling(saved["attributes"]["_sampling"])
         shape = (sampling.n_samples, self.n_features_in_)
         _require_unchanged((record.n_samples, record.n_features) == shape)
         if saved["corner"] is not None:
@@ -294,7 +295,7 @@ class SparseDMDPath(BaseEstimator):
         inputs = self._inputs and self._inputs["values"]
         compression = replace(compression, inputs=inputs)
         with threads_for(len(self.eigs_)):
-            spectrum = Spectrum(**saved["spectrum"])
+            spectrum = stored.read_spectrum(saved["spectrum"])
             problem = pose(
                 compression.trajectory, spectrum, saved["data_norm"], sampling, inputs
             )

@@ -1,7 +1,6 @@
 """Filter the training record, back-test the forecasts, and keep where each run ends."""
 
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from .._model.modes import Modes
 from . import parameters
 from .forecaster import Forecaster, Origins, octaves
 from .kalman import Filtered, StateSpace, kalman_filter
-from .model import FilterState, remainder, rows_of
+from .model import Filter, remainder, rows_of
 from .training import Training, interpolated
 
 #: A coordinate that is not known may have this many times the variance that it had.
@@ -26,15 +25,6 @@ _MOST_LAGS = 400
 _N_ORIGINS, _MOST_STEPS = 48, 256
 #: At each horizon, the one before it counts as so many independent errors.
 _PRIOR_ERRORS = 6.0
-
-
-@dataclass(frozen=True)
-class Filter:
-    """The fields of `FilteredModel` that have these names."""
-
-    state: FilterState
-    components: MaybeLazy
-    leftovers: MaybeLazy
 
 
 def smoothed(training: Training) -> Array:
@@ -54,27 +44,23 @@ def learn(training: Training) -> Filter:
         forecaster = _with_autoregression(training, forecaster, runs)
     # On other records, the errors of the eigenvalues act like a slow process noise.
     drift = training.squares * forecaster.rate_errors**2 * training.duration
-    state: FilterState = {
-        "space": _plain(replace(space, process_noise=space.process_noise + drift)),
-        "forecaster": _plain(forecaster),
-        "logs": space.dynamics.logs,
-        "metric": training.metric,
-        "errors": model.errors,
-        "driven": model.trajectory.driven,
-        "starts": model.trajectory.starts,
-        "stored": model.trajectory.stored,
-        "prior": _prior(training),
-        "ends": [_end(training, forecaster, *run) for run in enumerate(runs)],
-        "counted": parameters.residual_covariance(training),
-        "leverage": _leverage(training),
-        "memory": training.memory,
-    }
-    return Filter(state, training.components, _last_remainders(training))
-
-
-def _plain(value: Any) -> dict[str, Any]:
-    """Return the fields of a dataclass but for the first, which is no plain value."""
-    return {field.name: getattr(value, field.name) for field in fields(value)[1:]}
+    drifting = replace(space, process_noise=space.process_noise + drift)
+    return Filter(
+        forecaster=replace(forecaster, space=drifting),
+        metric=training.metric,
+        errors=model.errors,
+        driven=model.trajectory.driven,
+        starts=model.trajectory.starts,
+        stored=model.trajectory.stored,
+        prior=_prior(training),
+        ends=[_end(training, forecaster, *run) for run in enumerate(runs)],
+        counted=parameters.residual_covariance(training),
+        leverage=_leverage(training),
+        memory=training.memory,
+        scatter=model.regression.scatter,
+        components=training.components,
+        leftovers=_last_remainders(training),
+    )
 
 
 def _random_part(training: Training) -> Observed:
@@ -139,7 +125,7 @@ def _back_test(forecaster: Forecaster, run: Filtered, truth: Array) -> Array:
 
 def _end(
     training: Training, forecaster: Forecaster, index: int, run: Filtered
-) -> tuple[dict[str, Array], Array]:
+) -> tuple[Origins, Array]:
     """Return the origin and the covariance after a run, with its exponentials."""
     space, lasts = forecaster.space, training.sampling.lasts
     last = training.coordinates[lasts[index]] * ~training.driven / space.scale
@@ -152,7 +138,9 @@ def _end(
     variances = space.padded(sizes * phases + np.minimum(amplitudes, sizes))
     origin = Origins.of(run, slice(-1, None), len(forecaster.lags))
     origin = replace(origin, states=origin.states + space.padded(last))
-    return asdict(origin), run.covariance + np.diag(variances)
+    # The copy lets go of the innovations of the whole run.
+    origin = replace(origin, histories=origin.histories.copy())
+    return origin, run.covariance + np.diag(variances)
 
 
 def _prior(training: Training) -> tuple[Array, Array]:

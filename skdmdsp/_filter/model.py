@@ -5,7 +5,7 @@ What lies outside the filter's basis is the *remainder*. It is red noise with on
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,68 +33,53 @@ from .forecaster import Forecaster, Origins
 from .kalman import Filtered, StateSpace, kalman_filter
 
 
-class FilterState(TypedDict):
-    """What the fit learnt beyond the modes, as plain values for a step of dt."""
+@dataclass(frozen=True)
+class Filter:
+    """What the fit learnt beyond the modes, for a step of dt."""
 
-    #: The fields of `StateSpace` and of `Forecaster`, but for the first of each.
-    space: dict[str, Any]
-    forecaster: dict[str, Any]
-    #: The log μ by which the filter advances the modes.
-    logs: Array
-    #: The factor of each feature under which the basis is orthonormal.
+    forecaster: Forecaster
     metric: Array | None
-    #: The standard errors of the two parts of log μ.
     errors: Array
-    #: The fields of `Trajectory` that have these names.
     driven: Array
     starts: Array
     stored: Array
-    #: The mean and variance of the coordinates before any row is seen.
     prior: tuple[Array, Array]
-    #: The fields of the `Origins` at the end of each run, and the state's covariance.
-    ends: list[tuple[dict[str, Array], Array]]
-    #: The covariance in the basis of what the modes leave of the training record.
+    ends: list[tuple[Origins, Array]]
     counted: Array
-    #: The share by which the errors of the modes raise the variance of a forecast.
     leverage: float
-    #: The ρ of the remainder.
     memory: float
+    scatter: MaybeLazy
+    components: MaybeLazy
+    leftovers: MaybeLazy
 
 
 @dataclass(frozen=True)
 class FilteredModel(Model):
     """A `Model` that follows drift with a Kalman filter, and takes gaps and times."""
 
-    state: FilterState
-    #: The standard deviation of each feature's noise.
-    scatter: MaybeLazy
-    #: The leading components of the noise, as fields.
-    components: MaybeLazy
-    #: The remainder of each run's last row, if that has memory.
-    leftovers: MaybeLazy
+    state: Filter
 
-    @cached_property
+    @property
     def space(self) -> StateSpace:
         """Return the model of the filter."""
-        dynamics = self.modes.dynamics.with_logs(self.state["logs"])
-        return StateSpace(dynamics, **self.state["space"])
+        return self.forecaster.space
 
-    @cached_property
+    @property
     def forecaster(self) -> Forecaster:
         """Return the model of the future."""
-        return Forecaster(self.space, **self.state["forecaster"])
+        return self.state.forecaster
 
     @cached_property
     def fields(self) -> Modes:
         """Return the modes with the components after them, in the filter's metric."""
         basis = self.modes.basis
-        if len(self.components):
-            basis = np.concatenate([basis, self.components])
-        return replace(self.modes, basis=basis, scales=self.state["metric"])
+        if len(self.state.components):
+            basis = np.concatenate([basis, self.state.components])
+        return replace(self.modes, basis=basis, scales=self.state.metric)
 
     @property
     def rate_errors(self) -> Array:
-        return self.state["errors"] / self.dt
+        return self.state.errors / self.dt
 
     @property
     def uses_history(self) -> bool:
@@ -104,7 +89,7 @@ class FilteredModel(Model):
         return super().table() | {
             "frequency_error": self.rate_errors.imag / (2 * np.pi),
             "growth_rate_error": self.rate_errors.real,
-            "driven": self.state["driven"],
+            "driven": self.state.driven,
         }
 
     def transform(self, batch: Batch) -> Array:
@@ -114,7 +99,7 @@ class FilteredModel(Model):
         record = batch.record
         ahead = self._ahead(batch, np.ones(record.n_samples), 1)
         snapshots = expand(self.fields, *in_kind(record.lazy, ahead))
-        if memory := self.state["memory"]:
+        if memory := self.state.memory:
             every = slice(0, record.n_samples)
             rows = record.data if record.lazy else record.values((every,))
             rows = rows.astype(record.dtype, copy=False)
@@ -134,20 +119,20 @@ class FilteredModel(Model):
             used, fields = predictable(sampling, 1, horizon), self.fields
             lapses = (np.roll(sampling.steps(), -horizon) - sampling.steps()).clip(0)
             state = np.roll(self._ahead(batch, lapses, horizon), horizon, axis=0)
-            if self.state["memory"]:
+            if self.state.memory:
                 return self._loss_with_remainder(batch, state, used, horizon, lapses)
         return percentage(*gappy_misfit(fields, batch.record, state, used))
 
     def trajectory(self, steps: Array, run: int = 0) -> Array:
-        dynamics, driven = self.modes.dynamics, self.state["driven"]
-        state = dynamics.evolve(self.state["starts"][run], steps)
+        dynamics, driven = self.modes.dynamics, self.state.driven
+        state = dynamics.evolve(self.state.starts[run], steps)
         if not driven.any():
             return state
         span = self.sampling.spans[run]
         seen = self.sampling.steps(span)
         rows = np.maximum(np.searchsorted(seen, steps + 1e-9) - 1, 0)
         stored, lapses = np.zeros_like(state), (steps - seen[rows])[:, None]
-        stored[:, driven] = self.state["stored"][span][rows]
+        stored[:, driven] = self.state.stored[span][rows]
         # Away from a row, a driven mode fades in either direction of time.
         logs = 1j * lapses * dynamics.logs.imag - np.abs(lapses * dynamics.logs.real)
         trend = lapses * driven * self.space.slope * self.space.scale
@@ -159,9 +144,9 @@ class FilteredModel(Model):
         origins = [origin for origin, _ in self._ends(batch)]
         paths = np.vstack([self.forecaster.paths(one, n_steps)[0] for one in origins])
         snapshots = expand(self.fields.at(place), paths * self.space.scale)
-        if not self.state["memory"]:
+        if not self.state.memory:
             return snapshots
-        lasts = self.leftovers
+        lasts = self.state.leftovers
         if batch is not None:
             rows = batch.sampling.lasts
             lasts = self._remainder(rows_of(batch.record, rows), batch, rows)
@@ -179,12 +164,12 @@ class FilteredModel(Model):
         ]
         # Rounding may leave a variance below zero.
         inside = abs(_variances(fields.basis, np.concatenate(covariances)))
-        noise = (self.scatter[corner(place)] / space.scale) ** 2
-        counted = space.whitener.T @ self.state["counted"] @ space.whitener.conj()
+        noise = (self.state.scatter[corner(place)] / space.scale) ** 2
+        counted = space.whitener.T @ self.state.counted @ space.whitener.conj()
         steps = np.tile(np.arange(1, n_steps + 1), len(ends))
         outside = noise - _variances(fields.basis, counted[None])
         outside = outside * (1 - self._remembered(steps) ** 2)
-        total = inside + outside + noise * self.state["leverage"]
+        total = inside + outside + noise * self.state.leverage
         # The noise of a noisy feature shows in the basis at quiet ones too.
         total = np.maximum(total, np.minimum(inside, noise))
         return blank_missing(space.scale * np.sqrt(total), fields.missing)
@@ -222,13 +207,13 @@ class FilteredModel(Model):
 
     def _observed(self, batch: Batch) -> Observed:
         if (key := (batch, "observed")) not in self._cache:
-            record = batch.record.with_scales(self.state["metric"])
+            record = batch.record.with_scales(self.state.metric)
             self._cache[key] = observe(self.fields, record, self.space.whitener)
         return self._cache[key]
 
     def _filtered(self, batch: Batch, smooth: bool = False) -> list[Filtered]:
         observed, space, steps = self._observed(batch), self.space, batch.sampling.steps
-        start = space.start(*self.state["prior"])
+        start = space.start(*self.state.prior)
         with threads_for(len(start[0])):
             return [
                 kalman_filter(space, observed[span], steps(span), start, smooth)
@@ -237,7 +222,7 @@ class FilteredModel(Model):
 
     def _ends(self, batch: Batch | None) -> list[tuple[Origins, Array]]:
         if batch is None:
-            return [(Origins(**origin), rest) for origin, rest in self.state["ends"]]
+            return self.state.ends
         if (key := (batch, "ends")) not in self._cache:
             last, n_lags = slice(-1, None), len(self.forecaster.lags)
             runs = self._filtered(batch)
@@ -266,7 +251,7 @@ class FilteredModel(Model):
 
     def _fitted(self, batch: Batch, used: Array) -> Array:
         """Return the coordinates of the modes' part of a batch."""
-        if self.state["driven"].any():
+        if self.state.driven.any():
             return self._coordinates(self._filtered(batch, smooth=True))
         dynamics, (whitener, span) = self.modes.dynamics, self.modes.orthonormal
         observed = observe(self.modes, batch.record, whitener)
@@ -275,7 +260,7 @@ class FilteredModel(Model):
 
     def _remembered(self, lapses: Array) -> Array:
         """Return the share of a remainder that is left, with the axes of a field."""
-        return along_rows(self.state["memory"] ** lapses, self.modes.basis)
+        return along_rows(self.state.memory**lapses, self.modes.basis)
 
     def _remainder(self, values: MaybeLazy, batch: Batch, rows: Array | slice) -> Any:
         observed = self._observed(batch)[rows]

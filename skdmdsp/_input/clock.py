@@ -3,9 +3,10 @@
 Only frames and DataArrays have one, and both bring pandas.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -20,11 +21,21 @@ Rule = Literal["fixed", "wall", "months", "business", "offset"]
 _YEARS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
 #: Stamps this share of a step off their month do not keep to the calendar.
 _OFF_MONTH = 0.15
+#: The keys under which a fitted model stores a clock, and the field of each.
+_STORED = {
+    "values": "values",
+    "name": "name",
+    "rule": "rule",
+    "step": "step",
+    "tz": "tz",
+    "period": "period",
+    "dtype": "dtype",
+}
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Time stamps, and how they advance. A fitted model stores the fields as a dict."""
+    """Time stamps, and how they advance."""
 
     #: The stamps, dates in UTC; of exactly even ones, only the first.
     values: Array
@@ -37,6 +48,16 @@ class Clock:
     #: The frequency of periods, and the dtype of an index that Arrow held.
     period: str | None = None
     dtype: Any = None
+
+    @classmethod
+    def from_stored(cls, plain: Mapping[str, Any]) -> Self:
+        """Return the clock that `to_stored` wrote."""
+        # Formats 1 and 2 lack some keys, for which the defaults hold.
+        return cls(**{_STORED[key]: value for key, value in plain.items()})
+
+    def to_stored(self) -> dict[str, Any]:
+        """Return the plain values that labels hold."""
+        return {key: getattr(self, field) for key, field in _STORED.items()}
 
     @property
     def kind(self) -> str:

@@ -14,7 +14,7 @@ class Labels(TypedDict, total=False):
     """The labels of some snapshots; empty for a bare array."""
 
     library: str
-    #: The fields of a `Clock`: with runs, that of the longest, and then of each.
+    #: Each is `Clock.to_stored`. With runs, `times` is the clock of the longest.
     times: dict[str, Any]
     run_times: list[dict[str, Any]]
     #: The name of the index's level or levels of runs, and the label of each.
@@ -34,7 +34,7 @@ class Labels(TypedDict, total=False):
 def clocks_of(labels: Labels) -> list[Clock]:
     """Return the clock of each run that the labels know; none for a bare array."""
     axes = labels.get("run_times") or ([labels["times"]] if "times" in labels else [])
-    return [Clock(**axis) for axis in axes]
+    return [Clock.from_stored(axis) for axis in axes]
 
 
 def row_index(X: Snapshots) -> Index | None:

@@ -22,7 +22,7 @@ _CALENDAR_FIELDS = {"year", "quarter", "month", "week", "date", "day", "hour", "
 
 @dataclass(frozen=True)
 class Sampling:
-    """The rows of a record in time. The fields are plain values, for pickles."""
+    """The rows of a record in time."""
 
     n_samples: int
     #: The first row of each run, and then `n_samples`; None if there are no runs.
@@ -109,11 +109,13 @@ def read_sampling(
     names, starts = _read_runs(runs, n_samples)
     sampling, steps = Sampling(n_samples, starts), None
     if index is not None:
-        known = Clock(**fitted["times"]) if fitted and "times" in fitted else None
+        known = (
+            Clock.from_stored(fitted["times"]) if fitted and "times" in fitted else None
+        )
         main, clocks, steps = _read_clocks(index, sampling, known, dt is not None)
-        labels["times"] = vars(main)
+        labels["times"] = main.to_stored()
         if starts is not None:
-            labels["run_times"] = [vars(clock) for clock in clocks]
+            labels["run_times"] = [clock.to_stored() for clock in clocks]
             _check_shared_step(index, sampling, quiet=dt is not None)
         if (dates := _calendar_dates(index)) is not None:
             steps = _read_clocks(dates, sampling, None, dt is not None)[2]

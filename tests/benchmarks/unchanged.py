@@ -237,9 +237,8 @@ def compare(saved, only):
         key = max(changes, key=changes.get)
         if changes[key] > ROUNDING or said != old_said:
             n_changed += 1
-            print(
-                f"{name}: {key} by {changes[key]:.1e}; same warnings: {said == old_said}"
-            )
+            warned = "the same" if said == old_said else "other"
+            print(f"{name}: {key} by {changes[key]:.1e}, with {warned} warnings")
         n_identical += not changes[key]
         worst = max(worst, changes[key])
         before, after = before + old_seconds, after + seconds

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from skdmdsp import AutoSparseDMD, SparseDMD, SparseDMDCV, SparseDMDPath
-from skdmdsp._estimators.attributes import FORMAT_VERSION
+from skdmdsp._estimators.stored import FORMAT_VERSION
 from skdmdsp.datasets import make_oscillations
 from tests import systems
 from tests.planted import ringing

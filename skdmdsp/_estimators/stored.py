@@ -1,0 +1,167 @@
+"""Write working objects as the plain values that a pickle holds, and read them back.
+
+Each table maps the keys of the stored format to the fields of a dataclass. The keys are
+fixed for good, and the fields are private: to rename a field, change its entry here. To
+add or remove a key, raise `FORMAT_VERSION` and write a migration.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._dmd.spectrum import Spectrum
+from .._filter.forecaster import Forecaster, Origins
+from .._filter.kalman import StateSpace
+from .._filter.model import Filter
+from .._input.sampling import Sampling
+from .._model.modes import Modes
+from .._sparse.path import Path
+
+#: The layout of the private fitted attributes, by which a pickle can be migrated.
+FORMAT_VERSION = 4
+
+#: Arrays and built-in values under their stored keys.
+Plain = dict[str, Any]
+
+_SAMPLING = {
+    "n_samples": "n_samples",
+    "starts": "starts",
+    "uneven": "uneven",
+    "origins": "origins",
+}
+_SPECTRUM = {"eigs": "eigs", "modes": "modes", "real": "real"}
+_PATH = {
+    "penalties": "penalties",
+    "l1": "l1",
+    "z": "z",
+    "support": "support",
+    "counts": "counts",
+    "losses": "losses",
+    "n_iter": "n_iter",
+    "residuals": "residuals",
+}
+#: The keys of the modes are attributes of the estimator itself.
+_MODES = {
+    "eigs_": "eigs",
+    "_basis": "basis",
+    "_missing": "missing",
+    "_factor": "factor",
+    "_n_delays": "n_delays",
+    "_steadier": "steadier",
+    "_branches": "branches",
+    "_scales": "scales",
+}
+_STATE_SPACE = {
+    "scale": "scale",
+    "whitener": "whitener",
+    "span": "span",
+    "slope": "slope",
+    "process_noise": "process_noise",
+    "white": "white",
+    "slow": "slow",
+    "memory": "memory",
+    "residual_variance": "residual_variance",
+}
+_FORECASTER = {
+    "growth": "growth",
+    "most_growth": "most_growth",
+    "phase_errors": "phase_errors",
+    "rate_errors": "rate_errors",
+    "slope_errors": "slope_errors",
+    "lags": "lags",
+    "excess": "excess",
+}
+_ORIGINS = {"states": "states", "histories": "histories", "gain": "gain"}
+_FILTER = {
+    "metric": "metric",
+    "errors": "errors",
+    "driven": "driven",
+    "starts": "starts",
+    "stored": "stored",
+    "prior": "prior",
+    "counted": "counted",
+    "leverage": "leverage",
+    "memory": "memory",
+}
+#: These are attributes of the estimator itself, so that `compute` finds the lazy ones.
+_FILTER_FIELDS = {
+    "_scatter": "scatter",
+    "_components": "components",
+    "_leftovers": "leftovers",
+}
+
+
+def write_sampling(sampling: Sampling) -> Plain:
+    """Return the value of `_sampling`."""
+    return _write(sampling, _SAMPLING)
+
+
+def read_sampling(plain: Mapping[str, Any]) -> Sampling:
+    """Return the sampling that `write_sampling` wrote."""
+    return Sampling(**_read(plain, _SAMPLING))
+
+
+def write_spectrum(spectrum: Spectrum) -> Plain:
+    """Return the DMD spectrum of a path."""
+    return _write(spectrum, _SPECTRUM)
+
+
+def read_spectrum(plain: Mapping[str, Any]) -> Spectrum:
+    """Return the spectrum that `write_spectrum` wrote."""
+    return Spectrum(**_read(plain, _SPECTRUM))
+
+
+def write_path(path: Path) -> Plain:
+    """Return the solutions of a path."""
+    return _write(path, _PATH)
+
+
+def read_path(plain: Mapping[str, Any]) -> Path:
+    """Return the path that `write_path` wrote."""
+    return Path(**_read(plain, _PATH))
+
+
+def write_modes(modes: Modes) -> Plain:
+    """Return the attributes that hold the modes."""
+    return _write(modes, _MODES)
+
+
+def read_modes(attributes: Mapping[str, Any]) -> Modes:
+    """Return the modes that `write_modes` wrote."""
+    return Modes(**_read(attributes, _MODES))
+
+
+def write_filter(learnt: Filter) -> Plain:
+    """Return the attributes that hold the filter."""
+    forecaster = learnt.forecaster
+    nested = {
+        "space": _write(forecaster.space, _STATE_SPACE),
+        "forecaster": _write(forecaster, _FORECASTER),
+        "logs": forecaster.space.dynamics.logs,
+        "ends": [(_write(origin, _ORIGINS), cov) for origin, cov in learnt.ends],
+    }
+    return {"_filter": nested | _write(learnt, _FILTER)} | _write(
+        learnt, _FILTER_FIELDS
+    )
+
+
+def read_filter(attributes: Mapping[str, Any], modes: Modes) -> Filter:
+    """Return the filter of these modes that `write_filter` wrote."""
+    plain = attributes["_filter"]
+    dynamics = modes.dynamics.with_logs(plain["logs"])
+    space = StateSpace(dynamics, **_read(plain["space"], _STATE_SPACE))
+    return Filter(
+        forecaster=Forecaster(space, **_read(plain["forecaster"], _FORECASTER)),
+        ends=[
+            (Origins(**_read(origin, _ORIGINS)), cov) for origin, cov in plain["ends"]
+        ],
+        **_read(plain, _FILTER),
+        **_read(attributes, _FILTER_FIELDS),
+    )
+
+
+def _write(value: object, table: dict[str, str]) -> Plain:
+    return {key: getattr(value, field) for key, field in table.items()}
+
+
+def _read(plain: Mapping[str, Any], table: dict[str, str]) -> Plain:
+    return {field: plain[key] for key, field in table.items()}

@@ -10,9 +10,10 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._estimators.parameters import check_parameters
 from ._estimators.pipelines import model_of
+from ._input.containers import is_labelled, time_first
 from ._input.labels import feature_labels, matched, permutation, row_index
 from ._input.record import Snapshots
-from ._input.validation import as_values, is_labelled, time_first
+from ._input.validation import as_values
 from ._linalg import Array, norm
 
 __all__ = [

@@ -1,30 +1,65 @@
-"""Each folder imports only from those before it on the line of the data."""
+"""The folders are one base, two wings and one front, and import in that direction."""
 
-import re
+import ast
 from pathlib import Path
 
 import pytest
 
 import skdmdsp
 
-LINE = [
-    "_input",
-    "_dmd",
-    "_sparse",
-    "_choice",
-    "_likelihood",
-    "_system",
-    "_model",
-    "_filter",
-    "_estimators",
-]
 PACKAGE = Path(skdmdsp.__file__).parent
+#: Any folder may import these modules of the top level.
+SHARED = {"_linalg", "_runtime"}
+BASE = {"_input", "_dmd", "_model"}
+MAY_IMPORT = {
+    "_input": set(),
+    "_dmd": {"_input"},
+    "_model": {"_input", "_dmd"},
+    "_sparse": BASE,
+    "_auto": BASE,
+    "_estimators": BASE | {"_sparse", "_auto"},
+}
+#: The one file of the automatic wing that may use the paper's.
+FIRST_GUESS = PACKAGE / "_auto" / "search" / "first_guess.py"
+STEPS = ["screening", "sampling", "search", "inputs", "assembly", "forecast", "audit"]
 
 
-@pytest.mark.parametrize("folder", LINE)
-def test_imports_come_from_the_left(folder):
-    source = "".join(
-        file.read_text("utf-8") for file in (PACKAGE / folder).glob("*.py")
-    )
-    imported = set(re.findall(r"from \.\.(\w+)", source)) - {"_linalg", "_runtime"}
-    assert imported <= set(LINE[: LINE.index(folder)])
+def imports_of(file):
+    """Yield each module of the package that a file imports, as a tuple of names."""
+    folder = file.relative_to(PACKAGE).parts[:-1]
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            parent = folder[: len(folder) + 1 - node.level]
+            module = tuple(node.module.split(".")) if node.module else ()
+            yield from (parent + module + (alias.name,) for alias in node.names)
+
+
+def folders_in(path):
+    return {file.parent.name for file in path.glob("*/__init__.py")}
+
+
+def test_every_folder_has_its_place():
+    assert folders_in(PACKAGE) == {*MAY_IMPORT, "plotting"}
+    assert folders_in(PACKAGE / "_auto") == set(STEPS)
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_imports_go_from_the_base_to_the_front(folder):
+    for file in (PACKAGE / folder).rglob("*.py"):
+        allowed = SHARED | MAY_IMPORT[folder] | {folder}
+        if file == FIRST_GUESS:
+            allowed.add("_sparse")
+        assert {module[0] for module in imports_of(file)} <= allowed, file
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_a_step_imports_only_earlier_steps(step):
+    for file in (PACKAGE / "_auto" / step).glob("*.py"):
+        used = {module[1] for module in imports_of(file) if module[0] == "_auto"}
+        assert used <= set(STEPS[: STEPS.index(step) + 1]), file
+
+
+def test_the_solver_knows_nothing_of_what_uses_it():
+    for file in (PACKAGE / "_sparse" / "solver").glob("*.py"):
+        used = {module[1] for module in imports_of(file) if module[0] == "_sparse"}
+        assert used <= {"solver"}, file

@@ -4,66 +4,40 @@ These are also what a pickle holds. Nothing touches an estimator until `assign`,
 failed fit changes nothing.
 """
 
-from collections.abc import Mapping
-from typing import NotRequired, TypedDict
-
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from .._input.inputs import check_times, read_inputs, warn_of_idle_inputs
-from .._input.labels import Labels
-from .._input.record import Record, Snapshots
-from .._input.sampling import Sampling
-from .._input.validation import frame_library
-from .._linalg import Array, MaybeLazy
-from .._model.control import Inputs, require_even_steps
-from .._model.modes import Modes
-from .stored import FORMAT_VERSION, Plain, write_modes, write_sampling
+from .._auto.steps import AutoFit
+from .._input.containers import frame_library
+from .._input.record import Snapshots
+from .._input.training_set import TrainingSet
+from .._model.modes import FittedModes
+from .._sparse.decomposition import Decomposition
+from .._sparse.fitting import SparseFit
+from . import stored
+from .stored import Plain
 
 
-class InputAttributes(TypedDict):
-    """What every estimator remembers of its training record."""
-
-    n_features_in_: int
-    feature_names_in_: NotRequired[Array]
-    _format_version: int
-    _labels: Labels
-    _sampling: Plain
-    _scales: Array | None
-    _n_delays: int
-    _dt: float
-    _inputs: Inputs | None
-
-
-def input_attributes(
-    X: Snapshots,
-    record: Record,
-    labels: Labels,
-    sampling: Sampling,
-    scales: Array | None,
-    dt: float,
-    inputs: ArrayLike | None,
-    n_delays: int = 1,
-) -> InputAttributes:
-    """Describe `X` and its inputs."""
-    attributes: InputAttributes = {
-        "n_features_in_": record.n_features,
-        "_format_version": FORMAT_VERSION,
-        "_labels": labels,
-        "_sampling": write_sampling(sampling),
-        "_scales": scales,
+def training_attributes(
+    X: Snapshots, training: TrainingSet, dt: float, n_delays: int = 1
+) -> Plain:
+    """Return what every estimator remembers of its training record."""
+    attributes = {
+        "n_features_in_": training.record.n_features,
+        "_format_version": stored.FORMAT_VERSION,
+        "_labels": training.labels,
+        "_sampling": stored.write_sampling(training.sampling),
+        "_scales": training.scales,
         "_n_delays": n_delays,
         "_dt": dt,
         "_inputs": None,
     }
-    if inputs is not None:
-        require_even_steps(sampling)
-        check_times(inputs, X)
-        values, names = read_inputs(inputs, record.n_samples, record.dtype)
-        warn_of_idle_inputs(values, names)
-        attributes["_inputs"] = {"values": values, "names": names}
+    if training.inputs is not None:
+        attributes["_inputs"] = {
+            "values": training.inputs,
+            "names": training.input_names,
+        }
     if frame_library(X):
         blank = BaseEstimator()
         validate_data(blank, X, skip_check_array=True)
@@ -72,31 +46,57 @@ def input_attributes(
     return attributes
 
 
-def model_attributes(
-    modes: Modes,
-    amplitudes: Array,
-    contributions: Array,
-    loss: float,
-    dt: float,
-    gains: Array,
-    feedthrough: MaybeLazy,
-) -> Plain:
-    """Spell out a model as plain values."""
-    rates = modes.dynamics.logs / dt
+def decomposition_attributes(decomposition: Decomposition) -> Plain:
+    """Return what the paper's estimators know before they look at γ."""
     return {
-        **write_modes(modes),
-        "amplitudes_": amplitudes,
-        "frequencies_": rates.imag / (2 * np.pi),
-        "growth_rates_": rates.real.copy(),
-        "n_modes_": len(modes.eigs),
-        "loss_": loss,
-        "_contributions": contributions,
-        "input_gains_": gains,
-        "_feedthrough": feedthrough,
+        "rank_": decomposition.rank,
+        "singular_values_": decomposition.singular_values,
     }
 
 
-def assign(estimator: BaseEstimator, attributes: Mapping[str, object]) -> None:
+def sparse_attributes(fit: SparseFit, dt: float) -> Plain:
+    """Return a model, and the point of the ℓ₁ path that it came from."""
+    return _model_attributes(fit.model, dt) | {
+        "gamma_": fit.gamma,
+        "dmd_eigs_": fit.dmd_eigs,
+        "dmd_amplitudes_": fit.dmd_amplitudes,
+        "l1_amplitudes_": fit.l1_amplitudes,
+        "support_": fit.support,
+        "n_iter_": fit.n_iter,
+        "kkt_residual_": fit.kkt_residual,
+    }
+
+
+def auto_attributes(fit: AutoFit, dt: float) -> Plain:
+    """Return a model, and how well it is known."""
+    errors = fit.filter.errors
+    return {
+        **_model_attributes(fit.model, dt),
+        **stored.write_filter(fit.filter),
+        "frequency_errors_": errors.imag / dt / (2 * np.pi),
+        "growth_rate_errors_": errors.real / dt,
+        "forcing_": "noise" if fit.rings else "none",
+        "driven_": fit.filter.driven.copy(),
+        "outliers_": fit.outlier_rows,
+    }
+
+
+def assign(estimator: BaseEstimator, attributes: Plain) -> None:
     """Replace the fitted state of an estimator in one step."""
     vars(estimator).pop("feature_names_in_", None)
     vars(estimator).update(attributes)
+
+
+def _model_attributes(model: FittedModes, dt: float) -> Plain:
+    """Return the retained modes, however they were chosen."""
+    rates = model.modes.dynamics.logs / dt
+    return stored.write_modes(model.modes) | {
+        "amplitudes_": model.amplitudes,
+        "frequencies_": rates.imag / (2 * np.pi),
+        "growth_rates_": rates.real.copy(),
+        "n_modes_": len(rates),
+        "loss_": model.loss,
+        "input_gains_": model.gains,
+        "_contributions": model.contributions,
+        "_feedthrough": model.feedthrough,
+    }

@@ -4,22 +4,16 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._dmd.cost import warn_if_slow
-from .._filter.model import FilteredModel
+from .._auto.forecast.model import FilteredModel
+from .._auto.steps import fit_automatically
 from .._input.record import Snapshots
-from .._input.sampling import Sampling, read_sampling
-from .._input.validation import as_record
-from .._input.weights import read_weights
+from .._input.training_set import read_training_set
 from .._linalg import Array
 from .._runtime import restoring_threads
-from .attributes import assign, input_attributes
-from .auto_fitting import auto_attributes, fit_record, independent_inputs, warn_of
+from .attributes import assign, auto_attributes, training_attributes
 from .base import ModalEstimator
 from .parameters import checked_search
 from .stored import read_filter
-
-#: What a search takes for each row, roughly, on two ordinary cores.
-_SECONDS_A_ROW = 1e-5
 
 
 class AutoSparseDMD(ModalEstimator):
@@ -204,23 +198,20 @@ class AutoSparseDMD(ModalEstimator):
         self : object
             The fitted estimator.
         """
-        settings, dt = checked_search(self.get_params()), float(self.dt)
-        record = as_record(X, verbose=bool(self.verbose))
-        scales = read_weights(self.feature_weight, X, record.field_shape)
-        labels, sampling = read_sampling(X, record.n_samples, runs, times, dt=dt)
-        _check_length(sampling)
-        seen = input_attributes(X, record, labels, sampling, scales, dt, inputs)
-        independent, mix = independent_inputs(seen["_inputs"], record.n_samples)
-
-        warn_if_slow(
-            _SECONDS_A_ROW * record.n_samples,
-            "a shorter stretch, or means over blocks of rows",
+        settings = checked_search(self.get_params())
+        dt = float(self.dt)
+        training = read_training_set(
+            X,
+            runs=runs,
+            inputs=inputs,
+            feature_weight=self.feature_weight,
+            verbose=bool(self.verbose),
+            times=times,
+            dt=dt,
         )
-        record = record.with_scales(scales)
-        fit = fit_record(record, sampling, settings, self.robust, independent)
-        warn_of(fit, settings, dt)
-
-        assign(self, {**auto_attributes(fit, mix, settings, dt, record.lazy), **seen})
+        known = training_attributes(X, training, dt)
+        fit = fit_automatically(training, settings, dt, robust=self.robust)
+        assign(self, auto_attributes(fit, dt) | known)
         return self
 
     def __sklearn_tags__(self) -> Any:
@@ -231,11 +222,3 @@ class AutoSparseDMD(ModalEstimator):
     def _free_model(self) -> FilteredModel:
         plain = super()._free_model()
         return FilteredModel(**vars(plain), state=read_filter(vars(self), plain.modes))
-
-
-def _check_length(sampling: Sampling) -> None:
-    if sampling.lengths.max() < 2:
-        raise ValueError(
-            "X has 1 sample in each run, but at least 2 snapshots are needed to see "
-            "one step. Rows are time: pass more, or X.T if time runs along columns."
-        )

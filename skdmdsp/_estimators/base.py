@@ -15,16 +15,16 @@ from sklearn.base import (
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._input.containers import computed, is_lazy
 from .._input.record import Snapshots, as_rows
-from .._input.validation import computed, is_lazy
 from .._linalg import Array, MaybeLazy
 from .._model.control import ControlledModel
 from .._model.model import Model
 from .._model.modes import blank_missing, complex_modes, expand
 from .._model.outputs import field_labels, restacked
 from .._runtime import import_extra
+from .._sparse.diagnosis.runaway import warn_of_runaway
 from . import stored
-from .diagnostics import warn_of_runaway
 from .migrations import migrated
 from .parameters import check_parameters
 

@@ -1,7 +1,5 @@
 """The estimator that chooses its number of modes by cross-validation."""
 
-from dataclasses import replace
-from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -10,37 +8,22 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import PredefinedSplit, TimeSeriesSplit, check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from .._choice.cross_validation import (
-    as_parts,
-    held_out_losses,
-    leading_counts,
-    pick_by_validation,
-)
-from .._choice.noise_floor import decompose_above_noise
-from .._dmd.reduction import reduce_compressed
-from .._input.labels import Labels
 from .._input.record import Snapshots
 from .._input.sampling import Sampling
 from .._linalg import Array
-from .._model.control import of_the_whole, with_feedthrough, without_response
-from .._model.model import Batch
-from .._model.modes import reduced_modes
-from .._model.scoring import prediction_loss
-from .._runtime import progress, restoring_threads
-from .._sparse.forced import best_feedthrough
-from .._sparse.polish import polish
-from .._sparse.problem import Problem
-from . import stored
-from .attributes import assign
-from .base import ModalEstimator
-from .decomposition import Decomposition, decompose_input
-from .diagnostics import warn_if_unconverged
-from .fitting import (
-    fit_row,
-    path_gammas,
-    trace_path,
+from .._runtime import restoring_threads
+from .._sparse.cross_validation import (
+    cross_validate,
+    leading_counts,
+    pick_by_validation,
 )
-from .parameters import Settings
+from .._sparse.diagnosis.targets import warn_if_unconverged
+from .._sparse.fitting import fit_row, path_gammas, trace_path
+from . import stored
+from .attributes import assign, sparse_attributes
+from .base import ModalEstimator
+from .opening import open_sparse_fit
+from .parameters import checked_settings
 
 
 class SparseDMDCV(ModalEstimator):
@@ -179,17 +162,19 @@ class SparseDMDCV(ModalEstimator):
         self : object
             The fitted estimator.
         """
-        settings = Settings.checked(self.get_params(deep=False))
+        settings = checked_settings(self.get_params(deep=False))
         if self.horizon is None:
             raise ValueError("horizon must be an integer ≥ 1; got None.")
-        decomposition = decompose_input(X, runs, inputs, settings)
+        decomposition, known = open_sparse_fit(X, runs, inputs, settings)
         problem = decomposition.problem
         with decomposition.threads():
             path = trace_path(problem, settings, self.gammas)
             warn_if_unconverged(path, settings)
             counts = leading_counts(problem, path)
-            losses = _cross_validate(
-                decomposition, counts, settings, self.cv, int(self.horizon)
+            sampling = stored.read_sampling(known["_sampling"])
+            splits = _splits(self.cv, sampling)
+            losses = cross_validate(
+                decomposition, sampling, splits, counts, settings, int(self.horizon)
             )
         row = pick_by_validation(path, losses)
         attributes = {
@@ -197,67 +182,9 @@ class SparseDMDCV(ModalEstimator):
             "cv_n_modes_": path.counts,
             "cv_losses_": losses,
         }
-        fitted = fit_row(decomposition, settings, path, self.gammas, row)
-        assign(self, {**fitted, **attributes})
+        fit = fit_row(decomposition, settings, path, self.gammas, row)
+        assign(self, sparse_attributes(fit, settings.dt) | known | attributes)
         return self
-
-
-def _cross_validate(
-    decomposition: Decomposition,
-    counts: Array,
-    settings: Settings,
-    cv: Any,
-    horizon: int,
-) -> Array:
-    """Return the held-out losses, shape (len(counts), n_folds)."""
-    compression, n_delays = decomposition.compression, settings.n_delays
-    sampling = stored.read_sampling(decomposition.attributes["_sampling"])
-    parts = as_parts(_splits(cv, sampling), sampling, n_delays, horizon)
-    inputs = compression.inputs
-    quiet, losses = replace(settings, verbose=False), []
-    with progress(settings.verbose, "Folds", len(parts)) as advance:
-        for train, test in parts:
-            fold = replace(
-                compression,
-                trajectory=train.of(compression.trajectory),
-                coordinates=None,
-                gram=None,
-                runs=None if train.sampling.starts is None else train.sampling,
-                inputs=None if inputs is None else inputs[train.rows],
-            )
-            reduction = reduce_compressed(fold, settings.rank, n_delays)
-            problem = decompose_above_noise(
-                reduction, settings.rank, settings.exact, settings.debias
-            ).problem
-            path = trace_path(problem, quiet, None)
-            warn_if_unconverged(path, settings)
-            batch = Batch(test.of(compression.trajectory), test.sampling, Labels())
-            later = None if inputs is None else inputs[test.rows]
-            loss_of = partial(_test_loss, problem, batch, later, n_delays, horizon)
-            losses.append(held_out_losses(problem, path, counts, loss_of))
-            advance(1)
-    return np.column_stack(losses)
-
-
-def _test_loss(
-    problem: Problem,
-    test: Batch,
-    inputs: Array | None,
-    n_delays: int,
-    horizon: int,
-    groups: Array,
-) -> float:
-    """Return the loss of predicting the test rows with these groups of modes."""
-    objective = problem.objective
-    modes = reduced_modes(objective.spectrum.take(groups), n_delays)
-    if inputs is None:
-        return prediction_loss(modes, test.record, test.sampling, horizon)
-    z = polish(objective, np.isin(np.arange(len(objective.weights)), groups))
-    gains = objective.take(groups).per_mode(z[:, groups])[1]
-    fields = with_feedthrough(modes, best_feedthrough(objective, z))
-    rest = without_response(test, fields, gains, inputs)
-    loss = prediction_loss(modes, rest.record, rest.sampling, horizon)
-    return of_the_whole(loss, rest, modes, horizon)
 
 
 def _splits(cv: Any, sampling: Sampling) -> Any:

@@ -2,64 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._dmd.rank import Rank
-from .._likelihood.study import SearchSettings
+from .._auto.search.modes import SearchSettings
 from .._runtime import import_extra
-from .._sparse.admm import SolverOptions
+from .._sparse.settings import Settings
 
 Test = Callable[[Any], bool]
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The checked parameters of the paper's estimators. Each has only some of them."""
-
-    rho: float | str
-    rank: Rank
-    dt: float
-    n_delays: int
-    polish: bool
-    exact: bool
-    debias: str | None
-    tol: float
-    max_iter: int
-    verbose: bool
-    gamma: float | str = "auto"
-    n_modes: int | None = None
-    max_loss: float | None = None
-    refine: str | None = None
-    n_gammas: int = 100
-    feature_weight: ArrayLike | None = None
-
-    @classmethod
-    def checked(cls, parameters: Mapping[str, Any]) -> Self:
-        """Check the result of `get_params`, and keep what a fit needs of it."""
-        check_parameters(parameters)
-        names = {field.name for field in fields(cls)} & set(parameters)
-        numbers: dict[str, Any] = {
-            "dt": float(parameters["dt"]),
-            "n_delays": int(parameters["n_delays"]),
-        }
-        return cls(**{name: parameters[name] for name in names} | numbers)
-
-    @property
-    def has_no_target(self) -> bool:
-        """Tell whether the sparsity is left to the estimator."""
-        return self.gamma == "auto" and self.n_modes is None and self.max_loss is None
-
-    @property
-    def solver(self) -> SolverOptions:
-        """Return the parameters of the solver."""
-        return SolverOptions(
-            self.rho, self.polish, self.tol, self.max_iter, self.verbose
-        )
 
 
 def _finite(value: Any) -> bool:
@@ -149,6 +102,16 @@ _AUTO_RULES: dict[str, tuple[str, list[Any]]] = {
     "robust": _FLAG,
     "false_alarm": ("a probability between 0 and 1", [_fraction]),
 }
+
+
+def checked_settings(parameters: Mapping[str, Any]) -> Settings:
+    """Check the result of `get_params`, and keep what the paper's method needs."""
+    check_parameters(parameters)
+    names = {field.name for field in fields(Settings)} & set(parameters)
+    values = {name: parameters[name] for name in names}
+    values["dt"] = float(values["dt"])
+    values["n_delays"] = int(values["n_delays"])
+    return Settings(**values)
 
 
 def checked_search(parameters: Mapping[str, Any]) -> SearchSettings:

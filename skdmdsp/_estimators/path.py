@@ -10,28 +10,25 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._choice.refine import on_path
-from .._choice.selection import pick_automatically
 from .._dmd.compression import restore_compression, stands_for
 from .._input.record import Record, Snapshots
 from .._input.validation import as_record
 from .._linalg import Array
 from .._runtime import restoring_threads, threads_for
-from .._sparse.moments import losses
-from .._sparse.path import Path
-from .._sparse.problem import Problem, pose
+from .._sparse.decomposition import Decomposition, check_refinement
+from .._sparse.diagnosis.poor_fits import warn_if_poor
+from .._sparse.diagnosis.targets import warn_if_unconverged
+from .._sparse.fitting import fit_target, path_gammas, trace_path
+from .._sparse.refinement.choice import on_path
+from .._sparse.selection import pick_automatically
+from .._sparse.solver.moments import losses
+from .._sparse.solver.path import Path
+from .._sparse.solver.problem import Problem, pose
 from . import stored
-from .attributes import assign
-from .decomposition import Decomposition, check_refinement, decompose_input
-from .diagnostics import warn_if_unconverged
-from .fitting import (
-    fit_target,
-    path_gammas,
-    trace_path,
-)
+from .attributes import assign, sparse_attributes
 from .migrations import migrated
-from .parameters import Settings
-from .poor_fits import warn_if_poor
+from .opening import open_sparse_fit
+from .parameters import checked_settings
 from .sparse_dmd import SparseDMD
 
 
@@ -175,8 +172,8 @@ class SparseDMDPath(BaseEstimator):
             The fitted estimator.
         """
         parameters = self.get_params()
-        settings = Settings.checked(parameters)
-        decomposition = decompose_input(X, runs, inputs, settings)
+        settings = checked_settings(parameters)
+        decomposition, known = open_sparse_fit(X, runs, inputs, settings)
         problem, objective = decomposition.problem, decomposition.problem.objective
         with decomposition.threads():
             path = trace_path(problem, settings, self.gammas)
@@ -198,7 +195,7 @@ class SparseDMDPath(BaseEstimator):
             "_X": X,
             "_saved": {
                 "parameters": copy.deepcopy(parameters),
-                "attributes": decomposition.attributes,
+                "attributes": known,
                 "coordinates": decomposition.compression.coordinates,
                 "n_features": decomposition.compression.n_features,
                 "data_norm": objective.data_norm,
@@ -209,7 +206,7 @@ class SparseDMDPath(BaseEstimator):
                 "corner": _corner(decomposition.record),
             },
         }
-        assign(self, {**decomposition.attributes, **attributes})
+        assign(self, known | attributes)
         return self
 
     @restoring_threads
@@ -258,12 +255,14 @@ class SparseDMDPath(BaseEstimator):
         parameters.update(
             gamma=gamma, n_modes=n_modes, max_loss=max_loss, refine=refine
         )
-        settings = Settings.checked(parameters)
+        settings = checked_settings(parameters)
         check_refinement(
             settings, stored.read_sampling(self._sampling), bool(self._inputs)
         )
         model, path = SparseDMD(**parameters), stored.read_path(self._saved["path"])
-        assign(model, fit_target(self._decomposition(path), settings, path, gammas))
+        known = copy.deepcopy(self._saved["attributes"])
+        fit = fit_target(self._decomposition(path), settings, path, gammas)
+        assign(model, sparse_attributes(fit, settings.dt) | known)
         return model
 
     def __getstate__(self) -> dict[str, Any]:
@@ -306,7 +305,7 @@ class SparseDMDPath(BaseEstimator):
             record,
             compression,
             problem,
-            copy.deepcopy(saved["attributes"]),
+            saved["attributes"]["singular_values_"],
             saved["channel_limit"],
         )
 

@@ -6,11 +6,11 @@ from numpy.typing import ArrayLike
 
 from .._input.record import Snapshots
 from .._runtime import restoring_threads
-from .attributes import assign
+from .._sparse.fitting import fit_target
+from .attributes import assign, sparse_attributes
 from .base import ModalEstimator
-from .decomposition import decompose_input
-from .fitting import fit_target
-from .parameters import Settings
+from .opening import open_sparse_fit
+from .parameters import checked_settings
 
 
 class SparseDMD(ModalEstimator):
@@ -251,6 +251,8 @@ class SparseDMD(ModalEstimator):
         self : object
             The fitted estimator.
         """
-        settings = Settings.checked(self.get_params())
-        assign(self, fit_target(decompose_input(X, runs, inputs, settings), settings))
+        settings = checked_settings(self.get_params())
+        decomposition, known = open_sparse_fit(X, runs, inputs, settings)
+        fit = fit_target(decomposition, settings)
+        assign(self, sparse_attributes(fit, settings.dt) | known)
         return self

@@ -8,13 +8,13 @@ add or remove a key, raise `FORMAT_VERSION` and write a migration.
 from collections.abc import Mapping
 from typing import Any
 
+from .._auto.forecast.forecaster import Forecaster, Origins
+from .._auto.forecast.kalman import StateSpace
+from .._auto.forecast.model import Filter
 from .._dmd.spectrum import Spectrum
-from .._filter.forecaster import Forecaster, Origins
-from .._filter.kalman import StateSpace
-from .._filter.model import Filter
 from .._input.sampling import Sampling
 from .._model.modes import Modes
-from .._sparse.path import Path
+from .._sparse.solver.path import Path
 
 #: The layout of the private fitted attributes, by which a pickle can be migrated.
 FORMAT_VERSION = 4

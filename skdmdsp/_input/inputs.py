@@ -6,10 +6,11 @@ import numpy as np
 
 from .._linalg import TINY, Array, svd, triangular_factor
 from .._runtime import is_instance, warn
+from .containers import time_first
 from .labels import feature_labels, permutation, row_index
 from .record import Snapshots
 from .times import holds_dates
-from .validation import as_values, time_first
+from .validation import as_values
 
 #: An input adds nothing if less than this share of it is new.
 _DEPENDENT = 1e-7

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._linalg import Array
 from .clock import Clock, Index
+from .containers import frame_library, is_labelled, time_coordinates, time_first
 from .record import Snapshots
-from .validation import frame_library, is_labelled, time_coordinates, time_first
 
 
 class Labels(TypedDict, total=False):

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._linalg import Array
 from .._runtime import is_instance
+from .containers import frame_library, is_labelled, time_first
 from .labels import feature_labels, matched, permutation
 from .record import Snapshots
-from .validation import frame_library, is_labelled, time_first
 
 
 def read_weights(

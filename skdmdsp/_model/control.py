@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dmd.response import coefficients, recur
+from .._input.containers import in_kind
 from .._input.inputs import Names, check_times, in_order, read_inputs
 from .._input.record import Record, Snapshots
-from .._input.sampling import Sampling
-from .._input.validation import in_kind
+from .._input.training_set import require_even_steps
 from .._linalg import Array, MaybeLazy
 from .dynamics import Dynamics
 from .model import Batch, Model
@@ -177,15 +177,6 @@ class ControlledModel(Model):
         values, names = read_inputs(inputs, n_rows, self.modes.basis.dtype, argument)
         wanted = self.inputs["names"]
         return in_order(values, names, self.gains.shape[1], wanted, argument)
-
-
-def require_even_steps(sampling: Sampling) -> None:
-    """Refuse inputs at uneven times, between which they are not known."""
-    if sampling.uneven is not None:
-        raise ValueError(
-            "inputs cannot be combined with uneven times, or steps other than dt. Put "
-            "both on an even grid of step dt, with NaN in X where it has no row."
-        )
 
 
 def with_feedthrough(modes: Modes, feedthrough: MaybeLazy) -> Modes:

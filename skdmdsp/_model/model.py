@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._input.containers import computed, frame_library, is_lazy
 from .._input.labels import Labels, clocks_of, matched
 from .._input.record import Record, Snapshots
 from .._input.sampling import Sampling, read_sampling
-from .._input.validation import as_record, computed, frame_library, is_lazy
+from .._input.validation import as_record
 from .._linalg import Array, MaybeLazy
 from .modes import Modes, Place, advance, coordinates, expand, project
 from .outputs import label_snapshots

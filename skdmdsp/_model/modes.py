@@ -9,10 +9,10 @@ import numpy as np
 from .._dmd.compression import Compression, lift
 from .._dmd.spectrum import Spectrum
 from .._input.blocks import BlockRecord
+from .._input.containers import computed, is_lazy
 from .._input.gaps import GappyRecord, Observed
 from .._input.record import NonFiniteError, Record, as_rows
 from .._input.sampling import Sampling
-from .._input.validation import computed, is_lazy
 from .._linalg import Array, MaybeLazy, svd, unit_rows
 from .dynamics import Dynamics, fit_coordinates, window_design
 
@@ -33,7 +33,7 @@ class Modes:
     missing: MaybeLazy
     #: A small matrix whose rows have the inner products of the basis vectors.
     factor: Array
-    n_delays: int
+    n_delays: int = 1
     #: Turns least-squares coordinates into well-posed ones, where they are not.
     steadier: Array | None = None
     #: See `Dynamics`.
@@ -58,6 +58,23 @@ class Modes:
         kept = values > 1e-12 * values.max(initial=0.0)
         left, values = left[:, kept], values[kept]
         return (left / values).conj().T, left * values
+
+
+@dataclass(frozen=True)
+class FittedModes:
+    """What either wing returns: the modes, and their part in the training record."""
+
+    modes: Modes
+    #: Shape (n_modes,), or (n_runs, n_modes).
+    amplitudes: Array
+    #: The norm of each mode's term over the record, in percent of the data's.
+    contributions: Array
+    #: The norm of what all the terms leave, in the same percent.
+    loss: float
+    #: The gains b, of shape (n_modes, n_inputs).
+    gains: Array
+    #: D, of shape (n_inputs, *field_shape), and zero at missing features.
+    feedthrough: MaybeLazy
 
 
 def corner(place: Place) -> tuple[slice, ...]:

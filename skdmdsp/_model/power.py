@@ -13,9 +13,9 @@ from typing import Self
 import numpy as np
 from scipy import fft, ndimage
 
+from .._input.containers import computed
 from .._input.record import BLOCK_SIZE, Record, row_spans
 from .._input.sampling import Sampling
-from .._input.validation import computed
 from .._linalg import TINY, Array, energies
 from .model import Model
 

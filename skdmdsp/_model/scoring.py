@@ -4,16 +4,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._dmd.spectrum import Spectrum
-from .._input.blocks import BlockRecord
-from .._input.gaps import GappyRecord
+from .._input.containers import computed
+from .._input.gaps import GappyRecord, Observed
 from .._input.record import NonFiniteError, Record
 from .._input.regression import Regressors
 from .._input.sampling import Sampling
-from .._input.validation import computed
 from .._linalg import Array
-from .._sparse.problem import pose
-from .amplitudes import free_response
+from .amplitudes import fit_amplitudes, free_response
 from .modes import Modes, advance, coordinates, project
 
 #: The loss of a model whose predictions overflow: it ranks last, and still averages.
@@ -47,20 +44,13 @@ def predictable(sampling: Sampling, n_delays: int, horizon: int) -> Array:
 
 def trajectory_loss(modes: Modes, record: Record, sampling: Sampling) -> float:
     """Return the paper's %Π_loss, with the amplitudes fitted to this record."""
-    dynamics, used = modes.dynamics, fitted_rows(sampling)
+    used = fitted_rows(sampling)
     (projections,) = computed(project(modes, record))
-    amplitudes = np.zeros(len(modes.eigs), complex)
-    scale = float(np.abs(projections[used]).max(initial=0.0))
-    if scale > 0:
-        shapes = dynamics.mode_weights() @ modes.orthonormal[1]
-        spectrum = Spectrum(modes.eigs, shapes, dynamics.real).take(dynamics.leaders)
-        problem = pose(BlockRecord(projections), spectrum, scale, sampling)
-        # Posing the problem turns each mode by a phase, which the amplitude takes over.
-        turns = (problem.objective.spectrum.modes * spectrum.modes.conj()).sum(axis=1)
-        amplitudes = spectrum.per_mode(
-            problem.objective.amplitudes(problem.dense) * turns
-        )
-    return loss_of(modes, record, free_response(dynamics, amplitudes, sampling), used)
+    observed = Observed(projections, np.ones(len(used), bool))
+    span = modes.orthonormal[1]
+    amplitudes = fit_amplitudes(modes.dynamics, span, observed, sampling, used)
+    states = free_response(modes.dynamics, amplitudes, sampling)
+    return loss_of(modes, record, states, used)
 
 
 def fitted_rows(sampling: Sampling) -> Array:

@@ -5,8 +5,8 @@ import numpy as np
 from skdmdsp import SparseDMD, performance_loss
 from skdmdsp.datasets import make_oscillations
 from tests import reference
-from tests.choice import exhaustive
 from tests.paper import flows
+from tests.sparse.refinement import exhaustive
 
 from .measure import header, row, seconds, verdict
 

@@ -37,7 +37,7 @@ HORIZON = 12
 def planted_records():
     """Yield a name, a record, the arguments of `fit` and those of the estimator."""
     for name, (X, rows) in filters.records().items():
-        yield name, X, rows, {}
+        yield f"stored {name}", X, rows, {}
     shapes = [(200, 1), (200, 10), (200, 400), (2000, 20), (50, 500)]
     variants = [None, "mean", "decay", "complex"]
     for shape, memory, variant in itertools.product(shapes, (0.0, 0.7), variants):

@@ -25,7 +25,7 @@ from skdmdsp import (
     make_loss_scorer,
     performance_loss_scorer,
 )
-from skdmdsp._sparse import admm
+from skdmdsp._sparse.solver import admm
 from tests import planted, reference
 
 RATES = np.array([-0.02 + 0.5j, -0.05 + 1.7j])

@@ -1,0 +1,1 @@
+"""Look at each feature for faults before any model is fitted."""

@@ -1,0 +1,206 @@
+"""From the summary of a record to its modes: lay out the series, search, and report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from itertools import compress
+
+import numpy as np
+
+from ..._input.sampling import Sampling
+from ..._linalg import Array
+from ..sampling.series import lay_out
+from ..sampling.summary import Summary
+from . import candidates
+from .estimates import Estimate, estimates
+from .likelihood import Fit
+from .rounds import search
+from .rules import Rules
+from .short_runs import find_in_short_runs
+
+#: A run needs so many rows to be fitted beside the others with modes of its own.
+_SHORTEST_RUN = 12
+#: Times this near to whole multiples of their usual step are on its grid.
+_ON_GRID = 1e-4
+#: A search of uneven times covers at most so many bins of frequency.
+_MOST_BINS = 2e6
+#: A peak of the residual is strong if it has this many times the spectrum's power, and
+#: twice the gain that a mode needs.
+_STRONG = 5.0
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """What the user asks of a record, with frequencies in cycles a step of dt."""
+
+    n_modes: int | None
+    constraint: str | None
+    frequency_range: tuple[float, float] | None
+    forcing: str
+    false_alarm: float
+
+    @property
+    def wanted(self) -> Array:
+        """Return the least and the largest Im log μ to report."""
+        return 2 * np.pi * np.array(self.frequency_range or (-np.inf, np.inf))
+
+    def reported(self, modes: list[Estimate]) -> list[Estimate]:
+        """Leave out the oscillations beyond that range."""
+        low, high = self.wanted
+        return [m for m in modes if not m.log.imag or low <= m.log.imag <= high]
+
+
+@dataclass(frozen=True)
+class Result:
+    """The modes of a record, for a step of dt, and what may be wrong with them."""
+
+    modes: list[Estimate]
+    #: How many groups the record supports, before the range and the budget.
+    n_supported: int
+    #: The columns of the summary. Their gaps are filled, but for rows that are lost.
+    columns: Array
+    #: Whether the noise has any memory.
+    coloured: bool = False
+    #: Whether the search ended by itself, with room for more.
+    complete: bool = True
+    #: The frequencies of strong peaks that are left in the residual.
+    missed: list[float] = field(default_factory=list)
+
+
+def find_modes(
+    summary: Summary,
+    sampling: Sampling,
+    settings: SearchSettings,
+    report: Callable[[int], object],
+) -> Result:
+    """Return the modes that the summary supports; `report` their number on the way."""
+    values, (steps, unit) = summary.values, _own_steps(sampling)
+    counts = np.add.reduceat(~np.isnan(values).all(axis=1), sampling.edges[:-1])
+    long = counts >= min(_SHORTEST_RUN, counts.sum())
+    if 2 * counts[long].sum() < counts.sum():
+        lapses = np.diff(steps)[sampling.followed()[:-1]]
+        _refuse_for_short_runs(values, lapses, settings)
+        found = find_in_short_runs(summary, sampling, settings.false_alarm)
+        result = Result(found, len(found), values)
+    else:
+        spans = list(compress(sampling.spans, long))
+        rules = _rules(summary, steps, spans, settings, unit)
+        result = _result(*search(rules, report), values)
+    modes = [replace(m, log=m.log / unit, error=m.error / unit) for m in result.modes]
+    (low, high), turns = settings.wanted, np.divide(result.missed, unit)
+    missed = turns[(low <= turns) & (turns <= high)] / (2 * np.pi)
+    return replace(result, modes=settings.reported(modes), missed=missed.tolist())
+
+
+def _rules(
+    summary: Summary,
+    steps: Array,
+    spans: list[slice],
+    settings: SearchSettings,
+    unit: float,
+) -> Rules:
+    """Lay out these runs, and restate the settings for a step of `unit` dt."""
+    low, high = settings.wanted * unit
+    top = _highest_frequency(summary, steps, low, high)
+    series = lay_out(summary.values, steps, spans, top / (2 * np.pi))
+    asked = settings.false_alarm, settings.constraint, settings.forcing
+    rules = Rules(series, summary.scales, *asked, top, (low, high), summary.eps)
+    if settings.forcing == "noise" and not rules.may_drive:
+        raise ValueError(
+            "forcing='noise' needs a spectrum, but these times are too sparse to "
+            "show one. Use forcing='auto', or label distant stretches as runs."
+        )
+    return rules
+
+
+def _result(fit: Fit, settled: bool, values: Array) -> Result:
+    series, found = fit.rules.series, estimates(fit, len(values))
+    if series.seen is not None:
+        guess = np.where(series.present, fit.data.filled, np.nan)
+        guess = series.by_row(guess, len(values), np.nan)
+        values = np.where(np.isnan(values), guess, values)
+    coloured = not (fit.spectrum.is_flat or fit.is_exact)
+    missed = [] if fit.is_exact else _missed(fit)
+    complete = settled and not fit.is_full
+    return Result(found, len(found), values, coloured, complete, missed)
+
+
+def _missed(fit: Fit) -> list[float]:
+    """Return Im log μ of the strong peaks in the residual, the strongest first."""
+    if not fit.rules.may_drive:  # Then the background has bent to take up the peaks.
+        start = fit.spectrum.with_order(1, fit.periodogram)
+        fit = replace(fit, rules=replace(fit.rules, stiff=True), spectrum=start)
+        fit = fit.with_spectrum().with_order()
+    series, excesses, turns = fit.rules.series, fit.power / fit.density, list[float]()
+    found = candidates.promising(fit, candidates.exponentials(fit))
+    for one in found + candidates.humps(fit) * (series.density > 0):
+        first, last = series.bin_of(one.log.imag + one.log.real * np.array([1, -1]))
+        around = excesses[max(first - 1, 0) : last + 2]
+        excess = around.mean() if series.density else np.inf
+        new = not fit.rules.near(one.log, 1j * np.array(turns))
+        if one.ratio > 2 and one.log.imag and excess > _STRONG and new:
+            turns.append(one.log.imag)
+    return turns
+
+
+def _own_steps(sampling: Sampling) -> tuple[Array, float]:
+    """Return the times in units of their usual step, and that step in units of dt."""
+    steps = sampling.steps().astype(float)
+    if sampling.uneven is None:
+        return steps, 1.0
+    lapses = sampling.lapses()
+    unit = np.sort(lapses)[(len(lapses) - 1) // 2]
+    multiples = np.round(lapses / unit)
+    # The mean step is more exact than the median, which rounding may have moved.
+    if multiples.min() >= 1 and np.abs(lapses / unit - multiples).max() < 0.25:
+        unit = lapses.sum() / multiples.sum()
+    whole = np.round(steps / unit)
+    on_grid = multiples.min() >= 1 and np.abs(steps / unit - whole).max() < _ON_GRID
+    return whole if on_grid else steps / unit, float(unit)
+
+
+def _highest_frequency(
+    summary: Summary, steps: Array, low: float, high: float
+) -> float:
+    """Return the radians a step up to which modes are sought, or say why none can be.
+
+    Every lower frequency is fitted, so that no strong tone leaks into the range.
+    """
+    top = np.pi
+    if np.isrealobj(summary.values) and -np.inf < low < 0:
+        raise ValueError(
+            "frequency_range must not be negative for real data, whose modes come "
+            "in pairs of ± one frequency. Start it at 0."
+        )
+    if np.any(steps != np.round(steps)):
+        edges = [abs(edge) for edge in (low, high) if np.isfinite(edge)]
+        top = max(edges) if len(edges) == 2 else max(np.pi, 2 * sum(edges))
+        top = max(top, np.pi * (steps.max() < _MOST_BINS))
+    elif low >= np.pi or high <= -np.pi:
+        raise ValueError(
+            "frequency_range lies beyond the Nyquist frequency, half the rate of "
+            "the rows, where even steps show nothing. Check its unit, and dt."
+        )
+    if top / (2 * np.pi) * steps.max() > max(_MOST_BINS, len(steps)):
+        raise ValueError(
+            "The times are so sparse, or frequency_range so wide, that more than "
+            f"{_MOST_BINS:,.0f} frequencies would have to be searched. Give a lower "
+            "frequency_range, or label distant stretches as runs."
+        )
+    return float(top)
+
+
+def _refuse_for_short_runs(
+    values: Array, lapses: Array, settings: SearchSettings
+) -> None:
+    faults = {
+        "gaps": np.isnan(values).any(),
+        "uneven times": np.any(lapses != 1),
+        "a constraint": settings.constraint is not None,
+        "forcing='noise'": settings.forcing == "noise",
+    }
+    for fault, present in faults.items():
+        if present:
+            raise ValueError(
+                f"Most runs have fewer than {_SHORTEST_RUN} rows, and such short runs "
+                f"cannot be combined with {fault}. Do without, or use longer runs."
+            )

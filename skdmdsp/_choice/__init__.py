@@ -1,1 +1,0 @@
-"""Choosing and refining: targets, cross-validation, support search and fitting."""

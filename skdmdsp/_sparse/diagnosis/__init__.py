@@ -1,0 +1,1 @@
+"""The warnings of the paper's estimators, and the evidence for them."""

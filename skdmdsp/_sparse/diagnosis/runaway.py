@@ -1,0 +1,36 @@
+"""The warning of a forecast that leaves the range of its record."""
+
+import numpy as np
+
+from ..._model.model import Batch, Model
+from ..._runtime import warn
+
+#: A forecast runs away if it swings this many times as far as the record.
+_RUNAWAY = 2.5
+#: Below this loss in percent a model is exact, and its growth is believed.
+_ROUGH = 1.0
+
+
+def warn_of_runaway(
+    model: Model, n_steps: int, batch: Batch | None, loss: float
+) -> None:
+    """Warn if a model that fits only roughly forecasts far more than it has seen."""
+    if loss < _ROUGH or not len(model.modes.eigs):
+        return
+    if model is not model.free and np.abs(model.modes.eigs).max() <= 1:
+        return  # Only larger inputs could make it swing further.
+    with np.errstate(all="ignore"):
+        seen = model.trajectory(np.linspace(0, model.sampling.lengths[0] - 1, 256))
+        seen = seen if batch is None else np.vstack([seen, model.transform(batch)])
+        past, future = (
+            np.linalg.norm(
+                (rows - seen.mean(axis=0)) @ model.modes.factor, axis=1
+            ).max()
+            for rows in (seen, model.continued(n_steps, batch))
+        )
+    if future > _RUNAWAY * past > 0:
+        warn(
+            f"The forecast runs away: it swings {future / past:.3g} times as far as "
+            "the record. Modes that grow, or cancel each other at the start, are not "
+            "established well enough. Forecast fewer steps, or use AutoSparseDMD."
+        )

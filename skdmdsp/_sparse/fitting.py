@@ -1,0 +1,160 @@
+"""The steps of the paper's method, from its problem to the retained modes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._dmd.compression import lift
+from .._linalg import Array
+from .._model.modes import FittedModes, lift_modes, reduced_modes, steadied
+from . import selection
+from .decomposition import Decomposition
+from .diagnosis.poor_fits import warn_if_poor
+from .diagnosis.targets import warn_if_unconverged, warn_of_missed_target
+from .refinement.choice import Choice, on_path, refine_choice, refine_to_loss
+from .settings import Settings
+from .solver.forced import best_feedthrough
+from .solver.path import Path, automatic_path, solve_path
+from .solver.problem import Problem
+
+#: The γ that the user gave, or None for the automatic grid.
+Gammas = ArrayLike | None
+
+
+@dataclass(frozen=True)
+class SparseFit:
+    """A model, and the point of the ℓ₁ path that it came from."""
+
+    model: FittedModes
+    gamma: float
+    #: These four have an entry for each DMD mode, retained or not.
+    dmd_eigs: Array
+    dmd_amplitudes: Array
+    l1_amplitudes: Array
+    support: Array
+    n_iter: int
+    kkt_residual: float
+
+
+def trace_path(problem: Problem, settings: Settings, gammas: Gammas) -> Path:
+    """Solve at these γ, or on the automatic grid if they are None."""
+    options = settings.solver
+    if gammas is None:
+        return automatic_path(problem, settings.n_gammas, options, settings.n_modes)
+    with np.errstate(over="ignore"):
+        penalties = np.asarray(gammas, float) / problem.objective.data_norm
+    return solve_path(problem, penalties, options)
+
+
+def path_gammas(problem: Problem, path: Path, gammas: Gammas = None) -> Array:
+    """Return the γ of a path in the data's units: those given, if any were."""
+    if gammas is not None:
+        return np.array(gammas, float)
+    with np.errstate(over="ignore"):
+        return np.minimum(
+            path.penalties * problem.objective.data_norm, np.finfo(float).max
+        )
+
+
+def fit_target(
+    decomposition: Decomposition,
+    settings: Settings,
+    path: Path | None = None,
+    gammas: Gammas = None,
+) -> SparseFit:
+    """Return the fit for the γ, mode count or loss in `settings`.
+
+    A target is met on `path` if that is given. Its γ are `gammas`, or else automatic,
+    and then more are solved wherever they decide the target.
+    """
+    problem, options = decomposition.problem, settings.solver
+    n_modes, max_loss = settings.n_modes, settings.max_loss
+    with decomposition.threads():
+        if settings.gamma != "auto":
+            path, gammas = None, [float(settings.gamma)]
+        if path is None and settings.has_no_target:
+            # With delays the singular values are not those of the snapshots.
+            values = decomposition.singular_values
+            bound = values if settings.n_delays == 1 else None
+            path = selection.automatic_choice_path(
+                problem, bound, settings.n_gammas, options
+            )
+        elif path is None:
+            path = trace_path(problem, settings, gammas)
+        if n_modes is not None:
+            if gammas is None:
+                path = selection.resolve_count(problem, path, n_modes, options)
+            row = selection.pick_by_count(path, n_modes)
+        elif max_loss is not None:
+            if gammas is None:
+                path = selection.resolve_loss(problem, path, max_loss, options)
+            row = selection.pick_by_loss(path, max_loss)
+        else:
+            row = selection.pick_automatically(problem, path)
+    warn_if_unconverged(path, settings)
+    return fit_row(decomposition, settings, path, gammas, row)
+
+
+def fit_row(
+    decomposition: Decomposition,
+    settings: Settings,
+    path: Path,
+    gammas: Gammas,
+    row: int,
+) -> SparseFit:
+    """Refine one point of a path, and lift its modes to the user's features."""
+    problem = decomposition.problem
+    with decomposition.threads():
+        choice = _refined(problem, path, row, settings)
+        warn_if_poor(decomposition, choice, settings)
+    warn_of_missed_target(problem, choice, settings)
+    objective = problem.objective
+    spectrum = objective.spectrum
+    return SparseFit(
+        model=_lifted(decomposition, choice, settings.n_delays),
+        gamma=float(path_gammas(problem, path, gammas)[choice.row]),
+        dmd_eigs=spectrum.per_mode(spectrum.eigs),
+        dmd_amplitudes=objective.per_mode(problem.dense)[0],
+        l1_amplitudes=objective.per_mode(path.l1[choice.row])[0],
+        support=spectrum.per_mode(choice.support),
+        n_iter=int(path.n_iter[choice.row]),
+        kkt_residual=float(path.residuals[choice.row]),
+    )
+
+
+def _lifted(decomposition: Decomposition, choice: Choice, n_delays: int) -> FittedModes:
+    """Return the retained modes in the user's features."""
+    record = decomposition.record
+    compression = decomposition.compression
+    objective = decomposition.problem.objective
+    retained, amplitudes, contributions = choice.retained()
+    modes, norms = lift_modes(record, compression, reduced_modes(retained, n_delays))
+    amplitudes = retained.per_mode(amplitudes) * norms
+    if choice.objective is not objective:  # The eigenvalues were moved.
+        noise = choice.loss / 100 / objective.fluctuation
+        steps = np.linspace(0, record.n_samples, 256)
+        modes = steadied(modes, modes.dynamics.evolve(amplitudes, steps), noise)
+    amplitudes, gains = objective.split(amplitudes)
+    feedthrough = modes.basis[:0]
+    if objective.forcing is not None:
+        reduced = best_feedthrough(objective, choice.z)
+        feedthrough = lift(record, compression, reduced)[0]
+    return FittedModes(
+        modes=modes,
+        amplitudes=amplitudes,
+        contributions=retained.per_mode(contributions),
+        loss=choice.loss,
+        gains=gains,
+        feedthrough=feedthrough,
+    )
+
+
+def _refined(problem: Problem, path: Path, row: int, settings: Settings) -> Choice:
+    choice, method = on_path(problem, path, row), settings.refine
+    if method is None:
+        return choice
+    if settings.max_loss is not None:
+        return refine_to_loss(problem, path, choice, method, settings.max_loss)
+    budget = max(choice.count, settings.n_modes or 0)
+    return refine_choice(problem, choice, method, budget)

@@ -1,0 +1,1 @@
+"""Lower the loss of a chosen model, by other supports or other eigenvalues."""

@@ -1,0 +1,42 @@
+"""What the user asks of the paper's method."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from .._dmd.rank import Rank
+from .solver.admm import SolverOptions
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked parameters of the paper's estimators. Each has only some of them."""
+
+    rho: float | str
+    rank: Rank
+    dt: float
+    n_delays: int
+    polish: bool
+    exact: bool
+    debias: str | None
+    tol: float
+    max_iter: int
+    verbose: bool
+    gamma: float | str = "auto"
+    n_modes: int | None = None
+    max_loss: float | None = None
+    refine: str | None = None
+    n_gammas: int = 100
+    feature_weight: ArrayLike | None = None
+
+    @property
+    def has_no_target(self) -> bool:
+        """Tell whether the sparsity is left to the estimator."""
+        return self.gamma == "auto" and self.n_modes is None and self.max_loss is None
+
+    @property
+    def solver(self) -> SolverOptions:
+        """Return the parameters of the solver."""
+        return SolverOptions(
+            self.rho, self.polish, self.tol, self.max_iter, self.verbose
+        )

@@ -1,0 +1,1 @@
+"""The paper's convex problem: objective, solver, certificate, polishing and path."""

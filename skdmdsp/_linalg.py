@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +39,39 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
+def truncated_svd(matrix: Array, cutoff: float) -> tuple[Array, Array, Array]:
+    """Return the SVD without the values below `cutoff` times the largest.
+
+    Every orthonormal basis that may lack rank comes from here.
+    """
+    left, values, right = svd(matrix)
+    kept = values > cutoff * values.max(initial=0.0)
+    return left[:, kept], values[kept], right[kept]
+
+
+class OrthonormalBasis(NamedTuple):
+    """The orthonormal rows Q = `whitener` @ A of some rows A = `span` @ Q."""
+
+    whitener: Array
+    span: Array
+
+
+def orthonormal_basis(factor: Array, cutoff: float) -> OrthonormalBasis:
+    """Return that of any rows A which have the inner products of those of `factor`."""
+    left, values, _ = truncated_svd(factor, cutoff)
+    return OrthonormalBasis((left / values).conj().T, left * values)
+
+
+def column_whitener(factor: Array, cutoff: float) -> Array:
+    """Return T such that A T is orthonormal, from the R `factor` of the columns A.
+
+    The columns are compared at unit norm, so their units do not matter to the `cutoff`.
+    """
+    units, norms = unit_rows(factor.T)
+    _, values, right = truncated_svd(units.T, cutoff)
+    return right.conj().T / values / norms[:, None]
+
+
 def unit_rows(rows: Array) -> tuple[Array, Array]:
     """Return the rows at unit norm, and the norms. A zero row stays zero, with 1."""
     peaks = np.abs(rows).max(axis=1, initial=TINY)
@@ -55,10 +88,12 @@ def triangular_factor(blocks: Iterable[Array]) -> Array:
         if factor is None:
             factor = np.zeros((order, order), block.dtype, order="F")
         geqrt, tpqrt = linalg.get_lapack_funcs(("geqrt", "tpqrt"), (factor,))
-        panel, n_triangular = min(order, 16), 0
+        panel = min(order, 16)
+        n_triangular = 0
         if len(block) > 4 * order:
             # The recursive panels of geqrt are matrix products, which thread well.
-            block, n_triangular = np.triu(geqrt(panel, block)[0][:order]), order
+            block = np.triu(geqrt(panel, block)[0][:order])
+            n_triangular = order
         factor = tpqrt(n_triangular, panel, factor, block, overwrite_a=True)[0]
     assert factor is not None
     return factor
@@ -114,3 +149,39 @@ def solve_semidefinite(matrix: Array, right: Array) -> Array:
         if not failed:
             return solution
     raise FloatingPointError("The amplitude equations hold values that are not finite.")
+
+
+class DampedNewton:
+    """The steps of Levenberg and Marquardt, which are zero where not `free`.
+
+    With H the `hessian` and D the diagonal of `scales`, a step d solves
+
+        (H + damping D²) d = descent.
+
+    H is taken apart into eigenvalues once for all dampings. Their absolute values are
+    used, so that a step leaves a saddle instead of seeking it. If H is `semidefinite`,
+    Cholesky's factorisation serves instead, which is faster for a single step.
+    """
+
+    def __init__(
+        self, hessian: Array, *, scales: Array, free: Array, semidefinite: bool = False
+    ) -> None:
+        self.free = free
+        self.scales = scales[free]
+        self.matrix = hessian[free][:, free] / self.scales / self.scales[:, None]
+        self.eigh = None if semidefinite else np.linalg.eigh(self.matrix)
+
+    def step(self, descent: Array, damping: float) -> Array:
+        """Return d for a `descent` vector, or for each row of a matrix."""
+        right = descent[..., self.free] / self.scales
+        step = np.zeros(descent.shape)
+        if not right.size:
+            return step
+        if self.eigh is None:
+            damped = self.matrix + damping * np.eye(len(self.matrix))
+            scaled = solve_semidefinite(damped, right.T)
+        else:
+            values, vectors = self.eigh
+            scaled = vectors @ (right @ vectors / (np.abs(values) + damping)).T
+        step[..., self.free] = scaled.T / self.scales
+        return step

@@ -39,9 +39,11 @@ def is_instance(value: object, module: str, name: str) -> bool:
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside this package."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -166,7 +168,8 @@ def memory_limit() -> float:
 @cache
 def _cgroup_limits(root: Path = Path("/")) -> list[int]:
     """Return the limits of this process's control groups, of version 2 or 1."""
-    groups, limits = {Path()}, []
+    groups = {Path()}
+    limits = []
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             group = Path(line.split(":", 2)[-1].lstrip("/"))

@@ -99,7 +99,9 @@ def make_oscillations(
         modes[cycles == 0] = modes[cycles == 0].real
         groups = np.repeat(np.arange(len(cycles)), np.where(cycles == 0, 1, 2))
         second = np.diff(groups, prepend=-1) == 0
-        rates, weights, modes = rates[groups], weights[groups], modes[groups]
+        rates = rates[groups]
+        weights = weights[groups]
+        modes = modes[groups]
         for values in (rates, weights, modes):
             values[second] = values[second].conj()
     modes /= np.linalg.norm(modes, axis=1, keepdims=True)
@@ -108,7 +110,8 @@ def make_oscillations(
     if complex_valued:
         disturbance = gaussian(n_samples, n_features)
     else:
-        signal, disturbance = signal.real.copy(), rng.standard_normal(signal.shape)
+        disturbance = rng.standard_normal(signal.shape)
+        signal = signal.real.copy()
     disturbance *= noise * linalg.norm(signal.ravel()) / linalg.norm(disturbance)
     return Bunch(
         data=signal + disturbance,
@@ -182,7 +185,8 @@ def make_poiseuille(
     grid, operator = _orr_sommerfeld(n_points, reynolds, wavenumber)
     coefficients = check_random_state(random_state).standard_normal(8)
     state = (1 - grid**2) ** 2 * np.polynomial.chebyshev.chebval(grid, coefficients)
-    step, snapshots = linalg.expm(dt * operator), []
+    step = linalg.expm(dt * operator)
+    snapshots = []
     for _ in range(n_dropped + n_samples):
         snapshots.append(state)
         state = step @ state
@@ -235,7 +239,9 @@ def load_dmdsp(path: str | os.PathLike[str]) -> Array:
             f"{path} lacks the variables {absent}. Pass one of the authors' flows: "
             "channel.mat, screech.mat or cylinder.mat."
         )
-    sigma, right, advanced = contents["S"], contents["V"], contents["UstarX1"]
+    sigma = contents["S"]
+    right = contents["V"]
+    advanced = contents["UstarX1"]
     if sigma.shape != (len(advanced),) * 2 or right.shape != advanced.shape[::-1]:
         raise ValueError(
             f"In {path}, S, V and UstarX1 must be r × r, N × r and r × N; they are "
@@ -253,7 +259,8 @@ def _orr_sommerfeld(n_points: int, reynolds: float, k: float) -> tuple[Array, Ar
     first = barycentric / barycentric[:, None] / gaps
     first -= np.diag(first.sum(axis=1))
     d2, d3, d4 = (np.linalg.matrix_power(first, n)[1:-1, 1:-1] for n in (2, 3, 4))
-    y, identity = nodes[1:-1], np.eye(n_points)
+    y = nodes[1:-1]
+    identity = np.eye(n_points)
     flow = 1 - y**2
     # Writing v = (1 − y²) p, with p = 0 at the walls, also makes v′ vanish there.
     clamped = (flow[:, None] * d4 - 8 * y[:, None] * d3 - 12 * d2) / flow

@@ -65,8 +65,10 @@ def performance_loss(X_true: ArrayLike, X_pred: ArrayLike) -> float:
                 "every time are left out."
             )
     if not present.all():
-        true, predicted = true[:, present], predicted[:, present]
-    error, size = norm(true - predicted), norm(true)
+        true = true[:, present]
+        predicted = predicted[:, present]
+    error = norm(true - predicted)
+    size = norm(true)
     if error and not size:
         raise ValueError("X_true is all zeros, so a loss relative to it is undefined.")
     return 100 * (error / size) if error else 0.0

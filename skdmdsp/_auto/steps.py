@@ -17,12 +17,12 @@ from .._runtime import counter, threads_for
 from .assembly.fields import Assembled, assemble, fitted_modes
 from .audit.outliers import find_outliers
 from .audit.report import warn_of_result
+from .forecast.filter import Filter
 from .forecast.learning import (
     learn_filter,
     rings_through_gaps,
     with_smoothed_trajectories,
 )
-from .forecast.model import Filter
 from .inputs.modes import find_modes_with_inputs, independent_inputs
 from .sampling.summary import Summary, summarise
 from .screening.faults import warn_of_faults
@@ -70,7 +70,13 @@ def fit_automatically(
         summary.values, summary.features, sampling, has_inputs=inputs.size > 0
     )
 
-    search = partial(_search, sampling=sampling, settings=settings, inputs=inputs)
+    search = partial(
+        _search,
+        sampling=sampling,
+        settings=settings,
+        inputs=inputs,
+        verbose=record.verbose,
+    )
     attempt = search(summary)
     outliers = np.empty((0, 2), int)
     if robust:
@@ -93,11 +99,16 @@ def fit_automatically(
 
 
 def _search(
-    summary: Summary, *, sampling: Sampling, settings: SearchSettings, inputs: Array
+    summary: Summary,
+    *,
+    sampling: Sampling,
+    settings: SearchSettings,
+    inputs: Array,
+    verbose: bool,
 ) -> _Attempt:
     """Find the eigenvalues in the columns, and fit their fields to the whole record."""
     record = summary.record
-    with threads_for(0), counter(record.verbose, "Search", "modes") as report:
+    with threads_for(0), counter(verbose, "Search", "modes") as report:
         if inputs.size:
             result = find_modes_with_inputs(summary, sampling, settings, report, inputs)
         else:

@@ -32,7 +32,8 @@ def eig(matrix: Array) -> tuple[Array, Array]:
 
     Of a real matrix's conjugate pairs, only the member of positive frequency is given.
     """
-    last, real = matrix[:, -1], np.isrealobj(matrix)
+    last = matrix[:, -1]
+    real = np.isrealobj(matrix)
     shifts = len(matrix) > 1 and matrix[1, 0] == 1
     if shifts and np.array_equal(matrix, companion(last)) and last[0] != 0:
         eigs = _roots(np.append(-last, 1))
@@ -57,7 +58,8 @@ def _roots(coefficients: Array) -> Array:
         with np.errstate(all="ignore"):
             steps, errors = _newton_steps(coefficients, roots[active])
             for first, last in row_spans(len(active), _N_AT_ONCE):
-                own, step = active[first:last], steps[first:last]
+                own = active[first:last]
+                step = steps[first:last]
                 gaps = roots[own, None] - roots
                 gaps[np.arange(len(own)), own] = np.inf
                 roots[own] -= step / (1 - step * np.reciprocal(gaps).sum(axis=1))
@@ -71,14 +73,17 @@ def _newton_steps(coefficients: Array, points: Array) -> tuple[Array, Array]:
 
     Outside the unit circle p is evaluated in 1 / z, so that no power overflows.
     """
-    powers, outside = np.arange(len(coefficients)), np.abs(points) > 1
-    steps, errors = np.empty_like(points), np.empty(len(points))
+    powers = np.arange(len(coefficients))
+    outside = np.abs(points) > 1
+    steps = np.empty_like(points)
+    errors = np.empty(len(points))
     for part, sign in ((~outside, 1), (outside, -1)):
         within = points[part] ** sign
         value = _polynomial(coefficients[::sign], within)
         slope = _polynomial((powers * coefficients)[::sign], within)
         size = _polynomial(np.abs(coefficients[::sign]), np.abs(within))
-        steps[part], errors[part] = points[part] * value / slope, np.abs(value) / size
+        steps[part] = points[part] * value / slope
+        errors[part] = np.abs(value) / size
     return steps, errors
 
 
@@ -94,12 +99,14 @@ def _polynomial(coefficients: Array, points: Array) -> Array:
 def _eigenvectors(last: Array, eigs: Array) -> Array:
     """Solve μ vₖ = vₖ₋₁ + cₖ with v_N₋₁ = 1, in the direction that damps errors."""
     outside = np.abs(eigs) > 1
-    small, inverses = eigs[~outside], 1 / eigs[outside]
+    small = eigs[~outside]
+    inverses = 1 / eigs[outside]
     down = np.ones((len(last), len(small)), complex)
     up = np.full((len(last), len(inverses)), last[0] * inverses)
     for k in range(1, len(last)):
         down[-k - 1] = small * down[-k] - last[-k]
         up[k] = (up[k - 1] + last[k]) * inverses
     vectors = np.empty((len(eigs), len(last)), complex)
-    vectors[~outside], vectors[outside] = down.T, up.T
+    vectors[~outside] = down.T
+    vectors[outside] = up.T
     return vectors

@@ -10,7 +10,7 @@ import numpy as np
 from .._input.blocks import BlockRecord
 from .._input.containers import computed
 from .._input.record import Record
-from .._linalg import Array, norm, svd
+from .._linalg import Array, norm, orthonormal_basis, svd
 from .._runtime import threads_for
 from .compression import GRAM_CONDITION, check_finite, compress_by_gram, compress_by_qr
 from .rank import numerical_rank
@@ -98,7 +98,5 @@ def _along(record: Record, weights: Array) -> Array:
     fields, missing = computed(*record.combine(weights))
     check_finite(record, fields)
     factor = BlockRecord(fields, scales=record.scales).column_factor()[0].T
-    left, values, _ = svd(factor)
-    kept = values >= 1e-13 * values[0]
-    whitener = (left[:, kept] / np.maximum(values[kept], 1e-300)).conj().T
+    whitener = orthonormal_basis(factor, cutoff=1e-13).whitener
     return computed(record.project(whitener, fields, missing))[0]

@@ -85,7 +85,8 @@ def stands_for(compression: Compression, record: Record) -> bool:
         return True
     probe = np.random.default_rng(0).standard_normal((1, record.n_samples))
     field = BlockRecord(record.combine(probe)[0], scales=record.scales)
-    found, expected = norm(field.read(0, 1)), norm(probe @ compression.coordinates)
+    found = norm(field.read(0, 1))
+    expected = norm(probe @ compression.coordinates)
     return abs(found - expected) <= 1e-11 * norm(compression.coordinates)
 
 

@@ -7,8 +7,10 @@ from .._input.sampling import Sampling
 from .._runtime import memory_limit, warn
 from .rank import Rank
 
-#: Operations a second in matrix products, and in a tall QR, on two ordinary cores.
-_PRODUCTS, _QR = 8e10, 2e10
+#: The operations a second of matrix products, on two ordinary cores.
+_PRODUCTS = 8e10
+#: The operations a second of a tall QR factorisation there.
+_QR = 2e10
 #: A fit that is expected to take more seconds than this says so.
 _PATIENCE = 200.0
 

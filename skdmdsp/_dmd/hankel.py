@@ -17,7 +17,8 @@ from .._linalg import Array
 
 def window_gram(record: Record, length: int, scale: float) -> Array:
     """Return W* W / `scale`², for W the rows of `length` snapshots side by side."""
-    n_windows, width = record.n_samples - length + 1, record.n_features
+    n_windows = record.n_samples - length + 1
+    width = record.n_features
     first = np.zeros((width, length, width), complex)
     for start, stop in row_spans(n_windows, max(BLOCK_SIZE // 4 // width, 2 * length)):
         rows = record.rows(slice(start, stop + length - 1)) / scale

@@ -24,7 +24,9 @@ class Operator:
 
 def fit_operator(reduction: Reduction, debias: str | None) -> Operator:
     """Return F = U* Ψ₁ V Σ⁻¹, corrected for noise in the snapshots if asked."""
-    left, values, right = reduction.left, reduction.singular_values, reduction.right
+    left = reduction.left
+    values = reduction.singular_values
+    right = reduction.right
     after = reduction.after
     if debias is None and _is_large_and_square(reduction):
         last = left.conj() @ (after[-1] @ right.conj().T / values)
@@ -42,7 +44,8 @@ def fit_operator(reduction: Reduction, debias: str | None) -> Operator:
 
 def _is_large_and_square(reduction: Reduction) -> bool:
     """Tell whether the snapshots follow each other, and are a sound basis."""
-    values, before = reduction.singular_values, reduction.before
+    values = reduction.singular_values
+    before = reduction.before
     return (
         LARGE < len(values) == len(before)
         and values[0] < GRAM_CONDITION * values[-1]

@@ -8,8 +8,10 @@ Rank = int | float | str | None
 
 #: The largest singular value of white noise strays this far above its limit.
 _EDGE_MARGIN = 1.03
-#: The ratios of neighbouring singular values that mark the end of the signal.
-_WHITE_GAP, _COLOURED_GAP = 1.1, 1.5
+#: In white noise, this ratio of neighbouring singular values ends the signal.
+_WHITE_GAP = 1.1
+#: Coloured noise has such steps of its own, so it takes this ratio.
+_COLOURED_GAP = 1.5
 
 
 def numerical_rank(singular_values: Array, shape: tuple[int, int], eps: float) -> int:
@@ -50,7 +52,8 @@ def signal_rank(values: Array, discarded: float, shape: tuple[int, int]) -> int 
     """
     counts = np.arange(1, min(len(values), int(0.6 * min(shape)) + 1))
     rest = (np.cumsum(values[::-1] ** 2)[::-1] + discarded**2)[counts]
-    a, b = shape[0] - counts, shape[1] - counts
+    a = shape[0] - counts
+    b = shape[1] - counts
     edges = np.sqrt(rest / (a * b)) * (np.sqrt(a) + np.sqrt(b))
     gaps = values[counts - 1] / np.maximum(values[counts], EPS * values[0])
     white = np.flatnonzero(values[counts] <= _EDGE_MARGIN * edges)

@@ -39,8 +39,10 @@ from .cost import check_size, warn_if_qr_is_slow
 from .hankel import window_gram
 from .rank import Rank, numerical_rank, requested_rank
 
-#: From so many delays, and so many operations in their QR, correlations are faster.
-_HANKEL_DELAYS, _HANKEL_WORK = 32, 2e9
+#: With at least this many delays, correlations can be faster than a QR of the windows.
+_HANKEL_DELAYS = 32
+#: They are used if that QR would take this many operations.
+_HANKEL_WORK = 2e9
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,8 @@ def reduce_compressed(compression: Compression, rank: Rank, n_delays: int) -> Re
         return _reduce_with_inputs(compression, rank, n_delays, shape, used)
     if used is None and (factor := _hankel_factor(trajectory, n_delays)) is not None:
         width = trajectory.n_features
-        before, after = factor[:, :-width], factor[:, width:]
+        before = factor[:, :-width]
+        after = factor[:, width:]
         reduction = _decomposed(compression, rank, n_delays, shape, before, after, None)
         if _gram_is_safe(reduction):
             return reduction
@@ -139,11 +142,14 @@ def _reduce_with_inputs(
     used: Array | None,
 ) -> Reduction:
     """Reduce what the inputs of each window, and of the row after it, leave."""
-    trajectory, inputs = compression.trajectory, compression.inputs
+    trajectory = compression.trajectory
+    inputs = compression.inputs
     assert inputs is not None
-    pushes, stacked = used_windows(inputs, n_delays + 1, used, 0), None
+    pushes = used_windows(inputs, n_delays + 1, used, 0)
+    stacked = None
     pushes = pushes @ whitener(pushes)
-    n_taken, width = pushes.shape[1], trajectory.n_features
+    n_taken = pushes.shape[1]
+    width = trajectory.n_features
     if shape[0] <= n_taken:
         raise ValueError(
             f"With {inputs.shape[1]} input(s) and n_delays={n_delays}, the inputs "
@@ -162,10 +168,8 @@ def _reduce_with_inputs(
             for at, rows in blocks
         )[:, n_taken:]
         check_finite(trajectory, factor)
-        sides, pushes = (
-            [factor[:, :-width], factor[:, width:]],
-            np.eye(len(factor), n_taken),
-        )
+        sides = [factor[:, :-width], factor[:, width:]]
+        pushes = np.eye(len(factor), n_taken)
     else:
         *sides, stacked = _successive_rows(trajectory, n_delays, used)
         pushes = pushes if used is None else pushes[used[: len(pushes)]]
@@ -199,13 +203,15 @@ def _decomposed(
     window_coordinates: Array | None,
 ) -> Reduction:
     scale = _scale(before, after, compression)
-    before, after = before / scale, after / scale
+    before = before / scale
+    after = after / scale
     if compression.gram is not None and n_delays == 1 and compression.runs is None:
         gram = compression.gram[:-1, :-1] / scale / scale
         left, values, right, rest = _svd_by_gram(before, gram, rank)
     else:
         with threads_for(min(shape)):
-            (left, values, right), rest = svd(before), 0.0
+            left, values, right = svd(before)
+            rest = 0.0
     limit = max(numerical_rank(values, shape, compression.eps), 1)
     kept = min(requested_rank(rank, values, shape), limit)
     if rest and limit == len(values):  # Those that were not computed count too.
@@ -244,15 +250,18 @@ def _svd_by_gram(
     before: Array, gram: Array, rank: Rank
 ) -> tuple[Array, Array, Array, float]:
     """Return the SVD of `before`, or a small rank of it and the rest's norm."""
-    order, total = len(gram), gram.trace().real
+    order = len(gram)
+    total = gram.trace().real
     if isinstance(rank, int | np.integer) and 8 * rank <= order:
         leading = (order - int(rank), order - 1)
         squares, left = linalg.eigh(
             gram.T, subset_by_index=leading, check_finite=False, overwrite_a=True
         )
-        left, rest = left.conj(), np.sqrt(max(total - squares.sum(), TINY))
+        left = left.conj()
+        rest = np.sqrt(max(total - squares.sum(), TINY))
     else:
-        (squares, left), rest = np.linalg.eigh(gram), 0.0
+        squares, left = np.linalg.eigh(gram)
+        rest = 0.0
     values = np.sqrt(np.maximum(squares[::-1], EPS**2 * total))
     left = left[:, ::-1].copy()
     return left, values, left.conj().T @ before / values[:, None], rest
@@ -280,7 +289,8 @@ def _successive_rows(
     trajectory: Record, n_delays: int, used: Array | None
 ) -> tuple[Array, Array, Array | None]:
     """Return stand-ins for the windows of snapshots before and after a `used` step."""
-    n_windows, width = trajectory.n_samples - n_delays + 1, trajectory.n_features
+    n_windows = trajectory.n_samples - n_delays + 1
+    width = trajectory.n_features
     if _is_long(trajectory, n_delays):
         warn_if_qr_is_slow(n_windows, (n_delays + 1) * width)
         factor = trajectory.window_factor(n_delays + 1, used)

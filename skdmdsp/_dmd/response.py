@@ -1,7 +1,7 @@
 """The coefficient of a mode under inputs: c(t + 1) = μ c(t) + b · u(t).
 
-A run's first amplitude and each b · u(t) are alike *kicks*, which the mode sums while
-it turns and fades. Time is the last axis.
+A run's first amplitude and each b · u(t) are alike *impulses*, which the mode sums
+while it turns and fades. Time is the last axis.
 """
 
 import itertools
@@ -12,17 +12,18 @@ from scipy import signal
 from .._linalg import Array
 
 
-def recur(eigs: Array, kicks: Array, edges: Array) -> Array:
-    """Return c(t) = μ c(t − 1) + kick(t), from rest at each of the `edges`.
+def recur(eigs: Array, impulses: Array, edges: Array) -> Array:
+    """Return c(t) = μ c(t − 1) + impulse(t), from rest at each of the `edges`.
 
-    The first axis of `kicks` and of the result goes along `eigs`.
+    The first axis of `impulses` and of the result goes along `eigs`.
     """
-    result = np.empty((len(eigs), *kicks.shape[1:]), complex)
+    result = np.empty((len(eigs), *impulses.shape[1:]), complex)
     # A course that fades to subnormal numbers would make all arithmetic on it slow.
-    trickle = 1e-100 * np.abs(kicks).max(initial=0)
-    kicks = np.broadcast_to(kicks, result.shape)
-    for course, own, eig in zip(result, kicks, eigs.tolist(), strict=True):
-        eig, own = eig if eig.imag else eig.real, own + trickle * (abs(eig) < 1)
+    trickle = 1e-100 * np.abs(impulses).max(initial=0)
+    impulses = np.broadcast_to(impulses, result.shape)
+    for course, own, eig in zip(result, impulses, eigs.tolist(), strict=True):
+        own = own + trickle * (abs(eig) < 1)
+        eig = eig if eig.imag else eig.real
         for first, last in itertools.pairwise(edges):
             course[..., first:last] = signal.lfilter(
                 [1.0], [1.0, -eig], own[..., first:last]
@@ -37,8 +38,8 @@ def delayed(rows: Array, edges: Array) -> Array:
     return later
 
 
-def unit_kicks(inputs: Array, edges: Array) -> Array:
-    """Return the kicks of a unit amplitude in each run, and then of each unit gain."""
+def unit_impulses(inputs: Array, edges: Array) -> Array:
+    """Return the impulses of a unit amplitude in each run, then of each unit gain."""
     starts = np.arange(edges[-1]) == edges[:-1, None]
     return np.vstack([starts, delayed(inputs.T, edges)])
 
@@ -46,6 +47,8 @@ def unit_kicks(inputs: Array, edges: Array) -> Array:
 def coefficients(eigs: Array, unknowns: Array, inputs: Array, edges: Array) -> Array:
     """Return c(t) of each mode, whose row of `unknowns` is its amplitudes and gains."""
     n_runs = len(edges) - 1
-    kicks = delayed(unknowns[:, n_runs:] @ inputs.T, edges).astype(complex, copy=False)
-    kicks[:, edges[:-1]] = unknowns[:, :n_runs]
-    return recur(eigs, kicks, edges)
+    impulses = delayed(unknowns[:, n_runs:] @ inputs.T, edges).astype(
+        complex, copy=False
+    )
+    impulses[:, edges[:-1]] = unknowns[:, :n_runs]
+    return recur(eigs, impulses, edges)

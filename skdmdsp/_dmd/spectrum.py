@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import LARGE, TINY, Array, row_weights, unit_rows
+from .._linalg import LARGE, Array, row_weights, unit_rows
 from .companion import eig
 from .operator import Operator
+from .powers import time_courses
 from .reduction import Reduction
 
 
@@ -46,7 +47,8 @@ def eigendecompose(reduction: Reduction, operator: Operator, exact: bool) -> Spe
     real = np.isrealobj(operator.matrix)
     eigs, vectors = eig(operator.matrix)
     order = np.lexsort((-np.abs(eigs), np.abs(np.angle(eigs))))
-    eigs, vectors = eigs[order], vectors[order]
+    eigs = eigs[order]
+    vectors = vectors[order]
     modes = _times(vectors, operator.basis)
     if exact:
         # An exact mode has norm of order |μ|, so for μ = 0 the projected one stands in.
@@ -59,36 +61,6 @@ def eigendecompose(reduction: Reduction, operator: Operator, exact: bool) -> Spe
     return Spectrum(eigs, unit_rows(modes)[0], real)
 
 
-def log_eigs(eigs: Array) -> Array:
-    """Return log μ, with a large negative number for μ = 0."""
-    return np.log(np.maximum(np.abs(eigs), TINY)) + 1j * np.angle(eigs)
-
-
-def time_courses(eigs: Array, start: int, stop: int, n_times: int) -> Array:
-    """Return μᵗ for t in [start, stop), as rows scaled to peak at 1 over `n_times`.
-
-    The scaling keeps a growing mode from overflowing. Each power is the product of
-    a coarse and a fine one, which takes O(√length) exponentials.
-    """
-    logs = log_eigs(eigs)[:, None]
-    length = stop - start
-    stride = int(np.ceil(np.sqrt(length)))
-    steps = np.arange(stride)
-    grows = logs.real > 0
-    # A growing mode is counted back from its last time, so no factor exceeds 1.
-    first = np.where(grows, n_times - stop, start)
-    rate = np.where(grows, -logs, logs)
-    coarse, fine = _flushed(rate * (first + stride * steps)), _flushed(rate * steps)
-    coarse *= np.exp(1j * (n_times - 1) * logs.imag * grows)
-    courses = (coarse[:, :, None] * fine[:, None, :]).reshape(len(eigs), stride**2)
-    return np.where(grows, courses[:, length - 1 :: -1], courses[:, :length])
-
-
-def log_peaks(eigs: Array, n_times: int) -> Array:
-    """Return the logarithms of the factors that `time_courses` divides by."""
-    return (n_times - 1) * np.maximum(log_eigs(eigs).real, 0.0)
-
-
 def _times(vectors: Array, rows: Array) -> Array:
     """Multiply complex vectors into rows, without making real rows complex."""
     if np.iscomplexobj(rows) or len(rows) <= LARGE:
@@ -98,16 +70,10 @@ def _times(vectors: Array, rows: Array) -> Array:
     )
 
 
-def _flushed(logs: Array) -> Array:
-    """Exponentiate, with zero for values whose products would be slow subnormals."""
-    return np.where(
-        logs.real > -150, np.exp(np.maximum(logs.real, -150) + 1j * logs.imag), 0
-    )
-
-
 def _collapse_delays(reduction: Reduction, eigs: Array, modes: Array) -> Array:
     """Fit each mode of the delay windows by [φ, μφ, μ²φ, …], and return φ."""
-    n_delays, stacked = reduction.n_delays, reduction.window_coordinates
+    n_delays = reduction.n_delays
+    stacked = reduction.window_coordinates
     lags = time_courses(eigs, 0, n_delays, n_delays).conj()
     if stacked is None:
         return np.einsum("gl,glc->gc", lags, modes.reshape(len(eigs), n_delays, -1))

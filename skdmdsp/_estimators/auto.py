@@ -221,4 +221,4 @@ class AutoSparseDMD(ModalEstimator):
 
     def _free_model(self) -> FilteredModel:
         plain = super()._free_model()
-        return FilteredModel(**vars(plain), state=read_filter(vars(self), plain.modes))
+        return FilteredModel(**vars(plain), filter=read_filter(vars(self), plain.modes))

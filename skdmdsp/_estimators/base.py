@@ -1,6 +1,5 @@
 """What a fitted model can do, shared by all estimators that give one."""
 
-from dataclasses import fields
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -18,7 +17,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._input.containers import computed, is_lazy
 from .._input.record import Snapshots, as_rows
 from .._linalg import Array, MaybeLazy
-from .._model.control import ControlledModel
+from .._model.control import Control
+from .._model.free import FreeModel
 from .._model.model import Model
 from .._model.modes import blank_missing, complex_modes, expand
 from .._model.outputs import field_labels, restacked
@@ -303,7 +303,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 "inputs of the forecast itself are future_inputs."
             )
         batch = None if X is None else model.read(X, runs, times, inputs=inputs)
-        n_steps, n_runs = int(n_steps), len((batch or model).sampling.spans)
+        n_steps = int(n_steps)
+        n_runs = len((batch or model).sampling.spans)
         model = model.given(future_inputs, n_steps * n_runs)
         forecast = model.forecast(n_steps, batch)
         if model.rate_errors is None:
@@ -483,25 +484,27 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """Gather the plain values that were fitted, and that a pickle holds."""
         check_is_fitted(self)
         free = self._free_model()
-        if self._inputs is None:
-            return free
-        shared = {field.name: getattr(free, field.name) for field in fields(Model)}
-        return ControlledModel(
-            **shared,
-            free_model=free,
-            gains=self.input_gains_,
-            feedthrough=self._feedthrough,
-            inputs=self._inputs,
+        control = None
+        if self._inputs is not None:
+            control = Control(
+                modes=free.modes,
+                gains=self.input_gains_,
+                feedthrough=self._feedthrough,
+                inputs=self._inputs["values"],
+                names=self._inputs["names"],
+                sampling=free.sampling,
+            )
+        check_features = partial(
+            validate_data, self, reset=False, skip_check_array=True
         )
+        return Model(free, control, self._contributions, check_features)
 
-    def _free_model(self) -> Model:
+    def _free_model(self) -> FreeModel:
         """Return the model of the record without the response to any inputs."""
-        return Model(
-            stored.read_modes(vars(self)),
-            self.amplitudes_,
-            self._contributions,
-            self._dt,
-            stored.read_sampling(self._sampling),
-            self._labels,
-            partial(validate_data, self, reset=False, skip_check_array=True),
+        return FreeModel(
+            modes=stored.read_modes(vars(self)),
+            amplitudes=self.amplitudes_,
+            dt=self._dt,
+            sampling=stored.read_sampling(self._sampling),
+            labels=self._labels,
         )

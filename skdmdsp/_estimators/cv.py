@@ -188,8 +188,10 @@ class SparseDMDCV(ModalEstimator):
 
 
 def _splits(cv: Any, sampling: Sampling) -> Any:
-    cv, n_samples = 5 if cv is None else cv, sampling.n_samples
-    runs, n_runs = sampling.runs(np.arange(n_samples)), len(sampling.lengths)
+    cv = 5 if cv is None else cv
+    n_samples = sampling.n_samples
+    runs = sampling.runs(np.arange(n_samples))
+    n_runs = len(sampling.lengths)
     if isinstance(cv, Integral) and n_runs > 1 and int(cv) > 1:
         n_folds = min(int(cv), n_runs)
         cv = PredefinedSplit(runs % n_folds)

@@ -59,7 +59,8 @@ def _to_format_3(state: State) -> State:
         attributes = state["_saved"]["attributes"] | {"_format_version": 3}
         state["_saved"] = state["_saved"] | {"attributes": attributes}
     if "_knowledge" in state:
-        known, nothing = state.pop("_knowledge"), state["_basis"][:0]
+        known = state.pop("_knowledge")
+        nothing = state["_basis"][:0]
         state |= {
             "driven_": known["driven"].copy(),
             "_filter": _filter_state(known, state["_branches"], state["_scales"]),
@@ -72,9 +73,12 @@ def _to_format_3(state: State) -> State:
 
 def _filter_state(known: State, logs: np.ndarray, scales: Any) -> State:
     """Describe a filter of format 2, which has no trend, components or lags."""
-    space, errors, wander = dict(known["space"]), known["errors"], known["wander"]
+    space = dict(known["space"])
+    errors = known["errors"]
+    wander = known["wander"]
     rates = logs.real
-    zeros, order = np.zeros(len(errors)), len(space["white"])
+    zeros = np.zeros(len(errors))
+    order = len(space["white"])
     space |= {"slope": zeros, "memory": np.full(order, space["memory"])}
     space["process_noise"], space["residual_variance"] = (
         space.pop("drift"),

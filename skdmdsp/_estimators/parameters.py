@@ -117,7 +117,8 @@ def checked_settings(parameters: Mapping[str, Any]) -> Settings:
 def checked_search(parameters: Mapping[str, Any]) -> SearchSettings:
     """Check the result of AutoSparseDMD's `get_params`, and put it in steps of dt."""
     check_parameters(parameters, _AUTO_RULES)
-    n_modes, band = parameters["n_modes"], parameters["frequency_range"]
+    n_modes = parameters["n_modes"]
+    band = parameters["frequency_range"]
     if parameters["forcing"] == "noise" and parameters["constraint"] == "neutral":
         raise ValueError(
             "forcing='noise' cannot be combined with constraint='neutral': a mode that "

@@ -174,13 +174,15 @@ class SparseDMDPath(BaseEstimator):
         parameters = self.get_params()
         settings = checked_settings(parameters)
         decomposition, known = open_sparse_fit(X, runs, inputs, settings)
-        problem, objective = decomposition.problem, decomposition.problem.objective
+        problem = decomposition.problem
+        objective = decomposition.problem.objective
         with decomposition.threads():
             path = trace_path(problem, settings, self.gammas)
             best = on_path(problem, path, pick_automatically(problem, path))
             warn_if_poor(decomposition, best, settings)
         warn_if_unconverged(path, settings)
-        spectrum, (amplitudes, gains) = objective.spectrum, objective.per_mode(path.z)
+        spectrum = objective.spectrum
+        amplitudes, gains = objective.per_mode(path.z)
         attributes = {
             "gammas_": path_gammas(problem, path, self.gammas),
             "n_modes_": path.counts,
@@ -259,7 +261,8 @@ class SparseDMDPath(BaseEstimator):
         check_refinement(
             settings, stored.read_sampling(self._sampling), bool(self._inputs)
         )
-        model, path = SparseDMD(**parameters), stored.read_path(self._saved["path"])
+        model = SparseDMD(**parameters)
+        path = stored.read_path(self._saved["path"])
         known = copy.deepcopy(self._saved["attributes"])
         fit = fit_target(self._decomposition(path), settings, path, gammas)
         assign(model, sparse_attributes(fit, settings.dt) | known)
@@ -320,7 +323,8 @@ def _corner(record: Record) -> Array:
 
 def _is_same_problem(problem: Problem, path: Path, data_norm: float) -> bool:
     """Tell whether the data still has its norm, and the sparsest model its loss."""
-    objective, row = problem.objective, [int(path.candidates.argmax())]
+    objective = problem.objective
+    row = [int(path.candidates.argmax())]
     loss = losses(objective, problem.trajectory, path.z[row])
     return bool(
         np.isclose(objective.data_norm / data_norm, 1, rtol=1e-12, atol=0)

@@ -8,9 +8,9 @@ add or remove a key, raise `FORMAT_VERSION` and write a migration.
 from collections.abc import Mapping
 from typing import Any
 
+from .._auto.forecast.filter import End, Filter
 from .._auto.forecast.forecaster import Forecaster, Origins
-from .._auto.forecast.kalman import StateSpace
-from .._auto.forecast.model import Filter
+from .._auto.forecast.state_space import StateSpace
 from .._dmd.spectrum import Spectrum
 from .._input.sampling import Sampling
 from .._model.modes import Modes
@@ -46,7 +46,7 @@ _MODES = {
     "_missing": "missing",
     "_factor": "factor",
     "_n_delays": "n_delays",
-    "_steadier": "steadier",
+    "_steadier": "regulariser",
     "_branches": "branches",
     "_scales": "scales",
 }
@@ -56,9 +56,9 @@ _STATE_SPACE = {
     "span": "span",
     "slope": "slope",
     "process_noise": "process_noise",
-    "white": "white",
-    "slow": "slow",
-    "memory": "memory",
+    "white": "obs_cov",
+    "slow": "red_cov",
+    "memory": "red_correlation",
     "residual_variance": "residual_variance",
 }
 _FORECASTER = {
@@ -76,17 +76,17 @@ _FILTER = {
     "errors": "errors",
     "driven": "driven",
     "starts": "starts",
-    "stored": "stored",
+    "stored": "driven_coordinates",
     "prior": "prior",
-    "counted": "counted",
+    "counted": "residual_cov",
     "leverage": "leverage",
-    "memory": "memory",
+    "memory": "remainder_correlation",
 }
 #: These are attributes of the estimator itself, so that `compute` finds the lazy ones.
 _FILTER_FIELDS = {
     "_scatter": "scatter",
     "_components": "components",
-    "_leftovers": "leftovers",
+    "_leftovers": "last_remainders",
 }
 
 
@@ -139,9 +139,8 @@ def write_filter(learnt: Filter) -> Plain:
         "logs": forecaster.space.dynamics.logs,
         "ends": [(_write(origin, _ORIGINS), cov) for origin, cov in learnt.ends],
     }
-    return {"_filter": nested | _write(learnt, _FILTER)} | _write(
-        learnt, _FILTER_FIELDS
-    )
+    fields = _write(learnt, _FILTER_FIELDS)
+    return fields | {"_filter": nested | _write(learnt, _FILTER)}
 
 
 def read_filter(attributes: Mapping[str, Any], modes: Modes) -> Filter:
@@ -152,7 +151,8 @@ def read_filter(attributes: Mapping[str, Any], modes: Modes) -> Filter:
     return Filter(
         forecaster=Forecaster(space, **_read(plain["forecaster"], _FORECASTER)),
         ends=[
-            (Origins(**_read(origin, _ORIGINS)), cov) for origin, cov in plain["ends"]
+            End(Origins(**_read(origin, _ORIGINS)), covariance)
+            for origin, covariance in plain["ends"]
         ],
         **_read(plain, _FILTER),
         **_read(attributes, _FILTER_FIELDS),

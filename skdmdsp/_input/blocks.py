@@ -108,13 +108,16 @@ class BlockRecord(Record):
                 rows, misses = self._differences(
                     rows[kept], coordinates[times][kept] @ vectors
                 )
-            error, size = math.hypot(error, norm(misses)), math.hypot(size, norm(rows))
+            error = math.hypot(error, norm(misses))
+            size = math.hypot(size, norm(rows))
         return error, size
 
     def regress(self, regressors: Regressors) -> Regression:
-        mix, tiles = orthonormaliser(regressors), self._tiles()
+        mix = orthonormaliser(regressors)
+        tiles = self._tiles()
         fields = np.empty((len(mix), *self.field_shape), self.dtype)
-        missing, scatter = np.empty(self.field_shape, bool), np.empty(self.field_shape)
+        missing = np.empty(self.field_shape, bool)
+        scatter = np.empty(self.field_shape)
 
         def fit(
             part: Tile, blocks: Callable[[], Iterable[tuple[Array, Array]]]
@@ -122,10 +125,8 @@ class BlockRecord(Record):
             coefficients, counts, left = regress_blocks(blocks, self.n_samples)
             shape = missing[part].shape
             fields[:, *part] = (mix @ coefficients).reshape(len(mix), *shape)
-            missing[part], scatter[part] = (
-                counts.reshape(shape) == 0,
-                left.reshape(shape),
-            )
+            missing[part] = counts.reshape(shape) == 0
+            scatter[part] = left.reshape(shape)
 
         if self.n_features > self.n_samples:
             basis = regressors[:] @ mix
@@ -166,7 +167,8 @@ class BlockRecord(Record):
     ) -> Iterator[tuple[slice, Array, Array]]:
         """Yield each block's times, its checked rows, and the basis on its features."""
         for tile, block in self._blocks(self._tiles()):
-            rows, absent = as_rows(block), missing[tile[1:]].ravel()
+            rows = as_rows(block)
+            absent = missing[tile[1:]].ravel()
             if absent.any():
                 rows = np.where(absent, 0.0, rows)
             self._check_block(rows, tile, missing)
@@ -221,10 +223,12 @@ class BlockRecord(Record):
         """Cut the field into boxes, on the edges of stored chunks where those fit."""
         chunks = self._chunks()[1:]
         if self.n_samples * math.prod(chunks) <= _CHUNK_LIMIT:
-            box, n_columns = list(chunks), max(BLOCK_SIZE // self.n_samples, 512)
+            box = list(chunks)
+            n_columns = max(BLOCK_SIZE // self.n_samples, 512)
         else:
             # Every block cuts through stored chunks and reads them again: be few.
-            box, n_columns = [1] * len(chunks), max(_CHUNK_LIMIT // self.n_samples, 512)
+            box = [1] * len(chunks)
+            n_columns = max(_CHUNK_LIMIT // self.n_samples, 512)
         n_columns = max(n_columns, least)
         for axis in reversed(range(len(box))):
             room = max(n_columns // math.prod(box), 1)

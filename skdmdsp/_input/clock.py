@@ -99,7 +99,9 @@ class Clock:
 
     def elapsed(self, index: Index, ticks: dict[Rule, Array]) -> Array:
         """Count the steps since the first stamp, given the stamps by each rule."""
-        rule, step, since = self.rule, self.step, ticks["fixed"] - ticks["fixed"][0]
+        rule = self.rule
+        step = self.step
+        since = ticks["fixed"] - ticks["fixed"][0]
         if rule == "offset":
             pd = import_extra("pandas", "pandas")
             places = pd.date_range(index[0], index[-1], freq=step).get_indexer(index)
@@ -118,7 +120,8 @@ class Clock:
         """Return `t` as an index of dates, if it and the stamps are dates."""
         if not self.kind.endswith("dates") or np.asarray(t).dtype.kind not in "MOU":
             return None
-        pd, dates = import_extra("pandas", "pandas"), t if np.ndim(t) else [t]
+        pd = import_extra("pandas", "pandas")
+        dates = t if np.ndim(t) else [t]
         if self.kind == "dates":
             return pd.DatetimeIndex(dates, name=self.name)
         xr = import_extra("xarray", "xarray")
@@ -159,10 +162,14 @@ def month_numbers(dates: Array) -> Array:
 def _continue(clock: Clock, ahead: Array) -> Array:
     """Return the values that come `ahead` steps after the last known one."""
     pd = import_extra("pandas", "pandas")
-    values, rule, step = clock.values, clock.rule, clock.step
+    values = clock.values
+    rule = clock.rule
+    step = clock.step
     if rule == "fixed":
-        lapses = ahead * step
-        return values[-1] + (lapses.astype(object) if values.dtype == "O" else lapses)
+        intervals = ahead * step
+        return values[-1] + (
+            intervals.astype(object) if values.dtype == "O" else intervals
+        )
     if values.dtype == "O":
         return _later_months(values, ahead, int(step), timedelta(days=1))
     zone = clock.tz or "UTC"
@@ -203,7 +210,8 @@ def _later_months(known: Array, ahead: Array, step: int, day: Any) -> Array:
         first = starts(months - step // 2)
         return first + (starts(months - step // 2 + step) - first) // 2
 
-    since, until = known - starts(past), starts(past + 1) - known
+    since = known - starts(past)
+    until = starts(past + 1) - known
     if (until <= day).all():
         return starts(future + 1) - until[-1]
     if (known == middles(past)).all():

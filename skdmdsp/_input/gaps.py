@@ -41,12 +41,12 @@ class Observed:
         inverses = np.linalg.pinv(self.overlaps, 1e-9, hermitian=True)
         return np.einsum("ti,tij->tj", self.projections, inverses)
 
-    def turned(self, turn: Array) -> "Observed":
-        """Return the same in the basis `turn`* Q."""
+    def rotated(self, axes: Array) -> "Observed":
+        """Return the same in the basis `axes`* Q."""
         overlaps = (
-            None if self.overlaps is None else turn.conj().T @ self.overlaps @ turn
+            None if self.overlaps is None else axes.conj().T @ self.overlaps @ axes
         )
-        return Observed(self.projections @ turn, self.whole, overlaps)
+        return Observed(self.projections @ axes, self.whole, overlaps)
 
     def less(self, rows: Array) -> "Observed":
         """Return what other rows in the same basis leave."""
@@ -77,10 +77,8 @@ class GappyRecord(BlockRecord):
     @cached_property
     def counts(self) -> tuple[Array, Array]:
         """Return the number of values that each row has, and each feature."""
-        by_row, by_feature = (
-            np.zeros(self.n_samples, int),
-            np.zeros(self.field_shape, int),
-        )
+        by_row = np.zeros(self.n_samples, int)
+        by_feature = np.zeros(self.field_shape, int)
         for tile, block in self._blocks(self._tiles(), "Gaps", weighted=False):
             _refuse_infinity(block, tile)
             seen = ~np.isnan(block)
@@ -104,7 +102,8 @@ class GappyRecord(BlockRecord):
 
     def observe(self, whitener: Array, basis: Array, missing: Array) -> Observed:
         """Project on the rows of `whitener` @ `basis` what there is of each row."""
-        order, present = len(whitener), ~missing
+        order = len(whitener)
+        present = ~missing
         projections = np.zeros((self.n_samples, order), basis.dtype)
         lacking = np.zeros(self.n_samples, int)
         for times, rows, vectors, unseen in self._seen_beside(basis, missing):
@@ -114,7 +113,8 @@ class GappyRecord(BlockRecord):
             return Observed(projections, lacking == 0)
         overlaps = np.zeros((self.n_samples, order, order), basis.dtype)
         for times, _, vectors, unseen in self._seen_beside(basis, missing):
-            units, seen = whitener @ vectors, 1.0 - unseen
+            units = whitener @ vectors
+            seen = 1.0 - unseen
             for row, vector in enumerate(units):
                 overlaps[times, row] += seen @ (vector * units.conj()).T
         return Observed(projections, lacking == 0, overlaps)

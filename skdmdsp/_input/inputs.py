@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import TINY, Array, svd, triangular_factor
+from .._linalg import TINY, Array, column_whitener, triangular_factor
 from .._runtime import is_instance, warn
 from .containers import time_first
 from .labels import feature_labels, permutation, row_index
@@ -90,18 +90,14 @@ def whitener(values: Array, centred: bool = False) -> Array:
     units = values / peaks
     if centred:
         units = (units - units.mean(axis=0)) * ~_are_constant(values)
-    factor = triangular_factor([units])
-    norms = np.linalg.norm(factor, axis=0)
-    scales = (norms > 0) / np.where(norms > 0, norms, 1)
-    _, sizes, right = svd(factor * scales)
-    kept = sizes > _DEPENDENT * sizes[0]
-    return right[kept].conj().T / sizes[kept] * (scales / peaks)[:, None]
+    return column_whitener(triangular_factor([units]), _DEPENDENT) / peaks[:, None]
 
 
 def warn_of_idle_inputs(values: Array, names: Names) -> None:
     """Name each input that is constant, or that the earlier ones already hold."""
     labels = [repr(name) for name in names or range(values.shape[1])]
-    constant, useful = _are_constant(values), list[int]()
+    constant = _are_constant(values)
+    useful = list[int]()
     for at in np.flatnonzero(~constant).tolist():
         if whitener(values[:, [*useful, at]], centred=True).shape[1] > len(useful):
             useful.append(at)

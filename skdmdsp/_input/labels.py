@@ -114,7 +114,8 @@ def _matched_field(X: Snapshots, labels: Labels, of: str) -> Snapshots:
     others = [dim for dim in X.dims if dim not in dims]
     if len(others) != 1 or X.ndim != len(dims) + 1:
         raise _mismatch("dimensions", list(X.dims), labels["dims"], of)
-    X, coords = X.transpose(*others, *dims), labels["coords"]
+    X = X.transpose(*others, *dims)
+    coords = labels["coords"]
     for dim in dims:
         names = labels.get("stacked", {}).get(dim, [dim])
         if all(name in coords and name in X.coords for name in names):

@@ -49,7 +49,8 @@ class DaskRecord(Record):
         super().__init__(data, eps, verbose, scales)
         if not isinstance(data, da.Array):
             data = da.from_array(data, name=False, meta=np.empty(0, data.dtype))
-        self.data, self.weighted = data, self._weigh(data)
+        self.data = data
+        self.weighted = self._weigh(data)
 
     def read(self, start: int, stop: int) -> Array:
         return as_rows(self._compute(self._double(self.weighted[start:stop]))[0])
@@ -116,9 +117,12 @@ class DaskRecord(Record):
         return norm(error), norm(size)
 
     def regress(self, regressors: Regressors) -> Regression:
-        mix, rows = orthonormaliser(regressors), regressors[:]
+        mix = orthonormaliser(regressors)
+        rows = regressors[:]
         data = self._grouped(self.data, len(mix))
-        missing, fields, left = da.isnan(data[0]), da.zeros_like(data[:0]), data
+        missing = da.isnan(data[0])
+        fields = da.zeros_like(data[:0])
+        left = data
         if rows.size:
             weights = da.from_array(mix @ (rows @ mix).conj().T, (-1, data.chunks[0]))
             fields = da.where(missing, 0.0, da.tensordot(weights, data, axes=1))
@@ -191,7 +195,8 @@ class DaskRecord(Record):
         self, function: Callable[[Array], Array]
     ) -> tuple[MaybeLazy, MaybeLazy]:
         """Stack the square `function` of each block of whole columns."""
-        data, order = _whole_in_time(self.weighted), self.n_samples
+        data = _whole_in_time(self.weighted)
+        order = self.n_samples
         ones = (1,) * (data.ndim - 1)
         packed = data.map_blocks(
             _pack,
@@ -207,7 +212,8 @@ class DaskRecord(Record):
         self, function: RowFunction, n_rows: int, width: int, overlap: int, like: Array
     ) -> MaybeLazy:
         """Stack `function` of each block of whole rows, each shaped `like` that."""
-        data, missing = self._double(self.weighted), self.missing
+        data = self._double(self.weighted)
+        missing = self.missing
         step = max(4 * BLOCK_SIZE // width, 256)
         parts = [
             dask.delayed(_apply_to_rows)(

@@ -161,7 +161,8 @@ class Record(ABC):
         position = self.first_non_finite(missing)
         if position is None:
             return
-        row, last = position[0], self.n_samples - 1
+        row = position[0]
+        last = self.n_samples - 1
         if row and all(np.isnan(self.read(at, at + 1)).all() for at in (last, row)):
             raise NonFiniteError(
                 f"X is empty (all NaN) at row {row} and at its end. {BLANK_LINES}"
@@ -220,7 +221,8 @@ def row_gram(rows: Array) -> Array:
 
 def windows(rows: Array, length: int) -> Array:
     """Return a read-only view whose row t is `length` rows from t, side by side."""
-    flat, width = np.ascontiguousarray(rows).ravel(), rows.shape[1]
+    flat = np.ascontiguousarray(rows).ravel()
+    width = rows.shape[1]
     return np.lib.stride_tricks.sliding_window_view(flat, length * width)[::width]
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import Array, MaybeLazy, svd, triangular_factor
+from .._linalg import Array, MaybeLazy, column_whitener, triangular_factor
 
 #: Keeps a feature solvable that is seen too seldom to tell all regressors apart.
 _RIDGE = 1e-12
@@ -54,10 +54,7 @@ def orthonormaliser(regressors: Regressors) -> Array:
     if not regressors[:1].size:
         return np.zeros((0, 0))
     factor = triangular_factor(regressors[span] for span in regressors.blocks())
-    norms = np.maximum(np.abs(factor).max(axis=0), 1e-300)
-    _, values, right = svd(factor / norms)
-    kept = values > 1e-14 * values[0]
-    return right[kept].conj().T / values[kept] / norms[:, None]
+    return column_whitener(factor, cutoff=1e-14)
 
 
 def regress_blocks(
@@ -74,18 +71,22 @@ def regress_blocks(
             squares = _squares(rows)
         if np.isnan(squares).any():
             unseen = np.isnan(rows)
-            rows, lost = np.where(unseen, 0.0, rows), lost + unseen.sum(axis=0)
+            rows = np.where(unseen, 0.0, rows)
+            lost = lost + unseen.sum(axis=0)
             if lost_moments is None:
                 lost_moments = np.zeros(
                     (rows.shape[1], *basis.shape[1:] * 2), basis.dtype
                 )
             holed = unseen.any(axis=1)
-            gaps, there = unseen[holed].T.astype(float), basis[holed]
+            gaps = unseen[holed].T.astype(float)
+            there = basis[holed]
             for index, column in enumerate(there.T):
                 lost_moments[:, index] += gaps @ (column.conj()[:, None] * there)
             squares = _squares(rows)
-        sums, energies = sums + basis.conj().T @ rows, energies + squares
-    counts, coefficients = n_rows - lost + np.zeros(np.shape(energies), int), sums
+        sums = sums + basis.conj().T @ rows
+        energies = energies + squares
+    counts = n_rows - lost + np.zeros(np.shape(energies), int)
+    coefficients = sums
     if lost_moments is not None:
         gappy = (counts > 0) & (counts < n_rows)
         moments = (1 + _RIDGE) * np.eye(len(sums)) - lost_moments[gappy]
@@ -98,7 +99,8 @@ def regress_blocks(
     scale = 1.0
     if not np.all((left > 1e-10 * energies) | (counts == 0)):
         # The difference has cancelled or left the range of floats: form the residual.
-        scale, left = float(np.abs(sums).max(initial=0)) or 1.0, np.zeros(1)
+        scale = float(np.abs(sums).max(initial=0)) or 1.0
+        left = np.zeros(1)
         for basis, rows in blocks():
             left = left + _squares(np.nan_to_num(rows - basis @ coefficients) / scale)
     return (

@@ -66,7 +66,7 @@ class Sampling:
             return self.uneven[span]
         return self.positions(np.arange(*span.indices(self.n_samples)))
 
-    def lapses(self) -> Array:
+    def intervals(self) -> Array:
         """Return the times between the rows that follow each other in a run."""
         return np.diff(self.steps())[self.followed()[:-1]]
 
@@ -79,7 +79,7 @@ class Sampling:
         return Sampling(n_rows, None, self.uneven[-n_rows:] - self.uneven[-n_rows])
 
     def followed(self, n_rows: int = 1) -> Array:
-        """Mask the rows after which their run has so many more."""
+        """Mask the rows after which their run has that many more."""
         if self.starts is None:
             mask = np.zeros(self.n_samples, bool)
             mask[: max(self.n_samples - n_rows, 0)] = True
@@ -102,12 +102,15 @@ def read_sampling(
 
     Only if `dt` is given may the steps be uneven; otherwise that is warned of.
     """
-    labels, index = feature_labels(X), row_index(X)
+    labels = feature_labels(X)
+    index = row_index(X)
     level = _run_level(index, runs)
     if index is not None and level is not None:
-        runs, index = level.to_flat_index(), index.get_level_values(-1)
+        runs = level.to_flat_index()
+        index = index.get_level_values(-1)
     names, starts = _read_runs(runs, n_samples)
-    sampling, steps = Sampling(n_samples, starts), None
+    sampling = Sampling(n_samples, starts)
+    steps = None
     if index is not None:
         known = (
             Clock.from_stored(fitted["times"]) if fitted and "times" in fitted else None
@@ -165,7 +168,8 @@ def _calendar_dates(index: Index) -> Index | None:
     names = [str(name).lower() for name in index.names]
     if index.nlevels < 2 or not set(names) <= _CALENDAR_FIELDS:
         return None
-    pd, table = import_extra("pandas", "pandas"), index.to_frame(index=False)
+    pd = import_extra("pandas", "pandas")
+    table = index.to_frame(index=False)
     table.columns = names
     with suppress(TypeError, ValueError):
         if "date" in table:
@@ -184,7 +188,8 @@ def _run_level(index: Index | None, runs: ArrayLike | None) -> Index | None:
     """Return all levels but the last of a (run, …, time) index."""
     if index is None or index.nlevels < 2:
         return None
-    first, second = index.droplevel(-1), index.get_level_values(-1)
+    first = index.droplevel(-1)
+    second = index.get_level_values(-1)
     if {str(name).lower() for name in index.names} <= _CALENDAR_FIELDS:
         return None
     if not (holds_dates(second) or second.dtype.kind in "iufm"):

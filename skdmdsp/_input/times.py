@@ -40,7 +40,9 @@ def read_clock(
     if dtype is not None and dtype.kind in "mM":
         clock = replace(clock, dtype=dtype)
     timed = clock.kind != "numbers" or str(index.name).lower() in ("time", "t")
-    timed, even, steps = timed and len(index) > 1 and bool(ticks), False, None
+    timed = timed and len(index) > 1 and bool(ticks)
+    even = False
+    steps = None
     if timed:
         _check_order(index, ticks["fixed"])
     if ticks and len(index) > 1:
@@ -49,7 +51,8 @@ def read_clock(
         )
         clock = replace(clock, rule=rule, step=step)
     if fitted and fitted.rule and ticks and fitted.kind == clock.kind:
-        clock, even = replace(clock, rule=fitted.rule, step=fitted.step), False
+        clock = replace(clock, rule=fitted.rule, step=fitted.step)
+        even = False
     if uneven and timed and clock.rule:
         steps = _unrounded(clock.elapsed(index, ticks), clock, ticks["fixed"])
     whole = not (even and clock.values.dtype.kind in "imM")
@@ -89,9 +92,12 @@ def _resolution(ticks: Array) -> Any:
 
 def _mean_step(ticks: Array, step: Any) -> Any:
     """Return the step of the grid that these stamps were rounded from, if any."""
-    lapses = np.diff(ticks) / step
-    places = np.r_[0, np.cumsum(np.round(lapses))]
-    if np.allclose(lapses, np.round(lapses), 0, 1e-9) or np.diff(places).min() < 1:
+    intervals = np.diff(ticks) / step
+    places = np.r_[0, np.cumsum(np.round(intervals))]
+    if (
+        np.allclose(intervals, np.round(intervals), 0, 1e-9)
+        or np.diff(places).min() < 1
+    ):
         return step
     since = (ticks - ticks[0]) / step
     line = np.polynomial.Polynomial.fit(places, since, 1)

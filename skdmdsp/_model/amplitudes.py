@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._dmd.powers import powers
 from .._input.gaps import Observed
 from .._input.regression import Regressors
 from .._input.sampling import Sampling
@@ -31,18 +32,20 @@ def fit_amplitudes(
 
     The rows of `span` are the basis vectors in the basis of `observed`.
     """
-    shapes, logs = dynamics.mode_weights() @ span, dynamics.logs
+    shapes = dynamics.mode_weights() @ span
+    logs = dynamics.logs
     amplitudes = np.zeros((len(sampling.spans), len(logs)), complex)
     for run, rows in enumerate(sampling.spans if span.size else ()):
-        steps, seen = sampling.steps(rows), observed[rows]
+        steps = sampling.steps(rows)
+        seen = observed[rows]
         peaks = np.maximum(logs.real, 0) * steps[-1]
-        powers = np.exp(steps[:, None] * logs - peaks) * used[rows, None]
-        linear = (powers.conj() * (seen.projections @ shapes.conj().T)).sum(axis=0)
+        courses = powers(logs, steps[:, None], -peaks) * used[rows, None]
+        linear = (courses.conj() * (seen.projections @ shapes.conj().T)).sum(axis=0)
         if seen.overlaps is None:
-            powers = powers[seen.whole]
-            quadratic = (powers.conj().T @ powers) * (shapes.conj() @ shapes.T)
+            courses = courses[seen.whole]
+            quadratic = (courses.conj().T @ courses) * (shapes.conj() @ shapes.T)
         else:
-            terms = powers[:, :, None] * shapes
+            terms = courses[:, :, None] * shapes
             quadratic = np.einsum("tki,tli->kl", terms.conj(), terms @ seen.overlaps)
         norms = np.sqrt(np.maximum(quadratic.diagonal().real, TINY))
         scaled = quadratic / norms / norms[:, None]

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._dmd.spectrum import log_eigs, time_courses
+from .._dmd.powers import log_eigs, powers, time_courses
 from .._input.record import BLOCK_SIZE, row_spans, windows
 from .._linalg import Array
 
@@ -32,8 +32,8 @@ class Dynamics:
     @cached_property
     def signs(self) -> Array:
         """Return 1 for the first of a pair, −1 for the second, and 0 for the others."""
-        turns = self.eigs.imag if self.branches is None else self.branches.imag
-        second = (self.real & (turns < 0)).astype(int)
+        angles = self.eigs.imag if self.branches is None else self.branches.imag
+        second = (self.real & (angles < 0)).astype(int)
         return np.roll(second, -1) - second
 
     @property
@@ -72,7 +72,7 @@ class Dynamics:
         return sizes * np.where(self.signs[:, None] < 0, modes.imag, modes.real)
 
     def mode_weights(self) -> Array:
-        """Return the matrix that turns the basis back into complex modes."""
+        """Return the matrix that angles the basis back into complex modes."""
         weights = np.eye(len(self.eigs), dtype=complex)
         for first in np.flatnonzero(self.signs > 0):
             weights[first : first + 2, first : first + 2] = [[0.5, -0.5j], [0.5, 0.5j]]
@@ -82,7 +82,8 @@ class Dynamics:
         """Return the matrix by which coordinates take on a factor for each mode."""
         if not self.real:
             return np.diag(factors)
-        matrix, paired = np.diag(factors.real), np.flatnonzero(self.signs)
+        matrix = np.diag(factors.real)
+        paired = np.flatnonzero(self.signs)
         matrix[self.partners[paired], paired] = -factors.imag[paired]
         return matrix
 
@@ -93,22 +94,22 @@ class Dynamics:
         """
         alive = np.flatnonzero(np.atleast_2d(start).any(axis=0))
         result = np.zeros((len(steps), len(self.eigs)), float if self.real else complex)
-        start, rates = start[..., alive], self.logs[alive]
+        start = start[..., alive]
         with np.errstate(all="ignore"):
-            logs = np.log(start.astype(complex))
-            sizes = np.exp(logs.real + steps[:, None] * rates.real)
-            turns = logs.imag + steps[:, None] * rates.imag
+            offsets = np.log(start.astype(complex))
             if self.real:
-                turns += np.pi / 2 * (self.signs[alive] < 0)
-            waves = np.cos(turns) if self.real else np.exp(1j * turns)
-            result[:, alive] = np.where(start == 0, 0, sizes * waves)
+                # The second member of a pair has the coordinate −Im c = Re(i c).
+                offsets += 0.5j * np.pi * (self.signs[alive] < 0)
+            courses = powers(self.logs[alive], steps[:, None], offsets, real=self.real)
+        result[:, alive] = np.where(start == 0, 0, courses)
         return result
 
     def to_coefficients(self, coordinates: Array) -> Array:
         """Return the complex coefficients of coordinates, along the last axis."""
         if not self.real:
             return coordinates
-        sign, other = self.signs, coordinates[..., self.partners]
+        sign = self.signs
+        other = coordinates[..., self.partners]
         return np.where(
             sign < 0, other - 1j * coordinates, coordinates + 1j * sign * other
         )
@@ -116,8 +117,8 @@ class Dynamics:
 
 def window_design(dynamics: Dynamics, span: Array, n_delays: int) -> Array:
     """Return what each coordinate contributes to a window of snapshots, as a row."""
-    powers = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
-    return np.hstack([dynamics.multiplier(factors) @ span for factors in powers])
+    courses = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
+    return np.hstack([dynamics.multiplier(factors) @ span for factors in courses])
 
 
 def fit_coordinates(
@@ -125,7 +126,7 @@ def fit_coordinates(
     dynamics: Dynamics,
     span: Array,
     n_delays: int,
-    steadier: Array | None = None,
+    regulariser: Array | None = None,
 ) -> Array:
     """Return each snapshot's least-squares coordinates on the modes.
 
@@ -136,17 +137,17 @@ def fit_coordinates(
     if n_delays == 1 or not span.size:
         # The columns of `span` are orthogonal, so its inverse is a scaling.
         decoder = (span.conj() / (np.abs(span) ** 2).sum(axis=0)).T
-        return projections @ (decoder if steadier is None else decoder @ steadier)
-    powers = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
+        return projections @ (decoder if regulariser is None else decoder @ regulariser)
+    courses = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
     decoder = np.linalg.pinv(window_design(dynamics, span, n_delays), rcond=1e-12)
-    if steadier is not None:
-        decoder = decoder @ steadier
+    if regulariser is not None:
+        decoder = decoder @ regulariser
     stacked = windows(projections, n_delays)
     coordinates = np.empty((len(projections), len(span)), decoder.dtype)
     first = stacked[0] @ decoder
     for row in range(n_delays - 1):
-        coordinates[row] = first @ dynamics.multiplier(powers[row])
-    decoder = decoder @ dynamics.multiplier(powers[-1])
+        coordinates[row] = first @ dynamics.multiplier(courses[row])
+    decoder = decoder @ dynamics.multiplier(courses[-1])
     for start, stop in row_spans(len(stacked), max(BLOCK_SIZE // len(decoder), 1)):
         block = np.ascontiguousarray(stacked[start:stop])
         coordinates[n_delays - 1 :][start:stop] = block @ decoder

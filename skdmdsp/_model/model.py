@@ -1,49 +1,61 @@
 """A fitted model: all that estimators' methods, scorers and displays work from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input.containers import computed, frame_library, is_lazy
+from .._input.containers import frame_library, is_lazy
+from .._input.inputs import check_times
 from .._input.labels import Labels, clocks_of, matched
 from .._input.record import Record, Snapshots
-from .._input.sampling import Sampling, read_sampling
+from .._input.sampling import Sampling
+from .._input.training_set import require_even_steps
 from .._input.validation import as_record
 from .._linalg import Array, MaybeLazy
-from .modes import Modes, Place, advance, coordinates, expand, project
+from .batch import Batch
+from .control import Control, of_the_whole, without_response
+from .free import FreeModel
+from .modes import Modes, Place, expand
 from .outputs import label_snapshots
-from .scoring import prediction_loss, trajectory_loss
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """New snapshots, checked against a model."""
-
-    record: Record
-    sampling: Sampling
-    labels: Labels
+from .scoring import scored_rows
 
 
 @dataclass(frozen=True)
 class Model:
-    """Modes with their amplitudes, and the step, rows and labels of their record.
+    """The free motion of some modes, plus their response to any inputs.
 
-    It knows nothing of how the modes were chosen. The state of new snapshots is their
-    least-squares coordinates.
+    It checks and labels what users pass and get, and knows nothing of how the modes
+    were chosen.
     """
 
-    modes: Modes
-    #: Shape (n_modes,), or (n_runs, n_modes).
-    amplitudes: Array
+    free: FreeModel
+    control: Control | None
     #: The norm of each mode's term over the record, in percent of the data's.
     contributions: Array
-    dt: float
-    sampling: Sampling
-    labels: Labels
     #: Raises scikit-learn's errors for flat snapshots with other names or width.
     check_features: Callable[[Snapshots], object]
+
+    @property
+    def modes(self) -> Modes:
+        """Return the retained modes."""
+        return self.free.modes
+
+    @property
+    def dt(self) -> float:
+        """Return the time of one step."""
+        return self.free.dt
+
+    @property
+    def sampling(self) -> Sampling:
+        """Return the runs and times of the training record."""
+        return self.free.sampling
+
+    @property
+    def labels(self) -> Labels:
+        """Return the labels of the training record."""
+        return self.free.labels
 
     @property
     def field_shape(self) -> tuple[int, ...]:
@@ -63,29 +75,41 @@ class Model:
     @property
     def rate_errors(self) -> Array | None:
         """Return the standard errors of the two parts of `rates`, if they are known."""
-        return None
+        return self.free.rate_errors
 
     @property
     def uses_history(self) -> bool:
         """Tell whether the state of a row depends on the rows before it."""
-        return self.modes.n_delays > 1
+        return self.control is not None or self.free.uses_history
 
     def table(self) -> dict[str, Array]:
         """Return the columns that describe the modes."""
-        rates, sizes = self.rates, np.abs(np.atleast_2d(self.amplitudes))
+        rates = self.rates
+        sizes = np.abs(np.atleast_2d(self.free.amplitudes))
         with np.errstate(divide="ignore", over="ignore"):
             periods = 1 / np.abs(self.frequencies)
-        moving = np.abs(rates) * self.dt > 1e-12
+        damped = (np.abs(rates) * self.dt > 1e-12) & (rates.real != 0)
         return {
             "frequency": self.frequencies,
             "period": periods,
             "growth_rate": rates.real,
             "amplitude": np.hypot.reduce(sizes, axis=0) / np.sqrt(len(sizes)),
             "contribution": self.contributions,
-            "damping_ratio": np.where(
-                moving, 0 - np.cos(np.angle(rates)) * (rates.real != 0), 0.0
-            ),
+            "damping_ratio": np.where(damped, -np.cos(np.angle(rates)), 0.0),
+            **self.free.table(),
         }
+
+    def without_inputs(self) -> "Model":
+        """Return the model of what the inputs leave."""
+        return replace(self, control=None)
+
+    def given(self, future_inputs: ArrayLike | None, n_rows: int) -> "Model":
+        """Return the model that forecasts so many rows under these inputs."""
+        if self.control is None:
+            _refuse("future_inputs", future_inputs)
+            return self
+        values = self.control.read(future_inputs, n_rows, "future_inputs")
+        return replace(self, control=replace(self.control, future_inputs=values))
 
     def read(
         self,
@@ -96,130 +120,96 @@ class Model:
         inputs: ArrayLike | None = None,
     ) -> Batch:
         """Check new snapshots against the fit, and their stamps if order matters."""
-        _refuse("inputs", inputs)
-        X, modes = matched(X, self.labels), self.modes
-        record = as_record(X, lazy=is_lazy(modes.basis))
-        if len(record.field_shape) == len(self.field_shape) == 1:
-            self.check_features(X if frame_library(X) else record.data)
-        if record.field_shape != self.field_shape:
-            raise ValueError(
-                f"X has snapshots of shape {record.field_shape}, but the model was "
-                f"fitted on {self.field_shape}. For a single one, pass X[None]."
-            )
-        if record.dtype.kind == "c" and modes.basis.dtype.kind != "c":
-            raise ValueError(
-                "X is complex, but the model was fitted on real data. Pass X.real, or "
-                "fit on complex data."
-            )
-        labels, sampling = Labels(), Sampling(record.n_samples)
+        control = self.control
+        if control is None:
+            _refuse("inputs", inputs)
+        X = matched(X, self.labels)
+        record = self._checked_record(X)
         if ordered or runs is not None or times is not None:
-            labels, sampling = self._sampling(X, record.n_samples, runs, times)
-        if sampling.lengths.min() < modes.n_delays:
-            raise ValueError(
-                f"With n_delays={modes.n_delays} the model needs at least that many "
-                f"consecutive snapshots, but X has {sampling.lengths.min()}. Put the "
-                "rows that came before in front, or use a longer test set."
-            )
-        return Batch(record.with_scales(modes.scales), sampling, labels)
-
-    @property
-    def free(self) -> "Model":
-        """Return the model of what the inputs leave."""
-        return self
-
-    def given(self, future_inputs: ArrayLike | None, n_rows: int) -> "Model":
-        """Return the model that forecasts so many rows under these inputs."""
-        _refuse("future_inputs", future_inputs)
-        return self
+            labels, sampling = self.free.read_sampling(X, record.n_samples, runs, times)
+        else:
+            labels = Labels()
+            sampling = Sampling(record.n_samples)
+        _require_history(sampling, self.modes.n_delays)
+        batch = Batch(record, sampling, labels)
+        if control is None:
+            return batch
+        require_even_steps(sampling)
+        check_times(inputs, X)
+        values = control.read(inputs, record.n_samples, "inputs")
+        return without_response(batch, control.fields, control.gains, values)
 
     def transform(self, batch: Batch) -> Array:
         """Return the coordinates of each snapshot on the modes."""
-        (projections,) = computed(project(self.modes, batch.record))
-        return coordinates(self.modes, projections, batch.sampling)
+        free = self.free.transform(batch)
+        return free if batch.response is None else free + batch.response.coordinates
 
     def predict(self, batch: Batch) -> MaybeLazy:
         """Return the snapshot that follows each one."""
-        modes = self.modes
-        state = coordinates(modes, project(modes, batch.record), batch.sampling)
-        return expand(modes, advance(modes, state, 1))
+        free = self.free.predict(batch)
+        return free if self.control is None else free + self.control.predict(batch)
 
     def loss(self, batch: Batch, horizon: int | None) -> float:
         """Return the loss of predicting `horizon` steps ahead, or else the paper's."""
+        used = scored_rows(batch.sampling, self.modes.n_delays, horizon)
         if horizon is None:
-            return trajectory_loss(self.modes, batch.record, batch.sampling)
-        return prediction_loss(self.modes, batch.record, batch.sampling, horizon)
+            free = self.free.trajectory_misfit(batch, used)
+        else:
+            free = self.free.prediction_misfit(batch, used, horizon)
+        return of_the_whole(free, batch, self.modes, used).percentage
 
     def trajectory(self, steps: Array, run: int = 0) -> Array:
         """Return the coordinates of a run's trajectory, `steps` after its start."""
-        return self.modes.dynamics.evolve(np.atleast_2d(self.amplitudes)[run], steps)
+        if self.control is None:
+            return self.free.trajectory(steps, run)
+        steps = steps.round()
+        forced = self.control.response.coordinates[self.control.rows_at(steps, run)]
+        return self.free.trajectory(steps, run) + forced
 
     def fitted(
         self, steps: dict[int, Array], place: Place = None, mask: Array | None = None
     ) -> MaybeLazy:
         """Return the snapshots at these steps of some runs, of the modes in `mask`."""
         state = np.vstack([self.trajectory(part, run) for run, part in steps.items()])
-        state = state if mask is None else np.where(mask, state, 0)
-        return expand(self.modes.at(place), state)
+        fields = self.modes
+        if self.control is not None:
+            rows = [self.control.rows_at(part, run) for run, part in steps.items()]
+            if mask is None:
+                state = np.hstack([state, self.control.inputs[np.concatenate(rows)]])
+                fields = self.control.fields
+        if mask is not None:
+            state = np.where(mask, state, 0)
+        return expand(fields.at(place), state)
 
     def future(
         self, n_steps: int, batch: Batch | None = None, place: Place = None
     ) -> MaybeLazy:
-        """Return the snapshots after each run of the record or batch, or a `place`."""
-        return expand(self.modes.at(place), self.continued(n_steps, batch))
+        """Return the snapshots after each run of the record or batch, at a `place`."""
+        free = self.free.future(n_steps, batch, place)
+        if self.control is None:
+            return free
+        return free + self.control.future(n_steps, batch, place)
 
     def continued(self, n_steps: int, batch: Batch | None) -> Array:
         """Return the coordinates of `future`."""
-        modes, ahead = self.modes, np.arange(1, n_steps + 1)
-        if batch is None:
-            ends = self.sampling.lengths - 1
-            return np.vstack(
-                [self.trajectory(end + ahead, run) for run, end in enumerate(ends)]
-            )
-        rows = (batch.sampling.edges[1:, None] + np.arange(-modes.n_delays, 0)).ravel()
-        (windows,) = computed(project(modes, batch.record)[rows])
-        lasts = (
-            coordinates(modes, part)[-1]
-            for part in np.split(windows, len(batch.sampling.spans))
-        )
-        starts = map(modes.dynamics.to_coefficients, lasts)
-        return np.vstack([modes.dynamics.evolve(start, ahead) for start in starts])
+        free = self.free.continued(n_steps, batch)
+        if self.control is None:
+            return free
+        return free + self.control.continued(n_steps, batch)
 
     def spread(
         self, n_steps: int, batch: Batch | None, place: Place = None
     ) -> MaybeLazy:
-        """Return the standard deviation of the forecast's error, or at one `place`."""
-        raise ValueError(
-            "This model knows nothing of the noise, so it cannot return_std. Use "
-            "AutoSparseDMD."
-        )
+        """Return the standard deviation of the error of `future`."""
+        return self.free.spread(n_steps, batch, place)
 
     def reconstruct(
         self, t: ArrayLike | None, chosen: ArrayLike | slice | None
     ) -> Snapshots:
         """Return some modes' labelled trajectory at these times, or at the record's."""
-        sampling, stamped, clocks = self.sampling, True, clocks_of(self.labels)
-        if t is None:
-            steps = [sampling.steps(span) for span in sampling.spans]
-            rows = list(map(np.arange, sampling.lengths))
-        elif clocks and (dates := clocks[0].as_dates(t)) is not None:
-            parts = zip(clocks, sampling.spans, strict=True)
-            steps = [clock.place(dates, sampling.steps(span)) for clock, span in parts]
-            rows, stamped = [dates] * len(steps), False
-        else:
-            given = sampling.origins is not None
-            origins = (
-                np.zeros(len(sampling.spans))
-                if sampling.origins is None
-                else sampling.origins
-            )
-            steps = [_to_steps(t, origin, self.dt) for origin in origins]
-            stamped = not given and sampling.uneven is None
-            stamped &= bool(np.all((steps[0] >= 0) & (steps[0] == np.round(steps[0]))))
-            rows = [steps[0].astype(int) if stamped else np.atleast_1d(t) * 1.0] * len(
-                steps
-            )
+        steps, rows, stamped = self._located(t)
         mask = None if chosen is None else self._whole_groups(chosen)
-        snapshots = self.fitted(dict(enumerate(steps)), None, mask)
+        snapshots = self.fitted(dict(enumerate(steps)), mask=mask)
         return label_snapshots(snapshots, self.labels, rows, stamped)
 
     def forecast(self, n_steps: int, batch: Batch | None) -> Snapshots:
@@ -230,25 +220,56 @@ class Model:
         self, snapshots: MaybeLazy, n_steps: int, batch: Batch | None
     ) -> Snapshots:
         """Label `n_steps` rows after each run."""
-        source = batch or self
-        sampling, ahead = source.sampling, np.arange(1, n_steps + 1)
+        past = batch or self
+        sampling = past.sampling
+        ahead = np.arange(1, n_steps + 1)
         if sampling.origins is None:
             rows = [length - 1 + ahead for length in sampling.lengths]
-        else:
-            ends = sampling.steps()[sampling.lasts]
-            rows = list(sampling.origins[:, None] + self.dt * (ends[:, None] + ahead))
-        return label_snapshots(snapshots, source.labels, rows, sampling.origins is None)
+            return label_snapshots(snapshots, past.labels, rows)
+        ends = sampling.steps()[sampling.lasts]
+        times = sampling.origins[:, None] + self.dt * (ends[:, None] + ahead)
+        return label_snapshots(snapshots, past.labels, list(times), stamped=False)
 
-    def _sampling(
-        self,
-        X: Snapshots,
-        n_samples: int,
-        runs: ArrayLike | None,
-        times: ArrayLike | None,
-    ) -> tuple[Labels, Sampling]:
-        if times is not None:
-            raise ValueError("Only AutoSparseDMD takes times: DMD needs even steps.")
-        return read_sampling(X, n_samples, runs, fitted=self.labels)
+    def _checked_record(self, X: Snapshots) -> Record:
+        """Return new snapshots as a record, if they are of the fitted kind."""
+        basis = self.modes.basis
+        record = as_record(X, lazy=is_lazy(basis))
+        if len(record.field_shape) == len(self.field_shape) == 1:
+            self.check_features(X if frame_library(X) else record.data)
+        if record.field_shape != self.field_shape:
+            raise ValueError(
+                f"X has snapshots of shape {record.field_shape}, but the model was "
+                f"fitted on {self.field_shape}. For a single one, pass X[None]."
+            )
+        if record.dtype.kind == "c" and basis.dtype.kind != "c":
+            raise ValueError(
+                "X is complex, but the model was fitted on real data. Pass X.real, or "
+                "fit on complex data."
+            )
+        return record.with_scales(self.modes.scales)
+
+    def _located(self, t: ArrayLike | None) -> tuple[list[Array], list[Array], bool]:
+        """Return each run's steps at these times, and how to label them.
+
+        The last two results are the `rows` and `stamped` of `label_snapshots`.
+        """
+        sampling = self.sampling
+        n_runs = len(sampling.spans)
+        own_steps = [sampling.steps(span) for span in sampling.spans]
+        if t is None:
+            return own_steps, [np.arange(length) for length in sampling.lengths], True
+        clocks = clocks_of(self.labels)
+        dates = clocks[0].as_dates(t) if clocks else None
+        if dates is not None:
+            runs = zip(clocks, own_steps, strict=True)
+            steps = [clock.place(dates, own) for clock, own in runs]
+            return steps, [dates] * n_runs, False
+        origins = np.zeros(n_runs) if sampling.origins is None else sampling.origins
+        steps = [_to_steps(t, origin, self.dt) for origin in origins]
+        on_stamps = np.all((steps[0] >= 0) & (steps[0] == np.round(steps[0])))
+        if on_stamps and sampling.origins is None and sampling.uneven is None:
+            return steps, [steps[0].astype(int)] * n_runs, True
+        return steps, [np.atleast_1d(t) * 1.0] * n_runs, False
 
     def _whole_groups(self, chosen: ArrayLike | slice) -> Array:
         """Mask the chosen modes and their conjugates."""
@@ -272,6 +293,15 @@ def _refuse(name: str, inputs: ArrayLike | None) -> None:
         )
 
 
+def _require_history(sampling: Sampling, n_delays: int) -> None:
+    if sampling.lengths.min() < n_delays:
+        raise ValueError(
+            f"With n_delays={n_delays} the model needs at least that many "
+            f"consecutive snapshots, but X has {sampling.lengths.min()}. Put the "
+            "rows that came before in front, or use a longer test set."
+        )
+
+
 def _to_steps(t: ArrayLike, origin: float, dt: float) -> Array:
     """Count times in steps, reading one that is whole up to rounding as whole."""
     times = np.atleast_1d(t)
@@ -281,6 +311,5 @@ def _to_steps(t: ArrayLike, origin: float, dt: float) -> Array:
             f"snapshot, in the units of dt. Got {t!r:.80}."
         )
     steps = (times - origin) / dt
-    return np.where(
-        np.isclose(steps, steps.round(), 1e-12, 1e-12), steps.round(), steps
-    )
+    whole = np.isclose(steps, steps.round(), rtol=1e-12, atol=1e-12)
+    return np.where(whole, steps.round(), steps)

@@ -13,7 +13,14 @@ from .._input.containers import computed, is_lazy
 from .._input.gaps import GappyRecord, Observed
 from .._input.record import NonFiniteError, Record, as_rows
 from .._input.sampling import Sampling
-from .._linalg import Array, MaybeLazy, svd, unit_rows
+from .._linalg import (
+    Array,
+    MaybeLazy,
+    OrthonormalBasis,
+    orthonormal_basis,
+    svd,
+    unit_rows,
+)
 from .dynamics import Dynamics, fit_coordinates, window_design
 
 #: However poor the fit, a mix of modes that shows by this much is measured.
@@ -35,7 +42,7 @@ class Modes:
     factor: Array
     n_delays: int = 1
     #: Turns least-squares coordinates into well-posed ones, where they are not.
-    steadier: Array | None = None
+    regulariser: Array | None = None
     #: See `Dynamics`.
     branches: Array | None = None
     #: The square roots of the feature weights, under which the modes have unit norm.
@@ -52,12 +59,9 @@ class Modes:
         return replace(self, basis=self.basis[:, *part], missing=self.missing[part])
 
     @cached_property
-    def orthonormal(self) -> tuple[Array, Array]:
-        """Return W and S such that Q = W @ basis is orthonormal and basis = S @ Q."""
-        left, values, _ = svd(self.factor)
-        kept = values > 1e-12 * values.max(initial=0.0)
-        left, values = left[:, kept], values[kept]
-        return (left / values).conj().T, left * values
+    def orthonormal(self) -> OrthonormalBasis:
+        """Return the orthonormal basis of the basis vectors."""
+        return orthonormal_basis(self.factor, cutoff=1e-12)
 
 
 @dataclass(frozen=True)
@@ -100,7 +104,8 @@ def lift_modes(
     number. Modes in memory are measured again; lazy ones would cost a pass.
     """
     basis, missing = lift(record, compression, reduced.basis)
-    factor, norms = reduced.factor[:, :0], np.ones(len(basis))
+    factor = reduced.factor[:, :0]
+    norms = np.ones(len(basis))
     if len(basis):
         measured = (
             BlockRecord(reduced.basis)
@@ -115,13 +120,13 @@ def lift_modes(
     return replace(reduced, basis=basis, missing=missing, factor=factor), norms
 
 
-def steadied(modes: Modes, states: Array, noise: float) -> Modes:
+def regularised(modes: Modes, states: Array, noise: float) -> Modes:
     """Keep the coordinates well-posed where a window can hardly tell modes apart.
 
     A mix of modes that shows less than the relative `noise` is not measured. It is
     inferred from the other mixes, as they went together in the fitted `states`.
     """
-    design = window_design(modes.dynamics, modes.orthonormal[1], modes.n_delays)
+    design = window_design(modes.dynamics, modes.orthonormal.span, modes.n_delays)
     design, norms = unit_rows(design)
     mixes, values, _ = svd(design)
     measured = mixes[:, values > min(noise, _MOST_NOISE) * values[0]]
@@ -131,15 +136,18 @@ def steadied(modes: Modes, states: Array, noise: float) -> Modes:
     # A trace of the identity keeps a mode usable that the states hardly hold.
     states = np.vstack([states, 1e-8 * np.eye(len(norms))])
     inferred = np.linalg.lstsq(states @ measured, states, rcond=None)[0]
-    return replace(modes, steadier=norms[:, None] * (measured @ inferred) / norms)
+    return replace(modes, regulariser=norms[:, None] * (measured @ inferred) / norms)
 
 
 def complex_modes(modes: Modes) -> MaybeLazy:
     """Return the unit-norm complex modes, NaN at missing features."""
-    basis, dynamics = modes.basis, modes.dynamics
+    basis = modes.basis
+    dynamics = modes.dynamics
     if dynamics.real:
-        weights, partners = dynamics.mode_weights(), dynamics.partners
-        own, rows = weights.diagonal(), np.arange(len(partners))
+        weights = dynamics.mode_weights()
+        partners = dynamics.partners
+        own = weights.diagonal()
+        rows = np.arange(len(partners))
         other = np.where(partners == rows, 0, weights[rows, partners])
         fields = basis * along_rows(own, basis)
         fields += basis[partners] * along_rows(other, basis)
@@ -158,7 +166,7 @@ def complex_mode(modes: Modes, mode: int) -> MaybeLazy:
 
 def project(modes: Modes, record: Record) -> MaybeLazy:
     """Return the snapshots in the modes' orthonormal basis; lazy if the record is."""
-    return record.project(modes.orthonormal[0], modes.basis, modes.missing)
+    return record.project(modes.orthonormal.whitener, modes.basis, modes.missing)
 
 
 def coordinates(
@@ -168,9 +176,9 @@ def coordinates(
     fit = partial(
         fit_coordinates,
         dynamics=modes.dynamics,
-        span=modes.orthonormal[1],
+        span=modes.orthonormal.span,
         n_delays=modes.n_delays,
-        steadier=modes.steadier,
+        regulariser=modes.regulariser,
     )
     if modes.n_delays > 1 and sampling is not None and sampling.starts is not None:
         (rows,) = computed(projections)

@@ -19,19 +19,24 @@ from .._input.sampling import Sampling
 from .._linalg import TINY, Array, energies
 from .model import Model
 
-#: Of a larger record, evenly spaced features with about so many values stand for all.
+#: Of a larger record, evenly spaced features with about this many values stand for all.
 _MOST_VALUES = 2**21
-#: Up to so many sensors are standardised if their scatter differs by the second factor.
-_MOST_SENSORS, _MIXED_UNITS = 32, 10.0
+#: Up to this many features are taken for sensors, which may have different units.
+_MOST_SENSORS = 32
+#: Sensors are standardised if their scatter differs by more than this factor.
+_MIXED_UNITS = 10.0
 #: A record rings down if its first tenth holds this share of its changes' energy.
 _LOUD_START = 0.3
-#: Uneven times are spread on a grid with so many points in the shortest period.
+#: Uneven times are spread on a grid with this many points in the shortest period.
 _POINTS_PER_PERIOD = 8
-#: A curve has at least so many points, and is smoothed to no fewer bins than that.
+#: A curve has at least this many points, and is smoothed to no fewer bins than that.
 _N_POINTS = 512
-#: The floor is the mean over this share of the frequency, but at least so many bins on
-#: each side, without the values that exceed their median by the last factor.
-_FLOOR_SHARE, _FLOOR_BINS, _PEAK = 0.15, 8, 8.0
+#: The floor at a frequency is the mean power within this share of it.
+_FLOOR_SHARE = 0.15
+#: That mean takes at least this many bins on each side.
+_FLOOR_BINS = 8
+#: It leaves out the peaks, which exceed the median there by this factor.
+_PEAK = 8.0
 
 
 @dataclass(frozen=True)
@@ -50,28 +55,31 @@ class Spectra:
 
 @dataclass(frozen=True)
 class _Grid:
-    """Slots for the rows, so many to a step, padded to the length of a transform."""
+    """A grid of slots for the rows, padded to the length of a transform."""
 
     sampling: Sampling
-    density: float
+    slots_per_step: float
     length: int
     real: bool
 
     @classmethod
     def of(cls, sampling: Sampling, top: float, real: bool) -> Self:
-        density = 1.0 if sampling.uneven is None else _POINTS_PER_PERIOD * top
-        n_slots = density * max(sampling.steps().max() + 1, _N_POINTS / top / 2)
-        return cls(sampling, density, fft.next_fast_len(int(2 * n_slots) + 2), real)
+        slots_per_step = 1.0 if sampling.uneven is None else _POINTS_PER_PERIOD * top
+        n_slots = slots_per_step * max(sampling.steps().max() + 1, _N_POINTS / top / 2)
+        return cls(
+            sampling, slots_per_step, fft.next_fast_len(int(2 * n_slots) + 2), real
+        )
 
     @property
-    def turns(self) -> Array:
+    def cycles_a_slot(self) -> Array:
         """Return the cycles a slot of each point, rising."""
         length = self.length
         return fft.rfftfreq(length) if self.real else fft.fftshift(fft.fftfreq(length))
 
     def periodogram(self, columns: Array, taper: Array) -> Array:
         """Return P / Δ. The mean of a real run is no part of it."""
-        total, sampling = np.zeros(len(self.turns)), self.sampling
+        total = np.zeros(len(self.cycles_a_slot))
+        sampling = self.sampling
         for rows in sampling.spans:
             weights = np.broadcast_to(taper[rows], columns[rows].shape)
             means = (weights * columns[rows]).sum(axis=0) / (weights.sum(axis=0) + TINY)
@@ -79,12 +87,12 @@ class _Grid:
             for first, last in row_spans(len(means), BLOCK_SIZE // self.length + 1):
                 total += self._squares(tapered[:, first:last], sampling.steps(rows))
         if sampling.uneven is not None:  # Sharing is a convolution with a triangle.
-            total /= np.sinc(self.turns) ** 4
+            total /= np.sinc(self.cycles_a_slot) ** 4
         return total * (1 + self.real) / (np.mean(taper**2) * columns.size)
 
     def _squares(self, columns: Array, steps: Array) -> Array:
         """Sum the squared transforms. A row between two slots is shared by them."""
-        shares, slots = np.modf(steps * self.density)
+        shares, slots = np.modf(steps * self.slots_per_step)
         grid = np.zeros((self.length, columns.shape[1]), columns.dtype)
         np.add.at(grid, slots.astype(int), columns * (1 - shares[:, None]))
         np.add.at(grid, slots.astype(int) + 1, columns * shares[:, None])
@@ -96,28 +104,30 @@ class _Grid:
 def power_spectra(model: Model, record: Record, left_out: Array) -> Spectra:
     """Return the spectra of the training rows of a record, less the rows `left_out`."""
     fitted, residual, driven, basis, standardised = _columns(model, record, left_out)
-    sampling, seen, residual = (
-        model.sampling,
-        ~np.isnan(residual),
-        np.nan_to_num(residual),
-    )
-    lapses = sampling.lapses()
-    span, top = sampling.steps().max() + lapses.min(), 0.5 / np.median(lapses)
+    sampling = model.sampling
+    seen = ~np.isnan(residual)
+    residual = np.nan_to_num(residual)
+    intervals = sampling.intervals()
+    span = sampling.steps().max() + intervals.min()
+    top = 0.5 / np.median(intervals)
     if (highest := np.abs(model.frequencies).max(initial=0) * model.dt) > top:
         top = 1.25 * highest  # Uneven times show more than their usual step would.
     grid = _Grid.of(sampling, top, record.dtype.kind != "c")
-    cycles, per_bin = grid.turns * grid.density, grid.length / grid.density / span
+    cycles = grid.cycles_a_slot * grid.slots_per_step
+    per_bin = grid.length / grid.slots_per_step / span
     kept = (np.abs(cycles) <= top) & ((cycles * span >= 1) | (not grid.real))
     width = int(per_bin * _smoothing(model, kept.sum() / per_bin)) | 1
     taper = _taper(sampling, fitted + residual)
 
     def density(columns: Array, taper: Array) -> Array:
-        power = grid.periodogram(columns, taper)[kept] * lapses.mean() * model.dt
+        power = grid.periodogram(columns, taper)[kept] * intervals.mean() * model.dt
         return ndimage.convolve1d(power, np.full(width, 1 / width), mode="mirror")
 
     # At gaps the model stands in for the record, or each line would echo everywhere.
-    whole, left = density(fitted + residual, taper), density(residual, taper * seen)
-    frequencies, own = cycles[kept] / model.dt, density(fitted, taper)
+    whole = density(fitted + residual, taper)
+    left = density(residual, taper * seen)
+    frequencies = cycles[kept] / model.dt
+    own = density(fitted, taper)
     # A driven mode takes up the noise under its peak, which their covariance restores.
     plus, minus = (density(residual + s * driven / 2, taper * seen) for s in (1, -1))
     floor = _floor(frequencies, left + np.maximum(plus - minus, 0) / 2, per_bin)
@@ -138,7 +148,8 @@ def oscillations(model: Model) -> Array:
 
 def _terms(model: Model, basis: Array) -> Iterator[Array]:
     """Yield one column for each oscillation, with the mean power of its features."""
-    sampling, dynamics = model.sampling, model.modes.dynamics
+    sampling = model.sampling
+    dynamics = model.modes.dynamics
     runs = enumerate(sampling.spans)
     state = np.vstack(
         [model.trajectory(sampling.steps(rows), run) for run, rows in runs]
@@ -153,7 +164,8 @@ def _columns(
     model: Model, record: Record, left_out: Array
 ) -> tuple[Array, Array, Array, Array, bool]:
     """Return weighted columns of the model, residual, driven part and modes."""
-    sampling, shape = model.sampling, np.array(model.field_shape)
+    sampling = model.sampling
+    shape = np.array(model.field_shape)
     if record.n_samples < sampling.n_samples:
         raise ValueError(
             f"X must start with the {sampling.n_samples} rows of the fit, but has "
@@ -168,7 +180,7 @@ def _columns(
     mask = model.table().get("driven", False) & (model.frequencies != 0)
     fitted, driven, basis = computed(
         model.fitted(steps, part),
-        model.free.fitted(steps, part, mask),
+        model.without_inputs().fitted(steps, part, mask),
         model.modes.at(part).basis,
     )
     residual = record.values((slice(0, sampling.n_samples), *part)) - fitted
@@ -218,7 +230,8 @@ def _smoothing(model: Model, n_bins: float) -> float:
 
 def _floor(frequencies: Array, residual: Array, per_bin: float) -> Array:
     """Return a smooth curve through the residual that ignores its peaks."""
-    zero, last = int(np.abs(frequencies).argmin()), len(residual) - 1
+    zero = int(np.abs(frequencies).argmin())
+    last = len(residual) - 1
     offsets = np.geomspace(1, last + 1, _N_POINTS // 4).astype(int) - 1
     knots = np.unique(np.clip(zero + np.r_[-offsets, offsets], 0, last))
     levels = []

@@ -12,10 +12,10 @@ from .._input.labels import Labels
 from .._input.record import Record
 from .._input.sampling import Sampling
 from .._linalg import Array
+from .._model.batch import Batch
 from .._model.control import of_the_whole, with_feedthrough, without_response
-from .._model.model import Batch
 from .._model.modes import reduced_modes
-from .._model.scoring import prediction_loss
+from .._model.scoring import misfit, predicted_states, scored_rows
 from .._runtime import progress
 from .decomposition import Decomposition
 from .diagnosis.targets import warn_if_unconverged
@@ -54,10 +54,12 @@ def cross_validate(
     horizon: int,
 ) -> Array:
     """Return the held-out losses, shape (len(counts), n_folds)."""
-    compression, n_delays = decomposition.compression, settings.n_delays
+    compression = decomposition.compression
+    n_delays = settings.n_delays
     parts = _parts_of(splits, sampling, n_delays, horizon)
     inputs = compression.inputs
-    quiet, losses = replace(settings, verbose=False), []
+    quiet = replace(settings, verbose=False)
+    losses = []
     with progress(settings.verbose, "Folds", len(parts)) as advance:
         for train, test in parts:
             fold = replace(
@@ -93,14 +95,15 @@ def _test_loss(
     """Return the loss of predicting the test rows with these groups of modes."""
     objective = problem.objective
     modes = reduced_modes(objective.spectrum.take(groups), n_delays)
-    if inputs is None:
-        return prediction_loss(modes, test.record, test.sampling, horizon)
-    z = polish(objective, np.isin(np.arange(len(objective.weights)), groups))
-    gains = objective.take(groups).per_mode(z[:, groups])[1]
-    fields = with_feedthrough(modes, best_feedthrough(objective, z))
-    rest = without_response(test, fields, gains, inputs)
-    loss = prediction_loss(modes, rest.record, rest.sampling, horizon)
-    return of_the_whole(loss, rest, modes, horizon)
+    if inputs is not None:
+        z = polish(objective, np.isin(np.arange(len(objective.weights)), groups))
+        gains = objective.take(groups).per_mode(z[:, groups])[1]
+        fields = with_feedthrough(modes, best_feedthrough(objective, z))
+        test = without_response(test, fields, gains, inputs)
+    used = scored_rows(test.sampling, n_delays, horizon)
+    states = predicted_states(modes, test.record, test.sampling, horizon)
+    free = misfit(modes, test.record, states, used)
+    return of_the_whole(free, test, modes, used).percentage
 
 
 def _parts_of(
@@ -110,7 +113,8 @@ def _parts_of(
     horizon: int,
 ) -> list[tuple[Part, Part]]:
     """Return the two parts of each split, the test one with its history in front."""
-    parts, history = [], n_delays - 1 + horizon
+    parts = []
+    history = n_delays - 1 + horizon
     for number, split in enumerate(splits):
         train, test = (_stretches(np.asarray(rows), sampling) for rows in split)
         if (

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._dmd.compression import lift
 from .._linalg import Array
-from .._model.modes import FittedModes, lift_modes, reduced_modes, steadied
+from .._model.modes import FittedModes, lift_modes, reduced_modes, regularised
 from . import selection
 from .decomposition import Decomposition
 from .diagnosis.poor_fits import warn_if_poor
@@ -68,11 +68,14 @@ def fit_target(
     A target is met on `path` if that is given. Its γ are `gammas`, or else automatic,
     and then more are solved wherever they decide the target.
     """
-    problem, options = decomposition.problem, settings.solver
-    n_modes, max_loss = settings.n_modes, settings.max_loss
+    problem = decomposition.problem
+    options = settings.solver
+    n_modes = settings.n_modes
+    max_loss = settings.max_loss
     with decomposition.threads():
         if settings.gamma != "auto":
-            path, gammas = None, [float(settings.gamma)]
+            path = None
+            gammas = [float(settings.gamma)]
         if path is None and settings.has_no_target:
             # With delays the singular values are not those of the snapshots.
             values = decomposition.singular_values
@@ -134,7 +137,7 @@ def _lifted(decomposition: Decomposition, choice: Choice, n_delays: int) -> Fitt
     if choice.objective is not objective:  # The eigenvalues were moved.
         noise = choice.loss / 100 / objective.fluctuation
         steps = np.linspace(0, record.n_samples, 256)
-        modes = steadied(modes, modes.dynamics.evolve(amplitudes, steps), noise)
+        modes = regularised(modes, modes.dynamics.evolve(amplitudes, steps), noise)
     amplitudes, gains = objective.split(amplitudes)
     feedthrough = modes.basis[:0]
     if objective.forcing is not None:
@@ -151,7 +154,8 @@ def _lifted(decomposition: Decomposition, choice: Choice, n_delays: int) -> Fitt
 
 
 def _refined(problem: Problem, path: Path, row: int, settings: Settings) -> Choice:
-    choice, method = on_path(problem, path, row), settings.refine
+    choice = on_path(problem, path, row)
+    method = settings.refine
     if method is None:
         return choice
     if settings.max_loss is not None:

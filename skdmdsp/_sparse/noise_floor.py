@@ -55,7 +55,8 @@ def decompose_above_noise(
 
 def _is_spoilt(problem: Problem, clean: Problem) -> bool:
     """Tell whether the best sparse model has modes that `clean` lacks, or is worse."""
-    eigs, true = problem.objective.spectrum.eigs, clean.objective.spectrum
+    eigs = problem.objective.spectrum.eigs
+    true = clean.objective.spectrum
     noise = np.ones(len(eigs), bool)
     noise[np.abs(eigs - true.eigs[:, None]).argmin(axis=1)] = False
     path = automatic_path(problem, 20, SolverOptions(), int(true.sizes.sum()))

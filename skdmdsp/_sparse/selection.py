@@ -31,7 +31,8 @@ def automatic_choice_path(
         return automatic_path(problem, n_gammas, options)
     tails = np.cumsum((values[::-1] / problem.objective.data_norm) ** 2)[::-1]
     counts = np.arange(min(len(tails), problem.objective.n_rows // 2 + 1))
-    bounds, reach = _criterion(problem, counts, 100 * np.sqrt(tails[counts])), 8
+    bounds = _criterion(problem, counts, 100 * np.sqrt(tails[counts]))
+    reach = 8
     while True:
         path = automatic_path(problem, n_gammas, options, reach)
         best = _criterion(problem, path.counts, path.losses)[
@@ -44,7 +45,8 @@ def automatic_choice_path(
 
 def _criterion(problem: Problem, counts: Array, losses: Array) -> Array:
     objective = problem.objective
-    n_rows, floored = objective.n_rows, np.maximum(losses, 0.1 * objective.fluctuation)
+    n_rows = objective.n_rows
+    floored = np.maximum(losses, 0.1 * objective.fluctuation)
     if objective.runs is not None:
         # The amplitudes of many short runs also fit noise, which is charged twice.
         n_values = n_rows * objective.spectrum.sizes.sum()

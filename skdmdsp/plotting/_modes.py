@@ -137,7 +137,8 @@ class ModeDisplay:
             section = (slice(None), *[0] * (len(axes) - 1))
         values, axes = cut(complex_mode(model.modes, mode), axes, section)
         mesh = triangulate(points, triangles, values)
-        frequency, behaviour = float(model.frequencies[mode]), "not oscillating"
+        frequency = float(model.frequencies[mode])
+        behaviour = "not oscillating"
         if frequency:
             behaviour = f"period {1 / abs(frequency):.4g} ({unit_of(model, time_unit)})"
         title = f"Mode {mode}, {behaviour}"
@@ -154,7 +155,8 @@ class ModeDisplay:
             return function(values * np.exp(-1j * phase))
 
         axes = self.axes or [Axis("Position")] * self.values.ndim
-        self.envelope_, self.colorbar_ = [], None
+        self.envelope_ = []
+        self.colorbar_ = None
         if self._is_map:
             top = peak(self.values)
             limits = (np.nanmin(np.abs(self.values)) if part == "abs" else -top, top)
@@ -171,7 +173,9 @@ class ModeDisplay:
             self.artist_ = draw_profile(ax, take(self.values), axes[0])
             ax.set_ylabel(f"{label} (unit norm)")
         ax.set_title(self.title, **PLAIN)
-        self.ax_, self.figure_, self._take = ax, ax.figure, take
+        self.ax_ = ax
+        self.figure_ = ax.figure
+        self._take = take
         return self
 
     def animate(self, n_frames: int = 36, interval: float = 50) -> Any:

@@ -12,7 +12,8 @@ from .._estimators.pipelines import final_step
 from .._linalg import Array
 from ._style import BLUE, GREY, VERMILION, check_option, get_axes, pyplot, whole_ticks
 
-_GAMMA, _COUNT = "γ (units of the data)", "Number of modes"
+_GAMMA = "γ (units of the data)"
+_COUNT = "Number of modes"
 
 
 @dataclass(eq=False, repr=False)
@@ -79,7 +80,8 @@ class PathDisplay:
         ax.set_ylabel(_COUNT if kind == "n_modes" else "Loss (%)")
         if kind == "n_modes":
             whole_ticks(ax.yaxis)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
 
@@ -159,7 +161,8 @@ class CrossValidationDisplay:
                 pyplot().matplotlib.ticker.LogFormatter(minor_thresholds=(2, 0.5))
             )
         ax.legend()
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
 

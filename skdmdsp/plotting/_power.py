@@ -21,9 +21,10 @@ from ._style import (
 
 #: The axis reaches this far beyond the last frequency at which anything happens.
 _MARGIN = 1.3
-#: Nothing happens where the record keeps less than this share of its variance, and the
-#: residual less than so many times its floor.
-_NEGLIGIBLE, _PEAK = 0.02, 12.0
+#: Nothing happens where the record keeps less than this share of its variance.
+_NEGLIGIBLE = 0.02
+#: Something does, if the residual there has this many times the power of its floor.
+_PEAK = 12.0
 #: Labels are this share of the axis apart.
 _LABEL_WIDTH = 0.02
 
@@ -132,12 +133,15 @@ class PowerSpectrumDisplay:
         """
         outliers = getattr(fitted_estimator(estimator), "outliers_", np.empty(0, int))
         model, X = model_of(estimator, X)
-        found = power_spectra(model, model.free.read(X, ordered=False).record, outliers)
+        found = power_spectra(
+            model, model.without_inputs().read(X, ordered=False).record, outliers
+        )
         ylabel = (
             "Power spectral density" + "\nof standardised features" * found.standardised
         )
         curves = found.record, found.model, found.residual, found.floor
-        marked, unit = model.frequencies[oscillations(model)], unit_of(model, time_unit)
+        marked = model.frequencies[oscillations(model)]
+        unit = unit_of(model, time_unit)
         display = cls(found.frequencies, *curves, marked, found.peaks, unit, ylabel)
         return display.plot(ax, against=against, n_labels=n_labels)
 
@@ -178,7 +182,8 @@ class PowerSpectrumDisplay:
         ax.set(xlim=(np.nanmin(x[shown]), np.nanmax(x[shown])), ylabel=self.ylabel)
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
         self.labels_ = _labels(ax, self.modes_.get_xydata()[:n_labels])
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
     def _shown(self) -> Array:

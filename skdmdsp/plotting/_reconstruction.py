@@ -136,18 +136,20 @@ class ReconstructionDisplay:
             raise ValueError(
                 f"There is no run {run!r}: the model has {len(model.sampling.spans)}."
             )
-        span, data = model.sampling.spans[run], np.empty((0, len(places)))
+        span = model.sampling.spans[run]
+        data = np.empty((0, len(places)))
         steps = model.sampling.steps(span)
         if X is not None:
             # Given times or runs describe the training rows, and so the index may not.
             plain = model.sampling.origins is None and model.sampling.starts is None
-            record = model.free.read(X, ordered=plain).record
+            record = model.without_inputs().read(X, ordered=plain).record
             rows = span if len(model.sampling.spans) > 1 else slice(None)
             data = np.column_stack([record.values((rows, *at)) for at in places]).real
         n_ahead = max(len(data) - len(steps), n_steps)
         future = slice(run * n_ahead, (run + 1) * n_ahead)
         courses = (np.asarray(model.fitted({run: steps}, at)).ravel() for at in places)
-        fitted, std = np.column_stack(list(courses)).real, None
+        fitted = np.column_stack(list(courses)).real
+        std = None
         if n_ahead:
             model = model.given(future_inputs, n_ahead * len(model.sampling.spans))
             ahead = (np.ravel(model.future(n_ahead, None, at)) for at in places)
@@ -168,7 +170,8 @@ class ReconstructionDisplay:
         """Draw on `ax`, which holds one axes for each feature, or on a new figure."""
         size = (8, 1.2 + 2 * len(self.names))
         self.axes_ = get_axes(ax, len(self.names), sharex=True, figsize=size)
-        past, future = slice(self.n_train), slice(self.n_train, None)
+        past = slice(self.n_train)
+        future = slice(self.n_train, None)
         observed = self.times[: len(self.data)]
         self.data_ = self._lines(
             observed, self.data, "Data", color=GREY, linewidth=2.5, alpha=0.5
@@ -277,7 +280,7 @@ class SnapshotDisplay:
         needs the `future_inputs` from the end of the training data up to that row.
         """
         model, X = model_of(estimator, X)
-        record = model.free.read(X, ordered=False).record
+        record = model.without_inputs().read(X, ordered=False).record
         row = range(record.n_samples)[row]
         observed = record.values((slice(row, row + 1),))[0]
         data, axes = cut(observed, field_axes(model), section)
@@ -300,7 +303,8 @@ class SnapshotDisplay:
         """Draw on the three axes in `ax`, or on a new figure."""
         self.axes_ = get_axes(ax, 3, sharex=True, figsize=(7, 7))
         axes = self.axes or [Axis("Position")] * self.data.ndim
-        low, high = float(np.nanmin(self.data)), float(np.nanmax(self.data))
+        low = float(np.nanmin(self.data))
+        high = float(np.nanmax(self.data))
         limits = (low, high) if low >= 0 else (-peak(self.data), peak(self.data))
         error = self.data - self.fitted
         panels = [
@@ -340,7 +344,8 @@ def _liveliest(model: Model) -> tuple[int, ...]:
 
 
 def _place(model: Model, feature: Any) -> tuple[int, ...]:
-    columns, shape = model.labels.get("columns", []), model.field_shape
+    columns = model.labels.get("columns", [])
+    shape = model.field_shape
     if feature in columns:
         return (columns.index(feature),)
     place = feature if isinstance(feature, tuple) else (feature,)

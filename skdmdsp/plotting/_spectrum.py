@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._dmd.spectrum import log_eigs
+from .._dmd.powers import log_eigs
 from .._estimators.pipelines import model_of
 from .._linalg import Array
 from .._runtime import import_extra
@@ -86,11 +86,10 @@ class SpectrumDisplay:
         ax: Any = None,
     ) -> Self:
         """Draw the spectrum of a fitted model or Pipeline; see `plot`."""
-        fitted, model = fitted_estimator(estimator), model_of(estimator)[0]
-        dense, unit = (
-            getattr(fitted, "dmd_eigs_", np.empty(0)),
-            unit_of(model, time_unit),
-        )
+        fitted = fitted_estimator(estimator)
+        model = model_of(estimator)[0]
+        dense = getattr(fitted, "dmd_eigs_", np.empty(0))
+        unit = unit_of(model, time_unit)
         rates = None if model.rate_errors is None else model.rates
         display = cls(dense, fitted.eigs_, model.dt, unit, model.rate_errors, rates)
         return display.plot(ax, plane=plane)
@@ -100,7 +99,8 @@ class SpectrumDisplay:
         check_option("plane", plane, ("circle", "log"))
         (ax,) = get_axes(ax)
         rates = _rates(self.eigs, self.dt) if self.rates is None else self.rates
-        points, style = [self.dmd_eigs, self.eigs], {"color": "0.75", "linewidth": 1}
+        points = [self.dmd_eigs, self.eigs]
+        style = {"color": "0.75", "linewidth": 1}
         if plane == "circle":
             circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
             (self.boundary_,) = ax.plot(circle.real, circle.imag, **style)
@@ -127,7 +127,8 @@ class SpectrumDisplay:
         self.dense_, self.retained_ = _circles_and_crosses(
             ax, *((z.real, z.imag) for z in points)
         )
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
 
@@ -189,7 +190,8 @@ class AmplitudeDisplay:
         ax: Any = None,
     ) -> Self:
         """Draw the amplitudes of a fitted model or Pipeline; see `plot`."""
-        fitted, model = fitted_estimator(estimator), model_of(estimator)[0]
+        fitted = fitted_estimator(estimator)
+        model = model_of(estimator)[0]
         dense = [
             getattr(fitted, name, np.empty(0))
             for name in ("dmd_eigs_", "dmd_amplitudes_")
@@ -224,7 +226,8 @@ class AmplitudeDisplay:
         )
         ax.set(ylabel="Amplitude |α| (units of the data)", yscale=yscale)
         ax.set_xlabel(label, **PLAIN)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
 

@@ -12,7 +12,9 @@ from .._model.model import Model
 from .._runtime import import_extra
 
 # From the Okabe–Ito palette, which colour-blind readers can tell apart.
-BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#777777"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREY = "#777777"
 
 #: Text properties under which a user's names are never read as mathtext or TeX.
 PLAIN = {"parse_math": False, "usetex": False}

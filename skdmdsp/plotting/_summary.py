@@ -74,15 +74,19 @@ def plot_summary(
     >>> len(plot_summary(SparseDMD(n_modes=6).fit(X), X).axes)
     6
     """
-    fitted, model = fitted_estimator(estimator), model_of(estimator)[0]
-    leaders, moving = model.modes.dynamics.leaders, oscillations(model)
+    fitted = fitted_estimator(estimator)
+    model = model_of(estimator)[0]
+    leaders = model.modes.dynamics.leaders
+    moving = oscillations(model)
     shown = list(dict.fromkeys([*leaders[:1], *moving, *leaders]))
     shown = shown[: 3 * (fitted.n_features_in_ > 1)]
-    n_rows, unit = 3 if len(shown) else 2, unit_of(model, time_unit)
+    n_rows = 3 if len(shown) else 2
+    unit = unit_of(model, time_unit)
     if figure is None:
         figure = pyplot().figure(figsize=(12, 3.4 * n_rows), layout="constrained")
     top, middle, *bottom = figure.subfigures(n_rows)
-    first, (left, right) = top.subplots(), middle.subplots(1, 2, width_ratios=[2, 3])
+    first = top.subplots()
+    left, right = middle.subplots(1, 2, width_ratios=[2, 3])
     if X is None:
         _draw_contributions(first, model, against, unit)
     else:
@@ -128,8 +132,10 @@ def _draw_contributions(ax: Any, model: Model, against: str, unit: str) -> None:
 
 def _draw_damping(ax: Any, model: Model, against: str, unit: str) -> None:
     """Draw ζ = −σ / |λ| of each λ = σ + iω, with two errors if those are known."""
-    modes, bars = oscillations(model), None
-    rates, ratios = model.rates[modes], model.table()["damping_ratio"][modes]
+    modes = oscillations(model)
+    bars = None
+    rates = model.rates[modes]
+    ratios = model.table()["damping_ratio"][modes]
     if model.rate_errors is not None:
         errors = model.rate_errors[modes]
         bars = 200 * np.hypot(rates.imag * errors.real, rates.real * errors.imag)

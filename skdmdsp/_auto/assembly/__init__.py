@@ -1,1 +1,1 @@
-"""From the eigenvalues that were found to modes in the user's features."""
+"""Turn the search's estimates into modes in the user's features. Start at `fields`."""

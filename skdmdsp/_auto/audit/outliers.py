@@ -42,7 +42,7 @@ def find_outliers(summary: Summary, model: Assembled) -> Array:
     # The columns are mixes. A spoilt value shows in its feature, and else it is a row.
     sizes = np.linalg.norm(np.nan_to_num(residual), axis=1)
     # A lazy record would be read again for that, so a row must first give cause.
-    whole = summary.twin is not None and summary.twin.data is summary.values
+    whole = summary.compressed is not None and summary.compressed.data is summary.values
     calm = sizes.max() < np.median(sizes) + _LOUD_ROW * _scatter(sizes)
     if summary.record.lazy and whole and calm:
         return np.empty((0, 2), int)
@@ -79,8 +79,9 @@ def _far_values(values: Array, model: Assembled) -> tuple[Array, Array]:
     trajectory = model.trajectory
     # The random part of a driven mode would follow an outlier.
     kept = np.flatnonzero(~trajectory.driven | trajectory.gains.any(axis=1))
-    steady = trajectory.taken(kept, np.ones(len(trajectory.driven)))
-    design, seen = replace(steady, stored=0 * steady.stored).design, ~np.isnan(values)
+    steady = trajectory.take(kept)
+    design = replace(steady, driven_coordinates=0 * steady.driven_coordinates).design
+    seen = ~np.isnan(values)
     fields = BlockRecord(values).regress(design).fields
     residual = values - np.vstack([design[rows] @ fields for rows in design.blocks()])
     residual /= (peak := np.nanmax(np.abs(values)) + TINY)
@@ -132,7 +133,7 @@ def _scatter(values: Array) -> float:
 
 def _are_periodic(times: Array) -> bool:
     """Tell whether events at these times are a train of pulses, and so a signal."""
-    lapses = np.diff(times[np.diff(times, prepend=-np.inf) > _NEIGHBOURS / 2])
-    if len(lapses) < 3:
+    intervals = np.diff(times[np.diff(times, prepend=-np.inf) > _NEIGHBOURS / 2])
+    if len(intervals) < 3:
         return False
-    return bool(np.mean(np.abs(lapses / np.median(lapses) - 1) < 0.15) > 0.7)
+    return bool(np.mean(np.abs(intervals / np.median(intervals) - 1) < 0.15) > 0.7)

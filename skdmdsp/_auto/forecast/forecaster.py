@@ -13,16 +13,19 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._linalg import Array
-from .kalman import Filtered, StateSpace
+from .kalman import Filtered
+from .state_space import StateSpace
 
 
 @dataclass(frozen=True)
 class Origins:
     """All that forecasts from some rows start from."""
 
+    #: Shape (n_origins, n_states).
     states: Array
-    #: The latest innovations at each, (n_origins, n_lags, n_directions), and the gain.
+    #: The latest innovations at each, of shape (n_origins, n_lags, n_directions).
     histories: Array
+    #: The filter's last gain.
     gain: Array
 
     @classmethod
@@ -38,18 +41,18 @@ class Forecaster:
     """A filter, and what was learnt about the future. Rates are for a step of dt."""
 
     space: StateSpace
-    #: The growth rate of each mode that the record establishes, and the largest
-    #: logarithm of growth that it vouches for.
+    #: The growth rate of each mode that the record establishes.
     growth: Array
+    #: The largest logarithm of each mode's growth that the record vouches for.
     most_growth: Array
-    #: The errors of each mode's frequency, of its log μ as a whole, and of its slope.
+    #: The standard errors of each mode's ω, of its log μ as a whole, and of its slope.
     phase_errors: Array
     rate_errors: Array
     slope_errors: Array
-    #: a, (n_lags, n_directions).
+    #: a, of shape (n_lags, n_directions).
     lags: Array
-    #: By how much the errors of a back-test exceeded the filter's in each direction,
-    #: 1, 2, 4, … steps ahead.
+    #: The factor by which the errors of a back-test exceeded the filter's own, at
+    #: 1, 2, 4, … steps ahead. The shape is (n_octaves, n_directions).
     excess: Array
 
     def paths(self, origins: Origins, n_steps: int) -> Array:
@@ -57,30 +60,38 @@ class Forecaster:
         expected = self.ahead(origins.states[:, None], np.arange(1.0, n_steps + 1))
         return expected + self.corrections(origins, n_steps)
 
-    def ahead(self, states: Array, lapses: Array) -> Array:
+    def ahead(self, states: Array, intervals: Array) -> Array:
         """Return the coordinates so long after these states, by the filter alone.
 
         A phase that is known to ± σ t leaves exp(−σ² t² / 2) of a mode.
         """
-        space, dynamics, lapses = self.space, self.space.dynamics, lapses[..., None]
-        modal, slow = np.split(states, [len(self.growth)], axis=-1)
-        logs = self._log_growth(lapses) - (self.phase_errors * lapses) ** 2 / 2
+        space = self.space
+        dynamics = space.dynamics
+        t = intervals[..., None]
+        modal, red = np.split(states, [len(self.growth)], axis=-1)
+        log_sizes = self._log_growth(t) - (self.phase_errors * t) ** 2 / 2
         with np.errstate(all="ignore"):
-            factors = np.exp(logs + 1j * lapses * dynamics.logs.imag)
-            modal = dynamics.scaled(modal, factors) + lapses * space.slope
-            slow = slow * space.memory**lapses
-            return np.concatenate([modal, slow], axis=-1) @ self._to_fields
+            factors = np.exp(log_sizes + 1j * t * dynamics.logs.imag)
+            modal = dynamics.scaled(modal, factors) + t * space.slope
+            red = red * space.red_correlation**t
+            return np.concatenate([modal, red], axis=-1) @ self._to_fields
 
     def corrections(self, origins: Origins, n_steps: int) -> Array:
-        """Return what the expected innovations add to `paths`."""
-        space, n_lags = self.space, len(self.lags)
+        """Return what the expected innovations add to `paths`.
+
+        Each adds itself to its own row, and shifts the state of later rows by K ν.
+        """
+        space = self.space
+        n_origins, n_lags, _ = origins.histories.shape
+        if not n_lags:
+            return np.zeros((n_origins, n_steps, space.whitener.shape[1]))
         # What the innovations teach the filter must not grow, as the modes may.
         growth = space.padded(np.maximum(np.abs(space.dynamics.eigs), 1), 1)
         transition = space.step(1.0)[0] / growth
         innovations = np.pad(origins.histories, ((0, 0), (0, n_steps), (0, 0)))
-        expected, shape = innovations[:, n_lags:], (len(innovations), n_steps + 1)
-        shifts = np.zeros((*shape, len(transition)), innovations.dtype)
-        for step in range(n_steps if n_lags else 0):
+        expected = innovations[:, n_lags:]
+        shifts = np.zeros((n_origins, n_steps + 1, len(transition)), innovations.dtype)
+        for step in range(n_steps):
             past = innovations[:, step : step + n_lags]
             expected[:, step] = np.einsum("nkc,kc->nc", past, self.lags[::-1])
             updated = shifts[:, step] + expected[:, step] @ origins.gain.T
@@ -88,35 +99,39 @@ class Forecaster:
         return shifts[:, :-1] @ self._to_fields + expected @ space.whitener
 
     def filter_covariances(self, covariance: Array, n_steps: int) -> Array:
-        """Return the covariance of the error in the basis, for known parameters."""
-        space, rates = self.space, self.space.dynamics.logs.real
-        (transition, added), design = space.step(1.0), space.design
-        result = np.empty((n_steps, *space.white.shape), covariance.dtype)
+        """Return H P H* + R at each step ahead, as if the parameters were known."""
+        space = self.space
+        rates = space.dynamics.logs.real
+        transition, state_cov = space.step(1.0)
         growth = np.minimum(rates, np.maximum(self.growth, 0))
+        result = np.empty((n_steps, *space.obs_cov.shape), covariance.dtype)
         for step in range(n_steps):
+            # The error of a mode grows only for as long as its forecast does.
             now = np.where(step * growth < self.most_growth, growth, growth.clip(max=0))
-            moves = transition * np.exp(space.padded(now - rates))
-            covariance = moves @ covariance @ moves.conj().T + added
-            result[step] = design @ covariance @ design.conj().T + space.white
+            bounded = transition * np.exp(space.padded(now - rates))
+            covariance = bounded @ covariance @ bounded.conj().T + state_cov
+            seen_cov = space.design @ covariance @ space.design.conj().T
+            result[step] = seen_cov + space.obs_cov
         return result
 
     def covariances(self, state: Array, covariance: Array, n_steps: int) -> Array:
-        """Return the covariance of the coordinates' error at each step ahead."""
-        space, steps = self.space, np.arange(1.0, n_steps + 1)[:, None]
+        """Return the covariance of the error of `paths` at each step ahead."""
+        space = self.space
         factors = self.excess[np.minimum(octaves(n_steps), len(self.excess) - 1)]
-        inside = self.filter_covariances(covariance, n_steps)
-        inside *= factors[:, :, None] * factors[:, None]
-        result = space.whitener.T @ inside @ space.whitener.conj()
+        in_basis = self.filter_covariances(covariance, n_steps)
+        in_basis *= factors[:, :, None] * factors[:, None]
+        result = space.whitener.T @ in_basis @ space.whitener.conj()
         # An error of frequency or growth adds up, until the mode is as good as unknown.
-        own = np.arange(len(self.growth))
-        sizes = np.abs(state[own]) ** 2 * np.exp(2 * self._log_growth(steps))
-        unknown = -np.expm1(-((steps * self.rate_errors) ** 2))
-        result[:, own, own] += space.dynamics.pair_means(sizes) * unknown
-        result[:, own, own] += (steps * self.slope_errors) ** 2
+        t = np.arange(1.0, n_steps + 1)[:, None]
+        modal = np.arange(len(self.growth))
+        squares = np.abs(state[modal]) ** 2 * np.exp(2 * self._log_growth(t))
+        unknown_share = -np.expm1(-((t * self.rate_errors) ** 2))
+        result[:, modal, modal] += space.dynamics.pair_means(squares) * unknown_share
+        result[:, modal, modal] += (t * self.slope_errors) ** 2
         return result
 
-    def _log_growth(self, lapses: Array) -> Array:
-        return np.minimum(lapses * self.growth, self.most_growth)
+    def _log_growth(self, intervals: Array) -> Array:
+        return np.minimum(intervals * self.growth, self.most_growth)
 
     @cached_property
     def _to_fields(self) -> Array:

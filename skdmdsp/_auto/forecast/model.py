@@ -1,7 +1,4 @@
-"""A model whose state is filtered, and which knows how sure its forecasts are.
-
-What lies outside the filter's basis is the *remainder*. It is red noise with one ρ.
-"""
+"""A model whose state is filtered, and which knows how sure its forecasts are."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,11 +10,11 @@ from numpy.typing import ArrayLike
 from ..._input.containers import computed, in_kind
 from ..._input.gaps import Observed
 from ..._input.labels import Labels, clocks_of
-from ..._input.record import BLOCK_SIZE, Record, Snapshots, row_spans
+from ..._input.record import BLOCK_SIZE, Snapshots, row_spans
 from ..._input.sampling import Sampling, read_sampling
 from ..._linalg import Array, MaybeLazy, norm
-from ..._model.amplitudes import fit_amplitudes, free_response
-from ..._model.model import Batch, Model
+from ..._model.batch import Batch
+from ..._model.free import FreeModel
 from ..._model.modes import (
     Modes,
     Place,
@@ -27,163 +24,54 @@ from ..._model.modes import (
     expand,
     observe,
 )
-from ..._model.scoring import fitted_rows, gappy_misfit, percentage, predictable
+from ..._model.scoring import Misfit, misfit
 from ..._runtime import threads_for, warn
+from .filter import End, Filter, remainder, rows_of
 from .forecaster import Forecaster, Origins
-from .kalman import Filtered, StateSpace, kalman_filter
+from .kalman import Filtered, kalman_filter
+from .state_space import StateSpace
 
 
 @dataclass(frozen=True)
-class Filter:
-    """What the fit learnt beyond the modes, for a step of dt."""
+class FilteredModel(FreeModel):
+    """A `FreeModel` that follows drift with a filter, and takes gaps and times."""
 
-    forecaster: Forecaster
-    metric: Array | None
-    errors: Array
-    driven: Array
-    starts: Array
-    stored: Array
-    prior: tuple[Array, Array]
-    ends: list[tuple[Origins, Array]]
-    counted: Array
-    leverage: float
-    memory: float
-    scatter: MaybeLazy
-    components: MaybeLazy
-    leftovers: MaybeLazy
+    filter: Filter
 
-    def in_kind(self, lazy: bool) -> "Filter":
-        """Return the filter with its fields as Dask arrays, if the record is lazy."""
-        scatter, components, leftovers = in_kind(
-            lazy, self.scatter, self.components, self.leftovers
-        )
-        return replace(
-            self, scatter=scatter, components=components, leftovers=leftovers
-        )
-
-
-@dataclass(frozen=True)
-class FilteredModel(Model):
-    """A `Model` that follows drift with a Kalman filter, and takes gaps and times."""
-
-    state: Filter
+    @property
+    def forecaster(self) -> Forecaster:
+        """Return the model of the future."""
+        return self.filter.forecaster
 
     @property
     def space(self) -> StateSpace:
         """Return the model of the filter."""
         return self.forecaster.space
 
-    @property
-    def forecaster(self) -> Forecaster:
-        """Return the model of the future."""
-        return self.state.forecaster
-
     @cached_property
     def fields(self) -> Modes:
         """Return the modes with the components after them, in the filter's metric."""
         basis = self.modes.basis
-        if len(self.state.components):
-            basis = np.concatenate([basis, self.state.components])
-        return replace(self.modes, basis=basis, scales=self.state.metric)
+        if len(self.filter.components):
+            basis = np.concatenate([basis, self.filter.components])
+        return replace(self.modes, basis=basis, scales=self.filter.metric)
 
     @property
     def rate_errors(self) -> Array:
-        return self.state.errors / self.dt
+        return self.filter.errors / self.dt
 
     @property
     def uses_history(self) -> bool:
         return True
 
     def table(self) -> dict[str, Array]:
-        return super().table() | {
+        return {
             "frequency_error": self.rate_errors.imag / (2 * np.pi),
             "growth_rate_error": self.rate_errors.real,
-            "driven": self.state.driven,
+            "driven": self.filter.driven,
         }
 
-    def transform(self, batch: Batch) -> Array:
-        return self._coordinates(self._filtered(batch))
-
-    def predict(self, batch: Batch) -> MaybeLazy:
-        record = batch.record
-        ahead = self._ahead(batch, np.ones(record.n_samples), 1)
-        snapshots = expand(self.fields, *in_kind(record.lazy, ahead))
-        if memory := self.state.memory:
-            every = slice(0, record.n_samples)
-            rows = record.data if record.lazy else record.values((every,))
-            rows = rows.astype(record.dtype, copy=False)
-            snapshots += memory * self._remainder(rows, batch, every)
-        return snapshots
-
-    def loss(self, batch: Batch, horizon: int | None) -> float:
-        sampling, observed = batch.sampling, self._observed(batch)
-        if not observed.whole.any() and observed.overlaps is None:
-            raise ValueError(
-                "X is NaN throughout, so there is nothing to score. Add values."
-            )
-        if horizon is None:
-            used = fitted_rows(sampling)
-            state, fields = self._fitted(batch, used), self.modes
-        else:
-            used, fields = predictable(sampling, 1, horizon), self.fields
-            lapses = (np.roll(sampling.steps(), -horizon) - sampling.steps()).clip(0)
-            state = np.roll(self._ahead(batch, lapses, horizon), horizon, axis=0)
-            if self.state.memory:
-                return self._loss_with_remainder(batch, state, used, horizon, lapses)
-        return percentage(*gappy_misfit(fields, batch.record, state, used))
-
-    def trajectory(self, steps: Array, run: int = 0) -> Array:
-        dynamics, driven = self.modes.dynamics, self.state.driven
-        state = dynamics.evolve(self.state.starts[run], steps)
-        if not driven.any():
-            return state
-        span = self.sampling.spans[run]
-        seen = self.sampling.steps(span)
-        rows = np.maximum(np.searchsorted(seen, steps + 1e-9) - 1, 0)
-        stored, lapses = np.zeros_like(state), (steps - seen[rows])[:, None]
-        stored[:, driven] = self.state.stored[span][rows]
-        # Away from a row, a driven mode fades in either direction of time.
-        logs = 1j * lapses * dynamics.logs.imag - np.abs(lapses * dynamics.logs.real)
-        trend = lapses * driven * self.space.slope * self.space.scale
-        return state + dynamics.scaled(stored, np.exp(logs)) + trend
-
-    def future(
-        self, n_steps: int, batch: Batch | None = None, place: Place = None
-    ) -> MaybeLazy:
-        origins = [origin for origin, _ in self._ends(batch)]
-        paths = np.vstack([self.forecaster.paths(one, n_steps)[0] for one in origins])
-        snapshots = expand(self.fields.at(place), paths * self.space.scale)
-        if not self.state.memory:
-            return snapshots
-        lasts = self.state.leftovers
-        if batch is not None:
-            rows = batch.sampling.lasts
-            lasts = self._remainder(rows_of(batch.record, rows), batch, rows)
-        lasts = np.repeat(lasts[:, *corner(place)], n_steps, axis=0)
-        steps = np.tile(np.arange(1, n_steps + 1), len(origins))
-        return snapshots + self._remembered(steps) * lasts
-
-    def spread(
-        self, n_steps: int, batch: Batch | None, place: Place = None
-    ) -> MaybeLazy:
-        space, fields, ends = self.space, self.fields.at(place), self._ends(batch)
-        covariances = [
-            self.forecaster.covariances(origin.states[0], covariance, n_steps)
-            for origin, covariance in ends
-        ]
-        # Rounding may leave a variance below zero.
-        inside = abs(_variances(fields.basis, np.concatenate(covariances)))
-        noise = (self.state.scatter[corner(place)] / space.scale) ** 2
-        counted = space.whitener.T @ self.state.counted @ space.whitener.conj()
-        steps = np.tile(np.arange(1, n_steps + 1), len(ends))
-        outside = noise - _variances(fields.basis, counted[None])
-        outside = outside * (1 - self._remembered(steps) ** 2)
-        total = inside + outside + noise * self.state.leverage
-        # The noise of a noisy feature shows in the basis at quiet ones too.
-        total = np.maximum(total, np.minimum(inside, noise))
-        return blank_missing(space.scale * np.sqrt(total), fields.missing)
-
-    def _sampling(
+    def read_sampling(
         self,
         X: Snapshots,
         n_samples: int,
@@ -209,107 +97,195 @@ class FilteredModel(Model):
             )
         return labels, sampling
 
+    def transform(self, batch: Batch) -> Array:
+        return self._modal_coordinates(self._filtered(batch))
+
+    def predict(self, batch: Batch) -> MaybeLazy:
+        record = batch.record
+        ahead = self._ahead(batch, np.ones(record.n_samples), n_rows=1)
+        snapshots = expand(self.fields, *in_kind(record.lazy, ahead))
+        if self.filter.remainder_correlation:
+            rows = slice(0, record.n_samples)
+            values = record.data if record.lazy else record.values((rows,))
+            values = values.astype(record.dtype, copy=False)
+            remainders = self._remainder(values, batch, rows)
+            snapshots += self.filter.remainder_correlation * remainders
+        return snapshots
+
+    def prediction_misfit(self, batch: Batch, used: Array, horizon: int) -> Misfit:
+        self._require_values(batch)
+        steps = batch.sampling.steps()
+        intervals = (np.roll(steps, -horizon) - steps).clip(0)
+        states = np.roll(self._ahead(batch, intervals, horizon), horizon, axis=0)
+        if self.filter.remainder_correlation:
+            return self._misfit_with_remainder(batch, states, used, horizon, intervals)
+        return misfit(self.fields, batch.record, states, used)
+
+    def trajectory_misfit(self, batch: Batch, used: Array) -> Misfit:
+        self._require_values(batch)
+        if not self.filter.driven.any():
+            return super().trajectory_misfit(batch, used)
+        states = self._modal_coordinates(self._filtered(batch, smooth=True))
+        return misfit(self.modes, batch.record, states, used)
+
+    def trajectory(self, steps: Array, run: int = 0) -> Array:
+        dynamics = self.modes.dynamics
+        driven = self.filter.driven
+        of_exponentials = dynamics.evolve(self.filter.starts[run], steps)
+        if not driven.any():
+            return of_exponentials
+        span = self.sampling.spans[run]
+        row_steps = self.sampling.steps(span)
+        rows = np.maximum(np.searchsorted(row_steps, steps + 1e-9) - 1, 0)
+        at_rows = np.zeros_like(of_exponentials)
+        at_rows[:, driven] = self.filter.driven_coordinates[span][rows]
+        # Away from a row, a driven mode fades in either direction of time.
+        t = (steps - row_steps[rows])[:, None]
+        logs = 1j * t * dynamics.logs.imag - np.abs(t * dynamics.logs.real)
+        trend = t * driven * self.space.slope * self.space.scale
+        return of_exponentials + dynamics.scaled(at_rows, np.exp(logs)) + trend
+
+    def future(self, n_steps: int, batch: Batch | None, place: Place) -> MaybeLazy:
+        ends = self._ends(batch)
+        paths = [self.forecaster.paths(end.origin, n_steps)[0] for end in ends]
+        snapshots = expand(self.fields.at(place), np.vstack(paths) * self.space.scale)
+        if not self.filter.remainder_correlation:
+            return snapshots
+        lasts = self.filter.last_remainders
+        if batch is not None:
+            rows = batch.sampling.lasts
+            lasts = self._remainder(rows_of(batch.record, rows), batch, rows)
+        lasts = np.repeat(lasts[:, *corner(place)], n_steps, axis=0)
+        steps = np.tile(np.arange(1, n_steps + 1), len(ends))
+        return snapshots + self._remembered(steps) * lasts
+
+    def spread(self, n_steps: int, batch: Batch | None, place: Place) -> MaybeLazy:
+        space = self.space
+        fields = self.fields.at(place)
+        ends = self._ends(batch)
+        covariances = [
+            self.forecaster.covariances(end.origin.states[0], end.covariance, n_steps)
+            for end in ends
+        ]
+        # Rounding may leave a variance below zero.
+        inside = abs(_variances(fields.basis, np.concatenate(covariances)))
+        noise = (self.filter.scatter[corner(place)] / space.scale) ** 2
+        on_fields = space.whitener.T @ self.filter.residual_cov @ space.whitener.conj()
+        outside = noise - _variances(fields.basis, on_fields[None])
+        steps = np.tile(np.arange(1, n_steps + 1), len(ends))
+        outside = outside * (1 - self._remembered(steps) ** 2)
+        total = inside + outside + noise * self.filter.leverage
+        # The noise of a noisy feature shows in the basis at quiet ones too.
+        total = np.maximum(total, np.minimum(inside, noise))
+        return blank_missing(space.scale * np.sqrt(total), fields.missing)
+
+    def _observe_modes(self, batch: Batch) -> Observed:
+        return observe(self.modes, batch.record, self.modes.orthonormal.whitener)
+
     @cached_property
     def _cache(self) -> dict[tuple[Batch, str], Any]:
         """Remember passes over a batch, which a forecast and its spread both need."""
         return {}
 
     def _observed(self, batch: Batch) -> Observed:
-        if (key := (batch, "observed")) not in self._cache:
-            record = batch.record.with_scales(self.state.metric)
+        """Return the snapshots in the filter's basis."""
+        key = (batch, "observed")
+        if key not in self._cache:
+            record = batch.record.with_scales(self.filter.metric)
             self._cache[key] = observe(self.fields, record, self.space.whitener)
         return self._cache[key]
 
-    def _filtered(self, batch: Batch, smooth: bool = False) -> list[Filtered]:
-        observed, space, steps = self._observed(batch), self.space, batch.sampling.steps
-        start = space.start(*self.state.prior)
-        with threads_for(len(start[0])):
+    def _require_values(self, batch: Batch) -> None:
+        observed = self._observed(batch)
+        if not observed.whole.any() and observed.overlaps is None:
+            raise ValueError(
+                "X is NaN throughout, so there is nothing to score. Add values."
+            )
+
+    def _filtered(self, batch: Batch, *, smooth: bool = False) -> list[Filtered]:
+        observed = self._observed(batch)
+        initial = self.space.initial_state(*self.filter.prior)
+        steps = batch.sampling.steps
+        with threads_for(len(initial.mean)):
             return [
-                kalman_filter(space, observed[span], steps(span), start, smooth)
+                kalman_filter(
+                    self.space, observed[span], steps(span), initial, smooth=smooth
+                )
                 for span in batch.sampling.spans
             ]
 
-    def _ends(self, batch: Batch | None) -> list[tuple[Origins, Array]]:
+    def _ends(self, batch: Batch | None) -> list[End]:
         if batch is None:
-            return self.state.ends
-        if (key := (batch, "ends")) not in self._cache:
-            last, n_lags = slice(-1, None), len(self.forecaster.lags)
-            runs = self._filtered(batch)
+            return self.filter.ends
+        key = (batch, "ends")
+        if key not in self._cache:
+            n_lags = len(self.forecaster.lags)
             self._cache[key] = [
-                (Origins.of(r, last, n_lags), r.covariance) for r in runs
+                End(Origins.of(run, slice(-1, None), n_lags), run.covariance)
+                for run in self._filtered(batch)
             ]
         return self._cache[key]
 
-    def _coordinates(self, runs: list[Filtered]) -> Array:
-        states = np.vstack([run.states[:, : len(self.rates)] for run in runs])
+    def _modal_coordinates(self, runs: list[Filtered]) -> Array:
+        states = np.vstack([run.states[:, : len(self.modes.eigs)] for run in runs])
         return states * self.space.scale
 
-    def _ahead(self, batch: Batch, lapses: Array, n_rows: int) -> Array:
-        """Return the coordinates on the fields `lapses`, or `n_rows`, after each."""
-        forecaster, runs = self.forecaster, self._filtered(batch)
-        state = forecaster.ahead(np.vstack([run.states for run in runs]), lapses)
-        if n_lags := len(forecaster.lags):
-            size = BLOCK_SIZE // ((n_lags + n_rows) * state.shape[1]) + 1
+    def _ahead(self, batch: Batch, intervals: Array, n_rows: int) -> Array:
+        """Return the coordinates on the fields `n_rows` rows after each row.
+
+        `intervals` is how long that is for each, in steps.
+        """
+        forecaster = self.forecaster
+        runs = self._filtered(batch)
+        ahead = forecaster.ahead(np.vstack([run.states for run in runs]), intervals)
+        n_lags = len(forecaster.lags)
+        if n_lags:
+            n_at_once = BLOCK_SIZE // ((n_lags + n_rows) * ahead.shape[1]) + 1
             for run, span in zip(runs, batch.sampling.spans, strict=True):
-                every = Origins.of(run, slice(None), n_lags)
-                for first, last in row_spans(len(run.states), size):
-                    some = replace(every, histories=every.histories[first:last])
+                origins = Origins.of(run, slice(None), n_lags)
+                for first, last in row_spans(len(run.states), n_at_once):
+                    some = replace(origins, histories=origins.histories[first:last])
                     corrections = forecaster.corrections(some, n_rows)
-                    state[span][first:last] += corrections[:, -1]
-        return state * self.space.scale
+                    ahead[span][first:last] += corrections[:, -1]
+        return ahead * self.space.scale
 
-    def _fitted(self, batch: Batch, used: Array) -> Array:
-        """Return the coordinates of the modes' part of a batch."""
-        if self.state.driven.any():
-            return self._coordinates(self._filtered(batch, smooth=True))
-        dynamics, (whitener, span) = self.modes.dynamics, self.modes.orthonormal
-        observed = observe(self.modes, batch.record, whitener)
-        starts = fit_amplitudes(dynamics, span, observed, batch.sampling, used)
-        return free_response(dynamics, starts, batch.sampling)[:]
-
-    def _remembered(self, lapses: Array) -> Array:
+    def _remembered(self, intervals: Array) -> Array:
         """Return the share of a remainder that is left, with the axes of a field."""
-        return along_rows(self.state.memory**lapses, self.modes.basis)
+        shares = self.filter.remainder_correlation**intervals
+        return along_rows(shares, self.modes.basis)
 
     def _remainder(self, values: MaybeLazy, batch: Batch, rows: Array | slice) -> Any:
         observed = self._observed(batch)[rows]
         return remainder(self.fields, self.space.whitener, values, observed)
 
-    def _loss_with_remainder(
-        self, batch: Batch, state: Array, used: Array, horizon: int, lapses: Array
-    ) -> float:
-        record, observed, norms = batch.record, self._observed(batch), []
+    def _misfit_with_remainder(
+        self, batch: Batch, states: Array, used: Array, horizon: int, intervals: Array
+    ) -> Misfit:
+        """Return `misfit` of predictions that also carry the remainder forward."""
+        record = batch.record
+        observed = self._observed(batch)
         basis, missing = computed(self.fields.basis, self.fields.missing)
         fields = replace(self.fields, basis=basis, missing=missing)
         scales = 1 if record.scales is None else record.scales
-        size = BLOCK_SIZE // record.n_features + 1
-        for first, last in row_spans(record.n_samples - horizon, size):
-            now, later = slice(first, last), slice(first + horizon, last + horizon)
-            rows = record.values((now,))
-            rest = remainder(fields, self.space.whitener, rows, observed[now])
-            guess = expand(fields, state[later]) + self._remembered(lapses[now]) * rest
-            truth = record.values((later,)) + 0 * guess
-            parts = (part[used[later]] * scales for part in (truth - guess, truth))
-            norms.append([norm(np.nan_to_num(part)) for part in parts])
-        return percentage(*np.hypot.reduce(norms, axis=0))
-
-
-def rows_of(record: Record, rows: Array) -> Array:
-    """Read some single rows."""
-    return np.concatenate([record.values((slice(row, row + 1),)) for row in rows])
-
-
-def remainder(
-    fields: Modes, whitener: Array, values: MaybeLazy, observed: Observed
-) -> MaybeLazy:
-    """Return the part of some snapshots that lies outside the basis; zero at gaps."""
-    left = values - expand(fields, observed.coordinates() @ whitener)
-    return np.where(np.isnan(left), 0, left)
+        n_at_once = BLOCK_SIZE // record.n_features + 1
+        norms = []
+        for first, last in row_spans(record.n_samples - horizon, n_at_once):
+            now = slice(first, last)
+            later = slice(first + horizon, last + horizon)
+            values = record.values((now,))
+            outside = remainder(fields, self.space.whitener, values, observed[now])
+            predicted = expand(fields, states[later])
+            predicted += self._remembered(intervals[now]) * outside
+            truth = np.where(missing, np.nan, record.values((later,)))
+            parts = (truth - predicted, truth)
+            norms.append([norm(np.nan_to_num(p[used[later]] * scales)) for p in parts])
+        return Misfit(*np.hypot.reduce(norms, axis=0))
 
 
 def _variances(basis: MaybeLazy, covariances: Array) -> MaybeLazy:
     """Return the variance of each feature, for each covariance of the coordinates."""
     shape = (len(covariances), *[1] * (basis.ndim - 1))
+    # This has the chunks of the basis, if that is lazy.
     total = 0 * abs(basis).sum(axis=0) + np.zeros(shape)
     for mode in range(len(basis)):
         partner = np.tensordot(covariances[:, mode], basis.conj(), axes=1)

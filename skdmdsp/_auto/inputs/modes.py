@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._dmd.powers import log_eigs
 from ..._dmd.response import coefficients
-from ..._dmd.spectrum import log_eigs
 from ..._input.inputs import whitener
 from ..._input.sampling import Sampling
 from ..._linalg import Array, norm
@@ -27,18 +27,29 @@ def find_modes_with_inputs(
 ) -> Result:
     """Identify the response to the inputs, and then search what it leaves."""
     fit = identify(summary.values, summary.eps, inputs, sampling, settings, report)
-    left, floor = summary.values - fit.response, fit.experiment.floor
-    result = Result([], 0, np.nan_to_num(left))
-    if (size := norm(np.nan_to_num(left))) ** 2 > floor:
-        rest = replace(summary, values=left, eps=np.sqrt(floor) / size)
-        result = find_modes(rest, sampling, settings, lambda n: report(n + fit.order))
-    excited, others = _estimates(fit), list(result.modes)
-    for at, shape in enumerate(fit.shapes):
+    rest = summary.values - fit.response
+    size = norm(np.nan_to_num(rest))
+    if size**2 > fit.experiment.floor:
+        of_rest = replace(
+            summary, values=rest, eps=np.sqrt(fit.experiment.floor) / size
+        )
+        result = find_modes(
+            of_rest, sampling, settings, lambda n: report(n + fit.order)
+        )
+    else:
+        result = Result(modes=[], n_supported=0, columns=np.nan_to_num(rest))
+
+    excited = []
+    others = result.modes
+    for mode, shape in _excited_modes(fit):
         for other in others:
-            if (part := _random_part(excited[at], shape, other, result)) is not None:
-                excited[at] = _driven(excited[at], part, sampling)
-                others = [mode for mode in others if mode is not other]
+            part = _random_part(mode, shape, other, result)
+            if part is not None:
+                excited.append(_driven(mode, part, sampling))
+                others = [one for one in others if one is not other]
                 break
+        else:
+            excited.append(mode)
     return replace(
         result,
         modes=settings.reported(excited) + others,
@@ -55,25 +66,28 @@ def independent_inputs(inputs: Array | None, n_rows: int) -> tuple[Array, Array]
     return inputs @ mix, mix
 
 
-def _estimates(fit: Simulation) -> list[Estimate]:
-    """Return the modes, each pair by its member of positive frequency."""
-    n_runs, found = len(fit.experiment.sampling.spans), []
+def _excited_modes(fit: Simulation) -> list[tuple[Estimate, Array]]:
+    """Return each mode and its shape, a pair by its member of positive frequency."""
+    n_runs = len(fit.experiment.sampling.spans)
     mirrored = (fit.sizes == 2) & (fit.eigs.imag < 0)
-    fit.shapes[mirrored] = fit.shapes[mirrored].conj()
-    eigs = np.where(mirrored, fit.eigs.conj(), fit.eigs) + 0j
+    logs = log_eigs(np.where(mirrored, fit.eigs.conj(), fit.eigs) + 0j)
+    shapes = np.where(mirrored[:, None], fit.shapes.conj(), fit.shapes)
     unknowns = np.where(mirrored[:, None], fit.unknowns.conj(), fit.unknowns)
-    parts = zip(log_eigs(eigs), fit.sizes, standard_errors(fit), unknowns, strict=True)
-    for log, size, error, own in parts:
-        found.append(
-            Estimate(log, size, error, starts=own[:n_runs], gains=own[n_runs:])
-        )
-    return found
+    errors = standard_errors(fit)
+    modes = [
+        Estimate(log, size, error, starts=own[:n_runs], gains=own[n_runs:])
+        for log, size, error, own in zip(logs, fit.sizes, errors, unknowns, strict=True)
+    ]
+    return list(zip(modes, shapes, strict=True))
 
 
 def _random_part(
     mode: Estimate, shape: Array, other: Estimate, result: Result
 ) -> Array | None:
-    """Return what random forcing adds to a mode's coefficient, if `other` is that."""
+    """Return what random forcing adds to a mode's coefficient, if `other` is that.
+
+    It is if it is driven, and has the mode's frequency and shape.
+    """
     if other.trajectory is None or not (mode.log.imag and other.log.imag):
         return None
     reach = abs(mode.log.real) + abs(other.log.real) + 3 * other.error.imag
@@ -81,16 +95,18 @@ def _random_part(
         return None
     design = np.column_stack([other.trajectory, other.trajectory.conj()][: other.size])
     seen = ~np.isnan(result.columns).any(axis=1)
-    own = np.linalg.lstsq(design[seen], result.columns[seen], rcond=None)[0][0]
-    own *= other.size
-    overlap = np.vdot(shape, own)
-    alike = abs(overlap) ** 2 > (norm(shape) * norm(own)) ** 2 / 2
-    return other.trajectory * overlap / norm(shape) ** 2 if alike else None
+    fields = np.linalg.lstsq(design[seen], result.columns[seen], rcond=None)[0]
+    other_shape = fields[0] * other.size
+    overlap = np.vdot(shape, other_shape)
+    if not abs(overlap) ** 2 > (norm(shape) * norm(other_shape)) ** 2 / 2:
+        return None
+    return other.trajectory * overlap / norm(shape) ** 2
 
 
 def _driven(mode: Estimate, part: Array, sampling: Sampling) -> Estimate:
     """Give a mode this random part, beside what is left of its first amplitudes."""
     assert mode.starts is not None
-    nothing = np.zeros((sampling.n_samples, 0))
-    first = coefficients(np.exp([mode.log]), mode.starts[None], nothing, sampling.edges)
-    return replace(mode, trajectory=part + first[0], starts=None)
+    no_inputs = np.zeros((sampling.n_samples, 0))
+    eigs = np.exp([mode.log])
+    (fading,) = coefficients(eigs, mode.starts[None], no_inputs, sampling.edges)
+    return replace(mode, trajectory=part + fading, starts=None)

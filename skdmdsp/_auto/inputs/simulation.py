@@ -3,23 +3,28 @@
     x(t) ≈ Σ Re(cᵢ(t) φᵢ) + D u(t) + level,        cᵢ(t + 1) = μᵢ cᵢ(t) + bᵢ · u(t).
 
 The shapes φ, D and the level are linear, and are projected out. Damped Gauss–Newton
-steps move each μ, its gains and its first amplitudes. No measured value enters a
-response, so noise does not bias the fit as it does a fit of single steps. For complex
-data the real part is not taken.
+steps move each μ and its *unknowns*: its first amplitude in each run, and its gains b.
+No measured value enters a response, so noise does not bias the fit as it does a fit of
+single steps. For complex data the real part is not taken.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ..._dmd.quadratic import as_parts, real_form
-from ..._dmd.response import coefficients, delayed, recur, unit_kicks
+from ..._dmd.response import coefficients, delayed, recur, unit_impulses
 from ..._input.sampling import Sampling
-from ..._linalg import TINY, Array, energies, norm, solve_semidefinite, svd
+from ..._linalg import TINY, Array, DampedNewton, energies, norm, truncated_svd
 
-#: A target is out of reach if it would take so many more steps like the last.
+#: A trial takes at most this many steps.
+_N_STEPS = 8
+#: It ends when a step gains less than this share of the misfit.
+_TOLERANCE = 3e-3
+#: A target is out of reach if it would take this many more steps like the last.
 _PATIENCE = 6
 
 
@@ -30,12 +35,14 @@ class Experiment:
     #: Shape (n_samples, n_columns), with a guess wherever it is not `seen`.
     outputs: Array
     seen: Array | None
+    #: Shape (n_samples, n_inputs).
     inputs: Array
     sampling: Sampling
-    #: The terms of the level: none, a mean in each run, or a slope too.
+    #: The terms of the level: 0 for none, 1 for a mean in each run, 2 for a slope too.
     n_trends: int
-    #: The least and the largest |μ|.
-    radii: tuple[float, float]
+    #: The limits of |μ|.
+    least_radius: float
+    largest_radius: float
     #: The misfit that rounding leaves.
     floor: float
 
@@ -45,13 +52,13 @@ class Experiment:
         return self.outputs.dtype.kind != "c"
 
     @cached_property
-    def kicks(self) -> Array:
-        """Return the kicks of each unknown of a mode."""
-        return unit_kicks(self.inputs, self.sampling.edges)
+    def impulses(self) -> Array:
+        """Return what each unknown adds to a coefficient, (n_unknowns, n_samples)."""
+        return unit_impulses(self.inputs, self.sampling.edges)
 
     @cached_property
     def known(self) -> Array:
-        """Return the rows that need no mode: the inputs, and then the level."""
+        """Return the regressors that need no mode as rows: inputs, then the level."""
         sampling = self.sampling
         runs = sampling.runs(np.arange(sampling.n_samples))
         means = runs == np.arange(len(sampling.spans))[:, None]
@@ -59,31 +66,58 @@ class Experiment:
         return np.vstack([self.inputs.T, *level])
 
     def allowed(self, eigs: Array) -> Array:
-        """Return the nearest eigenvalues within the radii."""
-        sizes = np.abs(eigs)
-        return np.where(sizes > 0, eigs / (sizes + TINY), 1) * sizes.clip(*self.radii)
+        """Return the nearest eigenvalues within the limits."""
+        radii = np.abs(eigs)
+        directions = np.where(radii > 0, eigs / (radii + TINY), 1)
+        return directions * radii.clip(self.least_radius, self.largest_radius)
+
+
+class NormalEquations(NamedTuple):
+    """Half the Gauss–Newton matrix of a misfit, and minus half its gradient."""
+
+    hessian: Array
+    descent: Array
+    #: The mask of the parameters that may move.
+    free: Array
+
+    def solve(self, right: Array, damping: float) -> Array:
+        """Return the damped solution for this right side, and zero where it is held."""
+        scales = np.sqrt(np.abs(self.hessian.diagonal()))
+        newton = DampedNewton(
+            self.hessian, scales=scales, free=self.free, semidefinite=True
+        )
+        return newton.step(right, damping)
 
 
 class Simulation:
-    """The best fit for these μ, each with a row of first amplitudes and gains."""
+    """The best fit for these μ, each with its row of `unknowns`."""
 
     def __init__(self, experiment: Experiment, eigs: Array, unknowns: Array) -> None:
-        self.experiment, self.eigs, self.unknowns = experiment, eigs, unknowns
-        self.sizes = 1 + (experiment.real & (eigs.imag != 0))
-        edges, pairs = experiment.sampling.edges, self.sizes == 2
-        self.responses = coefficients(eigs, unknowns, experiment.inputs, edges)
-        own = self.responses.real if experiment.real else self.responses
-        design = np.vstack([own, -self.responses[pairs].imag, experiment.known])
-        self.basis, inverse = orthonormal(design)
+        self.experiment = experiment
+        self.eigs = eigs
+        self.unknowns = unknowns
+        pairs = experiment.real & (eigs.imag != 0)
+        self.sizes = np.where(pairs, 2, 1)
+        #: c(t), of shape (n_groups, n_samples).
+        self.responses = coefficients(
+            eigs, unknowns, experiment.inputs, experiment.sampling.edges
+        )
+        # For real data, Re(c φ) = Re c Re φ − Im c Im φ.
+        leading = self.responses.real if experiment.real else self.responses
+        design = np.vstack([leading, -self.responses[pairs].imag, experiment.known])
+        self.basis, to_coefficients = _orthonormal_columns(design)
         projections = self.basis.conj().T @ experiment.outputs
         self.residual = experiment.outputs - self.basis @ projections
         if experiment.seen is not None:
             self.residual *= experiment.seen
         self.misfit = norm(self.residual) ** 2
+
         cuts = np.cumsum([len(eigs), pairs.sum(), experiment.inputs.shape[1]])
-        own, turned, self.feedthrough, _ = np.split(inverse @ projections, cuts)
-        self.shapes = own + 0j
-        self.shapes[pairs] += 1j * turned
+        parts = np.split(to_coefficients @ projections, cuts)
+        #: φ, of shape (n_groups, n_columns).
+        self.shapes = parts[0] + 0j
+        self.shapes[pairs] += 1j * parts[1]
+        self.feedthrough = parts[2]
 
     @property
     def order(self) -> int:
@@ -99,38 +133,43 @@ class Simulation:
 
     @cached_property
     def slopes(self) -> Array:
-        """Return each mode's ∂c by its unknowns, and last by μ along its radius."""
-        edges, turns = self.experiment.sampling.edges, np.exp(1j * np.angle(self.eigs))
-        pushes = delayed(self.responses, edges) * turns[:, None]
-        by_unknown = recur(self.eigs, self.experiment.kicks[None], edges)
-        return np.hstack([by_unknown, recur(self.eigs, pushes[:, None], edges)])
+        """Return each mode's ∂c by its unknowns, and last by μ along its radius.
+
+        The shape is (n_groups, n_unknowns + 1, n_samples). Differentiating the
+        recursion gives ∂c(t + 1) = μ ∂c(t) + c(t) ∂μ.
+        """
+        edges = self.experiment.sampling.edges
+        by_unknown = recur(self.eigs, self.experiment.impulses[None], edges)
+        impulses = delayed(self.responses, edges) * self._directions[:, None]
+        return np.hstack([by_unknown, recur(self.eigs, impulses[:, None], edges)])
 
     @cached_property
-    def derivatives(self) -> tuple[Array, Array, Array]:
-        """Return half the Gauss–Newton matrix and the descent, and what is held."""
-        slopes, real = self.slopes, self.experiment.real
-        held = np.zeros((*slopes.shape[:2], 2), bool)
-        held[real & (self.sizes == 1), :, 1] = True
-        # A mode's scale and phase are its shape's, so its main unknown stays.
-        sizes = np.abs(self.unknowns) * np.linalg.norm(slopes[:, :-1], axis=2)
-        held[np.arange(len(sizes)), sizes.argmax(axis=1)] = True
-        hessian, gradient = normal_equations(
+    def derivatives(self) -> NormalEquations:
+        """Return them by the real and the imaginary part of each row of `slopes`."""
+        experiment = self.experiment
+        slopes = self.slopes
+        hessian, descent, free = _normal_equations(
             slopes, self.shapes, self.residual, self.basis
         )
-        low, high = self.experiment.radii
-        outward = gradient.reshape(held.shape)[:, -1, 0] > 0
+        held = np.zeros((*slopes.shape[:2], 2), bool)
+        held[self._is_real, :, 1] = True
+        # A mode's scale and phase are its shape's, so its main unknown stays.
+        effects = np.abs(self.unknowns) * np.linalg.norm(slopes[:, :-1], axis=2)
+        held[np.arange(len(effects)), effects.argmax(axis=1)] = True
         radii = np.abs(self.eigs)
-        held[:, -1, 0] = np.where(outward, radii > high - 1e-15, radii < low + 1e-15)
-        return hessian, gradient, held.ravel() | ~(hessian.diagonal() > 0)
+        held[:, -1, 0] = np.where(
+            descent.reshape(held.shape)[:, -1, 0] > 0,
+            radii > experiment.largest_radius - 1e-15,
+            radii < experiment.least_radius + 1e-15,
+        )
+        return NormalEquations(hessian, descent, free & ~held.ravel())
 
     def moved(self, step: Array) -> "Simulation":
-        """Return the fit after a step in the order of `slopes`."""
+        """Return the fit after a step in the parameters of `derivatives`."""
         moves = step.view(complex).reshape(len(self.eigs), -1)
-        eigs = self.eigs + moves[:, -1] * np.exp(1j * np.angle(self.eigs))
-        eigs = np.where(self.experiment.real & (self.sizes == 1), eigs.real, eigs)
-        experiment = self.refilled()
-        eigs = experiment.allowed(eigs)
-        return Simulation(experiment, eigs, self.unknowns + moves[:, :-1])
+        eigs = self.eigs + moves[:, -1] * self._directions
+        eigs = self.experiment.allowed(np.where(self._is_real, eigs.real, eigs))
+        return Simulation(self.refilled(), eigs, self.unknowns + moves[:, :-1])
 
     def refilled(self) -> Experiment:
         """Return the experiment with this fit in its gaps."""
@@ -141,78 +180,100 @@ class Simulation:
         outputs = np.where(experiment.seen, experiment.outputs, fitted)
         return replace(experiment, outputs=outputs)
 
-    def changed(self, kept: Array, eigs: Array, unknowns: Array) -> "Simulation":
-        """Return the fit of the `kept` modes and some new ones, with nothing moved."""
-        unknowns = np.vstack([self.unknowns[kept], unknowns])
-        return Simulation(self.refilled(), np.r_[self.eigs[kept], eigs], unknowns)
+    def of_modes(self, kept: Array) -> "Simulation":
+        """Return the fit of the modes in a mask, with nothing moved."""
+        return Simulation(self.refilled(), self.eigs[kept], self.unknowns[kept])
+
+    def with_mode(
+        self, eig: Array, unknowns: Array, beside: Array | slice = slice(None)
+    ) -> "Simulation":
+        """Return the fit of a new mode beside some old ones, with nothing moved."""
+        return Simulation(
+            self.refilled(),
+            np.append(self.eigs[beside], eig),
+            np.vstack([self.unknowns[beside], unknowns]),
+        )
+
+    @property
+    def _directions(self) -> Array:
+        return np.exp(1j * np.angle(self.eigs))
+
+    @property
+    def _is_real(self) -> Array:
+        return self.experiment.real & (self.sizes == 1)
 
 
 def with_best_gains(experiment: Experiment, eigs: Array, shapes: Array) -> Simulation:
     """Return the fit whose amplitudes and gains are best for these μ and φ."""
-    responses = recur(eigs, experiment.kicks[None], experiment.sampling.edges)
-    basis = orthonormal(experiment.known)[0]
-    left = experiment.outputs - basis @ (basis.conj().T @ experiment.outputs)
-    hessian, gradient = normal_equations(responses, shapes, left, basis)
-    step = damped_step(hessian, gradient, ~(hessian.diagonal() > 0), 1e-10)
-    return Simulation(experiment, eigs, step.view(complex).reshape(len(eigs), -1))
+    responses = recur(eigs, experiment.impulses[None], experiment.sampling.edges)
+    basis = _orthonormal_columns(experiment.known)[0]
+    rest = experiment.outputs - basis @ (basis.conj().T @ experiment.outputs)
+    equations = _normal_equations(responses, shapes, rest, basis)
+    unknowns = equations.solve(equations.descent, damping=1e-10)
+    return Simulation(experiment, eigs, unknowns.view(complex).reshape(len(eigs), -1))
 
 
-def minimise(
-    fit: Simulation, n_steps: int, settled: float, target: float | None = None
+def optimise(
+    fit: Simulation,
+    *,
+    n_steps: int = _N_STEPS,
+    tolerance: float = _TOLERANCE,
+    target: float | None = None,
 ) -> Simulation:
     """Run Levenberg–Marquardt steps until one gains less than this share.
 
     With a `target` for the misfit, stop as soon as that is met or out of reach.
     """
+    if not fit.order:
+        return fit
     damping = 1e-5
-    for count in range(n_steps * bool(fit.order)):
+    for n_done in range(n_steps):
         if target is not None and fit.misfit < target:
             break
-        hessian, gradient, held = fit.derivatives
-        enough = settled * fit.misfit + 1e-6 * fit.experiment.floor
+        equations = fit.derivatives
+        least_gain = tolerance * fit.misfit + 1e-6 * fit.experiment.floor
         while True:
-            step = damped_step(hessian, gradient, held, damping)
-            if not step @ gradient > enough / 10:
+            step = equations.solve(equations.descent, damping)
+            if not step @ equations.descent > least_gain / 10:
                 return fit
-            if (trial := fit.moved(step)).misfit < fit.misfit:
+            trial = fit.moved(step)
+            if trial.misfit < fit.misfit:
                 break
             damping = max(10 * damping, 1e-6)
-        gained, fit, damping = fit.misfit - trial.misfit, trial, damping / 10
-        hopeless = count and target and _PATIENCE * gained < fit.misfit - target
-        if gained < enough or hopeless:
+        gained = fit.misfit - trial.misfit
+        fit = trial
+        damping /= 10
+        if gained < least_gain:
+            break
+        if n_done and target and _PATIENCE * gained < fit.misfit - target:
             break
     return fit
 
 
-def normal_equations(
-    responses: Array, shapes: Array, left: Array, basis: Array
-) -> tuple[Array, Array]:
-    """Return H and b of ‖`left` − Σ z v φ‖² outside `basis`, with the z as real pairs.
+def _normal_equations(
+    responses: Array, shapes: Array, rest: Array, basis: Array
+) -> NormalEquations:
+    """Return those of ‖`rest` − Σ z v φ‖² outside `basis`, with the z as real pairs.
 
-    Each φ has several responses v, and `left` is outside `basis` already.
+    The `responses` v have the shape (n_groups, k, n_samples), and the `shapes` φ have
+    (n_groups, n_columns). `rest` lies outside the columns of `basis` already.
     """
-    rows, real = responses.reshape(-1, len(left)), np.isrealobj(left)
+    rows = responses.reshape(-1, len(rest))
     parts = as_parts(rows)
     inside = parts @ basis.conj()
     inside = as_parts(inside[: len(rows)] + 1j * inside[len(rows) :])
     hessian = real_form(
-        np.repeat(shapes, responses.shape[1], axis=0),
-        real,
-        parts @ parts.T - inside @ inside.T,
-        np.zeros(len(parts), bool),
+        shapes=np.repeat(shapes, responses.shape[1], axis=0),
+        real=np.isrealobj(rest),
+        products=parts @ parts.T - inside @ inside.T,
+        idle=np.zeros(len(parts), bool),
     )
-    pulls = responses @ (shapes @ left.conj().T)[:, :, None]
-    return hessian, pulls.conj().ravel().view(float)
+    correlations = responses @ (shapes @ rest.conj().T)[:, :, None]
+    descent = correlations.conj().ravel().view(float)
+    return NormalEquations(hessian, descent, free=hessian.diagonal() > 0)
 
 
-def damped_step(hessian: Array, right: Array, held: Array, damping: float) -> Array:
-    """Solve with the diagonal raised by this share, and zero for what is `held`."""
-    scales = ~held / np.sqrt(np.where(held, 1, hessian.diagonal()))
-    matrix = hessian * scales * scales[:, None] + np.diag(held + damping)
-    return (solve_semidefinite(matrix, (right.T * scales).T).T * scales).T
-
-
-def orthonormal(rows: Array) -> tuple[Array, Array]:
+def _orthonormal_columns(rows: Array) -> tuple[Array, Array]:
     """Return orthonormal columns Q that span the rows, and T with `rows`ᵀ T = Q."""
     if not len(rows):
         return rows.T, np.zeros((0, 0))
@@ -220,10 +281,10 @@ def orthonormal(rows: Array) -> tuple[Array, Array]:
     scales = (norms > 0) / (norms + TINY)
     units = rows * scales
     squares, axes = np.linalg.eigh(units.conj() @ units.T)
-    if squares[0] > 1e-4 * squares[-1]:  # Then the normal equations lose little.
+    if squares[0] > 1e-4 * squares[-1]:
+        # The normal equations lose little here, and are several times faster than QR.
         mix = axes / np.sqrt(squares)
         return units.T @ mix, mix * scales
-    basis, factor = linalg.qr(units.T, mode="economic", check_finite=False)
-    left, values, right = svd(factor)
-    kept = values > 1e-12 * values[0]
-    return basis @ left[:, kept], right[kept].conj().T / values[kept] * scales
+    columns, factor = linalg.qr(units.T, mode="economic", check_finite=False)
+    left, values, right = truncated_svd(factor, cutoff=1e-12)
+    return columns @ left, right.conj().T / values * scales

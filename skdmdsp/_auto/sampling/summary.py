@@ -1,7 +1,9 @@
 """A few columns that stand for a record of any size, with or without gaps.
 
 Each column is a feature or a fixed mix of features, so it holds the same exponentials
-as the record. Features enter in units of their own scatter, so theirs do not matter.
+as the record. Features enter in units of their own scatter, so that theirs do not
+matter. There are two exceptions, in which sizes are taken for the energy of a field:
+features that are principal components, and a large record whose noise is alike.
 """
 
 from dataclasses import dataclass, replace
@@ -17,24 +19,36 @@ from ..._input.record import NonFiniteError, Record
 from ..._input.regression import Regressors
 from ..._linalg import TINY, Array, unit_rows
 
-#: Whether features are principal components is judged on the first few of them.
+#: A feature is a column only if it has this share of the values of the fullest one.
+_LEAST_FILLED = 1 / 8
+#: Whether features are principal components is judged on the first this many.
 _N_JUDGED = 32
-#: The noise of a feature is the median power in so many bands of so many cosines.
-_N_BANDS, _N_PROBES = 5, 4
-#: A feature's noise counts as at least this share of its scatter, and that as at least
-#: the second share of its size, or as so many times its rounding.
-_LEAST_NOISE, _LEAST_SCATTER, _ROUNDINGS = 1e-2, 1e-7, 1e3
-#: The features of a large record are left as they are if their noise agrees so well.
+#: With fewer features than this, chance could make them look uncorrelated.
+_FEWEST_JUDGED = 8
+#: Principal components have a median squared correlation below this, times 1 / n_rows.
+#: Independent noise has 0.45.
+_UNCORRELATED = 0.15
+#: The noise of a feature is its median power in this many bands of frequency.
+_N_BANDS = 5
+#: The power in a band is that of this many cosines.
+_N_PROBES = 4
+#: A feature's noise counts as at least this share of its scatter.
+_LEAST_NOISE = 1e-2
+#: A feature's scatter counts as at least this share of its size.
+_LEAST_SCATTER = 1e-7
+#: It also counts as at least this many times the rounding of its values.
+_ROUNDINGS = 1e3
+#: The features of a large record stay as they are if their noise is within this factor.
 _ALIKE = 30.0
-#: That is first checked on so many rows.
+#: That is first checked on this many rows, which are much faster to read than all.
 _N_LAST = 48
 
 
 @dataclass(frozen=True)
 class Summary:
-    """The columns, the record that they came from, and perhaps a small twin of it."""
+    """The columns, and the record that they came from."""
 
-    #: Shape (n_samples, n_columns), NaN at gaps.
+    #: Shape (n_samples, n_columns), and NaN at gaps.
     values: Array
     #: The relative precision of `values`.
     eps: float
@@ -44,32 +58,32 @@ class Summary:
     #: If the columns are features, the roots of their weights.
     scales: Array | None = None
     #: A record in memory whose snapshots have the same inner products, if one is known.
-    twin: Record | None = None
+    compressed: Record | None = None
     #: If the columns are features, their flat positions.
     features: Array | None = None
 
     @cached_property
     def relative_metric(self) -> Array | None:
-        """Return the metric at a typical factor of 1, unless a twin rests on it."""
-        if self.twin is not None or self.metric is None:
+        """Return the metric at a typical factor of 1, if `compressed` allows that."""
+        if self.compressed is not None or self.metric is None:
             return self.metric
         return self.metric / np.exp(np.log(self.metric[self.metric > 0]).mean())
 
 
 def summarise(record: Record) -> Summary:
     """Summarise a record; gaps cost further passes only if the first one meets some."""
-    if record.n_features <= max(MOST_VALUES // record.n_samples, FEWEST_COLUMNS):
+    if is_small(record.n_samples, record.n_features):
         data = record.values((slice(0, record.n_samples),))
-        record = BlockRecord(data, record.eps, False, record.scales)
+        record = BlockRecord(data, record.eps, verbose=False, scales=record.scales)
         if np.isfinite(data).all():
-            summary = _features(record, np.full(record.field_shape, len(data)))
+            summary = _of_features(record, np.full(record.field_shape, len(data)))
         else:
-            summary = _summarise_gappy(GappyRecord.of(record))
+            summary = _of_gappy_record(GappyRecord.of(record))
     else:
         try:
-            summary = _summarise_large(record)
+            summary = _of_large_record(record)
         except NonFiniteError:
-            summary = _summarise_gappy(GappyRecord.of(record))
+            summary = _of_gappy_record(GappyRecord.of(record))
     if not np.nan_to_num(summary.values).any():
         raise ValueError(
             "X is all zeros or NaN, so it has no modes. Check that the data was loaded."
@@ -77,36 +91,52 @@ def summarise(record: Record) -> Summary:
     return summary
 
 
-def _features(record: Record, counts: Array) -> Summary:
-    """Return standardised features that have values enough: all, or an even sample."""
+def is_small(n_rows: int, n_features: int) -> bool:
+    """Tell whether every feature can be a column."""
+    return n_features <= max(MOST_VALUES // n_rows, FEWEST_COLUMNS)
+
+
+def _of_features(record: Record, counts: Array) -> Summary:
+    """Summarise a record by standardised features, each with so many values."""
     scales = np.ones(record.field_shape) if record.scales is None else record.scales
-    counts = counts * (scales > 0)
-    good = np.flatnonzero(counts >= max(counts.max() / 8, 1))
-    size = MOST_VALUES // 4 if isinstance(record, GappyRecord) else MOST_VALUES
-    n_chosen = min(len(good), max(size // record.n_samples, 2 * FEWEST_COLUMNS))
-    chosen = np.zeros(record.field_shape, bool)
-    chosen.flat[good[np.linspace(0, len(good) - 1, n_chosen).astype(int)]] = True
+    chosen = _chosen_features(record, counts * (scales > 0))
     values = GappyRecord.of(record.with_scales(None)).columns(chosen)
     peaks = np.nanmax(np.abs(values), axis=0) + TINY
     values /= peaks
     spread = np.nanstd(values, axis=0) if np.isnan(values).any() else values.std(axis=0)
-    sizes = np.maximum(spread, max(_LEAST_SCATTER, _ROUNDINGS * record.eps))
+    sizes = np.maximum(spread, _least_scatter(record))
     # A constant feature has no noise to go by, and must not drown the others.
     sizes[spread <= record.eps] = 1.0
     if _are_components(values):
         largest = (sizes * peaks * scales[chosen]).max()
         metric = np.where(chosen, scales / largest, 0.0)
         return Summary(values * (peaks * metric[chosen]), record.eps, record, metric)
-    metric, used = np.zeros(record.field_shape), peaks > 2 * TINY
-    metric[chosen] = used * scales[chosen] / sizes / peaks
+    nonzero = peaks > 2 * TINY
+    metric = np.zeros(record.field_shape)
+    metric[chosen] = nonzero * scales[chosen] / sizes / peaks
     return Summary(
-        (values * (scales[chosen] / sizes))[:, used],
-        record.eps,
-        record,
-        metric,
-        scales[chosen][used],
-        features=np.flatnonzero(chosen)[used],
+        values=(values * (scales[chosen] / sizes))[:, nonzero],
+        eps=record.eps,
+        record=record,
+        metric=metric,
+        scales=scales[chosen][nonzero],
+        features=np.flatnonzero(chosen)[nonzero],
     )
+
+
+def _chosen_features(record: Record, counts: Array) -> Array:
+    """Mask the features that have values enough: all, or an even sample of them."""
+    filled = np.flatnonzero(counts >= max(_LEAST_FILLED * counts.max(), 1))
+    # A search takes longer over columns with gaps.
+    n_values = MOST_VALUES // 4 if isinstance(record, GappyRecord) else MOST_VALUES
+    n_chosen = min(len(filled), max(n_values // record.n_samples, 2 * FEWEST_COLUMNS))
+    chosen = np.zeros(record.field_shape, bool)
+    chosen.flat[filled[np.linspace(0, len(filled) - 1, n_chosen).astype(int)]] = True
+    return chosen
+
+
+def _least_scatter(record: Record) -> float:
+    return max(_LEAST_SCATTER, _ROUNDINGS * record.eps)
 
 
 def _are_components(values: Array) -> bool:
@@ -115,54 +145,58 @@ def _are_components(values: Array) -> bool:
     Then they are principal components, whose sizes are no units but the field's energy.
     """
     few = values[:, :_N_JUDGED]
-    if few.shape[1] < 8 or not np.isfinite(few).all():
+    if few.shape[1] < _FEWEST_JUDGED or not np.isfinite(few).all():
         return False
     units = unit_rows((few - few.mean(axis=0)).T)[0]
-    pairs = (units @ units.conj().T)[np.triu_indices(len(units), 1)]
-    return bool(
-        len(few) * np.median(np.abs(pairs) ** 2) < 0.15
-        and np.abs(units).max(axis=1).all()
-    )
+    if not np.abs(units).max(axis=1).all():
+        return False
+    correlations = (units @ units.conj().T)[np.triu_indices(len(units), 1)]
+    return bool(len(few) * np.median(np.abs(correlations) ** 2) < _UNCORRELATED)
 
 
-def _summarise_large(record: Record) -> Summary:
-    """Summarise a record that has no gaps."""
-    # Units show in any stretch of rows, which is much faster to read than all.
+def _of_large_record(record: Record) -> Summary:
+    """Summarise a record that has no gaps by its principal components."""
     first = max(record.n_samples - _N_LAST, 0)
-    if _are_alike(noise := record.tail(first).of_features(_noise)):
+    noise = record.tail(first).of_features(_noise_sizes)
+    if first and not _are_alike(noise):
+        noise = _noise_sizes(record)
+    if _are_alike(noise):
         return _of_components(record)
-    if first and _are_alike(noise := _noise(record)):
-        return _of_components(record)
-    known, scales = noise > 0, 1 if record.scales is None else record.scales
-    metric = np.where(known, scales, 0) / np.where(known, noise, 1)
-    return replace(_of_components(record.with_scales(metric)), record=record, twin=None)
+    scales = 1 if record.scales is None else record.scales
+    metric = np.where(noise > 0, scales, 0) / np.where(noise > 0, noise, 1)
+    summary = _of_components(record.with_scales(metric))
+    return replace(summary, record=record, compressed=None)
 
 
 def _of_components(record: Record) -> Summary:
     """Summarise a record by its principal components, in the units that it has."""
     found = principal_components(record)
-    return Summary(found.leading, found.eps, record, record.scales, twin=found.whole)
+    return Summary(
+        found.leading, found.eps, record, metric=record.scales, compressed=found.whole
+    )
 
 
-def _noise(record: Record) -> Array:
-    """Return the size of each feature's noise."""
+def _noise_sizes(record: Record) -> Array:
+    """Return the size of each feature's noise, from its power at a few frequencies."""
     n_rows = record.n_samples
     n_bands = min(_N_BANDS, (n_rows - 2) // _N_PROBES)
     if n_bands < 1:
         return np.ones(record.field_shape)
     bands = np.linspace(n_rows / (n_bands + 1), n_rows - _N_PROBES, n_bands).astype(int)
-    turns = np.r_[0, (bands[:, None] + np.arange(_N_PROBES)).ravel()] * np.pi / n_rows
-    probes = Regressors(
-        lambda rows: np.cos((np.r_[rows][:, None] + 0.5) * turns), n_rows
-    )
-    fitted = record.regress(probes)
-    least = max(_LEAST_SCATTER, _ROUNDINGS * record.eps) * abs(fitted.fields[0])
-    powers = [
+    orders = np.r_[0, (bands[:, None] + np.arange(_N_PROBES)).ravel()]
+    angles = orders * np.pi / n_rows
+
+    def cosines(rows: slice) -> Array:
+        return np.cos((np.r_[rows][:, None] + 0.5) * angles)
+
+    fitted = record.regress(Regressors(cosines, n_rows))
+    in_bands = [
         abs(fitted.fields[first : first + _N_PROBES]).mean(axis=0)
-        for first in range(1, len(turns), _N_PROBES)
+        for first in range(1, len(angles), _N_PROBES)
     ]
-    noise = np.median(np.stack(powers), axis=0) * np.sqrt(n_rows)
-    least = np.maximum(_LEAST_NOISE * fitted.scatter, least)
+    noise = np.median(np.stack(in_bands), axis=0) * np.sqrt(n_rows)
+    means = abs(fitted.fields[0])
+    least = np.maximum(_LEAST_NOISE * fitted.scatter, _least_scatter(record) * means)
     return computed(np.maximum(noise, least))[0]
 
 
@@ -171,7 +205,8 @@ def _are_alike(noise: Array) -> bool:
     return not known.size or bool(known.max() < _ALIKE * known.min())
 
 
-def _summarise_gappy(record: GappyRecord) -> Summary:
+def _of_gappy_record(record: GappyRecord) -> Summary:
+    """Summarise a record by features, unless it is large and lacks whole rows only."""
     by_row, by_feature = record.counts
     n_rows = int(np.count_nonzero(by_row))
     if n_rows < 2:
@@ -179,11 +214,11 @@ def _summarise_gappy(record: GappyRecord) -> Summary:
             f"X has values in {n_rows} sample(s) only, and is NaN elsewhere, but at "
             "least 2 snapshots are needed. Check that the data was loaded."
         )
-    large = record.n_features > max(MOST_VALUES // n_rows, FEWEST_COLUMNS)
-    if not large or not np.isin(by_feature, (0, n_rows)).all():
+    only_rows_are_lost = np.isin(by_feature, (0, n_rows)).all()
+    if is_small(n_rows, record.n_features) or not only_rows_are_lost:
         # A mix of features would have the gaps of them all, so features stay unmixed.
-        return _features(record, by_feature)
-    inner = _summarise_large(record.without_lost_rows())
-    values = np.full((record.n_samples, inner.values.shape[1]), np.nan, record.dtype)
-    values[by_row > 0] = inner.values
-    return Summary(values, inner.eps, record, inner.metric)
+        return _of_features(record, by_feature)
+    kept = _of_large_record(record.without_lost_rows())
+    values = np.full((record.n_samples, kept.values.shape[1]), np.nan, record.dtype)
+    values[by_row > 0] = kept.values
+    return Summary(values, kept.eps, record, kept.metric)

@@ -46,9 +46,11 @@ def listed(rows: Array) -> str:
 def _flat_stretches(columns: Array, features: Array) -> Iterator[tuple[str, str]]:
     repeats = columns[1:] == columns[:-1]
     for column in np.flatnonzero(repeats.sum(axis=0) >= _N_CLIPS):
-        values, flags = columns[:, column], np.r_[False, repeats[:, column], False]
+        values = columns[:, column]
+        flags = np.r_[False, repeats[:, column], False]
         firsts, lasts = np.flatnonzero(flags[1:] != flags[:-1]).reshape(-1, 2).T
-        lengths, name = lasts - firsts + 1, f"Feature {features[column]} of X"
+        lengths = lasts - firsts + 1
+        name = f"Feature {features[column]} of X"
         sizes = np.abs(values[firsts]) if np.iscomplexobj(values) else values[firsts]
         top, bottom = (sizes == edge(values.real) for edge in (np.nanmax, np.nanmin))
         longest = int(lengths.argmax())
@@ -94,10 +96,8 @@ def _onset(values: Array) -> int:
     row = int(np.argmax(sizes > sizes.max() / _LOUDER))
     if not _N_SILENT <= row < len(values) * 0.75:
         return 0
-    before, after = (
-        np.quantile(sizes[:row], 0.9),
-        np.median(sizes[row : row + 4 * _N_SILENT]),
-    )
+    before = np.quantile(sizes[:row], 0.9)
+    after = np.median(sizes[row : row + 4 * _N_SILENT])
     # A wave that switches between two levels is loud again and again.
     fades = np.quantile(sizes[-len(values) // 8 :], 0.75) < after / 2
     return int(rows[row]) if after > _LOUDER * before and fades else 0

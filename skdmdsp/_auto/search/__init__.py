@@ -2,7 +2,15 @@
 
     x(t) = Σ cᵢ(t) φᵢ + n(t),        cᵢ(t + 1) = μᵢ cᵢ(t) + wᵢ(t).
 
-A mode without random forcing w is one of the `exponentials`. A driven mode is a peak
-of the `spectrum`, whose background is the noise n. The `likelihood` scores such a
-model, the `search` changes it while that improves, and `estimates` reads off its modes.
+A mode without random forcing w is an *exponential*. A driven mode is a *peak* of the
+spectral density, whose background is the noise n. Start at `modes`.
+
+    the model      exponentials, spectral_density, weights, imputation
+    its score      likelihood, penalties, rules
+    its fit        least_squares, spectral_fit, fitting
+    the search     first_guess, noiseless, rounds, moves, peak_moves, level
+    its proposals  candidates, bands, aliases, tabu
+    the answer     estimates, errors, driven, trend
+
+Frequencies ω = Im log μ are in radians a step, and *angles* in radians a slot.
 """

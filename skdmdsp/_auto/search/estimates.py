@@ -1,4 +1,9 @@
-"""Read the modes off a fit: its exponentials, its driven modes and its level."""
+"""Read the modes off a fit: its exponentials, its driven modes and its level.
+
+The likelihood may need more terms than the record has modes. So three rules here leave
+some out: for a brief exponential that is only the first or last state of the noise,
+for a broad and low peak, and for an exponential and a peak that are one mode.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,18 +12,20 @@ import numpy as np
 from ..._linalg import Array, norm, svd
 from .driven import Peak, own_peaks, wiener_filtered
 from .errors import standard_errors
-from .exponentials import Exponential, vandermonde
-from .level import mean_beside, moving_level
+from .exponentials import Exponential, complex_shapes, vandermonde
 from .likelihood import Fit
+from .penalties import penalty_of
+from .trend import mean_beside, moving_level
 
 #: Of an exponential and a peak, one that has this many times the other's energy, rate
-#: of decay or evidence is clearly the larger. So is a peak above its feet.
+#: of decay or evidence is clearly the larger. So is a peak above its surroundings.
 _CLEARLY = 3.0
-#: A steady tone can be told from a peak that is so many bins wide and times high.
+#: A steady tone can be told from a peak that is this many bins wide and times high.
 _RESOLVED = 8
-#: An exponential that decays or grows by e to this over the record is a first or last
-#: state of the noise, unless it peaks at the second number of times its variance.
-_BRIEF, _ORDINARY = 6.0, 16.0
+#: An exponential is brief if it decays or grows by e to this over the record.
+_BRIEF = 6.0
+#: A state of the noise has at most this many times the noise's variance.
+_ORDINARY = 16.0
 
 
 @dataclass(frozen=True)
@@ -33,9 +40,9 @@ class Estimate:
     shape: Array | None = None
     #: A driven mode's coefficient at each row, up to a factor.
     trajectory: Array | None = None
-    #: If inputs excite the mode: its gains, and its first amplitude in each run unless
-    #: the trajectory holds that. All three then have one factor.
+    #: If inputs excite the mode, its gains, up to the same factor.
     gains: Array | None = None
+    #: If inputs excite it and it has no trajectory, its first amplitude in each run.
     starts: Array | None = None
 
     @property
@@ -44,97 +51,140 @@ class Estimate:
         return self.trajectory is not None
 
 
-def estimates(fit: Fit, n_samples: int) -> list[Estimate]:
+def read_estimates(fit: Fit, n_samples: int) -> list[Estimate]:
     """Return the modes of a fit."""
-    series, peaks = fit.rules.series, []
-    merged = [old for old in fit.exponentials if _is_end_state(fit, old)]
+    # These exponentials are no modes of their own.
+    merged = [one for one in fit.exponentials if _is_end_state(fit, one)]
+    peaks = []
     for peak in own_peaks(fit):
-        if (parts := _parts_of(fit, peak, merged)) is not None:
+        parts = _parts_of(fit, peak, merged)
+        if parts is not None:
             peaks.append(peak)
             merged += parts
-    found, left = _exponentials(fit, merged)
-    if (level := moving_level(fit, left)) is not None:
-        found = [mode for mode in found if mode.log != 0]
-        if left.shape[1] > 1:
-            shape, level = mean_beside(series, left, level)
-            found.append(Estimate(0j, 1, 0j, shape))
-        found.append(Estimate(0j, 1, 0j, None, series.by_row(level, n_samples)[:, 0]))
-    if peaks:
-        rows = series.by_row(wiener_filtered(fit.without(merged), peaks), n_samples)
-        for peak, own in zip(peaks, rows.T, strict=True):
-            log, error = fit.log_of(peak.parameters), peak.error * series.density
-            found.append(Estimate(complex(log), 1 + series.real, error, None, own))
-    return found
+    found, rest = _of_exponentials(fit, merged)
+    found = _with_moving_level(fit, found, rest, n_samples)
+    return found + _of_peaks(fit.without(merged), peaks, n_samples)
+
+
+def _of_exponentials(
+    fit: Fit, merged: list[Exponential]
+) -> tuple[list[Estimate], Array]:
+    """Return those that are modes, and the columns less all of them but the level."""
+    series = fit.series
+    if not fit.terms:
+        return [], fit.data.filled
+    unweighted = replace(fit, residual=fit.data.transform(fit.data.filled.copy()))
+    solution = unweighted.least_squares(fit.terms, fit.whitening)
+    parts = np.split(solution.coefficients, solution.firsts[1:], axis=2)
+    errors = standard_errors(fit)
+    found = []
+    for one, error, part in zip(fit.exponentials, errors, parts, strict=True):
+        if one.term.ramp or one in merged:
+            continue
+        log = one.term.log
+        if series.on_grid and abs(log.imag) > np.pi:
+            log = complex(log.real, np.angle(np.exp(1j * log.imag)))
+        shapes = complex_shapes(part) * series.n_rows[:, None]
+        found.append(Estimate(log, one.term.size, error, shape=svd(shapes)[2][0]))
+    removed = [not (one.term.is_level or one in merged) for one in fit.exponentials]
+    coefficients = solution.coefficients * np.repeat(removed, solution.sizes)
+    return found, fit.data.filled - coefficients @ vandermonde(series, fit.terms)
+
+
+def _with_moving_level(
+    fit: Fit, found: list[Estimate], rest: Array, n_samples: int
+) -> list[Estimate]:
+    """Replace the mean by a level that moves, if the `rest` of the columns has one."""
+    level = moving_level(fit, rest)
+    if level is None:
+        return found
+    found = [mode for mode in found if mode.log != 0]
+    if rest.shape[1] > 1:
+        shape, level = mean_beside(fit.series, rest, level)
+        found.append(Estimate(log=0j, size=1, error=0j, shape=shape))
+    trajectory = fit.series.by_row(level, n_samples)[:, 0]
+    return [*found, Estimate(log=0j, size=1, error=0j, trajectory=trajectory)]
+
+
+def _of_peaks(fit: Fit, peaks: list[Peak], n_samples: int) -> list[Estimate]:
+    """Return the driven modes, with their trajectories in the residual of a fit."""
+    if not peaks:
+        return []
+    series = fit.series
+    trajectories = series.by_row(wiener_filtered(fit, peaks), n_samples).T
+    return [
+        Estimate(
+            log=complex(fit.log_of(peak.parameters)),
+            size=series.pair_size,
+            error=peak.error * series.slots_per_step,
+            trajectory=trajectory,
+        )
+        for peak, trajectory in zip(peaks, trajectories, strict=True)
+    ]
 
 
 def _parts_of(
     fit: Fit, peak: Peak, merged: list[Exponential]
 ) -> list[Exponential] | None:
-    """Return the exponentials that belong to a peak; None if that is no mode.
+    """Return the exponentials that belong to a peak, or None if that is no mode.
 
-    A broad, low hump is the shape of the noise. An exponential and a peak that the
-    record cannot tell apart are one mode. Those already `merged` stand for nothing.
+    Those that are already `merged` stand for nothing.
     """
-    log, span = complex(fit.log_of(peak.parameters)), fit.rules.series.span
-    reach = max(2 * np.pi / span, -log.real)
-    alike = [
-        old
-        for old in fit.oscillations_near(log, 2 * reach)
-        if norm(old.shapes @ peak.shape.conj()) ** 2 > norm(old.shapes) ** 2 / 2
-        and old not in merged
+    log = complex(fit.log_of(peak.parameters))
+    width = -log.real
+    width_in_bins = width * fit.series.duration / (2 * np.pi)
+    if width_in_bins > _RESOLVED and _prominence(fit, peak) < _CLEARLY:
+        return None  # It is the shape of the noise.
+
+    reach = max(2 * np.pi / fit.series.duration, width)
+    nearby = [
+        one
+        for one in fit.oscillations_near(log, 2 * reach)
+        if _has_shape_of(one, peak) and one not in merged
     ]
-    parts = [old for old in fit.oscillations_near(log, reach) if old in alike]
+    inside = [one for one in fit.oscillations_near(log, reach) if one in nearby]
+    energy = norm(np.asarray(sum(one.fitted() for one in inside))) ** 2
+    if energy > _CLEARLY * peak.energy:
+        return None  # It is the pedestal of those exponentials.
+
     # A narrow peak can look like a tone by chance, so more evidence is asked on it.
-    n_bins = -log.real * span / (2 * np.pi)
-    margin = _CLEARLY * min(_RESOLVED / n_bins, 1)
-    steady = [old for old in parts if _CLEARLY * abs(old.term.log.real) < -log.real]
-    tones = [old for old in steady if old.wald > margin * fit.penalty(old)]
-    energy = norm(np.asarray(sum(old.fitted() for old in parts))) ** 2
-    resolved = min(n_bins, np.exp(peak.parameters[0])) > _RESOLVED
-    hump = n_bins > _RESOLVED and _prominence(fit, peak) < _CLEARLY
-    if hump or energy > _CLEARLY * peak.energy or (tones and not resolved):
-        return None
-    if resolved:
-        return [old for old in parts if old not in tones]
-    return [old for old in alike if norm(old.fitted()) ** 2 <= _CLEARLY * peak.energy]
+    margin = _CLEARLY * min(_RESOLVED / width_in_bins, 1)
+    tones = [
+        one
+        for one in inside
+        if _CLEARLY * abs(one.term.log.real) < width
+        and one.wald > margin * penalty_of(fit, one)
+    ]
+    height = np.exp(peak.parameters[0])
+    if min(width_in_bins, height) > _RESOLVED:
+        return [one for one in inside if one not in tones]
+    if tones:
+        return None  # The record cannot tell it from those tones.
+    return [one for one in nearby if norm(one.fitted()) ** 2 <= _CLEARLY * peak.energy]
+
+
+def _has_shape_of(exponential: Exponential, peak: Peak) -> bool:
+    """Tell whether half of an exponential's energy lies along a peak's shape."""
+    shapes = exponential.shapes
+    return norm(shapes @ peak.shape.conj()) ** 2 > norm(shapes) ** 2 / 2
 
 
 def _prominence(fit: Fit, peak: Peak) -> float:
-    """Return a peak's top over its higher foot, four half-widths away."""
-    _, width, centre = peak.parameters
-    angles = centre + np.exp(width) * np.array([0, -4, 4])
-    own = replace(fit.spectrum, peaks=peak.parameters[None])
-    top, *feet = own.logs(replace(fit.periodogram, angles=angles))
-    return float(np.exp(top - max(feet)))
+    """Return S at a peak's top over its higher value four half-widths away."""
+    _, log_width, centre = peak.parameters
+    angles = centre + np.exp(log_width) * np.array([0, -4, 4])
+    alone = replace(fit.density, peaks=peak.parameters[None])
+    top, *sides = alone.log_psd(replace(fit.periodogram, angles=angles))
+    return float(np.exp(top - max(sides)))
 
 
 def _is_end_state(fit: Fit, exponential: Exponential) -> bool:
     """Tell whether a brief exponential is no larger than the noise along its shape."""
-    series, transform, term = fit.rules.series, fit.data.transform, exponential.term
-    if fit.spectrum.is_flat or abs(term.log.real) * series.span < _BRIEF:
+    series = fit.series
+    if fit.density.is_flat or abs(exponential.term.log.real) * series.duration < _BRIEF:
         return False
-    own = np.hstack(list(transform.inverse(exponential.fitted()) * series.present))
-    row = own[:, np.linalg.norm(own, axis=0).argmax()]
-    noise = row.conj() @ transform.inverse(fit.residual) * series.present[:, 0]
-    return bool(norm(row) ** 4 < _ORDINARY * norm(noise) ** 2 / series.n_rows.sum())
-
-
-def _exponentials(fit: Fit, merged: list[Exponential]) -> tuple[list[Estimate], Array]:
-    """Return those that are modes, and the columns less all of them but the level."""
-    series, transform, terms = fit.rules.series, fit.data.transform, fit.terms
-    if not terms:
-        return [], fit.data.filled
-    plain = replace(fit, residual=transform(fit.data.filled.copy()))
-    projection, found = plain.projection(terms, fit.whitening), []
-    parts = np.split(projection.coefficients, projection.firsts[1:], axis=2)
-    errors = standard_errors(fit)
-    for old, error, part in zip(fit.exponentials, errors, parts, strict=True):
-        term, log = old.term, old.term.log
-        if series.on_grid and abs(log.imag) > np.pi:
-            log = complex(log.real, np.angle(np.exp(1j * log.imag)))
-        shapes = replace(old, coefficients=part).shapes * series.n_rows[:, None]
-        if not term.ramp and old not in merged:
-            found.append(Estimate(log, term.size, error, svd(shapes)[2][0]))
-    modes = [not (old.term.is_level or old in merged) for old in fit.exponentials]
-    coefficients = projection.coefficients * np.repeat(modes, projection.sizes)
-    return found, fit.data.filled - coefficients @ vandermonde(series, terms)
+    to_slots = fit.data.transform.inverse
+    own = np.hstack(list(to_slots(exponential.fitted()) * series.present))
+    largest = own[:, np.linalg.norm(own, axis=0).argmax()]
+    noise = largest.conj() @ to_slots(fit.residual) * series.present[:, 0]
+    return bool(norm(largest) ** 4 < _ORDINARY * norm(noise) ** 2 / series.n_rows.sum())

@@ -2,6 +2,7 @@
 
 This is the expectation step of EM (Dempster, Laird and Rubin, 1977). Filled values are
 no evidence, so each term also gets the share of its information that was observed.
+Here V holds μᵗ at the slots, in the shape (n_runs or 1, n_modes, n_slots).
 """
 
 from dataclasses import replace
@@ -12,132 +13,165 @@ from ..._linalg import TINY, Array
 from ..sampling.autoregression import WINDOWS_A_LAG, burg
 from ..sampling.regridding import Regridding
 from ..sampling.series import Series
-from ..sampling.transform import Transform, interpolated, neighbours
-from .exponentials import Term, inner, vandermonde
+from ..sampling.transform import Transform, kriged, neighbours
+from .exponentials import Term, first_rows, vandermonde
+from .least_squares import inner
 
 #: A term with less observed information than this share only imitates the gaps.
 _LEAST_OBSERVED = 0.1
-#: Gaps and padding are bridged with at most so many lags, learnt in so many turns.
-_MOST_LAGS, _N_TURNS = 16, 3
-#: With less jitter, rounding the times leaks under a thousandth of a mode's power.
+#: Gaps and padding are bridged by an autoregression with at most this many lags.
+_MOST_LAGS = 16
+#: If gaps leave it too few whole windows, filling and fitting take this many turns.
+_N_TURNS = 3
+#: With less jitter in slots, rounding the times leaks under 0.1% of a mode's power.
 _LEAST_JITTER = 0.01
 
 
 def complete(series: Series, terms: list[Term]) -> tuple[Array, Transform, list[Term]]:
     """Return the filled values, the transform for their residual, and the terms."""
+    seen = series.observed
     rows = vandermonde(series, terms) * series.present
-    firsts = np.cumsum([0, *(term.size for term in terms)])[:-1]
-    seen = series.present if series.seen is None else series.seen
-    moments, pulls = _moments(seen, rows), inner(series.values, rows)[..., None]
-    coefficients = np.linalg.solve(moments.conj(), pulls)[..., 0]
+    moments = _moments(seen, rows)
+    correlations = inner(series.values, rows)[..., None]
+    coefficients = np.linalg.solve(moments.conj(), correlations)[..., 0]
     if series.seen is not None:
-        ridge = _ridge(series.values, seen, coefficients @ rows, rows, terms)
-        coefficients = np.linalg.solve(moments.conj() + ridge, pulls)[..., 0]
-    fitted, filled = coefficients @ rows, series.values
+        ridge = _ridge(series, coefficients @ rows, rows, terms)
+        coefficients = np.linalg.solve(moments.conj() + ridge, correlations)[..., 0]
+    fitted = coefficients @ rows
     residual = (series.values - fitted) * seen
-    memory = _memory(series, residual, seen)
-    shares = _variance_ratios(residual, memory, rows, firsts)
+    correlation = _correlation(series, residual)
+
+    shares = _variance_ratios(residual, correlation, rows, terms)
+    filled = series.values
     if series.seen is not None:
-        known = np.add.reduceat(_wald(coefficients, moments), firsts)
-        whole = _wald(coefficients, _moments(series.present, rows))
-        observed = np.maximum(known / (np.add.reduceat(whole, firsts) + TINY), 1e-9)
-        modes = np.array([not term.is_level for term in terms], bool)
-        shares *= np.where(modes & (observed < _LEAST_OBSERVED), 1e-30, observed)
+        shares *= _observed_shares(series, coefficients, moments, rows, terms)
         shares *= seen.mean() / series.present.mean()  # Filled values have no noise.
-        guess = fitted + interpolated(residual, neighbours(seen, memory))
-        filled = np.where(seen, series.values, guess)
-    terms = [replace(t, information=s) for t, s in zip(terms, shares, strict=True)]
-    return filled, _transform(series, residual, seen, memory), terms
+        expected = fitted + kriged(residual, neighbours(seen, correlation))
+        filled = np.where(seen, series.values, expected)
+    terms = [
+        replace(term, information=share)
+        for term, share in zip(terms, shares, strict=True)
+    ]
+    return filled, _transform(series, residual, correlation), terms
 
 
 def _moments(seen: Array, rows: Array) -> Array:
-    """Return the inner products of the rows over what each column has."""
+    """Return V V* over what each column has: (n_runs, n_columns, n_modes, n_modes)."""
     weights = seen.astype(float)
+    # The loop runs over the columns or over the modes, whichever are fewer.
     if seen.shape[1] < rows.shape[1] or not rows.size:
         parts = [inner(rows * mask[:, None], rows) for mask in weights.swapaxes(0, 1)]
-        moments = np.stack(parts, 1)
+        moments = np.stack(parts, axis=1)
     else:
         parts = [inner(weights, rows * r[:, None].conj()) for r in rows.swapaxes(0, 1)]
-        moments = np.stack(parts, 2)
+        moments = np.stack(parts, axis=2)
     energies = (np.abs(rows) ** 2).sum(axis=2)[:, None, None] + 1e-100
     return moments + 1e-14 * energies * np.eye(rows.shape[1])
 
 
-def _ridge(
-    values: Array, seen: Array, fitted: Array, rows: Array, terms: list[Term]
-) -> Array:
+def _ridge(series: Series, fitted: Array, rows: Array, terms: list[Term]) -> Array:
     """Return the prior precision under which no mode exceeds a column's variation.
 
     Without it, a mode that lives within a column's gap would fill that with any size.
     """
+    seen = series.observed
     counts = np.maximum(seen.sum(axis=2, keepdims=True), 1)
-    means = values.sum(axis=2, keepdims=True) / counts
-    noise, variation = (
-        (np.abs((values - fit) * seen) ** 2).sum(axis=2, keepdims=True)
-        for fit in (fitted, means)
-    )
-    modes = np.repeat([not t.is_level for t in terms], [t.size for t in terms])
-    sizes = (np.abs(rows) ** 2).sum(axis=2)[:, None] * modes
-    ratios = np.minimum(noise / (variation + TINY), 1) / counts
-    return (ratios * sizes)[..., None] * np.eye(len(modes))
+    means = series.values.sum(axis=2, keepdims=True) / counts
+
+    def energy_around(centre: Array) -> Array:
+        return (np.abs((series.values - centre) * seen) ** 2).sum(axis=2, keepdims=True)
+
+    noise_shares = np.minimum(energy_around(fitted) / (energy_around(means) + TINY), 1)
+    is_mode = np.repeat([not t.is_level for t in terms], [t.size for t in terms])
+    energies = (np.abs(rows) ** 2).sum(axis=2)[:, None] * is_mode
+    return (noise_shares / counts * energies)[..., None] * np.eye(len(is_mode))
 
 
-def _wald(coefficients: Array, moments: Array) -> Array:
-    """Return Wald's statistic of each row of V, for noise of unit variance."""
-    variances = np.einsum("...kk->...k", np.linalg.inv(moments))
-    return np.abs(coefficients**2 / variances).sum(axis=(0, 1))
+def _observed_shares(
+    series: Series, coefficients: Array, moments: Array, rows: Array, terms: list[Term]
+) -> Array:
+    """Return each term's Wald statistic, over what it would be without the gaps."""
+
+    def wald(moments: Array) -> Array:
+        variances = np.einsum("...kk->...k", np.linalg.inv(moments))
+        by_row = np.abs(coefficients**2 / variances).sum(axis=(0, 1))
+        return np.add.reduceat(by_row, first_rows(terms))
+
+    whole = wald(_moments(series.present, rows))
+    shares = np.maximum(wald(moments) / (whole + TINY), 1e-9)
+    is_mode = np.array([not term.is_level for term in terms], bool)
+    return np.where(is_mode & (shares < _LEAST_OBSERVED), 1e-30, shares)
 
 
 def _variance_ratios(
-    residual: Array, memory: float, rows: Array, firsts: Array
+    residual: Array, correlation: float, rows: Array, terms: list[Term]
 ) -> Array:
     """Return the noise's variance over that under each term, where that is larger."""
-    now, before = residual[..., 1:], residual[..., :-1]
-    squares = np.abs(now - memory * before) ** 2 * (now != 0) * (before != 0)
-    energy, envelopes = squares.sum(axis=1, keepdims=True), np.abs(rows[..., 1:]) ** 2
-    weighted, weights = (
-        np.add.reduceat((part * envelopes).sum(axis=(0, 2)), firsts)
-        for part in (energy, energy > 0)
-    )
-    mean = energy.sum() / max(np.count_nonzero(energy), 1) + TINY
-    return mean / np.maximum(weighted / (weights + TINY), mean)
+    now = residual[..., 1:]
+    before = residual[..., :-1]
+    squares = np.abs(now - correlation * before) ** 2 * (now != 0) * (before != 0)
+    energy = squares.sum(axis=1, keepdims=True)
+    envelopes = np.abs(rows[..., 1:]) ** 2
+
+    def under_each(values: Array) -> Array:
+        return np.add.reduceat((values * envelopes).sum(axis=(0, 2)), first_rows(terms))
+
+    local = under_each(energy) / (under_each(energy > 0) + TINY)
+    overall = energy.sum() / max(np.count_nonzero(energy), 1) + TINY
+    return overall / np.maximum(local, overall)
 
 
-def _memory(series: Series, residual: Array, seen: Array) -> float:
-    """Return the correlation over one slot, from rows that follow each other."""
-    shared = own = lapses = count = 0.0
-    for run, mask in zip(residual, np.broadcast_to(seen, residual.shape), strict=True):
-        slots = np.flatnonzero(mask.any(axis=0))
-        run = run[:, slots] / (np.abs(run).max(axis=1, keepdims=True) + TINY)
-        both = mask[:, slots[1:]] & mask[:, slots[:-1]]
-        now, before = run[:, 1:] * both, run[:, :-1] * both
-        shared += 2 * np.vdot(now, before).real
-        own += np.vdot(now, now).real + np.vdot(before, before).real
-        lapses, count = lapses + np.log(np.diff(slots)).sum(), count + len(slots) - 1
-    correlation = shared / max(own, TINY)
-    if not series.density or correlation < 3 / np.sqrt(max(count, 1)):
+def _correlation(series: Series, residual: Array) -> float:
+    """Return the noise's correlation over one slot, from consecutive rows."""
+    if series.sparse:
         return 0.0
-    return min(correlation ** np.exp(-lapses / count), 1 - 1e-6)
+    products = 0.0
+    squares = 0.0
+    log_intervals = 0.0
+    n_pairs = 0
+    masks = np.broadcast_to(series.observed, residual.shape)
+    for run, mask in zip(residual, masks, strict=True):
+        slots = np.flatnonzero(mask.any(axis=0))
+        values = run[:, slots] / (np.abs(run).max(axis=1, keepdims=True) + TINY)
+        both = mask[:, slots[1:]] & mask[:, slots[:-1]]
+        now = values[:, 1:] * both
+        before = values[:, :-1] * both
+        products += 2 * np.vdot(now, before).real
+        squares += np.vdot(now, now).real + np.vdot(before, before).real
+        log_intervals += np.log(np.diff(slots)).sum()
+        n_pairs += len(slots) - 1
+    between_rows = products / max(squares, TINY)
+    if between_rows < 3 / np.sqrt(max(n_pairs, 1)):
+        return 0.0
+    return min(between_rows ** np.exp(-log_intervals / n_pairs), 1 - 1e-6)
 
 
-def _transform(
-    series: Series, residual: Array, seen: Array, memory: float
-) -> Transform:
+def _transform(series: Series, residual: Array, correlation: float) -> Transform:
     """Return the transform for noise like this residual."""
     residual = residual / (np.abs(residual).max(axis=2, keepdims=True) + TINY)
-    if series.density and series.jitter > _LEAST_JITTER:
-        regridding = Regridding(series, residual, memory > 0)
-        if regridding.peaks or regridding.warp:
-            return Transform(series, memory, regridding=regridding)
-    gappy = series.gaps.any()
-    if series.density != 1 or (len(series.times) > 1 and not gappy):
-        return Transform(series, memory)
+    if not series.sparse and series.jitter > _LEAST_JITTER:
+        regridding = Regridding(series, residual, red=correlation > 0)
+        if regridding.peaks or regridding.red:
+            return Transform(series, correlation, regridding=regridding)
+    runs_differ = len(series.times) > 1
+    if series.slots_per_step != 1 or (runs_differ and not series.gaps.any()):
+        return Transform(series, correlation)
+    lags = _lags(series, residual, correlation)
+    # Kriging between neighbours already does what a single lag would.
+    return Transform(series, correlation, lags if len(lags) > 1 else None)
+
+
+def _lags(series: Series, residual: Array, correlation: float) -> Array:
+    """Return the autoregression that all columns of the residual share."""
+    seen = series.observed
     most = min(_MOST_LAGS, series.n_rows.max() // (WINDOWS_A_LAG + 1))
     lags = burg(np.where(seen, residual, np.nan).ravel(), most)
-    # If gaps leave too few whole windows, filling and fitting take turns.
-    for _ in range(_N_TURNS * gappy * (not len(lags))):
-        rows = Transform(series, memory, lags if len(lags) else None).filled(residual)
-        lags = burg(np.where(seen | series.gaps[:, None], rows, np.nan).ravel(), most)
+    if len(lags) or not series.gaps.any():
+        return lags
+    known = seen | series.gaps[:, None]
+    for _ in range(_N_TURNS):
+        transform = Transform(series, correlation, lags if len(lags) else None)
+        lags = burg(np.where(known, transform.filled(residual), np.nan).ravel(), most)
         if len(lags) < 2:
             break
-    return Transform(series, memory, lags if len(lags) > 1 else None)
+    return lags

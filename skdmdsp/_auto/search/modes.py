@@ -10,20 +10,21 @@ from ..._input.sampling import Sampling
 from ..._linalg import Array
 from ..sampling.series import lay_out
 from ..sampling.summary import Summary
-from . import candidates
-from .estimates import Estimate, estimates
+from . import bands, candidates
+from .estimates import Estimate, read_estimates
+from .fitting import refit_density, reselect_order
 from .likelihood import Fit
 from .rounds import search
 from .rules import Rules
 from .short_runs import find_in_short_runs
 
-#: A run needs so many rows to be fitted beside the others with modes of its own.
+#: A run needs this many rows to be fitted beside the others with modes of its own.
 _SHORTEST_RUN = 12
-#: Times this near to whole multiples of their usual step are on its grid.
+#: Times this near to whole multiples of their usual step, in steps, are on its grid.
 _ON_GRID = 1e-4
-#: A search of uneven times covers at most so many bins of frequency.
+#: A search of uneven times covers at most this many bins of frequency.
 _MOST_BINS = 2e6
-#: A peak of the residual is strong if it has this many times the spectrum's power, and
+#: A peak of the residual is strong if it has this many times the density's power, and
 #: twice the gain that a mode needs.
 _STRONG = 5.0
 
@@ -40,7 +41,7 @@ class SearchSettings:
 
     @property
     def wanted(self) -> Array:
-        """Return the least and the largest Im log μ to report."""
+        """Return the least and the largest ω to report."""
         return 2 * np.pi * np.array(self.frequency_range or (-np.inf, np.inf))
 
     def reported(self, modes: list[Estimate]) -> list[Estimate]:
@@ -73,21 +74,23 @@ def find_modes(
     report: Callable[[int], object],
 ) -> Result:
     """Return the modes that the summary supports; `report` their number on the way."""
-    values, (steps, unit) = summary.values, _own_steps(sampling)
-    counts = np.add.reduceat(~np.isnan(values).all(axis=1), sampling.edges[:-1])
-    long = counts >= min(_SHORTEST_RUN, counts.sum())
-    if 2 * counts[long].sum() < counts.sum():
-        lapses = np.diff(steps)[sampling.followed()[:-1]]
-        _refuse_for_short_runs(values, lapses, settings)
+    values = summary.values
+    steps, unit = _own_steps(sampling)
+    n_rows = np.add.reduceat(~np.isnan(values).all(axis=1), sampling.edges[:-1])
+    long = n_rows >= min(_SHORTEST_RUN, n_rows.sum())
+    if 2 * n_rows[long].sum() < n_rows.sum():
+        intervals = np.diff(steps)[sampling.followed()[:-1]]
+        _refuse_for_short_runs(values, intervals, settings)
         found = find_in_short_runs(summary, sampling, settings.false_alarm)
-        result = Result(found, len(found), values)
+        result = Result(modes=found, n_supported=len(found), columns=values)
     else:
         spans = list(compress(sampling.spans, long))
-        rules = _rules(summary, steps, spans, settings, unit)
-        result = _result(*search(rules, report), values)
+        fit, ended = search(_rules(summary, steps, spans, settings, unit), report)
+        result = _result(fit, ended, values)
     modes = [replace(m, log=m.log / unit, error=m.error / unit) for m in result.modes]
-    (low, high), turns = settings.wanted, np.divide(result.missed, unit)
-    missed = turns[(low <= turns) & (turns <= high)] / (2 * np.pi)
+    low, high = settings.wanted
+    omegas = np.divide(result.missed, unit)
+    missed = omegas[(low <= omegas) & (omegas <= high)] / (2 * np.pi)
     return replace(result, modes=settings.reported(modes), missed=missed.tolist())
 
 
@@ -101,9 +104,16 @@ def _rules(
     """Lay out these runs, and restate the settings for a step of `unit` dt."""
     low, high = settings.wanted * unit
     top = _highest_frequency(summary, steps, low, high)
-    series = lay_out(summary.values, steps, spans, top / (2 * np.pi))
-    asked = settings.false_alarm, settings.constraint, settings.forcing
-    rules = Rules(series, summary.scales, *asked, top, (low, high), summary.eps)
+    rules = Rules(
+        series=lay_out(summary.values, steps, spans, top / (2 * np.pi)),
+        scales=summary.scales,
+        false_alarm=settings.false_alarm,
+        constraint=settings.constraint,
+        forcing=settings.forcing,
+        top=top,
+        wanted=(low, high),
+        precision=summary.eps,
+    )
     if settings.forcing == "noise" and not rules.may_drive:
         raise ValueError(
             "forcing='noise' needs a spectrum, but these times are too sparse to "
@@ -112,34 +122,44 @@ def _rules(
     return rules
 
 
-def _result(fit: Fit, settled: bool, values: Array) -> Result:
-    series, found = fit.rules.series, estimates(fit, len(values))
+def _result(fit: Fit, ended: bool, values: Array) -> Result:
+    """Return what a fit says of the columns, in units of their own step."""
+    series = fit.series
+    found = read_estimates(fit, len(values))
     if series.seen is not None:
-        guess = np.where(series.present, fit.data.filled, np.nan)
-        guess = series.by_row(guess, len(values), np.nan)
-        values = np.where(np.isnan(values), guess, values)
-    coloured = not (fit.spectrum.is_flat or fit.is_exact)
-    missed = [] if fit.is_exact else _missed(fit)
-    complete = settled and not fit.is_full
-    return Result(found, len(found), values, coloured, complete, missed)
+        filled = np.where(series.present, fit.data.filled, np.nan)
+        filled = series.by_row(filled, len(values), other=np.nan)
+        values = np.where(np.isnan(values), filled, values)
+    return Result(
+        modes=found,
+        n_supported=len(found),
+        columns=values,
+        coloured=not (fit.density.is_flat or fit.is_exact),
+        complete=ended and not fit.is_full,
+        missed=[] if fit.is_exact else _missed(fit),
+    )
 
 
 def _missed(fit: Fit) -> list[float]:
-    """Return Im log μ of the strong peaks in the residual, the strongest first."""
-    if not fit.rules.may_drive:  # Then the background has bent to take up the peaks.
-        start = fit.spectrum.with_order(1, fit.periodogram)
-        fit = replace(fit, rules=replace(fit.rules, stiff=True), spectrum=start)
-        fit = fit.with_spectrum().with_order()
-    series, excesses, turns = fit.rules.series, fit.power / fit.density, list[float]()
-    found = candidates.promising(fit, candidates.exponentials(fit))
-    for one in found + candidates.humps(fit) * (series.density > 0):
+    """Return ω of the strong peaks in the residual, the strongest first."""
+    series = fit.series
+    if not fit.rules.may_drive:
+        # The background has bent to take up the peaks, so a stiff one is fitted.
+        flat = fit.density.with_order(1, fit.periodogram)
+        fit = replace(fit, rules=replace(fit.rules, stiff=True), density=flat)
+        fit = reselect_order(refit_density(fit))
+    found = candidates.promising(fit, candidates.scan(fit))
+    if not series.sparse:
+        found += bands.excesses(fit)
+    omegas: list[float] = []
+    for one in found:
         first, last = series.bin_of(one.log.imag + one.log.real * np.array([1, -1]))
-        around = excesses[max(first - 1, 0) : last + 2]
-        excess = around.mean() if series.density else np.inf
-        new = not fit.rules.near(one.log, 1j * np.array(turns))
-        if one.ratio > 2 and one.log.imag and excess > _STRONG and new:
-            turns.append(one.log.imag)
-    return turns
+        around = slice(max(first - 1, 0), last + 2)
+        high = series.sparse or np.mean(fit.power[around] / fit.psd[around]) > _STRONG
+        new = not fit.rules.near(one.log, 1j * np.array(omegas))
+        if one.ratio > 2 and one.log.imag and high and new:
+            omegas.append(one.log.imag)
+    return omegas
 
 
 def _own_steps(sampling: Sampling) -> tuple[Array, float]:
@@ -147,34 +167,38 @@ def _own_steps(sampling: Sampling) -> tuple[Array, float]:
     steps = sampling.steps().astype(float)
     if sampling.uneven is None:
         return steps, 1.0
-    lapses = sampling.lapses()
-    unit = np.sort(lapses)[(len(lapses) - 1) // 2]
-    multiples = np.round(lapses / unit)
-    # The mean step is more exact than the median, which rounding may have moved.
-    if multiples.min() >= 1 and np.abs(lapses / unit - multiples).max() < 0.25:
-        unit = lapses.sum() / multiples.sum()
+    intervals = sampling.intervals()
+    unit = np.sort(intervals)[(len(intervals) - 1) // 2]
+    multiples = np.round(intervals / unit)
+    if multiples.min() < 1:
+        return steps / unit, float(unit)
+    if np.abs(intervals / unit - multiples).max() < 0.25:
+        # The mean step is more exact than the median, which rounding may have moved.
+        unit = intervals.sum() / multiples.sum()
     whole = np.round(steps / unit)
-    on_grid = multiples.min() >= 1 and np.abs(steps / unit - whole).max() < _ON_GRID
+    on_grid = np.abs(steps / unit - whole).max() < _ON_GRID
     return whole if on_grid else steps / unit, float(unit)
 
 
 def _highest_frequency(
     summary: Summary, steps: Array, low: float, high: float
 ) -> float:
-    """Return the radians a step up to which modes are sought, or say why none can be.
+    """Return the ω up to which modes are sought, or say why none can be.
 
     Every lower frequency is fitted, so that no strong tone leaks into the range.
     """
-    top = np.pi
     if np.isrealobj(summary.values) and -np.inf < low < 0:
         raise ValueError(
             "frequency_range must not be negative for real data, whose modes come "
             "in pairs of ± one frequency. Start it at 0."
         )
+    top = np.pi
     if np.any(steps != np.round(steps)):
+        # Uneven times show frequencies beyond π, so the range decides.
         edges = [abs(edge) for edge in (low, high) if np.isfinite(edge)]
         top = max(edges) if len(edges) == 2 else max(np.pi, 2 * sum(edges))
-        top = max(top, np.pi * (steps.max() < _MOST_BINS))
+        if steps.max() < _MOST_BINS:
+            top = max(top, np.pi)
     elif low >= np.pi or high <= -np.pi:
         raise ValueError(
             "frequency_range lies beyond the Nyquist frequency, half the rate of "
@@ -190,11 +214,11 @@ def _highest_frequency(
 
 
 def _refuse_for_short_runs(
-    values: Array, lapses: Array, settings: SearchSettings
+    values: Array, intervals: Array, settings: SearchSettings
 ) -> None:
     faults = {
         "gaps": np.isnan(values).any(),
-        "uneven times": np.any(lapses != 1),
+        "uneven times": np.any(intervals != 1),
         "a constraint": settings.constraint is not None,
         "forcing='noise'": settings.forcing == "noise",
     }

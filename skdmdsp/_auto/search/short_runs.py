@@ -10,72 +10,56 @@ leading singular vectors, and the eigenvalues follow from its invariance under a
 import numpy as np
 from scipy import special
 
+from ..._dmd.powers import log_eigs
 from ..._dmd.rank import numerical_rank
-from ..._dmd.spectrum import log_eigs
 from ..._input.record import windows
 from ..._input.sampling import Sampling
 from ..._linalg import TINY, Array, svd
 from ..sampling.summary import Summary
 from .estimates import Estimate
 
+#: The jackknife leaves out each of at most this many groups of runs.
 _N_GROUPS = 40
-#: The test takes so many windows for each number that it sees of one.
+#: The test takes this many windows for each number that it sees of one.
 _WINDOWS_EACH = 3
+#: A column's noise counts as at least this share of the noisiest one's.
+_LEAST_NOISE = 0.01
 
 
 def find_in_short_runs(
     summary: Summary, sampling: Sampling, false_alarm: float
 ) -> list[Estimate]:
     """Return the modes that windows of the typical run support."""
-    length, width = max(int(np.median(sampling.lengths)), 2), summary.values.shape[1]
+    length = max(int(np.median(sampling.lengths)), 2)
+    width = summary.values.shape[1]
     starts = np.flatnonzero(sampling.followed(length - 1))
-    stacked, scales = windows(summary.values, length)[starts], np.ones(width)
+    stacked = windows(summary.values, length)[starts]
     left, sizes, right = svd(stacked)
-    if (rank := numerical_rank(sizes, stacked.shape, summary.eps)) == len(sizes):
+    rank = numerical_rank(sizes, stacked.shape, summary.eps)
+    scales = np.ones(width)
+    if rank == len(sizes):
         rank = _n_supported(summary.values, starts, length, false_alarm)
-        if summary.scales is not None:  # The span is likeliest in units of the noise.
+        if summary.scales is not None:
+            # The span is likeliest in units of the noise.
             levels = _noise_levels(sizes, right, rank, width) / summary.scales
-            scales = 1 / np.maximum(levels, 0.01 * levels.max() + TINY)
+            scales = 1 / np.maximum(levels, _LEAST_NOISE * levels.max() + TINY)
             left, sizes, right = svd(stacked * np.tile(scales, length))
-    if not (rank := min(rank, (length - 1) * width)):
+    rank = min(rank, (length - 1) * width)
+    if not rank:
         return []
     eigs, shapes = shift_invariant(right[:rank], width)
-    runs = np.unique(sampling.runs(starts), return_inverse=True)[1]
-    n_groups, moves = min(runs.max() + 1, _N_GROUPS), []
-    for group in range(n_groups):
-        rest = left[runs % n_groups != group] * sizes
-        basis = np.linalg.eigh(rest.conj().T @ rest)[1][:, ::-1][:, :rank]
-        others = shift_invariant(basis.conj().T @ right, width)[0]
-        nearest = others[np.abs(eigs[:, None] - others).argmin(axis=1)]
-        moves.append(log_eigs(nearest * eigs.conj()) - 2 * log_eigs(eigs).real)
-    deviations = np.std(np.array(moves).view(float), axis=0).view(complex)
-    errors = np.sqrt(n_groups - 1) * deviations
-    real = np.isrealobj(stacked)
-    counts = np.where(real & (eigs.imag != 0), 2, 1)
-    errors = np.where(real & (counts == 1), errors.real, errors)
-    found = map(Estimate, log_eigs(eigs), counts, errors, shapes / scales)
-    return [mode for mode in found if not (real and mode.log.imag < 0)]
+    errors = _jackknife(eigs, left * sizes, right, sampling.runs(starts), width)
 
-
-def _noise_levels(sizes: Array, right: Array, rank: int, width: int) -> Array:
-    """Return each column's, from the singular vectors of the windows beyond `rank`."""
-    noise = (np.abs(right[rank:].T * sizes[rank:]) ** 2).sum(axis=1).reshape(-1, width)
-    free = 1 - (np.abs(right[:rank]) ** 2).sum(axis=0).reshape(-1, width)
-    return np.sqrt(noise.sum(axis=0) / np.maximum(free.sum(axis=0), TINY))
-
-
-def _n_supported(values: Array, starts: Array, length: int, false_alarm: float) -> int:
-    """Count the significant canonical correlations between the halves of a window."""
-    components = svd(values)[0][:, : max(len(starts) // (_WINDOWS_EACH * length), 1)]
-    stacked, parts = windows(components, length)[starts], 1 + np.iscomplexobj(values)
-    halves = np.split(stacked, [length // 2 * components.shape[1]], axis=1)
-    past, future = (np.linalg.qr(half)[0] for half in halves)
-    correlations = svd(past.conj().T @ future)[1]
-    a, b, ranks = past.shape[1], future.shape[1], np.arange(len(correlations))
-    logs = np.cumsum(np.log(np.maximum(1 - correlations**2, TINY))[::-1])[::-1]
-    statistics = -parts * max(len(starts) - (a + b + 1) / 2, 0) * logs
-    chances = special.chdtrc(parts * (a - ranks) * (b - ranks), statistics)
-    return int(np.cumprod(chances < false_alarm).sum())
+    found = []
+    for eig, error, shape in zip(eigs, errors, shapes / scales, strict=True):
+        log = complex(log_eigs(eig))
+        if np.iscomplexobj(stacked):
+            found.append(Estimate(log, 1, error, shape))
+        elif eig.imag == 0:
+            found.append(Estimate(log, 1, error.real, shape))
+        elif eig.imag > 0:
+            found.append(Estimate(log, 2, error, shape))
+    return found
 
 
 def shift_invariant(span: Array, width: int) -> tuple[Array, Array]:
@@ -83,3 +67,52 @@ def shift_invariant(span: Array, width: int) -> tuple[Array, Array]:
     shift = span[:, width:] @ np.linalg.pinv(span[:, :-width])
     eigs, vectors = np.linalg.eig(shift.T)
     return eigs.astype(complex), (vectors.T @ span[:, :width]).astype(complex)
+
+
+def _jackknife(
+    eigs: Array, scores: Array, axes: Array, runs: Array, width: int
+) -> Array:
+    """Return the errors of log μ, for the windows `scores` @ `axes` of these runs."""
+    runs = np.unique(runs, return_inverse=True)[1]
+    n_groups = min(runs.max() + 1, _N_GROUPS)
+    changes = []
+    for group in range(n_groups):
+        rest = scores[runs % n_groups != group]
+        leading = np.linalg.eigh(rest.conj().T @ rest)[1][:, ::-1][:, : len(eigs)]
+        others = shift_invariant(leading.conj().T @ axes, width)[0]
+        nearest = others[np.abs(eigs[:, None] - others).argmin(axis=1)]
+        # This is log(nearest / μ), which does not jump at the negative axis.
+        changes.append(log_eigs(nearest * eigs.conj()) - 2 * log_eigs(eigs).real)
+    deviations = np.std(np.array(changes).view(float), axis=0).view(complex)
+    return np.sqrt(n_groups - 1) * deviations
+
+
+def _noise_levels(sizes: Array, right: Array, rank: int, width: int) -> Array:
+    """Return each column's, from the singular vectors of the windows beyond `rank`."""
+    noise = (np.abs(right[rank:].T * sizes[rank:]) ** 2).sum(axis=1).reshape(-1, width)
+    dof = 1 - (np.abs(right[:rank]) ** 2).sum(axis=0).reshape(-1, width)
+    return np.sqrt(noise.sum(axis=0) / np.maximum(dof.sum(axis=0), TINY))
+
+
+def _n_supported(values: Array, starts: Array, length: int, false_alarm: float) -> int:
+    """Count the significant canonical correlations r between the halves of a window.
+
+    If the halves have p and q numbers, and only k correlations are real, then
+    −(n − (p + q + 1) / 2) Σ log(1 − r²) over the others is χ² with (p − k)(q − k)
+    degrees of freedom. Complex data doubles both.
+    """
+    n_components = max(len(starts) // (_WINDOWS_EACH * length), 1)
+    components = svd(values)[0][:, :n_components]
+    stacked = windows(components, length)[starts]
+    middle = length // 2 * components.shape[1]
+    past = np.linalg.qr(stacked[:, :middle])[0]
+    future = np.linalg.qr(stacked[:, middle:])[0]
+    correlations = svd(past.conj().T @ future)[1]
+    p = past.shape[1]
+    q = future.shape[1]
+    k = np.arange(len(correlations))
+    n_parts = 2 if np.iscomplexobj(values) else 1
+    logs = np.cumsum(np.log(np.maximum(1 - correlations**2, TINY))[::-1])[::-1]
+    statistics = -n_parts * max(len(starts) - (p + q + 1) / 2, 0) * logs
+    chances = special.chdtrc(n_parts * (p - k) * (q - k), statistics)
+    return int(np.cumprod(chances < false_alarm).sum())

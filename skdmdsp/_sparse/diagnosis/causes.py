@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._dmd.powers import time_courses
 from ..._dmd.rank import signal_rank
-from ..._dmd.spectrum import Spectrum, time_courses
+from ..._dmd.spectrum import Spectrum
 from ..._input.record import BLOCK_SIZE, Record, windows
 from ..._linalg import TINY, Array, energies, norm, svd
 
@@ -133,7 +134,8 @@ def outlives(evidence: Evidence, retained: Spectrum) -> bool:
         frame = frame[values > 1e-8]
         return norm(centred[n_rows // 2 :] @ frame.conj().T) ** 2
 
-    total, spanned = norm(centred[n_rows // 2 :]) ** 2, late_energy(retained.modes)
+    total = norm(centred[n_rows // 2 :]) ** 2
+    spanned = late_energy(retained.modes)
     kept_up = spanned
     if not fading.all() and 2 * retained.sizes.sum() <= centred.shape[1]:
         kept_up -= late_energy(retained.modes[~fading])
@@ -152,7 +154,8 @@ def outlives(evidence: Evidence, retained: Spectrum) -> bool:
 def _components(rows: Array) -> tuple[Array, bool]:
     centred = rows - rows.mean(axis=0)
     order = max(min(_N_COMPONENTS, len(rows) // 4), 1)
-    scores, bulk = centred, 0.0
+    scores = centred
+    bulk = 0.0
     if centred.shape[1] > 2 * order:
         frame = np.random.default_rng(0).standard_normal((len(rows), 2 * order))
         for _ in range(2):
@@ -170,7 +173,8 @@ def _regress(
     series: Array, n_lags: int, used: Array | None = None
 ) -> tuple[Array, Array, int]:
     """Return the residual, coefficients and free rows of an autoregression."""
-    past, future = windows(series[:-1], n_lags), series[n_lags:]
+    past = windows(series[:-1], n_lags)
+    future = series[n_lags:]
     past = np.column_stack([past, np.full(len(past), np.abs(series).max())])
     rows = slice(None) if used is None else used
     coefficients = np.linalg.lstsq(past[rows], future[rows], rcond=1e-10)[0]

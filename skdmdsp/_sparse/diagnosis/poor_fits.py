@@ -101,7 +101,8 @@ def _disorder(decomposition: Decomposition, evidence: causes.Evidence) -> str | 
     """Return why the rows might not follow from one another, if they do not."""
     if not causes.has_no_order(evidence):
         return None
-    record, problem = decomposition.record, decomposition.problem
+    record = decomposition.record
+    problem = decomposition.problem
     if not (evidence.structured or _is_poor(problem, problem.dense_loss)):
         return None
     corner = (slice(0, 256), slice(0, 1024))
@@ -127,7 +128,8 @@ def _fault_of_the_model(
     settings: Settings,
 ) -> str | None:
     """Return why DMD cannot follow a sound record, if that can be mended."""
-    problem, rank = decomposition.problem, decomposition.rank
+    problem = decomposition.problem
+    rank = decomposition.rank
     hopeless = _is_poor(problem, problem.dense_loss)
     if hopeless and rank == decomposition.channel_limit:
         now, later = (
@@ -190,7 +192,8 @@ def _is_poor(problem: Problem, loss: float) -> bool:
 def _ends_in_an_outlier(problem: Problem) -> bool:
     if problem.objective.runs is not None:
         return False
-    trajectory, n_times = problem.trajectory, problem.objective.n_times
+    trajectory = problem.trajectory
+    n_times = problem.objective.n_times
     previous, last = map(norm, np.nan_to_num(trajectory.read(n_times - 1, n_times + 1)))
     typical = problem.objective.data_norm / np.sqrt(n_times)
     # With few independent features, a snapshot passes through zero in the usual way.

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..._model.model import Batch, Model
+from ..._model.batch import Batch
+from ..._model.model import Model
 from ..._runtime import warn
 
 #: A forecast runs away if it swings this many times as far as the record.
@@ -17,7 +18,7 @@ def warn_of_runaway(
     """Warn if a model that fits only roughly forecasts far more than it has seen."""
     if loss < _ROUGH or not len(model.modes.eigs):
         return
-    if model is not model.free and np.abs(model.modes.eigs).max() <= 1:
+    if model.control is not None and np.abs(model.modes.eigs).max() <= 1:
         return  # Only larger inputs could make it swing further.
     with np.errstate(all="ignore"):
         seen = model.trajectory(np.linspace(0, model.sampling.lengths[0] - 1, 256))

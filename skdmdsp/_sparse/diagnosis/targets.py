@@ -23,7 +23,8 @@ def warn_if_unconverged(path: Path, settings: Settings) -> None:
 
 
 def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) -> None:
-    n_modes, max_loss = settings.n_modes, settings.max_loss
+    n_modes = settings.n_modes
+    max_loss = settings.max_loss
     if not choice.count and problem.dense_loss > 100 - 1e-9:
         warn(
             "No DMD mode follows this record at all, so the model predicts zero. The "

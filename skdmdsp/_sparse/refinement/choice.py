@@ -6,7 +6,8 @@ from functools import cache
 import numpy as np
 
 from ..._dmd.components import principal_components
-from ..._dmd.spectrum import Spectrum, log_eigs
+from ..._dmd.powers import log_eigs
+from ..._dmd.spectrum import Spectrum
 from ..._input.record import BLOCK_SIZE, Record, row_spans
 from ..._linalg import Array
 from ..selection import pick_by_count
@@ -15,15 +16,16 @@ from ..solver.objective import Objective
 from ..solver.path import Path
 from ..solver.polish import polish
 from ..solver.problem import Problem, pose
-from .columns import Series
+from .columns import Columns
 from .support_search import search_support
 from .varpro import GROWTH_ALLOWANCE, optimise_spectrum
 
 #: A model runs away if it soon goes this many times as far from the mean as the record.
 _RUNAWAY = 2.5
-#: Growth that lowers the loss by less than the first factor is taken out, and growth
-#: that lowers it by more than the second is believed. In between, the fit warns.
-_GROWTH_GAIN, _REAL_GROWTH = 1.15, 2.0
+#: Growth that lowers the loss by less than this factor is taken out.
+_GROWTH_GAIN = 1.15
+#: Growth that lowers it by more than this factor is believed. Below that, it warns.
+_REAL_GROWTH = 2.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ class Choice:
 
     def retained(self) -> tuple[Spectrum, Array, Array]:
         """Return the groups, amplitudes and contributions, largest mode first."""
-        spectrum, groups = self.objective.spectrum, np.flatnonzero(self.kept)
+        spectrum = self.objective.spectrum
+        groups = np.flatnonzero(self.kept)
         contributions = (
             100 * self.objective.term_norms(self.z) / np.sqrt(spectrum.sizes)
         )
@@ -70,7 +73,8 @@ def refine_choice(problem: Problem, choice: Choice, method: str, budget: int) ->
     """Lower the loss with at most `budget` modes; never raise it."""
     if budget < 1:
         return choice
-    objective, trajectory = problem.objective, problem.trajectory
+    objective = problem.objective
+    trajectory = problem.trajectory
     support = search_support(objective, choice.support, budget)
     z = polish(objective, support)
     loss = float(losses(objective, trajectory, z[None])[0])
@@ -78,7 +82,7 @@ def refine_choice(problem: Problem, choice: Choice, method: str, budget: int) ->
         choice = replace(choice, support=support, kept=support, z=z, loss=loss)
     if method == "support" or not 0 < choice.count < objective.n_times:
         return choice
-    data = _series(trajectory, objective.data_norm)
+    data = _columns(trajectory, objective.data_norm)
     moved = _moved(problem, choice, data, GROWTH_ALLOWANCE)
     if moved.runs_away:
         # Growth must earn its place: it also imitates the last few snapshots.
@@ -90,15 +94,15 @@ def refine_choice(problem: Problem, choice: Choice, method: str, budget: int) ->
     return moved
 
 
-def _series(trajectory: Record, data_norm: float) -> tuple[Series, Series]:
+def _columns(trajectory: Record, data_norm: float) -> tuple[Columns, Columns]:
     """Return Ψ₀ᵀ at unit norm, and a summary of it; a long one stays where it is."""
     steps = np.arange(trajectory.n_samples - 1.0)
     size = trajectory.n_samples * trajectory.n_features
     if size <= BLOCK_SIZE or trajectory.n_features >= len(steps):
-        whole = Series(steps, trajectory.rows()[:-1] / data_norm)
+        whole = Columns(steps, trajectory.rows()[:-1] / data_norm)
         return whole, whole
     rows = _ScaledRows(trajectory, data_norm)
-    return Series(steps, rows), Series(
+    return Columns(steps, rows), Columns(
         steps, principal_components(trajectory).leading[:-1] / data_norm
     )
 
@@ -122,18 +126,18 @@ class _ScaledRows:
         return self.record.rows(slice(*rows.indices(self.shape[0])[:2])) / self.scale
 
 
-def _range(series: Series) -> tuple[Array, float]:
+def _range(data: Columns) -> tuple[Array, float]:
     """Return the mean row, and the largest distance from it."""
-    n_rows, width = series.values.shape
+    n_rows, width = data.values.shape
     spans = [slice(*span) for span in row_spans(n_rows, max(BLOCK_SIZE // width, 1))]
-    mean = sum(series.values[span].sum(axis=0) for span in spans) / n_rows
+    mean = sum(data.values[span].sum(axis=0) for span in spans) / n_rows
     return mean, max(
-        np.linalg.norm(series.values[span] - mean, axis=1).max() for span in spans
+        np.linalg.norm(data.values[span] - mean, axis=1).max() for span in spans
     )
 
 
 def _moved(
-    problem: Problem, choice: Choice, data: tuple[Series, Series], allowance: float
+    problem: Problem, choice: Choice, data: tuple[Columns, Columns], allowance: float
 ) -> Choice:
     """Return the choice with its eigenvalues optimised, if that lowers its loss."""
     start = problem.objective.spectrum.take(choice.support)
@@ -191,9 +195,11 @@ def refine_to_loss(
         )
 
     # Large budgets are the slow ones, so double up from below before bisecting.
-    low, high = 0, 1
+    low = 0
+    high = 1
     while high < choice.count and not succeeds(high):
-        low, high = high, 2 * high
+        low = high
+        high = 2 * high
     high = min(high, choice.count)
     if not succeeds(high):
         return attempt(high)

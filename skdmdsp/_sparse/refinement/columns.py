@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._dmd.spectrum import time_courses
+from ..._dmd.powers import time_courses
 from ..._input.record import Snapshots
 from ..._linalg import Array, norm
 
 
 @dataclass(frozen=True)
-class Series:
+class Columns:
     """Rows that are one step apart."""
 
     #: Shape (n_rows,): 0, 1, 2 and so on.

@@ -15,7 +15,7 @@ from scipy import linalg
 
 from ..._input.record import BLOCK_SIZE, row_spans
 from ..._linalg import TINY, Array, svd, triangular_factor
-from .columns import Series
+from .columns import Columns
 
 #: Gives the columns of V times t, and times t², when they are needed.
 Timed = Callable[[], tuple[Array, Array]]
@@ -31,11 +31,13 @@ class Derivatives(NamedTuple):
     gauss_newton: Array
 
 
-class Projection:
-    """The fit of a series by the groups with these logarithms of eigenvalues."""
+class VariableProjection:
+    """The fit of some columns by the groups with these logarithms of eigenvalues."""
 
-    def __init__(self, series: Series, logs: Array, sizes: Array) -> None:
-        self.series, self.logs, self.sizes = series, logs, sizes
+    def __init__(self, observed: Columns, logs: Array, sizes: Array) -> None:
+        self.observed = observed
+        self.logs = logs
+        self.sizes = sizes
         #: The group of each column of V, and whether the column is a conjugate.
         self.groups = np.repeat(np.arange(len(sizes)), sizes)
         self.mirrored = np.zeros(len(self.groups), bool)
@@ -49,7 +51,8 @@ class Projection:
         #: Turns the real columns into V, of unit norm.
         self.mix = np.eye(len(scores), dtype=complex)
         second = np.flatnonzero(self.mirrored)
-        self.mix[second, second - 1], self.mix[second - 1, second] = 1j, 1
+        self.mix[second, second - 1] = 1j
+        self.mix[second - 1, second] = 1
         self.mix[second, second] = -1j
         courses = triangle @ self.mix
         self.norms = np.maximum(np.linalg.norm(courses, axis=0), TINY)
@@ -83,78 +86,81 @@ class Projection:
     @property
     def turning(self) -> Array:
         """Mask the groups that have a frequency to fit."""
-        return (self.sizes == 2) | (not self.series.real)
+        return (self.sizes == 2) | (not self.observed.real)
 
     @cached_property
     def derivatives(self) -> Derivatives:
         """Return the derivatives of `value`."""
         slopes, bends = self.timed()
-        modes, mix = self.modes, self.mix
-        pull = mix.T @ (slopes.T @ self.left.conj())
+        modes = self.modes
+        mix = self.mix
+        correlations = mix.T @ (slopes.T @ self.left.conj())
         bend = mix.T @ (bends.T @ self.left.conj())
         inside = self.frame.conj().T @ slopes
         slopes = slopes - self.frame @ inside
         outside = mix.conj().T @ (slopes.conj().T @ slopes) @ mix
         gauss_newton = outside * (modes.conj() @ modes.T)
-        reaction = self.spread * (pull @ pull.conj().T)
-        cross = (self.unmix @ inside @ mix) * (pull @ modes.T)
+        reaction = self.spread * (correlations @ correlations.conj().T)
+        cross = (self.unmix @ inside @ mix) * (correlations @ modes.T)
         symmetric = cross + cross.T - np.diag((bend * modes).sum(axis=1))
         to = self.directions
         hessian = (
             to.conj().T @ (gauss_newton - reaction.conj()) @ to + to.T @ symmetric @ to
         )
-        gradient = -((pull * modes).sum(axis=1) @ to).real
+        gradient = -((correlations * modes).sum(axis=1) @ to).real
         return Derivatives(gradient, hessian.real, gauss_newton)
 
     def shifted(self, step: Array) -> Array:
         """Return the logarithms of the eigenvalues after a step in the parameters."""
-        return self.logs + (self.directions @ step)[~self.mirrored] / self.series.span
+        return self.logs + (self.directions @ step)[~self.mirrored] / self.observed.span
 
     def residual(self) -> Array:
         """Return what the modes leave of each row."""
-        series = self.series
-        if len(self.left) == len(series.steps):
+        observed = self.observed
+        if len(self.left) == len(observed.steps):
             return self.left
         weights = self.mix @ self.modes
-        weights = weights.real if series.real else weights
-        left = np.empty(series.values.shape, series.values.dtype)
+        weights = weights.real if observed.real else weights
+        left = np.empty(observed.values.shape, observed.values.dtype)
         for rows in self._spans():
-            courses = series.courses(self.logs, self.sizes, rows)
-            left[rows] = series.values[rows] - courses @ weights
+            courses = observed.courses(self.logs, self.sizes, rows)
+            left[rows] = observed.values[rows] - courses @ weights
         return left
 
     def frame_columns(self, n_columns: int) -> Iterator[Array]:
         """Yield orthonormal columns that span V, so many at a time."""
-        series, frame = self.series, self.frame
-        if len(frame) != len(series.steps):
+        observed = self.observed
+        frame = self.frame
+        if len(frame) != len(observed.steps):
             weights = self.mix @ self.unmix
-            weights = weights.real if series.real else weights
+            weights = weights.real if observed.real else weights
             # Single precision is ample for shares, and halves their memory.
-            dtype = np.float32 if series.real else np.complex64
-            frame = np.empty((len(series.steps), len(weights)), dtype, order="F")
+            dtype = np.float32 if observed.real else np.complex64
+            frame = np.empty((len(observed.steps), len(weights)), dtype, order="F")
             for rows in self._spans():
-                frame[rows] = series.courses(self.logs, self.sizes, rows) @ weights
+                frame[rows] = observed.courses(self.logs, self.sizes, rows) @ weights
         for start, stop in row_spans(len(self.groups), n_columns):
             yield frame[:, start:stop]
 
     def _rows(self) -> tuple[Array, Timed, Array]:
         """Return V, its products with t and t², and D; if long, their R factor."""
-        series, order = self.series, len(self.groups)
+        observed = self.observed
+        order = len(self.groups)
 
         def with_time(courses: Array, rows: slice) -> tuple[Array, Array]:
-            times = series.steps[rows, None] / series.span - 0.5
+            times = observed.steps[rows, None] / observed.span - 0.5
             slopes = times * courses
             return slopes, times * slopes
 
         spans = self._spans()
         if len(spans) == 1:
-            courses = series.courses(self.logs, self.sizes)
-            return courses, lambda: with_time(courses, slice(None)), series.values[:]
+            courses = observed.courses(self.logs, self.sizes)
+            return courses, lambda: with_time(courses, slice(None)), observed.values[:]
 
         def blocks() -> Iterator[Array]:
             for rows in spans:
-                courses = series.courses(self.logs, self.sizes, rows)
-                parts = [courses, *with_time(courses, rows), series.values[rows]]
+                courses = observed.courses(self.logs, self.sizes, rows)
+                parts = [courses, *with_time(courses, rows), observed.values[rows]]
                 yield np.vstack([part.T for part in parts]).T
 
         factor = triangular_factor(blocks())
@@ -162,9 +168,9 @@ class Projection:
         return plain, lambda: (slopes, bends), data
 
     def _spans(self) -> list[slice]:
-        n_rows = len(self.series.steps)
-        width = 3 * len(self.groups) + self.series.values.shape[1]
-        # A series that is one block is fitted directly; each block has many copies.
-        whole = len(self.series.steps) <= max(BLOCK_SIZE // 2 // width, 2**14)
+        n_rows = len(self.observed.steps)
+        width = 3 * len(self.groups) + self.observed.values.shape[1]
+        # Columns that make one block are fitted directly; each block has many copies.
+        whole = len(self.observed.steps) <= max(BLOCK_SIZE // 2 // width, 2**14)
         step = n_rows if whole else max(BLOCK_SIZE // 4 // width, 8 * width)
         return [slice(*span) for span in row_spans(n_rows, step)]

@@ -27,7 +27,8 @@ def search_support(objective: Objective, support: Array, budget: int) -> Array:
         for start in _restarts(best, budget):
             trial = _descend(start, budget, usable)
             if trial.beats(best):
-                best, improved = trial, True
+                best = trial
+                improved = True
                 break
     return best.support
 
@@ -36,11 +37,13 @@ class _Fit:
     """The least-squares fit on one support, and the prices of the moves from it."""
 
     def __init__(self, objective: Objective, support: Array) -> None:
-        self.objective, self.support = objective, support
+        self.objective = objective
+        self.support = support
         self.members = np.flatnonzero(support)
         self.sizes = objective.spectrum.sizes
         self.count = int(self.sizes[support].sum())
-        unknowns, linear = np.repeat(support, 2), objective.linear.view(float)
+        unknowns = np.repeat(support, 2)
+        linear = objective.linear.view(float)
         self.rows = objective.quadratic[unknowns]
         block = self.rows[:, unknowns]
         self.inverse = (
@@ -86,7 +89,8 @@ class _Fit:
     def swap_gains(self) -> Array:
         """Return the fall in J from swapping each member (rows) for each group."""
         # In unknowns of unit variance, dropping a member is a sum of two squares.
-        blocks, x = _diagonal_blocks(self.inverse), self.x.reshape(-1, 2, 1, 1)
+        blocks = _diagonal_blocks(self.inverse)
+        x = self.x.reshape(-1, 2, 1, 1)
         coupling, x = (_decorrelated(blocks, part) for part in (self.coupling, x))
         residual = self.residual + (coupling * x).sum(axis=1)
         schur = self.schur + (coupling[..., None] * coupling[..., None, :]).sum(axis=1)
@@ -99,13 +103,15 @@ def _descend(fit: _Fit, budget: int, allowed: Array) -> _Fit:
     while True:
         room = budget - fit.count
         gains = np.where(allowed & (fit.sizes <= room), fit.gains(), -np.inf)
-        gain, move = gains.max(), [int(gains.argmax())]
+        gain = gains.max()
+        move = [int(gains.argmax())]
         if len(fit.members):
             fits = fit.sizes <= room + fit.sizes[fit.members, None]
             swaps = np.where(allowed & fits, fit.swap_gains(), -np.inf)
             if swaps.max() > gain:
                 member, group = np.unravel_index(swaps.argmax(), swaps.shape)
-                gain, move = swaps.max(), [int(fit.members[member]), int(group)]
+                gain = swaps.max()
+                move = [int(fit.members[member]), int(group)]
         if not gain > 0 or not (trial := fit.toggled(*move)).beats(fit):
             return fit
         fit = trial
@@ -113,7 +119,8 @@ def _descend(fit: _Fit, budget: int, allowed: Array) -> _Fit:
 
 def _restarts(fit: _Fit, budget: int) -> Iterator[_Fit]:
     """Yield supports within the budget that single swaps do not reach from `fit`."""
-    usable, grown = fit.objective.usable, fit
+    usable = fit.objective.usable
+    grown = fit
     # Modes that cancel each other pay off only together: overshoot, then prune.
     for n_extra in range(1, 17):
         gains = np.where(usable, grown.gains(), -np.inf)
@@ -156,11 +163,14 @@ def _pivots(blocks: Array) -> tuple[Array, Array, Array]:
 def _decorrelated(blocks: Array, rows: Array) -> Array:
     """Return D^(−½) L⁻¹ times each member's two rows."""
     first, ratio, second = (part[:, None, None] for part in _pivots(blocks))
-    u, v = rows[:, 0], rows[:, 1]
+    u = rows[:, 0]
+    v = rows[:, 1]
     return np.stack([u / np.sqrt(first), (v - ratio * u) / np.sqrt(second)], axis=1)
 
 
 def _quadratic(blocks: Array, vectors: Array) -> Array:
     """Return vᵀ B⁻¹ v for stacks of them."""
-    (first, ratio, second), u, v = _pivots(blocks), vectors[..., 0], vectors[..., 1]
+    first, ratio, second = _pivots(blocks)
+    u = vectors[..., 0]
+    v = vectors[..., 1]
     return u**2 / first + (v - ratio * u) ** 2 / second

@@ -9,21 +9,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from ..._dmd.spectrum import Spectrum, log_eigs
+from ..._dmd.powers import log_eigs
+from ..._dmd.spectrum import Spectrum
 from ..._input.record import BLOCK_SIZE, row_spans
-from ..._linalg import TINY, Array, energies, unit_rows
-from .columns import Series
-from .projection import Projection
+from ..._linalg import TINY, Array, DampedNewton, energies, unit_rows
+from .columns import Columns
+from .projection import VariableProjection
 
 #: Over the whole record, a mode may grow by this factor more than it did at the start.
 GROWTH_ALLOWANCE = 100.0
 #: Amplitudes cancel by up to the condition number of the time courses. That may reach
 #: the ratio of signal to residual, beyond which they are noise, within these bounds.
-_MIN_CONDITION, _MAX_CONDITION = 30.0, 1e6
+_CONDITIONS = (30.0, 1e6)
+#: A descent that has not settled after this many steps is reported.
 _MAX_STEPS = 500
-#: A step that gains less than this share of the residual is the last. Against the limit
-#: of the condition number, where steps only creep, it is the second share.
-_TOLERANCE, _AT_THE_LIMIT = 1e-8, 1e-4
+#: A step that gains less than this share of the residual is the last.
+_TOLERANCE = 1e-8
+#: This larger share holds at the limit of the condition number, where steps only creep.
+_AT_THE_LIMIT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -42,35 +45,37 @@ class Bounds:
             logs.view(float), self.low.view(float), self.high.view(float)
         ).view(complex)
 
-    def condition(self, fit: Projection) -> float:
+    def condition(self, fit: VariableProjection) -> float:
         """Return how alike the time courses of this fit may be."""
         supported = self.variation / max(np.sqrt(fit.value), TINY)
-        return float(np.clip(supported, _MIN_CONDITION, _MAX_CONDITION))
+        return float(np.clip(supported, *_CONDITIONS))
 
 
-def parameters(fit: Projection, logs: Array) -> Array:
+def parameters(fit: VariableProjection, logs: Array) -> Array:
     """Spell out complex numbers, one for each group, as the derivatives order them."""
     return np.concatenate([logs.real, logs.imag[fit.turning]])
 
 
 def optimise_spectrum(
-    whole: Series, summary: Series, start: Spectrum, allowance: float
+    whole: Columns, summary: Columns, start: Spectrum, allowance: float
 ) -> tuple[Spectrum, bool]:
-    """Return the eigenvalues near those of `start` that fit the `whole` series best.
+    """Return the eigenvalues near those of `start` that fit the `whole` record best.
 
     Once Newton's method has settled, the weakest group moves to the strongest
     frequency in the residual, for as long as that leads to a lower minimum. This search
     runs on `summary`, which is in memory. The second result tells whether the last
     descent settled.
     """
-    logs, sizes, data = log_eigs(start.eigs), start.sizes, summary.values
+    logs = log_eigs(start.eigs)
+    sizes = start.sizes
+    data = summary.values
     ceilings = np.maximum(logs.real, 0.0) + np.log(allowance) / len(data)
     bounds = Bounds(
         np.full(len(logs), complex(-600, -np.inf)),
         ceilings + complex(0, np.inf),
         summary.variation,
     )
-    best, converged = minimise(Projection(summary, logs, sizes), bounds)
+    best, converged = minimise(VariableProjection(summary, logs, sizes), bounds)
     for _ in range(2 * len(logs)):
         exchange = _exchanged(best)
         if exchange is None or exchange.condition > max(
@@ -80,63 +85,77 @@ def optimise_spectrum(
         trial, settled = minimise(exchange, bounds)
         if not trial.value < (1 - 1e-6) * best.value:
             break
-        best, converged = trial, settled
+        best = trial
+        converged = settled
     if whole is not summary:
-        best, converged = minimise(Projection(whole, best.logs, sizes), bounds)
-    eigs, modes = np.exp(best.logs), best.modes[~best.mirrored]
+        best, converged = minimise(VariableProjection(whole, best.logs, sizes), bounds)
+    eigs = np.exp(best.logs)
+    modes = best.modes[~best.mirrored]
     if start.real:
-        flipped, single = (sizes == 2) & (eigs.imag < 0), sizes == 1
-        eigs[flipped], modes[flipped] = eigs[flipped].conj(), modes[flipped].conj()
-        eigs[single], modes[single] = eigs[single].real, modes[single].real
+        flipped = (sizes == 2) & (eigs.imag < 0)
+        single = sizes == 1
+        eigs[flipped] = eigs[flipped].conj()
+        modes[flipped] = modes[flipped].conj()
+        eigs[single] = eigs[single].real
+        modes[single] = modes[single].real
     return Spectrum(eigs, unit_rows(modes)[0], start.real), converged
 
 
-def minimise(fit: Projection, bounds: Bounds) -> tuple[Projection, bool]:
+def minimise(
+    fit: VariableProjection, bounds: Bounds
+) -> tuple[VariableProjection, bool]:
     """Run damped Newton steps within the bounds; also tell whether they settled."""
-    damping, started = 1e-2, fit.condition
-    low, high = parameters(fit, bounds.low), parameters(fit, bounds.high)
+    damping = 1e-2
+    started = fit.condition
+    low = parameters(fit, bounds.low)
+    high = parameters(fit, bounds.high)
     for _ in range(_MAX_STEPS):
-        gradient, hessian, gauss_newton = fit.derivatives
-        now, to = parameters(fit, fit.logs), fit.directions
+        gradient, hessian, _ = fit.derivatives
+        now = parameters(fit, fit.logs)
         free = np.where(gradient > 0, now > low, now < high)
         if not free.any():
             return fit, True
-        scales = np.einsum("ip,ip->p", to.conj(), gauss_newton @ to).real[free]
-        scales = np.abs(scales)  # Rounding may leave those of dead modes below zero.
-        scales = np.sqrt(np.maximum(scales, 1e-14 * scales.max() + 1e-100))
-        values, vectors = np.linalg.eigh(
-            hessian[free][:, free] / scales / scales[:, None]
-        )
-        components = (gradient[free] / scales) @ vectors
+        newton = DampedNewton(hessian, scales=_scales(fit, free), free=free)
         tolerance = 10 * _TOLERANCE
         while True:
-            # Taking |curvature| makes the step leave a saddle instead of seeking it.
-            moves = -components / (np.abs(values) + damping)
-            if -moves @ components <= _TOLERANCE * fit.value + 1e-30:
+            step = newton.step(-gradient, damping)
+            if -step @ gradient <= _TOLERANCE * fit.value + 1e-30:
                 return fit, True
-            step = np.zeros(len(gradient))
-            step[free] = vectors @ moves / scales
-            trial = Projection(fit.series, bounds.clip(fit.shifted(step)), fit.sizes)
+            trial = VariableProjection(
+                fit.observed, bounds.clip(fit.shifted(step)), fit.sizes
+            )
             if trial.value < fit.value:
                 if trial.condition <= max(started, bounds.condition(trial)):
                     break
-                tolerance, damping = _AT_THE_LIMIT, 2 * damping
+                tolerance = _AT_THE_LIMIT
+                damping = 2 * damping
             damping = max(5 * damping, 1e-6)
         stalled = fit.value - trial.value < tolerance * fit.value
-        fit, damping = trial, max(damping / 5, 1e-12)
+        fit = trial
+        damping = max(damping / 5, 1e-12)
         if stalled:
             return fit, True
     return fit, False
 
 
-def _exchanged(fit: Projection) -> Projection | None:
+def _scales(fit: VariableProjection, free: Array) -> Array:
+    """Return the scale of each parameter, from the Gauss–Newton matrix."""
+    gauss_newton = fit.derivatives[2]
+    directions = fit.directions
+    diagonal = np.einsum("ip,ip->p", directions.conj(), gauss_newton @ directions)
+    # Rounding may leave the entries of dead modes below zero.
+    diagonal = np.abs(diagonal.real)
+    return np.sqrt(np.maximum(diagonal, 1e-14 * diagonal[free].max() + 1e-100))
+
+
+def _exchanged(fit: VariableProjection) -> VariableProjection | None:
     """Move the weakest oscillating group to the residual's peak, if it looks better."""
     movable = np.flatnonzero(fit.turning)
     if not len(movable) or fit.value < 1e-20:
         return None
-    n_times, n_columns = fit.series.values.shape
+    n_times, n_columns = fit.observed.values.shape
     length = fft.next_fast_len(2 * n_times)
-    transform = fft.rfft if fit.series.real else fft.fft
+    transform = fft.rfft if fit.observed.real else fft.fft
     residual = fit.residual()
     power = sum(
         (np.abs(transform(residual[:, start:stop], length, axis=0)) ** 2).sum(axis=1)
@@ -148,7 +167,7 @@ def _exchanged(fit: Projection) -> Projection | None:
         for columns in fit.frame_columns(max(BLOCK_SIZE // length, 1))
     )
     gains = power / np.maximum(n_times - explained, 0.05 * n_times)
-    if fit.series.real:
+    if fit.observed.real:
         gains[[0, -1]] = 0.0
     costs = energies(fit.modes) / energies(fit.unmix)
     weakest = movable[costs[~fit.mirrored][movable].argmin()]
@@ -156,4 +175,4 @@ def _exchanged(fit: Projection) -> Projection | None:
         return None
     logs = fit.logs.copy()
     logs[weakest] = 2j * np.pi * gains.argmax() / length
-    return Projection(fit.series, logs, fit.sizes)
+    return VariableProjection(fit.observed, logs, fit.sizes)

@@ -31,8 +31,10 @@ _MEMORY = (1 - _RELAXATION) / 2
 _CHECK_EVERY = 12
 #: A problem that is still here has a nearly singular H, where Newton steps are faster.
 _PATIENCE = 240
-#: Of many γ, one in this many is solved first, to this KKT residual.
-_SCOUT_SPACING, _ROUGH = 8, 1e-3
+#: Of many γ, one in this many is solved first, to give the others a start.
+_SCOUT_SPACING = 8
+#: Those are solved only to this KKT residual.
+_ROUGH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,8 @@ def solve_by_admm(
             n_steps = min(_CHECK_EVERY, limit - done)
             z = iterates.advance(n_steps)
             done += n_steps
-            solutions[rows], n_iter[rows] = z, done
+            solutions[rows] = z
+            n_iter[rows] = done
             residuals[rows] = kkt_residuals(objective, thresholds[rows], z)
             left = residuals[rows] > options.tol
             advance(len(rows) - int(left.sum()))
@@ -106,10 +109,13 @@ def _scout(
     if len(knots) < 8 * _SCOUT_SPACING or limit < _CHECK_EVERY:
         return iterates, 0
     chosen = np.linspace(0, len(knots) - 1, len(knots) // _SCOUT_SPACING).astype(int)
-    knots, scouts = knots[chosen], scouts[chosen]
-    rough, done = _Iterates(objective, thresholds[scouts], rho), 0
+    knots = knots[chosen]
+    scouts = scouts[chosen]
+    rough = _Iterates(objective, thresholds[scouts], rho)
+    done = 0
     while done + _CHECK_EVERY <= limit:
-        z, done = rough.advance(_CHECK_EVERY), done + _CHECK_EVERY
+        z = rough.advance(_CHECK_EVERY)
+        done = done + _CHECK_EVERY
         if np.median(kkt_residuals(objective, thresholds[scouts], z)) < _ROUGH:
             break
     iterates.start_between(rough, np.interp(logs, knots, np.arange(len(knots))))
@@ -127,7 +133,8 @@ class _Iterates:
 
     def __init__(self, objective: Objective, thresholds: Array, rho: float) -> None:
         values, vectors = objective.eigh
-        self.shape, self.values = objective.linear.shape, values[..., None]
+        self.shape = objective.linear.shape
+        self.values = values[..., None]
         places = np.arange(values.shape[-1]).reshape(-1, self.shape[-1], 2)
         self.vectors = vectors.take(places.swapaxes(1, 2).ravel(), -2)
         linear = objective.linear.view(float)
@@ -141,10 +148,14 @@ class _Iterates:
 
     def advance(self, n_steps: int) -> Array:
         """Take over-relaxed steps, rebalance ρ, and return β with a row a problem."""
-        point, share, flat = self.point, self.share, (*self.linear.shape[:-1], -1)
+        point = self.point
+        share = self.share
+        flat = (*self.linear.shape[:-1], -1)
         inverse = _RELAXATION / (self.values + self.rho)
-        offset, gain = self.linear * inverse, self.rho * inverse + _MEMORY
-        kappa, inward = self._kappa(), self.vectors.swapaxes(-1, -2)
+        offset = self.linear * inverse
+        gain = self.rho * inverse + _MEMORY
+        kappa = self._kappa()
+        inward = self.vectors.swapaxes(-1, -2)
         history = deque([point], maxlen=5)
         for _ in range(n_steps):
             last_share = share
@@ -164,7 +175,8 @@ class _Iterates:
         dual = point * share
         sparse = point - dual
         # Scaling u and κ alike leaves β as it is.
-        self.point, self.rho = sparse + dual * (self.rho / rho), rho
+        self.point = sparse + dual * (self.rho / rho)
+        self.rho = rho
         self.share = _share(self.point, self._kappa())
         planes = sparse.reshape(-1, 2, *share.shape).transpose(3, 0, 2, 1)
         z = np.ascontiguousarray(planes).view(complex)

@@ -11,9 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._dmd.powers import log_peaks
 from ..._dmd.quadratic import LOG_RANGE, as_parts, phases_of, real_form
-from ..._dmd.response import recur, unit_kicks
-from ..._dmd.spectrum import Spectrum, log_peaks
+from ..._dmd.response import recur, unit_impulses
+from ..._dmd.spectrum import Spectrum
 from ..._input.inputs import whitener
 from ..._input.record import BLOCK_SIZE, Record, row_spans
 from ..._input.sampling import Sampling
@@ -30,7 +31,8 @@ def build_forced_objective(
     inputs: Array,
 ) -> Objective:
     """Form the objective in one pass over the rows, whose size is about `scale`."""
-    n_times, n_groups = int(sampling.lengths.max()) - 1, len(spectrum.eigs)
+    n_times = int(sampling.lengths.max()) - 1
+    n_groups = len(spectrum.eigs)
     mix = whitener(inputs[sampling.followed()])
     forcing = Forcing(inputs @ mix, mix, sampling, np.empty(0))
     n_planes = len(sampling.spans) + mix.shape[1]
@@ -40,7 +42,8 @@ def build_forced_objective(
         trajectory, spectrum, scale, forcing, np.exp(-peaks)
     )
     size = np.sqrt(energy)
-    data_norm, root_sizes = float(size * scale), np.sqrt(spectrum.sizes)
+    data_norm = float(size * scale)
+    root_sizes = np.sqrt(spectrum.sizes)
 
     squares = products.diagonal().reshape(2, n_planes, n_groups).sum(axis=0)
     norms = np.sqrt(np.maximum(squares.max(axis=0), TINY))
@@ -82,23 +85,26 @@ def _sums(
 ) -> list[Array]:
     """Return ‖X‖², ΣX, U* X, V̄ X, the products of [Re V; Im V], and V Ū.
 
-    The rows of V are the responses to each unit kick, times their mode's factor.
+    The rows of V are the responses to each unit impulse, times their mode's factor.
     """
-    edges, used = forcing.sampling.edges, forcing.sampling.followed()
-    kicks = unit_kicks(forcing.inputs, edges)
-    last = np.zeros((len(factors), len(kicks)), complex)
+    edges = forcing.sampling.edges
+    used = forcing.sampling.followed()
+    impulses = unit_impulses(forcing.inputs, edges)
+    last = np.zeros((len(factors), len(impulses)), complex)
     step = max(BLOCK_SIZE // (last.size + trajectory.n_features), 2 * last.size, 256)
     totals: list[Array] = []
     for start, stop in row_spans(edges[-1] - 1, step):
-        pushes = factors[:, None, None] * kicks[:, start:stop] + 0j
+        scaled = factors[:, None, None] * impulses[:, start:stop] + 0j
         if start not in edges:
-            pushes[..., 0] += spectrum.eigs[:, None] * last
+            scaled[..., 0] += spectrum.eigs[:, None] * last
         cuts = np.unique(np.clip(edges, start, stop)) - start
-        responses = recur(spectrum.eigs, pushes, cuts)
-        last, kept = responses[..., -1], used[start:stop]
+        responses = recur(spectrum.eigs, scaled, cuts)
+        last = responses[..., -1]
+        kept = used[start:stop]
         responses = responses.swapaxes(0, 1).reshape(last.size, -1)[:, kept]
         rows = trajectory.rows(slice(start, stop))[kept] / scale
-        inputs, parts = forcing.inputs[start:stop][kept].conj(), as_parts(responses)
+        inputs = forcing.inputs[start:stop][kept].conj()
+        parts = as_parts(responses)
         real, imaginary = np.split(parts @ rows, 2)
         block = [energies(rows).sum(), rows.sum(axis=0), inputs.T @ rows]
         block += [real - 1j * imaginary, parts @ parts.T, responses @ inputs]
@@ -114,7 +120,8 @@ def best_feedthrough(objective: Objective, z: Array) -> Array:
 
 def _terms(objective: Objective, z: Array) -> tuple[Array, Array]:
     """Return the coefficients of the groups and the best D, both over ‖Ψ₀‖."""
-    forcing, spectrum = objective.forcing, objective.spectrum
+    forcing = objective.forcing
+    spectrum = objective.spectrum
     assert forcing is not None
     groups = np.flatnonzero(objective.magnitudes(z))
     responses = np.zeros((len(spectrum.eigs), forcing.sampling.n_samples), complex)
@@ -126,9 +133,11 @@ def _terms(objective: Objective, z: Array) -> tuple[Array, Array]:
 
 def residual_energy(objective: Objective, trajectory: Record, z: Array) -> float:
     """Return J / s from the residual itself."""
-    forcing, spectrum = objective.forcing, objective.spectrum
+    forcing = objective.forcing
+    spectrum = objective.spectrum
     assert forcing is not None
-    (responses, direct), used = _terms(objective, z), forcing.sampling.followed()
+    responses, direct = _terms(objective, z)
+    used = forcing.sampling.followed()
 
     def energy(rows: Array, start: int) -> Array:
         span = slice(start, start + len(rows))

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._dmd.powers import log_peaks, time_courses
 from ..._dmd.quadratic import LOG_RANGE, as_parts, phases_of, real_form
-from ..._dmd.spectrum import Spectrum, log_peaks, time_courses
+from ..._dmd.spectrum import Spectrum
 from ..._input.record import Record
 from ..._input.sampling import Sampling
 from ..._linalg import EPS, Array, norm
@@ -26,7 +27,8 @@ def build_objective(
         n_times = n_rows = trajectory.n_samples - 1
         energy, linear, total, products = _sums(trajectory, spectrum, scale)
     else:
-        n_times, n_rows = int(runs.lengths.max()) - 1, int((runs.lengths - 1).sum())
+        n_times = int(runs.lengths.max()) - 1
+        n_rows = int((runs.lengths - 1).sum())
         energy, linear, total, products = _sums_by_run(
             trajectory, spectrum, scale, runs
         )
@@ -74,8 +76,10 @@ def _sums(
     trajectory: Record, spectrum: Spectrum, scale: float
 ) -> tuple[float, Array, Array, dict[int, Array]]:
     """Return s, q, the sum of the rows, and by length the products of [Re V; Im V]."""
-    n_times, eigs = trajectory.n_samples - 1, spectrum.eigs
-    n_groups, conjugates = len(eigs), spectrum.modes.conj()
+    n_times = trajectory.n_samples - 1
+    eigs = spectrum.eigs
+    n_groups = len(eigs)
+    conjugates = spectrum.modes.conj()
 
     def moments(rows: Array, start: int) -> Array:
         rows = rows / scale
@@ -96,13 +100,15 @@ def _sums_by_run(
     trajectory: Record, spectrum: Spectrum, scale: float, runs: Sampling
 ) -> tuple[float, Array, Array, dict[int, Array]]:
     """Return the same for several runs, with a row of q for each."""
-    n_times, used = int(runs.lengths.max()) - 1, runs.followed()
+    n_times = int(runs.lengths.max()) - 1
+    used = runs.followed()
     courses = time_courses(spectrum.eigs, 0, n_times, n_times)
     shape = (len(runs.lengths), len(courses))
 
     def moments(rows: Array, start: int) -> Array:
         places = start + np.flatnonzero(used[start : start + len(rows)])
-        rows, linear = rows[places - start] / scale, np.zeros(shape, complex)
+        rows = rows[places - start] / scale
+        linear = np.zeros(shape, complex)
         terms = (
             rows @ spectrum.modes.conj().T * courses.T[runs.positions(places)].conj()
         )
@@ -111,11 +117,14 @@ def _sums_by_run(
 
     totals = trajectory.sum_rows(moments, trajectory.n_features + 4 * len(courses))
     energy, linear, total = np.split(totals, [1, 1 + shape[0] * shape[1]])
-    parts, products, done = as_parts(courses), {}, 0
+    parts = as_parts(courses)
+    products = {}
+    done = 0
     running = np.zeros((len(parts), len(parts)))
     for length in np.unique(runs.lengths - 1).tolist():
         running = running + parts[:, done:length] @ parts[:, done:length].T
-        products[length], done = running, length
+        products[length] = running
+        done = length
     return energy[0].real, linear.reshape(shape), total, products
 
 
@@ -126,7 +135,8 @@ def losses(objective: Objective, trajectory: Record, z: Array) -> Array:
     """
     x = z.view(float)
     terms = (objective.times(x) - 2 * objective.linear.view(float)) * x
-    values, x = 1 + terms.reshape(len(z), -1).sum(axis=1), x.reshape(len(z), -1)
+    values = 1 + terms.reshape(len(z), -1).sum(axis=1)
+    x = x.reshape(len(z), -1)
     if objective.forcing is not None:
         values -= norm(objective.forcing.direct) ** 2
     cancelled = values < 1e-8 * (1 + (x * x).sum(axis=1))
@@ -141,7 +151,9 @@ def _residual_energies(objective: Objective, trajectory: Record, z: Array) -> Ar
     used = np.flatnonzero(objective.magnitudes(z).any(axis=0))
     spectrum = objective.spectrum.take(used)
     factors = z[..., used] * np.sqrt(spectrum.sizes) / objective.course_norms[used]
-    n_times, data_norm, runs = objective.n_times, objective.data_norm, objective.runs
+    n_times = objective.n_times
+    data_norm = objective.data_norm
+    runs = objective.runs
 
     def energies_of_runs(rows: Array, start: int) -> Array:
         assert runs is not None

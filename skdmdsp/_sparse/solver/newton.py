@@ -18,8 +18,10 @@ def newton_finish(
     objective: Objective, thresholds: Array, start: Array, tol: float, max_iter: int
 ) -> tuple[Array, int, float]:
     """Return the best point met, the number of steps, and that point's KKT residual."""
-    best, best_residual = start, float(kkt_residuals(objective, thresholds, start))
-    z, step = start, None
+    best = start
+    best_residual = float(kkt_residuals(objective, thresholds, start))
+    z = start
+    step = None
     multipliers = _clip(
         objective, -objective.gradient(z) / np.maximum(thresholds, 1e-100)
     )
@@ -34,7 +36,8 @@ def newton_finish(
         )
         residual = float(kkt_residuals(objective, thresholds, sparse))
         if residual < best_residual:
-            best, best_residual = sparse, residual
+            best = sparse
+            best_residual = residual
         if residual <= tol:
             return best, n_steps, best_residual
 
@@ -51,7 +54,8 @@ def newton_finish(
         else:
             step = None
         if step is None:
-            multipliers, width = updated, width / 5
+            multipliers = updated
+            width = width / 5
         else:
             z = z + step
     return best, max_iter, best_residual
@@ -70,11 +74,10 @@ def _newton_step(
     radial = np.where(size > 1, point / size, 0)
     solve = _solve if objective.runs is None or objective.forcing else _solve_runs
     x = solve(objective, thresholds / (widths * size), radial, -gradient.view(float))
-    direction, curvature = (
-        x.view(complex),
-        max(2 * float(np.vdot(x, objective.times(x))), 0.0),
-    )
-    start, before = np.vdot(direction, gradient).real, _clip(objective, point)
+    direction = x.view(complex)
+    curvature = max(2 * float(np.vdot(x, objective.times(x))), 0.0)
+    start = np.vdot(direction, gradient).real
+    before = _clip(objective, point)
 
     def slope(length: float) -> float:
         turn = _clip(objective, point + length * direction / widths) - before
@@ -91,7 +94,8 @@ def _solve(objective: Objective, bends: Array, radial: Array, right: Array) -> A
     """Solve with 2 H plus, for each group, its bend times I − r rᵀ."""
     planes = np.arange(right.size).reshape(-1, len(bends), 2)
     places = planes.swapaxes(0, 1).reshape(len(bends), -1)
-    radial, hessian = radial.view(float).ravel()[places], 2 * objective.quadratic
+    radial = radial.view(float).ravel()[places]
+    hessian = 2 * objective.quadratic
     blocks = np.eye(places.shape[1]) - radial[:, :, None] * radial[:, None, :]
     hessian[places[:, :, None], places[:, None, :]] += blocks * bends[:, None, None]
     return solve_semidefinite(hessian, right.ravel()).reshape(right.shape)

@@ -14,8 +14,8 @@ def kkt_residuals(objective: Objective, thresholds: Array, z: Array) -> Array:
     count, so the residual stays meaningful as γ goes to zero.
     """
     size = objective.magnitudes(z)
-    pull = z * objective.across(thresholds / np.maximum(size, 1e-270))
-    excess = objective.magnitudes(objective.gradient(z) + pull)
+    of_penalty = z * objective.across(thresholds / np.maximum(size, 1e-270))
+    excess = objective.magnitudes(objective.gradient(z) + of_penalty)
     excess -= np.where(size > 0, 0.0, thresholds)
     noise = gradient_noise(size, objective.linear.size)
     return ((excess - noise) / np.maximum(thresholds, noise)).max(axis=-1, initial=0.0)

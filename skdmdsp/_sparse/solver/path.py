@@ -56,9 +56,11 @@ class Path:
 
 def solve_path(problem: Problem, penalties: Array, options: SolverOptions) -> Path:
     """Solve, polish and score at each γ / ‖Ψ₀‖, in the order given."""
-    objective, positive = problem.objective, penalties > 0
+    objective = problem.objective
+    positive = penalties > 0
     l1 = np.repeat(problem.dense[None], len(penalties), axis=0)
-    n_iter, residuals = np.zeros(len(penalties), int), np.zeros(len(penalties))
+    n_iter = np.zeros(len(penalties), int)
+    residuals = np.zeros(len(penalties))
     l1[positive], n_iter[positive], residuals[positive] = solve_l1(
         objective, penalties[positive], options
     )
@@ -75,9 +77,11 @@ def solve_path(problem: Problem, penalties: Array, options: SolverOptions) -> Pa
         starts = l1[distinct]
         parts = zip(support[distinct], starts, objective.gradient(starts), strict=True)
         z = np.array([polish(objective, *part) for part in parts])
-        z, loss = z[inverse], losses(objective, problem.trajectory, z)[inverse]
+        loss = losses(objective, problem.trajectory, z)[inverse]
+        z = z[inverse]
     else:
-        z, loss = l1, losses(objective, problem.trajectory, l1)
+        z = l1
+        loss = losses(objective, problem.trajectory, l1)
     counts = support @ objective.spectrum.sizes
     return Path(penalties, l1, z, support, counts, loss, n_iter, residuals)
 
@@ -152,7 +156,8 @@ def subdivide(
 ) -> Path:
     """Split the `wanted` intervals of γ until their ends differ by one group."""
     while True:
-        upper, lower = path.penalties[:-1], path.penalties[1:]
+        upper = path.penalties[:-1]
+        lower = path.penalties[1:]
         changes = (path.support[:-1] != path.support[1:]).sum(axis=1)
         wide = (lower > 0) & (upper > lower * (1 + _RESOLUTION))
         distinct = np.abs(path.z).reshape(len(path.z), -1).max(axis=1) < _CANCELLATION

@@ -26,23 +26,28 @@ def _solve_on_working_sets(
     objective: Objective, penalties: Array, options: SolverOptions
 ) -> tuple[Array, Array, Array]:
     """Double a set of groups by the worst violations, until no other group violates."""
-    thresholds, n_groups = thresholds_of(objective, penalties), len(objective.weights)
+    thresholds = thresholds_of(objective, penalties)
+    n_groups = len(objective.weights)
     z = np.zeros((len(penalties), *objective.linear.shape), complex)
-    n_iter, residuals = np.zeros(len(z), int), kkt_residuals(objective, thresholds, z)
-    rows, working = np.flatnonzero(residuals > options.tol), np.zeros(n_groups, bool)
+    n_iter = np.zeros(len(z), int)
+    residuals = kkt_residuals(objective, thresholds, z)
+    rows = np.flatnonzero(residuals > options.tol)
+    working = np.zeros(n_groups, bool)
     while len(rows) and not working.all():
         # The largest γ that is left needs the fewest, and all others need those too.
         nearest = z[rows[penalties[rows].argmax()]]
-        pulls = objective.magnitudes(objective.gradient(nearest)) / objective.weights
+        scores = objective.magnitudes(objective.gradient(nearest)) / objective.weights
         n_new = max(int(working.sum()), 32)
-        working[np.argsort(np.where(working, 0.0, -pulls) - ~working)[:n_new]] = True
+        steepest_first = np.argsort(np.where(working, 0.0, -scores) - ~working)
+        working[steepest_first[:n_new]] = True
         working |= 3 * working.sum() > n_groups
         groups = np.flatnonzero(working)
         part = objective if working.all() else objective.take(groups)
         solved, n_steps, _ = _solve_mixed_runs(part, penalties[rows], options)
         full = np.zeros_like(z[rows])
         full[..., groups] = solved
-        z[rows], n_iter[rows] = full, n_steps
+        z[rows] = full
+        n_iter[rows] = n_steps
         residuals[rows] = kkt_residuals(objective, thresholds[rows], full)
         rows = rows[(residuals[rows] > options.tol) & (n_steps < options.max_iter)]
     return z, n_iter, residuals

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from skdmdsp import AutoSparseDMD, make_loss_scorer, performance_loss
-from skdmdsp._auto.forecast.kalman import StateSpace, kalman_filter
+from skdmdsp._auto.forecast.kalman import kalman_filter
+from skdmdsp._auto.forecast.state_space import StateSpace
 from skdmdsp._input.gaps import Observed
 from skdmdsp._model.dynamics import Dynamics
 from skdmdsp.datasets import make_oscillations
@@ -48,7 +49,7 @@ def test_filter_and_smoother_are_those_of_statsmodels(gaps):
         np.eye(5),
     )
     theirs["state_intercept"] = np.r_[slope, 0, 0]
-    start = space.start(np.array([0, 0, 2.0]), np.array([4, 4, 1.0]))
+    start = space.initial_state(np.array([0, 0, 2.0]), np.array([4, 4, 1.0]))
     theirs.initialize_known(*start)
     expected = theirs.smooth()
 
@@ -59,7 +60,7 @@ def test_filter_and_smoother_are_those_of_statsmodels(gaps):
         (False, expected.filtered_state),
         (True, expected.smoothed_state),
     ):
-        ours = kalman_filter(space, observed, rows, start, smooth)
+        ours = kalman_filter(space, observed, rows, start, smooth=smooth)
         assert_allclose(ours.states, states.T[rows], atol=1e-5)
     assert_allclose(ours.covariance, expected.filtered_state_cov[..., -1], atol=1e-6)
 
@@ -69,7 +70,10 @@ def test_a_gain_that_never_settles_is_held_at_little_cost():
     one, z = np.ones((1, 1)), 3 + np.random.default_rng(0).standard_normal((20_000, 1))
     parts = np.zeros(1), np.zeros(1), one, 0 * one, np.zeros(1), 0.0
     space = StateSpace(Dynamics(np.ones(1), True), 1.0, one, one, *parts)
-    start, counts = space.start(np.zeros(1), np.full(1, 1e8)), np.arange(1, len(z) + 1)
+    start, counts = (
+        space.initial_state(np.zeros(1), np.full(1, 1e8)),
+        np.arange(1, len(z) + 1),
+    )
     run = kalman_filter(space, Observed(z, np.ones(len(z), bool)), counts - 1, start)
     errors = (run.states[:, 0] - z.cumsum() / counts) * np.sqrt(counts)
     assert np.abs(errors).max() < 0.15  # In standard errors of the mean.

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from skdmdsp._auto.sampling.regridding import _red
+from skdmdsp._auto.sampling.regridding import red_noise
 from skdmdsp._auto.sampling.series import lay_out
 from skdmdsp._auto.sampling.transform import Transform
 from tests import planted
@@ -32,7 +32,7 @@ def test_red_noise_moves_to_other_times_with_the_covariance_of_those():
 
     uneven, even = planted.uneven_times("random", 30), np.arange(40.0)
     even = even[: len(uneven)]
-    moved = _red(even, 0.9, 0.3).coloured(
-        _red(uneven, 0.9, 0.3).whitened(np.linalg.cholesky(covariance(uneven)))
+    moved = red_noise(even, 0.9, 0.3).coloured(
+        red_noise(uneven, 0.9, 0.3).whitened(np.linalg.cholesky(covariance(uneven)))
     )
     assert_allclose(moved @ moved.T, covariance(even))

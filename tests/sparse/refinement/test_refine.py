@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from statsmodels.datasets import co2
 
 from skdmdsp import SparseDMD, SparseDMDPath, performance_loss
-from skdmdsp._sparse.refinement.columns import Series
-from skdmdsp._sparse.refinement.projection import Projection
+from skdmdsp._sparse.refinement.columns import Columns
+from skdmdsp._sparse.refinement.projection import VariableProjection
 from skdmdsp._sparse.refinement.varpro import GROWTH_ALLOWANCE
 from skdmdsp.datasets import make_oscillations, make_poiseuille
 from tests import reference
@@ -34,8 +34,8 @@ def test_derivatives_match_finite_differences(real):
         30, 7, noise=0.5, complex_valued=not real, random_state=0
     ).data
     logs = np.array([-0.02 + 0.2j, 0.03 + 0.7j, -0.05])
-    fit = Projection(
-        Series(np.arange(30.0), X), logs, np.array([2, 2, 1] if real else [1, 1, 1])
+    fit = VariableProjection(
+        Columns(np.arange(30.0), X), logs, np.array([2, 2, 1] if real else [1, 1, 1])
     )
     gradient, hessian, *_ = fit.derivatives
 

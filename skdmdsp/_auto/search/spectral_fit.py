@@ -1,0 +1,183 @@
+"""Fit a spectral density to a periodogram by Fisher's scoring, and choose its order."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._linalg import Array, DampedNewton, solve_semidefinite
+from .spectral_density import (
+    CORNER_AT,
+    LOWEST_CORNER,
+    NARROWEST,
+    ORDERS,
+    SLOPE_AT,
+    Periodogram,
+    SpectralDensity,
+    penalty_of_order,
+    widest_peak,
+)
+
+#: A stiff background has at most this many coefficients, which cannot imitate a peak.
+STIFF_ORDER = 4
+#: Each coefficient of the background needs this many bins.
+_BINS_EACH = 6
+#: A fit has settled when a step gains less than this in the log-likelihood.
+_TOLERANCE = 0.1
+#: It ends after this many steps in any case.
+_N_STEPS = 50
+#: A step changes log S by at most this, since scoring overshoots where S is too low.
+_LONGEST_STEP = 4
+#: The largest |b₁|, with which B falls or rises as the eighth power of the frequency.
+_STEEPEST = 4
+#: The least and the largest log h of a peak.
+_LOG_HEIGHTS = (-5, 30)
+
+
+def fit_density(
+    data: Periodogram, initial: SpectralDensity, free: Array | None = None
+) -> tuple[SpectralDensity, float]:
+    """Return the likeliest density near an `initial` one, and its penalised misfit.
+
+    Only the peaks in the mask `free` move, if that is given.
+    """
+    if free is None:
+        free = np.ones(len(initial.peaks), bool)
+    held = replace(initial, peaks=initial.peaks[~free])
+    others = held.heights(data).sum(axis=0) if len(held.peaks) else 0.0
+    moving = replace(initial, peaks=initial.peaks[free])
+    best, misfit = _fisher_scoring(data, moving, others)
+    peaks = initial.peaks.copy()
+    peaks[free] = best.peaks
+    return SpectralDensity(best.background, peaks), misfit + best.penalty
+
+
+def select_order(
+    data: Periodogram, fitted: SpectralDensity, *, stiff: bool
+) -> SpectralDensity:
+    """Return a `fitted` density, or a fit with a better order of background."""
+    most = STIFF_ORDER if stiff else np.pi / data.resolution / _BINS_EACH
+    orders = [order for order in ORDERS if order <= max(most, 3)]
+    fits = {fitted.order: (fitted, data.misfit(fitted.log_psd(data)) + fitted.penalty)}
+    while True:
+        best = min(fits.values(), key=lambda fit: fit[1])[0]
+        at = int(np.searchsorted(orders, best.order))
+        # The lowest orders lie close together, so the next two are tried from them.
+        n_higher = 2 if at < 3 else 1
+        near = orders[max(at - 1, 0) : at + 1 + n_higher]
+        untried = _promising(data, best, [order for order in near if order not in fits])
+        if not untried:
+            return best
+        for order in untried:
+            fits[order] = fit_density(data, best.with_order(order, data))
+
+
+def _fisher_scoring(
+    data: Periodogram, initial: SpectralDensity, others: Array | float
+) -> tuple[SpectralDensity, float]:
+    """Minimise Whittle's misfit, by damped steps within the limits."""
+    order = initial.order
+    now, low, high = _limited(data, np.append(initial.background, initial.peaks), order)
+    log_psd, derivatives = _unpacked(now, order).linearised(data, others)
+    # The level has a closed form, and may be far off after exponentials were added.
+    least = log_psd.min()
+    shift = np.log(data.sums @ np.exp(least - log_psd) / data.counts.sum()) - least
+    now[0] += shift
+    log_psd = log_psd + shift
+    misfit = data.misfit(log_psd)
+    if len(now) == 1:
+        return _unpacked(now, order), misfit
+
+    damping = 1e-3
+    moved = True
+    for _ in range(_N_STEPS):
+        if moved:
+            score = derivatives @ data.score(log_psd)
+            free = np.where(score < 0, now > low, now < high)
+            information = data.information(derivatives)
+            scales = np.sqrt(information.diagonal() + 1)
+            newton = DampedNewton(
+                information, scales=scales, free=free, semidefinite=True
+            )
+        step = newton.step(score, damping)
+        if step @ score < _TOLERANCE:
+            break
+        step *= min(1, _LONGEST_STEP / np.abs(step @ derivatives).max())
+        limited = _limited(data, now + step, order)
+        linearised = _unpacked(limited[0], order).linearised(data, others)
+        gained = misfit - data.misfit(linearised[0])
+        moved = gained > 0
+        if not moved:
+            damping = max(10 * damping, 0.01)
+            continue
+        now, low, high = limited
+        log_psd, derivatives = linearised
+        misfit -= gained
+        damping /= 10
+        if gained < _TOLERANCE:
+            break
+    return _unpacked(now, order), misfit
+
+
+def _promising(
+    data: Periodogram, best: SpectralDensity, orders: list[int]
+) -> list[int]:
+    """Keep the orders that the score test or Wald's test gives half a chance."""
+    if best.order == 1 or not orders:
+        return orders
+    most = max(best.order, *orders)
+    background = np.append(best.background, np.zeros(most - best.order))
+    log_psd, derivatives = SpectralDensity(background, best.peaks).linearised(data)
+    information = data.information(derivatives)
+    information += np.diag(1e-6 * information.diagonal() + 1e-3)
+    score = derivatives @ data.score(log_psd)
+    # A corner at its limit cannot stand in for a further coefficient.
+    lowest_corner = np.log(LOWEST_CORNER * data.resolution)
+    corner_is_held = background[CORNER_AT] < lowest_corner + 1e-9
+
+    def expected_gain(order: int) -> float:
+        """Return the quadratic model's gain, with higher coefficients set to zero."""
+        step = np.zeros(len(score))
+        step[order:most] = -background[order:]
+        step[CORNER_AT] = 0  # Without a slope, the corner does not matter.
+        free = np.r_[:order, most : len(score)]
+        if corner_is_held:
+            free = free[free != CORNER_AT]
+        remaining = (score - information @ step)[free]
+        step[free] = solve_semidefinite(information[free][:, free], remaining)
+        return step @ score - step @ information @ step / 2
+
+    of_refit = expected_gain(best.order)
+    kept = []
+    for order in orders:
+        cost = penalty_of_order(order) - best.penalty
+        if expected_gain(order) - of_refit > min(cost / 2, 2 * cost):
+            kept.append(order)
+    return kept
+
+
+def _unpacked(parameters: Array, order: int) -> SpectralDensity:
+    return SpectralDensity(parameters[:order], parameters[order:].reshape(-1, 3))
+
+
+def _limited(
+    data: Periodogram, parameters: Array, order: int
+) -> tuple[Array, Array, Array]:
+    """Return the nearest parameters within their limits, and those limits."""
+    low = np.full(len(parameters), -np.inf)
+    high = np.full(len(parameters), np.inf)
+    if order > CORNER_AT:
+        low[SLOPE_AT] = -_STEEPEST
+        high[SLOPE_AT] = _STEEPEST
+        low[CORNER_AT] = np.log(LOWEST_CORNER * data.resolution)
+        high[CORNER_AT] = 1
+    if len(parameters) > order:
+        heights, widths, centres = (slice(order + k, None, 3) for k in range(3))
+        low[heights], high[heights] = _LOG_HEIGHTS
+        # The record's length adds 1 / n to a width, and the mode must decay within it.
+        narrowest = NARROWEST * data.resolution
+        widest = widest_peak(parameters[centres], data.real)
+        low[widths] = np.log(narrowest)
+        high[widths] = np.log(np.maximum(widest, narrowest))
+        low[centres] = 0 if data.real else -np.pi
+        high[centres] = np.pi
+    return np.minimum(np.maximum(parameters, low), high), low, high

@@ -78,3 +78,10 @@ def assert_same_model(model, expected, tol=1e-8):
     modes = np.asarray(model.modes_).reshape(expected.modes_.shape)
     assert_allclose(modes, expected.modes_, atol=tol, rtol=0)
     assert_allclose(model.loss_, expected.loss_, rtol=tol, atol=1e-9)
+
+
+def differences(function, point, step=1e-6):
+    """Return the central differences of a function, one row for each parameter."""
+    changes = step * np.eye(len(point))
+    rises = [function(point + change) - function(point - change) for change in changes]
+    return np.array(rises) / (2 * step)

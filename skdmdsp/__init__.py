@@ -1,6 +1,6 @@
 """Sparsity-promoting dynamic mode decomposition as a scikit-learn estimator."""
 
-from . import datasets, metrics, plotting
+from . import datasets, exceptions, metrics, plotting
 from ._estimators.auto import AutoSparseDMD
 from ._estimators.cv import SparseDMDCV
 from ._estimators.path import SparseDMDPath
@@ -20,6 +20,7 @@ __all__ = [
     "SparseDMDCV",
     "SparseDMDPath",
     "datasets",
+    "exceptions",
     "make_loss_scorer",
     "metrics",
     "performance_loss",

@@ -1,12 +1,10 @@
-"""Dealings with the process: extras, warnings, progress bars, threads and memory."""
+"""Dealings with the process: extras, progress bars, threads and memory."""
 
 import importlib
 import importlib.util
-import inspect
 import os
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, wraps
@@ -34,17 +32,6 @@ def import_extra(module: str, extra: str) -> Any:
 def is_instance(value: object, module: str, name: str) -> bool:
     """Test for a class of an optional dependency without importing it."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first caller outside this package."""
-    package = os.path.dirname(__file__) + os.sep
-    frame = inspect.currentframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
-        level = level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager
@@ -148,6 +135,15 @@ def restoring_threads(method: Callable[_P, _T]) -> Callable[_P, _T]:
             raise
 
     return guarded
+
+
+def require_memory(n_bytes: float, parameter: str, value: int) -> None:
+    """Refuse at once a `value` of some parameter that would take too much memory."""
+    if n_bytes > memory_limit():
+        raise MemoryError(
+            f"{parameter}={value:,} needs about {n_bytes / 1e9:,.1f} GB of memory, and "
+            f"there are {memory_limit() / 1e9:,.1f} GB. Lower {parameter}."
+        )
 
 
 def memory_limit() -> float:

@@ -62,7 +62,7 @@ def fit_automatically(
     """Search a record, again without its outliers if `robust`, and learn its filter."""
     record = training.record
     sampling = training.sampling
-    check_record_size(sampling)
+    check_record_size(sampling, record.n_features)
     inputs, mix = independent_inputs(training.inputs, record.n_samples)
 
     summary = summarise(record)

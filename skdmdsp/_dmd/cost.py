@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .._findings import warn
 from .._input.record import Record
 from .._input.sampling import Sampling
-from .._runtime import memory_limit, warn
+from .._runtime import memory_limit
 from .rank import Rank
 
 #: The operations a second of matrix products, on two ordinary cores.
@@ -73,6 +74,7 @@ def warn_if_slow(seconds: float, cure: str) -> None:
     """Warn before work that is expected to take many `seconds`."""
     if seconds > _PATIENCE:
         warn(
+            "slow fit",
             f"By its sizes this fit will take roughly {seconds / 60:,.0f} minutes on "
-            f"two cores. For a fast one, use {cure}."
+            f"two cores. For a fast one, use {cure}.",
         )

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from .._findings import warn
 from .._input.inputs import whitener
 from .._input.record import BLOCK_SIZE, Record, row_spans, used_windows, windows
 from .._input.sampling import Sampling
@@ -25,7 +26,7 @@ from .._linalg import (
     svd,
     triangular_factor,
 )
-from .._runtime import threads_for, warn
+from .._runtime import threads_for
 from .compression import (
     GRAM_CONDITION,
     SMALL,
@@ -108,8 +109,9 @@ def reduce(
     kept = len(reduction.singular_values)
     if isinstance(rank, int | np.integer) and rank > kept:
         warn(
+            "rank",
             f"rank={rank} is above the numerical rank of the data, so {kept} is used. "
-            "Lower it, or leave rank=None."
+            "Lower it, or leave rank=None.",
         )
     return reduction
 

@@ -9,9 +9,9 @@ from .._auto.steps import fit_automatically
 from .._input.record import Snapshots
 from .._input.training_set import read_training_set
 from .._linalg import Array
-from .._runtime import restoring_threads
 from .attributes import assign, auto_attributes, training_attributes
 from .base import ModalEstimator
+from .opening import fitting
 from .parameters import checked_search
 from .stored import read_filter
 
@@ -108,6 +108,10 @@ class AutoSparseDMD(ModalEstimator):
     loss_ : float
         The loss of `reconstruct` in percent, over all but the last row of each run.
 
+    findings_ : list of dict
+        All that the fit warned of. Each has a `kind`, its `message`, and the `rows` and
+        `features` that it concerns, as lists of positions.
+
     n_features_in_, feature_names_in_
         See `SparseDMD`.
 
@@ -160,7 +164,7 @@ class AutoSparseDMD(ModalEstimator):
         self.robust = robust
         self.verbose = verbose
 
-    @restoring_threads
+    @fitting
     def fit(
         self,
         X: Snapshots,

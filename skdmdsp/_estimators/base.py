@@ -14,6 +14,7 @@ from sklearn.base import (
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._findings import Finding
 from .._input.containers import computed, is_lazy
 from .._input.record import Snapshots, as_rows
 from .._linalg import Array, MaybeLazy
@@ -22,7 +23,7 @@ from .._model.free import FreeModel
 from .._model.model import Model
 from .._model.modes import blank_missing, complex_modes, expand
 from .._model.outputs import field_labels, restacked
-from .._runtime import import_extra
+from .._runtime import import_extra, require_memory
 from .._sparse.diagnosis.runaway import warn_of_runaway
 from . import stored
 from .migrations import migrated
@@ -38,6 +39,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     growth_rates_: Array
     n_modes_: int
     loss_: float
+    findings_: list[Finding]
     input_gains_: Array
     _feedthrough: MaybeLazy
     _basis: MaybeLazy
@@ -305,6 +307,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         batch = None if X is None else model.read(X, runs, times, inputs=inputs)
         n_steps = int(n_steps)
         n_runs = len((batch or model).sampling.spans)
+        require_memory(model.forecast_bytes(n_steps * n_runs), "n_steps", n_steps)
         model = model.given(future_inputs, n_steps * n_runs)
         forecast = model.forecast(n_steps, batch)
         if model.rate_errors is None:

@@ -11,7 +11,6 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from .._input.record import Snapshots
 from .._input.sampling import Sampling
 from .._linalg import Array
-from .._runtime import restoring_threads
 from .._sparse.cross_validation import (
     cross_validate,
     leading_counts,
@@ -22,7 +21,7 @@ from .._sparse.fitting import fit_row, path_gammas, trace_path
 from . import stored
 from .attributes import assign, sparse_attributes
 from .base import ModalEstimator
-from .opening import open_sparse_fit
+from .opening import fitting, open_sparse_fit
 from .parameters import checked_settings
 
 
@@ -130,7 +129,7 @@ class SparseDMDCV(ModalEstimator):
         self.verbose = verbose
         self.feature_weight = feature_weight
 
-    @restoring_threads
+    @fitting
     def fit(
         self,
         X: Snapshots,

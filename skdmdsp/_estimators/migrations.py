@@ -24,6 +24,8 @@ def migrated(state: State) -> State:
         state = _to_format_3(state)
     if state.get("_format_version") == 3:
         state = _to_format_4(state)
+    if state.get("_format_version") == 4:
+        state = _to_format_5(state)
     return state
 
 
@@ -124,3 +126,12 @@ def _to_format_4(state: State) -> State:
         return state | added | {"_saved": saved, "input_gains_": gains}
     gains = np.zeros((state["n_modes_"], 0), complex)
     return state | added | {"input_gains_": gains, "_feedthrough": state["_basis"][:0]}
+
+
+def _to_format_5(state: State) -> State:
+    """Say that nothing is known of what the fit warned of."""
+    state = state | {"_format_version": 5, "findings_": []}
+    if "_saved" in state:
+        attributes = state["_saved"]["attributes"] | {"_format_version": 5}
+        state["_saved"] = state["_saved"] | {"attributes": attributes}
+    return state

@@ -1,13 +1,22 @@
-"""The steps with which `fit` begins in each of the paper's estimators."""
+"""What the `fit` methods of the estimators have in common."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 from numpy.typing import ArrayLike
 
+from .._findings import collected_findings
 from .._input.record import Snapshots
 from .._input.training_set import read_training_set
+from .._runtime import restoring_threads
 from .._sparse.decomposition import Decomposition, decompose_training_set
 from .._sparse.settings import Settings
 from .attributes import decomposition_attributes, training_attributes
 from .stored import Plain
+
+_P = ParamSpec("_P")
+_Fitted = TypeVar("_Fitted")
 
 
 def open_sparse_fit(
@@ -27,3 +36,16 @@ def open_sparse_fit(
     attributes = training_attributes(X, training, settings.dt, settings.n_delays)
     decomposition = decompose_training_set(training, settings)
     return decomposition, attributes | decomposition_attributes(decomposition)
+
+
+def fitting(method: Callable[_P, _Fitted]) -> Callable[_P, _Fitted]:
+    """Decorate a method that returns a fitted estimator, to set its `findings_`."""
+
+    @wraps(method)
+    def collecting(*args: _P.args, **kwargs: _P.kwargs) -> _Fitted:
+        with collected_findings() as findings:
+            estimator = method(*args, **kwargs)
+        vars(estimator)["findings_"] = findings
+        return estimator
+
+    return restoring_threads(collecting)

@@ -14,7 +14,7 @@ from .._dmd.compression import restore_compression, stands_for
 from .._input.record import Record, Snapshots
 from .._input.validation import as_record
 from .._linalg import Array
-from .._runtime import restoring_threads, threads_for
+from .._runtime import threads_for
 from .._sparse.decomposition import Decomposition, check_refinement
 from .._sparse.diagnosis.poor_fits import warn_if_poor
 from .._sparse.diagnosis.targets import warn_if_unconverged
@@ -27,7 +27,7 @@ from .._sparse.solver.problem import Problem, pose
 from . import stored
 from .attributes import assign, sparse_attributes
 from .migrations import migrated
-from .opening import open_sparse_fit
+from .opening import fitting, open_sparse_fit
 from .parameters import checked_settings
 from .sparse_dmd import SparseDMD
 
@@ -139,7 +139,7 @@ class SparseDMDPath(BaseEstimator):
         self.verbose = verbose
         self.feature_weight = feature_weight
 
-    @restoring_threads
+    @fitting
     def fit(
         self,
         X: Snapshots,
@@ -211,7 +211,7 @@ class SparseDMDPath(BaseEstimator):
         assign(self, known | attributes)
         return self
 
-    @restoring_threads
+    @fitting
     def select(
         self,
         gamma: float | str = "auto",

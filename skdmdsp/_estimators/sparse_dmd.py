@@ -5,11 +5,10 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from .._input.record import Snapshots
-from .._runtime import restoring_threads
 from .._sparse.fitting import fit_target
 from .attributes import assign, sparse_attributes
 from .base import ModalEstimator
-from .opening import open_sparse_fit
+from .opening import fitting, open_sparse_fit
 from .parameters import checked_settings
 
 
@@ -152,6 +151,10 @@ class SparseDMD(ModalEstimator):
         The largest violation of the optimality conditions by `l1_amplitudes_`,
         beyond rounding and divided by γ.
 
+    findings_ : list of dict
+        All that the fit warned of. Each has a `kind`, its `message`, and the `rows` and
+        `features` that it concerns, as lists of positions.
+
     n_features_in_ : int
         The number of values in one snapshot.
 
@@ -217,7 +220,7 @@ class SparseDMD(ModalEstimator):
         self.verbose = verbose
         self.feature_weight = feature_weight
 
-    @restoring_threads
+    @fitting
     def fit(
         self,
         X: Snapshots,

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._findings import warn
 from .._linalg import TINY, Array, column_whitener, triangular_factor
-from .._runtime import is_instance, warn
+from .._runtime import is_instance
 from .containers import time_first
 from .labels import feature_labels, permutation, row_index
 from .record import Snapshots
@@ -109,14 +110,16 @@ def warn_of_idle_inputs(values: Array, names: Names) -> None:
         ]
         others = ", ".join(labels[other] for other in twins or useful)
         warn(
+            "idle input",
             f"Input {labels[at]} repeats {'input' if twins else 'a sum of the inputs'} "
             f"{others}, so the record cannot tell their effects apart, and the model "
-            "shares the gains among them. Drop it, or vary it on its own."
+            "shares the gains among them. Drop it, or vary it on its own.",
         )
     for at in np.flatnonzero(constant).tolist():
         warn(
+            "idle input",
             f"Input {labels[at]} is constant, so the record cannot tell its effect "
-            "from an offset, and its gains mean nothing. Drop it, or vary it."
+            "from an offset, and its gains mean nothing. Drop it, or vary it.",
         )
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._findings import warn
 from .._linalg import Array
-from .._runtime import import_extra, warn
+from .._runtime import import_extra
 from .clock import Clock, Index
 from .labels import Labels, feature_labels, row_index
 from .record import Snapshots
@@ -279,6 +280,7 @@ def _check_shared_step(index: Index, sampling: Sampling, quiet: bool) -> None:
     )
     if len(steps) and steps.max() > 1.25 * steps.min():
         warn(
+            "uneven steps",
             f"The runs have uneven steps, from {steps.min()} to {steps.max()}, but DMD "
-            "takes all as equal. Resample them, or use AutoSparseDMD."
+            "takes all as equal. Resample them, or use AutoSparseDMD.",
         )

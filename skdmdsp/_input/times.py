@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._findings import warn
 from .._linalg import Array
-from .._runtime import import_extra, warn
+from .._runtime import import_extra
 from .clock import Clock, Index, Rule, month_length, month_numbers
 from .record import BLANK_LINES
 
@@ -156,8 +157,9 @@ def _parse_dates(index: Index) -> Index:
     with suppress(ValueError):
         return pd.to_datetime(index, format="ISO8601")
     warn(
+        "time index",
         f"The index of X holds dates as text, such as {index[0]!r}, so their order and "
-        "spacing were not checked. Convert it with pandas.to_datetime and a format."
+        "spacing were not checked. Convert it with pandas.to_datetime and a format.",
     )
     return index
 
@@ -263,8 +265,9 @@ def _spacing(
         _warn_if_uneven(index, (clocks[rule] - clocks[rule][0]) / step, gaps)
     elif rule == "business" and len(index) < _BUSINESS * clocks[rule][-1] / step:
         warn(
+            "time index",
             "The stamps fall on some weekdays only. They are read as elapsed days, and "
-            "not as business days. For those, give times=numpy.busday_count(...)."
+            "not as business days. For those, give times=numpy.busday_count(...).",
         )
         return "fixed", np.timedelta64(1, "D") * step, False
     if timed and rule == "fixed":
@@ -278,15 +281,19 @@ def _warn_if_uneven(index: Index, elapsed: Array, gaps: Array) -> None:
     if gaps.any():
         row = int(gaps.argmax())
         warn(
+            "uneven steps",
             f"The time index has {gaps.sum()} gap(s) or uneven step(s), the first "
             f"between rows {row} and {row + 1} ({index[row]} and {index[row + 1]}). "
-            f"{_UNEVEN}"
+            f"{_UNEVEN}",
+            rows=np.flatnonzero(gaps) + 1,
         )
     elif drift.max() > _DRIFT:
         warn(
+            "uneven steps",
             f"The steps of the time index are uneven: row {drift.argmax()} "
             f"({index[drift.argmax()]}) is {drift.max():.1f} steps off an even "
-            f"grid. {_UNEVEN}"
+            f"grid. {_UNEVEN}",
+            rows=[drift.argmax()],
         )
 
 
@@ -301,7 +308,9 @@ def _warn_of_summer_time(index: Index, step: Any) -> None:
     # Where hours are lost all the time, one on such a night says nothing.
     if len(rows) and skips.sum() <= 10 * len(rows):
         warn(
+            "time index",
             f"The stamps skip an hour before {after[rows[0]]}, as local time does when "
             "summer time starts. It is read as a lost hour. If they are local times, "
-            "give them their time zone with X.tz_localize(...)."
+            "give them their time zone with X.tz_localize(...).",
+            rows=rows + 1,
         )

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._findings import warn
 from .._linalg import Array
-from .._runtime import import_extra, is_instance, warn
+from .._runtime import import_extra, is_instance
 from .blocks import BlockRecord
 from .containers import frame_library, is_labelled, is_lazy, time_first
 from .files import as_stored, unreadable
@@ -102,9 +103,10 @@ def _stack(snapshots: Any) -> Any:
     shape = list(np.shape(snapshots[0]) if snapshots else ())
     if len(shape) == 2 and 1 < len(snapshots) < min(shape[0] / 2, _FEW_TRIALS):
         warn(
+            "list of tables",
             f"X is a list of {len(snapshots)} tables of {shape[0]} rows, and each is "
             "read as one snapshot. If they are trials, pass numpy.vstack(X) with "
-            "runs=...; if not, numpy.stack(X)."
+            "runs=...; if not, numpy.stack(X).",
         )
     if any(map(is_lazy, snapshots)):
         return import_extra("dask.array", "dask").stack(snapshots)
@@ -190,8 +192,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(
             f"Expected one snapshot per row, but got a 1-D array of shape {shape}. "
             "Reshape your data: for a single series use X.reshape(-1, 1), or "
-            "X.to_frame(), together with n_delays; for a single snapshot use "
-            "X.reshape(1, -1)."
+            "X.to_frame(); for a single snapshot use X.reshape(1, -1)."
         )
     if any(map(math.isnan, shape)):
         raise ValueError(

@@ -216,6 +216,13 @@ class Model:
         """Return the labelled snapshots after each run of the record, or of `batch`."""
         return self.label_future(self.future(n_steps, batch), n_steps, batch)
 
+    def forecast_bytes(self, n_rows: int) -> float:
+        """Return about how much memory a forecast of this many rows takes."""
+        basis = self.modes.basis
+        n_features = 0 if is_lazy(basis) else self.modes.missing.size
+        # The powers of the modes pass through several complex arrays.
+        return float(n_rows) * (basis.itemsize * n_features + 64 * (len(basis) + 1))
+
     def label_future(
         self, snapshots: MaybeLazy, n_steps: int, batch: Batch | None
     ) -> Snapshots:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._findings import warn
 from ..._input.containers import computed, in_kind
 from ..._input.gaps import Observed
 from ..._input.labels import Labels, clocks_of
@@ -25,7 +26,7 @@ from ..._model.modes import (
     observe,
 )
 from ..._model.scoring import Misfit, misfit
-from ..._runtime import threads_for, warn
+from ..._runtime import threads_for
 from .filter import End, Filter, remainder, rows_of
 from .forecaster import Forecaster, Origins
 from .kalman import Filtered, kalman_filter
@@ -91,9 +92,10 @@ class FilteredModel(FreeModel):
             )
         if self.sampling.uneven is not None and sampling.uneven is None:
             warn(
+                "uneven steps",
                 "The model was fitted on uneven times, but these rows have none, so "
                 "they are taken to be dt apart. Pass times here too; in a search, by "
-                "metadata routing or as an index named 'time'."
+                "metadata routing or as an index named 'time'.",
             )
         return labels, sampling
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._findings import warn
 from ..._input.sampling import Sampling
 from ..._linalg import Array
-from ..._runtime import warn
 
 #: A sensor is stuck if it has one value in so many rows, and this share of all, though
 #: it repeats less than the last share of its other values.
@@ -25,15 +25,16 @@ def warn_of_faults(
         said = set()
         for kind, message in _flat_stretches(columns, features):
             if kind not in said:
-                warn(message)
+                warn("stuck", message)
             said.add(kind)
     for span in () if has_inputs else sampling.spans:  # An input can be the tap.
         if onset := _onset(columns[span]):
             row = span.start + onset
             warn(
+                "silence",
                 f"X is silent from row {span.start} until a tap near row {row}, but a "
                 "mode that rings down must start at the first row. Start the record "
-                f"there, as in X[{row}:]."
+                f"there, as in X[{row}:].",
             )
             break
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..._findings import warn
 from ..._input.sampling import Sampling
 from ..._linalg import norm
-from ..._runtime import warn
 from ..decomposition import Decomposition
 from ..refinement.choice import Choice
 from ..settings import Settings
@@ -47,7 +47,7 @@ def warn_if_poor(
     if _is_poor(problem, problem.dense_loss) and not _ends_in_an_outlier(problem):
         rank = decomposition.rank
         fact = f"Even with all {rank} DMD mode(s) the loss is {problem.dense_loss:.3g}%"
-    warn(f"{fact}. {cause}")
+    warn("poor fit", f"{fact}. {cause}")
 
 
 def _cause(

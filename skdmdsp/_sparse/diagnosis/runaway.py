@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..._findings import warn
 from ..._model.batch import Batch
 from ..._model.model import Model
-from ..._runtime import warn
 
 #: A forecast runs away if it swings this many times as far as the record.
 _RUNAWAY = 2.5
@@ -31,7 +31,8 @@ def warn_of_runaway(
         )
     if future > _RUNAWAY * past > 0:
         warn(
+            "runaway",
             f"The forecast runs away: it swings {future / past:.3g} times as far as "
             "the record. Modes that grow, or cancel each other at the start, are not "
-            "established well enough. Forecast fewer steps, or use AutoSparseDMD."
+            "established well enough. Forecast fewer steps, or use AutoSparseDMD.",
         )

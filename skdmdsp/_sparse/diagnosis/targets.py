@@ -1,8 +1,6 @@
 """The warnings of a fit that missed its target, and what to change."""
 
-from sklearn.exceptions import ConvergenceWarning
-
-from ..._runtime import warn
+from ..._findings import warn
 from ..refinement.choice import Choice
 from ..settings import Settings
 from ..solver.path import Path
@@ -14,11 +12,11 @@ def warn_if_unconverged(path: Path, settings: Settings) -> None:
     failed = path.residuals > settings.tol
     if failed.any():
         warn(
+            "not converged",
             f"The solver did not converge in max_iter={settings.max_iter} "
             f"iterations at {failed.sum()} of {len(failed)} gamma: the KKT residual "
             f"is up to {path.residuals.max():.2g}, and tol is {settings.tol:g}. "
             "Raise max_iter, or lower the rank.",
-            ConvergenceWarning,
         )
 
 
@@ -27,41 +25,46 @@ def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) 
     max_loss = settings.max_loss
     if not choice.count and problem.dense_loss > 100 - 1e-9:
         warn(
+            "no modes",
             "No DMD mode follows this record at all, so the model predicts zero. The "
-            "first snapshots may be zero: start the record where the signal does."
+            "first snapshots may be zero: start the record where the signal does.",
         )
     elif not choice.count:
         largest = problem.objective.penalty_max * problem.objective.data_norm
         left = "only the feedthrough" if problem.objective.forcing else "zero"
         warn(
+            "no modes",
             f"This gamma removes every mode, so the model predicts {left} and its loss "
             f"is {choice.loss:.3g}. The largest useful gamma for this data is just "
-            f"below {largest:.6g}. Lower it, or use gamma='auto' or n_modes."
+            f"below {largest:.6g}. Lower it, or use gamma='auto' or n_modes.",
         )
     elif n_modes is not None and choice.count > n_modes:
         warn(
+            "out of reach",
             f"n_modes={n_modes} is out of reach: the sparsest model on the path has "
-            f"{choice.count} modes, and is used. Real data keeps conjugate pairs whole."
+            f"{choice.count} modes, and is used. Real data keeps conjugate pairs whole.",
         )
     elif max_loss is not None and choice.loss > max_loss:
         cures = ["rank"] * (settings.rank is not None) + ["n_delays"]
         cures += ["refine='full'"] * (settings.refine != "full")
         warn(
+            "out of reach",
             f"max_loss={max_loss:g} is out of reach: the lowest loss is "
             f"{choice.loss:.4g}, with {choice.count} modes, and that model is used. A "
-            f"higher {' or '.join(cures)} may reach it."
+            f"higher {' or '.join(cures)} may reach it.",
         )
     if choice.runs_away:
         warn(
+            "runaway",
             "The fit is poor beyond the record: the refined modes grow or cancel to "
             "follow its end, so forecasts soon leave its range. Unless the system "
-            "really grows so, use fewer modes, or AutoSparseDMD."
+            "really grows so, use fewer modes, or AutoSparseDMD.",
         )
     if not choice.converged:
         warn(
+            "not converged",
             "refine='full' ran out of steps while still lowering the loss. The model "
             "is valid, but fewer modes would be better determined.",
-            ConvergenceWarning,
         )
 
 
@@ -69,8 +72,9 @@ def warn_of_noise_modes(better_rank: int | None, settings: Settings) -> None:
     """Warn if the user's rank lets in noise that the default would have cut off."""
     if better_rank is not None:
         warn(
+            "rank",
             f"rank={settings.rank!r} keeps a floor of noise. With about as many "
             "features as snapshots, that gives spurious growing modes, which the "
             f"penalty lets in first. Use rank={better_rank}, or leave rank=None, or "
-            "use AutoSparseDMD."
+            "use AutoSparseDMD.",
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._linalg import EPS, Array
+from ..._runtime import require_memory
 from .admm import SolverOptions
 from .moments import losses
 from .optimality import kkt_residuals
@@ -102,6 +103,8 @@ def automatic_path(
     most = np.inf if n_modes is None else 1.5 * n_modes + 8
     small = SMALL_COUNT if n_modes is None else min(SMALL_COUNT, n_modes + 1)
     lowest = descend(problem, empty, enough, options, most).penalties[-1]
+    # The solver holds about ten arrays of amplitudes for each γ.
+    require_memory(10.0 * n_gammas * problem.dense.nbytes, "n_gammas", n_gammas)
     grid = np.geomspace(objective.penalty_max, lowest, n_gammas + 1)[1:]
     path = subdivide(
         problem,

@@ -1,0 +1,115 @@
+"""The one place where a finding is noted for `findings_`, and becomes a warning."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+
+from .exceptions import DataWarning, FitWarning
+
+#: A message names at most this many rows, stretches of rows or features.
+_MOST_NAMED = 8
+
+
+class Finding(TypedDict):
+    """One thing that a fit warned of."""
+
+    kind: str
+    message: str
+    #: The positions of the rows and of the flattened features that it concerns, if any.
+    rows: list[int]
+    features: list[int]
+
+
+class ConvergenceFitWarning(FitWarning, ConvergenceWarning):
+    """A `FitWarning` that filters for scikit-learn's `ConvergenceWarning` catch too."""
+
+
+#: Every kind of finding, and the class of its warning.
+KINDS: dict[str, type[Warning]] = {
+    "list of tables": DataWarning,
+    "time index": DataWarning,
+    "uneven steps": DataWarning,
+    "idle input": DataWarning,
+    "fill value": DataWarning,
+    "stuck": DataWarning,
+    "outliers": DataWarning,
+    "jump": DataWarning,
+    "held rows": DataWarning,
+    "clipped": DataWarning,
+    "silence": DataWarning,
+    "seldom seen": DataWarning,
+    "slow fit": FitWarning,
+    "rank": FitWarning,
+    "no modes": FitWarning,
+    "out of reach": FitWarning,
+    "poor fit": FitWarning,
+    "runaway": FitWarning,
+    "residual peak": FitWarning,
+    "halves differ": FitWarning,
+    "poor prediction": FitWarning,
+    "not converged": ConvergenceFitWarning,
+}
+
+_CURRENT: ContextVar[list[Finding] | None] = ContextVar("findings", default=None)
+
+
+@contextmanager
+def collected_findings() -> Iterator[list[Finding]]:
+    """Yield the list that gathers what this thread reports in the meantime."""
+    findings: list[Finding] = []
+    token = _CURRENT.set(findings)
+    try:
+        yield findings
+    finally:
+        _CURRENT.reset(token)
+
+
+def warn(
+    kind: str, message: str, *, rows: ArrayLike = (), features: ArrayLike = ()
+) -> None:
+    """Note a finding, and warn of it at the first caller outside this package.
+
+    The warning comes at once, so that a filter which raises it stops a long fit early.
+    """
+    findings = _CURRENT.get()
+    if findings is not None:
+        finding = Finding(
+            kind=kind,
+            message=message,
+            rows=np.unique(rows).astype(int).tolist(),
+            features=np.unique(features).astype(int).tolist(),
+        )
+        findings.append(finding)
+    warnings.warn(message, KINDS[kind], stacklevel=_depth_in_package())
+
+
+def listed(positions: ArrayLike) -> str:
+    """Name the first few of some positions, and each stretch of them by its ends."""
+    ordered = np.unique(positions)
+    stretches = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    names = [
+        f"{one[0]} to {one[-1]}" if len(one) > 2 else ", ".join(map(str, one))
+        for one in stretches[:_MOST_NAMED]
+    ]
+    if len(stretches) > _MOST_NAMED:
+        names.append("…")
+    return ", ".join(names)
+
+
+def _depth_in_package() -> int:
+    """Count the frames from the caller of this function to the first outside."""
+    package = os.path.dirname(__file__) + os.sep
+    frame = inspect.currentframe()
+    depth = 0
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        depth += 1
+    return depth

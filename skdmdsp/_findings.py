@@ -40,6 +40,8 @@ KINDS: dict[str, type[Warning]] = {
     "idle input": DataWarning,
     "fill value": DataWarning,
     "stuck": DataWarning,
+    "interpolated": DataWarning,
+    "burst": DataWarning,
     "outliers": DataWarning,
     "jump": DataWarning,
     "held rows": DataWarning,

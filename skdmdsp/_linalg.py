@@ -67,9 +67,9 @@ def column_whitener(factor: Array, cutoff: float) -> Array:
 
     The columns are compared at unit norm, so their units do not matter to the `cutoff`.
     """
-    units, norms = unit_rows(factor.T)
-    _, values, right = truncated_svd(units.T, cutoff)
-    return right.conj().T / values / norms[:, None]
+    scales = 1 / unit_rows(factor.T)[1]
+    _, values, right = truncated_svd(factor * scales, cutoff)
+    return right.conj().T / values * scales[:, None]
 
 
 def unit_rows(rows: Array) -> tuple[Array, Array]:
@@ -167,21 +167,25 @@ class DampedNewton:
         self, hessian: Array, *, scales: Array, free: Array, semidefinite: bool = False
     ) -> None:
         self.free = free
-        self.scales = scales[free]
-        self.matrix = hessian[free][:, free] / self.scales / self.scales[:, None]
-        self.eigh = None if semidefinite else np.linalg.eigh(self.matrix)
+        self.scales = scales
+        self.hessian = hessian
+        self.eigh = None
+        if not semidefinite:
+            own = scales[free]
+            self.eigh = np.linalg.eigh(hessian[free][:, free] / own / own[:, None])
 
     def step(self, descent: Array, damping: float) -> Array:
         """Return d for a `descent` vector, or for each row of a matrix."""
-        right = descent[..., self.free] / self.scales
-        step = np.zeros(descent.shape)
-        if not right.size:
-            return step
+        free = self.free
         if self.eigh is None:
-            damped = self.matrix + damping * np.eye(len(self.matrix))
-            scaled = solve_semidefinite(damped, right.T)
-        else:
-            values, vectors = self.eigh
-            scaled = vectors @ (right @ vectors / (np.abs(values) + damping)).T
-        step[..., self.free] = scaled.T / self.scales
+            # What is held gets a row of the identity, and nothing on the right side.
+            inverses = free / np.where(free, self.scales, 1.0)
+            matrix = self.hessian * inverses * inverses[:, None]
+            matrix.flat[:: len(matrix) + 1] += ~free + damping
+            return solve_semidefinite(matrix, (descent * inverses).T).T * inverses
+        values, vectors = self.eigh
+        along = descent[..., free] / self.scales[free] @ vectors
+        step = np.zeros(descent.shape)
+        moves = vectors @ (along / (np.abs(values) + damping)).T
+        step[..., free] = moves.T / self.scales[free]
         return step

@@ -41,7 +41,7 @@ class Scene:
         return self.rng.integers(int(earliest * self.n_fitted), self.n_fitted - 15)
 
     def stretch(self, shortest, longest):
-        length = self.rng.integers(shortest, longest)
+        length = min(self.rng.integers(shortest, longest), self.n_fitted // 3)
         start = self.rng.integers(10, self.n_fitted - length - 10)
         return slice(start, start + length)
 
@@ -85,7 +85,7 @@ def idle_machine(scene):
 
 
 def dead_sensor(scene):
-    scene.written[scene.rng.integers(8, scene.n_fitted // 8) :, 0] = np.nan
+    scene.written[scene.rng.integers(8, max(scene.n_fitted // 8, 9)) :, 0] = np.nan
 
 
 def read_once_a_cycle(scene):
@@ -113,7 +113,7 @@ def spike_at_an_end(scene):
 
 
 def spike_in_new_data(scene):
-    row = scene.n_fitted + N_LATER - scene.rng.integers(1, 8)
+    row = -HORIZON - scene.rng.integers(1, 8)
     scene.written[row, 0] += scene.rng.choice([-1, 1]) * 10 ** scene.rng.uniform(1.3, 3)
 
 
@@ -228,14 +228,26 @@ SET_ASIDE = [
 ]
 
 
+#: These change what really happened. The others change only what was written.
+OF_THE_TRUTH = [
+    all_levels_jump,
+    recalibration,
+    coarse_rounding,
+    held_rows,
+    growing_noise,
+    sensor_warms_up,
+    level_jumps_in_new_data,
+]
+
+
 def rms(errors):
     return np.sqrt(np.mean(errors**2, axis=0))
 
 
 def reach(outputs, written, truth):
     """Return by how many ranges any output lies from the middle of its feature."""
-    low = np.fmin(written, truth).min(axis=0)
-    high = np.fmax(written, truth).max(axis=0)
+    low = np.nanmin([written, truth], axis=(0, 1))
+    high = np.nanmax([written, truth], axis=(0, 1))
     return np.abs((np.vstack(outputs) - (low + high) / 2) / (high - low)).max()
 
 
@@ -282,3 +294,48 @@ def judge(mishap, seed):
         "warned": warned,
         **faults,
     }
+
+
+def judge_everyday(seed, record):
+    """Let each known mishap happen to a real record, in units of its own deviations.
+
+    If a mishap touches only the first feature, the others' forecasts are compared with
+    those of a fit without it.
+    """
+    X = record.X[-(1200 + N_LATER + HORIZON) :]
+    X = X[:, np.nanstd(X, axis=0) > 0]
+    X = X / np.nanstd(X, axis=0)
+    horizon = min(HORIZON, len(X) // 9)
+    end = len(X) - horizon
+    n_fitted = max(end - N_LATER, 4 * end // 5)
+    origins = range(end, n_fitted - 1, -horizon)
+
+    def outputs(written):
+        model = AutoSparseDMD().fit(written[:n_fitted])
+        futures = [model.forecast(horizon, written[:origin]) for origin in origins]
+        truths = [X[origin : origin + horizon] for origin in origins]
+        error = np.sqrt(np.nansum(np.subtract(futures, truths)[..., 1:] ** 2))
+        cold = written[n_fitted:end]
+        others = [model.reconstruct(), model.forecast(horizon), model.predict(cold)]
+        return error, [*futures, *others, model.forecast(horizon, cold[-N_FEW:])]
+
+    plain_error = outputs(X)[0]
+    results = []
+    for index, mishap in enumerate(KNOWN):
+        rng = np.random.default_rng([seed, index])
+        frequency = np.array([1 / max(record.period, 4)])
+        scene = Scene(rng, n_fitted, frequency, X.copy(), X.copy())
+        mishap(scene)
+        error, found = outputs(scene.written)
+        spares_others = X.shape[1] > 1 and np.array_equal(
+            scene.written[:, 1:], X[:, 1:], equal_nan=True
+        )
+        results.append(
+            {
+                "mishap": mishap.__name__,
+                "record": record.name,
+                "wild": not reach(found, scene.written, scene.truth) < 3,
+                "ratio": error / plain_error if spares_others else np.nan,
+            }
+        )
+    return results

@@ -9,5 +9,5 @@ before it.
     inputs/      finds those that measured inputs excite
     assembly/    fits the field of each mode in the user's features
     forecast/    learns the Kalman filter that continues the model
-    audit/       checks the model against the record, and warns
+    audit/       checks the model against the record, and mends it or warns
 """

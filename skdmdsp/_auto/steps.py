@@ -1,22 +1,19 @@
 """Run the steps of AutoSparseDMD, from a record to its modes and their filter."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._input.containers import computed
 from .._input.gaps import GappyRecord
-from .._input.record import Record
-from .._input.sampling import Sampling
 from .._input.training_set import TrainingSet
 from .._linalg import Array
 from .._model.modes import FittedModes
 from .._runtime import counter, threads_for
 from .assembly.fields import Assembled, assemble, fitted_modes
-from .audit.outliers import find_outliers
-from .audit.report import warn_of_result
+from .audit.echoes import without_echoes
+from .audit.report import Audit
+from .audit.residual_faults import residual_faults
 from .forecast.filter import Filter
 from .forecast.learning import (
     learn_filter,
@@ -25,13 +22,14 @@ from .forecast.learning import (
 )
 from .inputs.modes import find_modes_with_inputs, independent_inputs
 from .sampling.summary import Summary, summarise
-from .screening.faults import warn_of_faults
+from .screening.faults import Faults, warn_of_faults
+from .screening.screen import screen
 from .screening.size import check_record_size
-from .search.modes import Result, SearchSettings, find_modes
+from .search.modes import Result, SearchSettings, are_mostly_short, find_modes
 
-#: Outliers that raise a feature's scatter by this factor may hide milder ones.
+#: Faults that raise a feature's scatter by this factor may hide milder ones.
 _GROSS = 1.5
-#: Outliers are sought at most this many times, since each time costs a search.
+#: The residual is examined at most this many times, since each time costs a search.
 _N_PASSES = 3
 
 
@@ -43,7 +41,7 @@ class AutoFit:
     filter: Filter
     #: Whether the amplitudes are root mean squares, since noise keeps modes ringing.
     rings: bool
-    #: The rows in which some value was left out as an outlier.
+    #: The rows in which some value was left out.
     outlier_rows: Array
 
 
@@ -51,36 +49,47 @@ class AutoFit:
 class _Attempt:
     """The columns that were searched, what was found there, and its fields."""
 
+    faults: Faults
     summary: Summary
     result: Result
     model: Assembled
 
 
+@dataclass(frozen=True)
+class _Task:
+    """What stays the same from one attempt to the next."""
+
+    training: TrainingSet
+    settings: SearchSettings
+    #: Independent mixes of the inputs.
+    inputs: Array
+    #: The summary of the record as it was given.
+    summary: Summary
+
+
 def fit_automatically(
     training: TrainingSet, settings: SearchSettings, dt: float, *, robust: bool
 ) -> AutoFit:
-    """Search a record, again without its outliers if `robust`, and learn its filter."""
+    """Screen a record, search it, learn its filter, and audit the result."""
     record = training.record
     sampling = training.sampling
     check_record_size(sampling, record.n_features)
     inputs, mix = independent_inputs(training.inputs, record.n_samples)
 
+    # Short runs cannot have gaps, so no value can be left out of them.
+    mends = robust and not are_mostly_short(sampling.lengths)
     summary = summarise(record)
-    warn_of_faults(
-        summary.values, summary.features, sampling, has_inputs=inputs.size > 0
+    screening = screen(
+        *summary.features_or_columns(),
+        sampling,
+        robust=mends,
+        has_inputs=inputs.size > 0,
     )
-
-    search = partial(
-        _search,
-        sampling=sampling,
-        settings=settings,
-        inputs=inputs,
-        verbose=record.verbose,
-    )
-    attempt = search(summary)
-    outliers = np.empty((0, 2), int)
-    if robust:
-        attempt, outliers = _without_outliers(record, attempt, search)
+    task = _Task(training, settings, inputs, summary.screened(screening))
+    attempt = _search(task, screening.faults)
+    if mends:
+        attempt = _mended(task, attempt)
+    warn_of_faults(attempt.faults)
 
     summary = attempt.summary
     result = attempt.result
@@ -89,48 +98,49 @@ def fit_automatically(
         if rings_through_gaps(summary, model):
             result = with_smoothed_trajectories(summary, result, model)
             model = assemble(summary, sampling, result, settings.n_modes, inputs)
-        learnt = learn_filter(summary, result, model)
+        learnt, one_step_error = learn_filter(summary, result, model, gated=robust)
+        Audit(summary, result, model, settings, dt, one_step_error).run()
 
-    outlier_rows = np.unique(outliers[:, 0])
-    warn_of_result(result, model.n_modes, outlier_rows, settings, dt)
     rings = settings.forcing == "noise" or model.trajectory.rings
-    fitted = fitted_modes(model, mix, rings=rings, lazy=record.lazy)
-    return AutoFit(fitted, learnt.in_kind(record.lazy), rings, outlier_rows)
+    return AutoFit(
+        model=fitted_modes(model, mix, rings=rings, lazy=record.lazy),
+        filter=learnt.in_kind(record.lazy),
+        rings=rings,
+        outlier_rows=np.unique(attempt.faults.left_out[:, 0]),
+    )
 
 
-def _search(
-    summary: Summary,
-    *,
-    sampling: Sampling,
-    settings: SearchSettings,
-    inputs: Array,
-    verbose: bool,
-) -> _Attempt:
-    """Find the eigenvalues in the columns, and fit their fields to the whole record."""
-    record = summary.record
-    with threads_for(0), counter(verbose, "Search", "modes") as report:
+def _search(task: _Task, faults: Faults) -> _Attempt:
+    """Find the eigenvalues in spite of these faults, and fit their fields."""
+    record = task.training.record
+    sampling = task.training.sampling
+    settings = task.settings
+    inputs = task.inputs
+    summary = task.summary
+    if len(faults.left_out):
+        mended = summarise(GappyRecord.of(record).without(faults.left_out))
+        summary = replace(mended, highest=summary.highest, rounding=summary.rounding)
+    summary = replace(summary, jumps=faults.jump_rows)
+    with threads_for(0), counter(record.verbose, "Search", "modes") as report:
         if inputs.size:
             result = find_modes_with_inputs(summary, sampling, settings, report, inputs)
         else:
             result = find_modes(summary, sampling, settings, report)
+            result = without_echoes(result, sampling, settings)
     with threads_for(record.n_features if summary.features is None else 0):
         model = assemble(summary, sampling, result, settings.n_modes, inputs)
-    return _Attempt(summary, result, model)
+    return _Attempt(faults, summary, result, model)
 
 
-def _without_outliers(
-    record: Record, attempt: _Attempt, search: Callable[[Summary], _Attempt]
-) -> tuple[_Attempt, Array]:
-    """Return the attempt without the outliers, and the row and feature of each."""
-    outliers = np.empty((0, 2), int)
+def _mended(task: _Task, attempt: _Attempt) -> _Attempt:
+    """Search again while the residual shows faults that the screening missed."""
     for _ in range(_N_PASSES):
-        found = find_outliers(attempt.summary, attempt.model)
-        if not len(found):
+        faults = attempt.faults + residual_faults(attempt.summary, attempt.model)
+        if faults.same_as(attempt.faults):
             break
-        outliers = np.vstack([outliers, found])
         before = attempt.model.regression.scatter
-        attempt = search(summarise(GappyRecord.of(record).without(outliers)))
+        attempt = _search(task, faults)
         before, after = computed(before, attempt.model.regression.scatter)
         if not np.any(before > _GROSS * after):
             break
-    return attempt, outliers
+    return attempt

@@ -16,7 +16,7 @@ _MOST_SWEEPS = 100
 #: The roots are all found if they add up to the trace this well, and one is real if it
 #: is this near to the real axis.
 _TOLERANCE = 1e-9
-#: So many roots are compared with all others at a time, which stays in the cache.
+#: This many roots are compared with all others at a time, which stays in the cache.
 _N_AT_ONCE = 32
 
 

@@ -22,7 +22,8 @@ class AutoSparseDMD(ModalEstimator):
     The record is modelled as a level, some exponentials, some modes that random forcing
     drives, and noise with memory. One penalised likelihood compares all such models. A
     mode stays if noise would gain as much with a chance below `false_alarm`, allowing
-    for all the places where it was sought. The units of a feature do not matter.
+    for all the places where it was sought. The record is screened for faults before
+    that, and the fit is audited after it; `findings_` has what either found.
 
     Rows of `X` are snapshots in time order. They may have gaps and uneven steps.
     `transform`, `predict` and `forecast` start from a Kalman filter of that model.
@@ -63,7 +64,10 @@ class AutoSparseDMD(ModalEstimator):
         The chance of reporting an oscillation in a record of noise alone.
 
     robust : bool, default=True
-        Whether `fit` leaves out single values far outside the noise, as it would NaN.
+        Whether `fit` leaves out bad readings as it would NaN, and follows jumps of the
+        level. Bad readings are outliers, fill values, and stretches that are stuck,
+        clipped, interpolated or far out of range. The fitted model then also withstands
+        bad readings in the rows that its methods are given.
 
     verbose : bool, default=False
         Whether to show progress bars. Needs the ``progress`` extra.
@@ -82,10 +86,10 @@ class AutoSparseDMD(ModalEstimator):
 
     driven_ : ndarray of bool, of shape (n_modes_,)
         Whether random forcing drives each mode. At zero frequency that is a level with
-        a trend or a wander.
+        a trend or a wander, or the level before a jump.
 
     outliers_ : ndarray of int
-        The rows in which some value was left out as an outlier.
+        The rows in which some value was left out as a bad reading.
 
     eigs_ : ndarray of shape (n_modes_,)
         The eigenvalues μ for a step of `dt`.
@@ -214,7 +218,7 @@ class AutoSparseDMD(ModalEstimator):
             dt=dt,
         )
         known = training_attributes(X, training, dt)
-        fit = fit_automatically(training, settings, dt, robust=self.robust)
+        fit = fit_automatically(training, settings, dt, robust=bool(self.robust))
         assign(self, auto_attributes(fit, dt) | known)
         return self
 
@@ -225,4 +229,5 @@ class AutoSparseDMD(ModalEstimator):
 
     def _free_model(self) -> FilteredModel:
         plain = super()._free_model()
-        return FilteredModel(**vars(plain), filter=read_filter(vars(self), plain.modes))
+        learnt = read_filter(vars(self), plain.modes)
+        return FilteredModel(**vars(plain), filter=learnt)

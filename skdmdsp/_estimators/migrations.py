@@ -129,8 +129,12 @@ def _to_format_4(state: State) -> State:
 
 
 def _to_format_5(state: State) -> State:
-    """Say that nothing is known of what the fit warned of."""
+    """Say that no finding is known, and that the filter trusts every row as before."""
     state = state | {"_format_version": 5, "findings_": []}
+    if "_filter" in state:
+        n_directions = len(state["_filter"]["space"]["white"])
+        added = {"gated": False, "settled_variances": np.full(n_directions, np.inf)}
+        state["_filter"] = state["_filter"] | added
     if "_saved" in state:
         attributes = state["_saved"]["attributes"] | {"_format_version": 5}
         state["_saved"] = state["_saved"] | {"attributes": attributes}

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._findings import collected_findings
 from .._input.record import Snapshots
 from .._input.training_set import read_training_set
+from .._input.validation import OneDimensionalError
 from .._runtime import restoring_threads
 from .._sparse.decomposition import Decomposition, decompose_training_set
 from .._sparse.settings import Settings
@@ -26,13 +27,16 @@ def open_sparse_fit(
     settings: Settings,
 ) -> tuple[Decomposition, Plain]:
     """Return the decomposition, and the fitted attributes that do not depend on γ."""
-    training = read_training_set(
-        X,
-        runs=runs,
-        inputs=inputs,
-        feature_weight=settings.feature_weight,
-        verbose=bool(settings.verbose),
-    )
+    try:
+        training = read_training_set(
+            X,
+            runs=runs,
+            inputs=inputs,
+            feature_weight=settings.feature_weight,
+            verbose=bool(settings.verbose),
+        )
+    except OneDimensionalError as error:
+        raise ValueError(f"{error} A single series also needs n_delays.") from None
     attributes = training_attributes(X, training, settings.dt, settings.n_delays)
     decomposition = decompose_training_set(training, settings)
     return decomposition, attributes | decomposition_attributes(decomposition)

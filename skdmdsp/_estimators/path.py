@@ -86,7 +86,7 @@ class SparseDMDPath(BaseEstimator):
     n_iter_, kkt_residual_ : ndarray of shape (n_gammas,)
         The solver's iterations and certificate at each γ.
 
-    rank_, singular_values_, n_features_in_, feature_names_in_
+    rank_, singular_values_, findings_, n_features_in_, feature_names_in_
         See `SparseDMD`.
 
     Examples

@@ -78,6 +78,8 @@ _FILTER = {
     "starts": "starts",
     "stored": "driven_coordinates",
     "prior": "prior",
+    "gated": "gated",
+    "settled_variances": "settled_variances",
     "counted": "residual_cov",
     "leverage": "leverage",
     "memory": "remainder_correlation",

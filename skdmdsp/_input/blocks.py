@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from .record import (
     whole_columns,
     zero_missing,
 )
-from .regression import Regression, Regressors, orthonormaliser, regress_blocks
+from .regression import Blocks, Regression, Regressors, orthonormaliser, regress_blocks
 
 Tile = tuple[slice, ...]
 
@@ -118,15 +118,15 @@ class BlockRecord(Record):
         fields = np.empty((len(mix), *self.field_shape), self.dtype)
         missing = np.empty(self.field_shape, bool)
         scatter = np.empty(self.field_shape)
+        gap_errors = np.empty(self.field_shape)
 
-        def fit(
-            part: Tile, blocks: Callable[[], Iterable[tuple[Array, Array]]]
-        ) -> None:
-            coefficients, counts, left = regress_blocks(blocks, self.n_samples)
+        def fit(part: Tile, blocks: Blocks) -> None:
+            found = regress_blocks(blocks, self.n_samples)
             shape = missing[part].shape
-            fields[:, *part] = (mix @ coefficients).reshape(len(mix), *shape)
-            missing[part] = counts.reshape(shape) == 0
-            scatter[part] = left.reshape(shape)
+            fields[:, *part] = (mix @ found.coefficients).reshape(len(mix), *shape)
+            missing[part] = found.counts.reshape(shape) == 0
+            scatter[part] = found.scatter.reshape(shape)
+            gap_errors[part] = found.gap_errors.reshape(shape)
 
         if self.n_features > self.n_samples:
             basis = regressors[:] @ mix
@@ -140,7 +140,9 @@ class BlockRecord(Record):
                     for tile, block in self._blocks(tiles, "Modes", weighted=False)
                 ),
             )
-        return Regression(fields, missing, scatter)
+        return Regression(
+            fields, missing, scatter, gap_errors if gap_errors.any() else None
+        )
 
     def tail(self, start: int) -> "BlockRecord":
         rows = Rows(self.data, np.arange(start, self.n_samples))

@@ -28,11 +28,11 @@ class Observed:
         return Observed(self.projections[rows], self.whole[rows], overlaps)
 
     @property
-    def share(self) -> float:
-        """Return how much of the basis is seen, on average over the rows."""
-        if self.overlaps is None or not self.overlaps.size:
-            return float(self.whole.mean())
-        return float(np.einsum("tii->ti", self.overlaps).real.mean())
+    def shares(self) -> Array:
+        """Return how much of each direction is seen in each row."""
+        if self.overlaps is None:
+            return np.broadcast_to(self.whole[:, None], self.projections.shape)
+        return np.einsum("tii->ti", self.overlaps).real
 
     def coordinates(self) -> Array:
         """Return those that fit best what is seen of each row."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg import Array, MaybeLazy, norm, triangular_factor
-from .._runtime import import_extra
+from .._runtime import import_extra, is_instance
 from .blocks import BlockRecord, first_position
 from .files import as_stored
 from .record import (
@@ -294,7 +294,10 @@ def _follow(arrays: tuple[Any, ...]) -> None:
 
 
 def _aligned(fields: MaybeLazy, data: MaybeLazy) -> MaybeLazy:
-    return da.asarray(fields).rechunk((-1, *data.chunks[1:]))
+    chunks = (-1, *data.chunks[1:])
+    if not is_instance(fields, "dask.array", "Array"):
+        return da.from_array(fields, chunks)
+    return fields.rechunk(chunks)
 
 
 def _free_field(data: MaybeLazy, time_chunks: Any) -> dict[int, Any]:

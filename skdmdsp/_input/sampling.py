@@ -71,6 +71,11 @@ class Sampling:
         """Return the times between the rows that follow each other in a run."""
         return np.diff(self.steps())[self.followed()[:-1]]
 
+    def run_means(self, columns: Array) -> Array:
+        """Return the mean of these columns over each row's run."""
+        sums = np.add.reduceat(columns, self.edges[:-1])
+        return np.repeat(sums / self.lengths[:, None], self.lengths, axis=0)
+
     def last(self, n_rows: int) -> "Sampling":
         """Return the end of a single run that is longer; runs are kept whole."""
         if self.starts is not None or self.n_samples <= n_rows:

@@ -187,9 +187,13 @@ def _check_columns(frame: Any, kinds: list[Any]) -> None:
             )
 
 
+class OneDimensionalError(ValueError):
+    """X is a single series or a single snapshot, and it is not known which."""
+
+
 def _check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) == 1:
-        raise ValueError(
+        raise OneDimensionalError(
             f"Expected one snapshot per row, but got a 1-D array of shape {shape}. "
             "Reshape your data: for a single series use X.reshape(-1, 1), or "
             "X.to_frame(); for a single snapshot use X.reshape(1, -1)."

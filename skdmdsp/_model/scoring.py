@@ -4,6 +4,7 @@ Every loss compares some rows of a record with the snapshots that a model gives 
 `scored_rows` chooses the rows, a model gives their coordinates, and `misfit` compares.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,10 +12,10 @@ import numpy as np
 
 from .._input.containers import computed
 from .._input.gaps import GappyRecord
-from .._input.record import NonFiniteError, Record
+from .._input.record import BLOCK_SIZE, NonFiniteError, Record, row_spans
 from .._input.regression import Regressors
 from .._input.sampling import Sampling
-from .._linalg import Array
+from .._linalg import Array, norm
 from .modes import Modes, advance, coordinates, project
 
 #: The loss of a model whose predictions overflow: it ranks last, and still averages.
@@ -74,3 +75,20 @@ def predicted_states(
     (projections,) = computed(project(modes, record))
     ahead = advance(modes, coordinates(modes, projections, sampling), horizon)
     return np.roll(ahead, horizon, axis=0)
+
+
+def misfit_of_snapshots(
+    record: Record, snapshots: Callable[[slice], Array], used: Array
+) -> Misfit:
+    """Compare the `used` rows with a model that makes its snapshots block by block."""
+    scales = 1 if record.scales is None else record.scales
+    first = int(used.argmax())
+    norms = []
+    for start, stop in row_spans(
+        len(used) - first, BLOCK_SIZE // record.n_features + 1
+    ):
+        rows = slice(first + start, first + stop)
+        model = snapshots(rows)[used[rows]]
+        truth = np.where(np.isnan(model), np.nan, record.values((rows,))[used[rows]])
+        norms.append([norm(np.nan_to_num(x * scales)) for x in (truth - model, truth)])
+    return Misfit(*np.hypot.reduce(norms, axis=0))

@@ -181,8 +181,8 @@ def test_a_fit_is_silent_and_deterministic_and_leaves_x_alone(capsys):
         [{}, {"n_modes": 3}, {"constraint": "stable"}, {"forcing": "noise"}]
     ),
 )
-@pytest.mark.filterwarnings("ignore:No mode|The search ended|The residual keeps")
-@pytest.mark.filterwarnings("ignore:X has outliers|Feature .* looks|X is silent")
+@pytest.mark.filterwarnings("ignore::skdmdsp.exceptions.DataWarning")
+@pytest.mark.filterwarnings("ignore::skdmdsp.exceptions.FitWarning")
 def test_hard_data_gets_finite_answers(
     kind, seed, shape, noise, complex_valued, gaps, parameters
 ):

@@ -14,11 +14,13 @@ from ..._linalg import Array, norm, unit_rows
 from ..._model.amplitudes import run_energies
 from ..._model.modes import FittedModes, Modes, along_rows
 from ..._model.scoring import Misfit
-from ..sampling.summary import Summary
+from ..sampling.summary import Summary, is_small
 from ..search.estimates import Estimate
 from ..search.modes import Result
 from .budget import within_budget
-from .trajectory import Trajectory, per_mode, trajectory_of
+from .jumps import with_true_jumps
+from .rounding import above_rounding
+from .trajectory import Trajectory, per_mode, trajectory_of, with_modest_growth
 
 #: The noise of a feature shows if it has this many more values than there are modes.
 _FEWEST_VALUES = 10
@@ -43,6 +45,8 @@ class Assembled:
     #: The root mean square of each mode's coefficient in each run.
     root_mean_squares: Array
     loss: float
+    #: Whether oscillations were left out because rounding has made them.
+    has_rounding_lines: bool = False
 
     @property
     def n_modes(self) -> int:
@@ -62,9 +66,9 @@ def assemble(
 
     def fitted(found: list[Estimate]) -> tuple[Trajectory, Regression]:
         trajectory = trajectory_of(found, result.columns, sampling, inputs)
-        return trajectory, _regress(record, trajectory.design)
+        return trajectory, _regress(record, trajectory)
 
-    found = result.modes
+    found = with_modest_growth(result.modes, result.columns, sampling)
     trajectory, regression = fitted(found)
     but_the_mean = [mode for mode in found if mode.log or mode.driven]
     # Least squares cannot lose to a mean that it holds.
@@ -74,13 +78,20 @@ def assemble(
         # Without a shape, the mean is the same in all runs.
         found = [*but_the_mean, Estimate(log=0j, size=1, error=0j)]
         trajectory, regression = fitted(found)
+    n_found = len(found)
+    if summary.rounding is not None and found:
+        found = above_rounding(found, trajectory, regression, summary.rounding)
+    has_rounding_lines = len(found) < n_found
+    if has_rounding_lines:
+        trajectory, regression = fitted(found)
     n_modes = len(trajectory.driven)
     if budget is not None and n_modes > budget:
         factor = factor_of(regression.fields[:n_modes], record)
         found = within_budget(found, trajectory.coordinates, factor, budget)
         trajectory, regression = fitted(found)
     errors = per_mode(found, [mode.error for mode in found], complex)
-    return _normalised(summary, trajectory, regression, errors)
+    model = _normalised(summary, trajectory, regression, errors)
+    return replace(model, has_rounding_lines=has_rounding_lines)
 
 
 def fitted_modes(
@@ -120,10 +131,13 @@ def factor_of(fields: Array, record: Record) -> Array:
     return BlockRecord(fields, scales=record.scales).column_factor()[0].T
 
 
-def _regress(record: Record, design: Regressors) -> Regression:
+def _regress(record: Record, trajectory: Trajectory) -> Regression:
     """Return the fields of a record in memory."""
-    lazy = record.regress(design)
-    regression = Regression(*computed(lazy.fields, lazy.missing, lazy.scatter))
+    lazy = record.regress(trajectory.design)
+    fields, missing, scatter = computed(lazy.fields, lazy.missing, lazy.scatter)
+    regression = Regression(fields, missing, scatter, lazy.gap_errors)
+    if trajectory.jumps.any() and is_small(record.n_samples, record.n_features):
+        regression = with_true_jumps(record, trajectory, regression)
     if isinstance(record, GappyRecord):
         return _with_honest_scatter(regression, record.counts[1])
     return regression

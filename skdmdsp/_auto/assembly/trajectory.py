@@ -30,6 +30,8 @@ class Trajectory:
     sampling: Sampling
     #: Whether noise drives each mode.
     driven: Array
+    #: Which of the driven modes are only the level before a jump.
+    jumps: Array
     #: The amplitudes of the exponentials, (n_runs, n_modes), and zero for driven modes.
     starts: Array
     #: The coordinates of the driven modes, (n_samples, n_driven).
@@ -84,6 +86,12 @@ class Trajectory:
         """Return the trajectory of the free motion."""
         return replace(self, inputs=self.inputs[:, :0], gains=self.gains[:, :0])
 
+    def without_random_parts(self) -> "Trajectory":
+        """Return the trajectory that would be known without seeing the record."""
+        known = self.driven_coordinates * self.jumps[self.driven]
+        is_known = ~self.driven | self.jumps | self.gains.any(axis=1)
+        return replace(self, driven_coordinates=known).take(np.flatnonzero(is_known))
+
     def scaled(self, factors: Array) -> "Trajectory":
         """Return each mode's coordinate multiplied by its factor."""
         return replace(
@@ -103,6 +111,7 @@ class Trajectory:
                 dynamics.eigs[modes], dynamics.real, dynamics.logs[modes]
             ),
             driven=self.driven[modes],
+            jumps=self.jumps[modes],
             starts=self.starts[:, modes],
             driven_coordinates=self.driven_coordinates[:, columns],
             gains=self.gains[modes],
@@ -134,16 +143,42 @@ def trajectory_of(
     shaped = [mode for mode in found if mode.shape is not None]
     if sampling.starts is not None and shaped:
         has_shape = per_mode(found, [mode.shape is not None for mode in found], bool)
+        columns = _without_jumps(columns, found, sampling)
         starts[:, has_shape] *= _run_amplitudes(shaped, columns, sampling)
     return Trajectory(
         dynamics=dynamics,
         sampling=sampling,
         driven=driven,
+        jumps=per_mode(found, [mode.is_jump for mode in found], bool),
         starts=starts,
         driven_coordinates=np.reshape(driven_rows, (-1, sampling.n_samples)).T,
         inputs=inputs,
         gains=gains,
     )
+
+
+def with_modest_growth(
+    found: list[Estimate], columns: Array, sampling: Sampling
+) -> list[Estimate]:
+    """Shrink a rate that would swell a mode in rows at the ends where nothing is seen.
+
+    The prior of the rate has the deviation 1 / t, for a time t without values.
+    """
+    steps = sampling.steps()
+    seen = steps[~np.isnan(columns).all(axis=1)]
+    if not len(seen):
+        return found
+    modest = []
+    for mode in found:
+        unseen = steps.max() - seen.max() if mode.log.real > 0 else seen.min()
+        share = 1 / (1 + (mode.error.real * unseen) ** 2)
+        if not mode.driven and abs(mode.log.real) * unseen > 1:
+            modest.append(
+                replace(mode, log=complex(share * mode.log.real, mode.log.imag))
+            )
+        else:
+            modest.append(mode)
+    return modest
 
 
 def per_mode(found: list[Estimate], values: list[Any], dtype: type) -> Array:
@@ -166,6 +201,20 @@ def _dynamics(found: list[Estimate], real: bool) -> Dynamics:
 
 def _log_growth(dynamics: Dynamics, sampling: Sampling) -> Array:
     return np.maximum(dynamics.logs.real, 0) * sampling.steps().max()
+
+
+def _without_jumps(columns: Array, found: list[Estimate], sampling: Sampling) -> Array:
+    """Return the columns with each run at about its last level throughout."""
+    steps = np.array([mode.trajectory for mode in found if mode.is_jump]).T
+    if not steps.size:
+        return columns
+    centred = steps - sampling.run_means(steps)
+    heights = (
+        BlockRecord(columns)
+        .regress(Regressors.of(centred.astype(columns.dtype)))
+        .fields
+    )
+    return columns - steps @ heights
 
 
 def _run_amplitudes(found: list[Estimate], values: Array, sampling: Sampling) -> Array:

@@ -1,53 +1,177 @@
-"""Say what a fit left out, and what its model may lack."""
+"""Run the checks of a finished fit, and say what its model may lack."""
 
-from ..._findings import warn
-from ..._linalg import Array
-from ..screening.faults import listed
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._findings import listed, warn
+from ..._input.containers import computed
+from ..._input.sampling import Sampling
+from ..._linalg import TINY, Array, norm
+from ..assembly.fields import Assembled
+from ..sampling.summary import Summary
 from ..search.modes import Result, SearchSettings
+from .residual_faults import residual_of
+from .spectra import halves_differ, residual_peaks
+
+#: The spectra are those of at most this many columns.
+_MOST_COLUMNS = 64
+#: Uneven rows are put on a grid if that has at most this many slots for each.
+_MOST_SLOTS_A_ROW = 3
+#: A residual with less than this share of the columns' variation is negligible.
+_NEGLIGIBLE = 1e-3
+#: A driven mode keeps a steady power only over at least this many of its decay times.
+_MANY_DECAYS = 20
+#: A model predicts poorly if its error is this many times that of the last row.
+_WORSE = 1.5
+#: A feature is seldom seen if its gaps are this many times less certain than its noise.
+_UNCERTAIN = 2.0
 
 
-def warn_of_result(
-    result: Result,
-    n_modes: int,
-    outlier_rows: Array,
-    settings: SearchSettings,
-    dt: float,
-) -> None:
-    """Say what was left out, and what the model may lack."""
-    if len(outlier_rows):
-        warn(
-            "outliers",
-            f"X has outliers in {len(outlier_rows)} row(s): {listed(outlier_rows)}. "
-            "They lie far outside the noise, and were left out as NaN would be; "
-            "outliers_ lists the rows. If they are real, pass robust=False.",
+@dataclass(frozen=True)
+class Audit:
+    """A finished fit, and what the user asked of it."""
+
+    summary: Summary
+    result: Result
+    model: Assembled
+    settings: SearchSettings
+    dt: float
+    #: The error of predicting the record one step ahead, over that of the last row.
+    one_step_error: float
+
+    def run(self) -> None:
+        """Give a finding for each check that fails."""
+        self._check_search()
+        self._check_seldom_seen()
+        budget = self.settings.n_modes
+        if budget is not None and budget < sum(mode.size for mode in self.result.modes):
+            return  # The user's budget has left modes out, so the model must lack some.
+        self._check_spectra()
+        if self.one_step_error > _WORSE and self.settings.frequency_range is None:
+            warn(
+                "poor prediction",
+                "The model predicts its own record poorly: one step ahead, its error "
+                f"is {self.one_step_error:.2g} times that of repeating the last row. "
+                "The record may change its nature. Fit its last stretch alone.",
+            )
+
+    def _check_search(self) -> None:
+        if not self.result.n_supported:
+            warn(
+                "no modes",
+                "No mode stands out of the noise, so the model has only the noise's "
+                "memory to forecast from: X looks like noise alone. If you expected "
+                "modes, check that its rows are in time order, or use a longer record "
+                f"or a higher false_alarm (now {self.settings.false_alarm:g}).",
+            )
+        elif not self.model.n_modes:
+            warn(
+                "no modes",
+                "No mode is left, so the model predicts zero: those that the record "
+                "supports lie outside frequency_range, or n_modes has no room for a "
+                "pair.",
+            )
+        if not self.result.complete:
+            warn(
+                "not converged",
+                "The search ended while it was still finding modes, so weaker ones may "
+                "be missing, and the errors may be too small. The record may be no sum "
+                "of a few modes, as when its frequencies change: fit a shorter "
+                "stretch.",
+            )
+
+    def _check_seldom_seen(self) -> None:
+        regression = self.model.regression
+        if regression.gap_errors is None:
+            return
+        gap_errors, scatter = computed(regression.gap_errors, regression.scatter)
+        features = np.flatnonzero(gap_errors > _UNCERTAIN * scatter)
+        if len(features) and self.model.loss > 100 * _NEGLIGIBLE:
+            warn(
+                "seldom seen",
+                f"Feature {listed(features)} of X is seen too seldom, or at times too "
+                "much alike, to fix its part in every mode. Its gaps and forecasts "
+                "lean towards its mean, with a wide band. Read it at more times, or "
+                "drop it.",
+                features=features,
+            )
+
+    def _check_spectra(self) -> None:
+        trajectory = self.model.trajectory
+        columns = self.summary.values
+        columns = columns[:, :: math.ceil(columns.shape[1] / _MOST_COLUMNS)]
+        columns = columns / (np.nanmax(np.abs(columns)) + TINY)
+        grid = _grid(trajectory.sampling)
+        if grid is None:
+            return
+        slots, interval = grid
+        # A driven mode is left in, since its dip would have peaks beside it.
+        residual = residual_of(columns, trajectory.without_random_parts())
+        variation = norm(np.nan_to_num(columns - np.nanmean(columns, axis=0)))
+        if norm(np.nan_to_num(residual)) <= _NEGLIGIBLE * variation:
+            return
+        if not self.model.has_rounding_lines:
+            explained = trajectory.dynamics.logs * interval
+            peaks = residual_peaks(_on_grid(residual, slots), explained)
+            self._warn_of_peaks(peaks / interval)
+        if trajectory.sampling.starts is None and not trajectory.inputs.size:
+            self._check_halves(_on_grid(columns, slots), interval)
+
+    def _warn_of_peaks(self, frequencies: Array) -> None:
+        omegas = 2 * np.pi * frequencies
+        low, high = self.settings.wanted
+        sought = (
+            (low <= omegas) & (omegas <= high) & (abs(omegas) < self.summary.highest)
         )
-    if not result.n_supported:
-        warn(
-            "no modes",
-            "No mode stands out of the noise, so the model has only the noise's memory "
-            "to forecast from: X looks like noise alone. If you expected modes, check "
-            "that its rows are in time "
-            f"order, or use a longer record or a higher false_alarm (now "
-            f"{settings.false_alarm:g}).",
+        if sought.any():
+            named = ", ".join(f"{one / self.dt:.4g}" for one in frequencies[sought][:5])
+            warn(
+                "residual peak",
+                f"The residual keeps a strong peak at the frequency {named}, which no "
+                "mode explains. Its frequency or size may change over the record: fit "
+                "a shorter stretch, and leave forcing and constraint at their "
+                "defaults.",
+            )
+
+    def _check_halves(self, rows: Array, interval: float) -> None:
+        trajectory = self.model.trajectory
+        logs = trajectory.dynamics.logs
+        oscillations = np.flatnonzero(logs.imag)
+        if not len(oscillations):
+            return
+        leading = logs[oscillations[0]]
+        near = np.abs(logs.imag - leading.imag) < abs(leading.imag) / 4
+        n_decays = np.abs(logs.real[near]) * len(rows) * interval
+        is_steady = np.where(
+            trajectory.driven[near], n_decays > _MANY_DECAYS, n_decays < 1
         )
-    elif not n_modes:
-        warn(
-            "no modes",
-            "No mode is left, so the model predicts zero: those that the record "
-            "supports lie outside frequency_range, or n_modes has no room for a pair.",
-        )
-    if result.missed:
-        named = ", ".join(f"{frequency / dt:.5g}" for frequency in result.missed[:5])
-        warn(
-            "residual peak",
-            f"The residual keeps a strong peak at the frequency {named}, which no "
-            "mode explains. Its frequency or size may change over the record: fit a "
-            "shorter stretch, and leave forcing and constraint at their defaults.",
-        )
-    if not result.complete:
-        warn(
-            "not converged",
-            "The search ended while it was still finding modes, so weaker ones may be "
-            "missing, and the errors may be too small. The record may be no sum of a "
-            "few modes, as when its frequencies change: fit a shorter stretch.",
-        )
+        frequency = leading.imag / (2 * np.pi)
+        if halves_differ(rows, frequency * interval, may_fade=not is_steady.all()):
+            warn(
+                "halves differ",
+                "The two halves of the record disagree on the leading mode, near the "
+                f"frequency {abs(frequency) / self.dt:.3g}: it moves, comes or goes. "
+                "The model has one frequency and one growth rate for all rows, and "
+                "their errors are too small. Fit shorter stretches.",
+            )
+
+
+def _grid(sampling: Sampling) -> tuple[Array, float] | None:
+    """Return each row's slot on an even grid and that grid's step, if rows fill one."""
+    if sampling.uneven is None:
+        return np.arange(sampling.n_samples), 1.0
+    interval = float(np.median(sampling.intervals()))
+    # The runs follow each other on the grid.
+    offsets = np.r_[0, np.cumsum(sampling.steps()[sampling.lasts][:-1] + interval)]
+    times = sampling.steps() + np.repeat(offsets, sampling.lengths)
+    if times[-1] > _MOST_SLOTS_A_ROW * interval * len(times):
+        return None
+    return np.rint(times / interval).astype(int), interval
+
+
+def _on_grid(rows: Array, slots: Array) -> Array:
+    grid = np.full((slots[-1] + 1, rows.shape[1]), np.nan, rows.dtype)
+    grid[slots] = rows
+    return grid

@@ -8,6 +8,7 @@ time, and errors that are tested on the record.
 
     the filter   state_space, kalman
     its future   forecaster
-    its fit      training, parameters, red_noise, learning
-    its use      model
+    its fit      training, components, parameters, red_noise, learning
+    its use      filter, model
+    bad readings admission, gate, watch
 """

@@ -40,6 +40,10 @@ class Filter:
     prior: tuple[Array, Array]
     #: The end of each training run.
     ends: list[End]
+    #: Whether bad readings in new rows are kept from the filter.
+    gated: bool
+    #: The variance of each direction's innovations, once the filter has settled.
+    settled_variances: Array
     #: The covariance in the basis of what the modes left of the training rows.
     residual_cov: Array
     #: The variance that the fields' errors add to a forecast, over that of the noise.

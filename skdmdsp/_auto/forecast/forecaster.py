@@ -7,7 +7,6 @@ the fields: the modes, and then the components of the noise.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -15,6 +14,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..._linalg import Array
 from .kalman import Filtered
 from .state_space import StateSpace
+
+#: An innovation is trusted in full up to this many times the variance of a settled one.
+_UNSETTLED = 2.0
 
 
 @dataclass(frozen=True)
@@ -27,13 +29,6 @@ class Origins:
     histories: Array
     #: The filter's last gain.
     gain: Array
-
-    @classmethod
-    def of(cls, run: Filtered, rows: Array | slice, n_lags: int) -> Self:
-        """Return the origins at these rows of a run."""
-        padded = np.pad(run.innovations, ((n_lags, 0), (0, 0)))
-        histories = sliding_window_view(padded, n_lags, axis=0)[1:].swapaxes(1, 2)
-        return cls(run.states[rows], histories[rows], run.gain)
 
 
 @dataclass(frozen=True)
@@ -55,6 +50,37 @@ class Forecaster:
     #: 1, 2, 4, … steps ahead. The shape is (n_octaves, n_directions).
     excess: Array
 
+    def origins(self, run: Filtered, rows: Array | slice) -> Origins:
+        """Return the origins at these rows of a run, whose filter had settled."""
+        histories = self._histories(run.innovations)[rows].copy()
+        return Origins(run.states[rows], histories, run.gain)
+
+    def cautious_origins(self, run: Filtered, rows: slice, settled: Array) -> Origins:
+        """Return them for a run with a cold start or gaps.
+
+        The autoregression holds for innovations that have the `settled` variances. Past
+        ones whose variance was far above that of the next count for that much less.
+
+        Each lag that is unsettled or missing also adds |aₖ|² to the squared error of
+        the prediction, in units of the innovations' variance. Beyond 1 that is worse
+        than predicting nothing, and the prediction is shrunk.
+        """
+        last = self.filter_covariances(run.covariance, n_steps=1)[0].diagonal().real
+        following = np.maximum(np.vstack([run.variances[1:], last])[rows], settled)
+        variances = self._histories(run.variances)[rows]
+        limits = _UNSETTLED * following[:, None]
+        excessive = variances > limits
+        weights = np.divide(
+            limits, variances, np.ones(variances.shape), where=excessive
+        )
+
+        trust = run.seen * np.minimum(_UNSETTLED * settled / run.variances, 1)
+        doubts = 1 - self._histories(trust)[rows]
+        errors = np.einsum("nkc,kc->nc", doubts, np.abs(self.lags[::-1]) ** 2)
+        weights /= np.maximum(errors[:, None], 1)
+        histories = weights * self._histories(run.innovations)[rows]
+        return Origins(run.states[rows], histories, run.gain)
+
     def paths(self, origins: Origins, n_steps: int) -> Array:
         """Return the coordinates of the next steps, (n_origins, n_steps, n_fields)."""
         expected = self.ahead(origins.states[:, None], np.arange(1.0, n_steps + 1))
@@ -74,7 +100,7 @@ class Forecaster:
             factors = np.exp(log_sizes + 1j * t * dynamics.logs.imag)
             modal = dynamics.scaled(modal, factors) + t * space.slope
             red = red * space.red_correlation**t
-            return np.concatenate([modal, red], axis=-1) @ self._to_fields
+            return np.concatenate([modal, red], axis=-1) @ self.to_fields
 
     def corrections(self, origins: Origins, n_steps: int) -> Array:
         """Return what the expected innovations add to `paths`.
@@ -96,7 +122,7 @@ class Forecaster:
             expected[:, step] = np.einsum("nkc,kc->nc", past, self.lags[::-1])
             updated = shifts[:, step] + expected[:, step] @ origins.gain.T
             shifts[:, step + 1] = updated @ transition.T
-        return shifts[:, :-1] @ self._to_fields + expected @ space.whitener
+        return shifts[:, :-1] @ self.to_fields + expected @ space.whitener
 
     def filter_covariances(self, covariance: Array, n_steps: int) -> Array:
         """Return H P H* + R at each step ahead, as if the parameters were known."""
@@ -130,11 +156,17 @@ class Forecaster:
         result[:, modal, modal] += (t * self.slope_errors) ** 2
         return result
 
+    def _histories(self, values: Array) -> Array:
+        """Return a view of the last values at each row, with zeros before the first."""
+        n_lags = len(self.lags)
+        padded = np.pad(values, ((n_lags, 0), (0, 0)))
+        return sliding_window_view(padded, n_lags, axis=0)[1:].swapaxes(1, 2)
+
     def _log_growth(self, intervals: Array) -> Array:
         return np.minimum(intervals * self.growth, self.most_growth)
 
     @cached_property
-    def _to_fields(self) -> Array:
+    def to_fields(self) -> Array:
         """Return the matrix that turns a state into coordinates on the fields."""
         whitener = self.space.whitener
         return np.vstack([np.eye(len(self.growth), whitener.shape[1]), whitener])

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._input.gaps import Observed
 from ..._input.record import row_spans
-from ..._linalg import Array
+from ..._linalg import TINY, Array
 from .state_space import Gaussian, StateSpace
 
 #: After this many whole rows at even steps, the gain changes slowly enough to be held.
@@ -33,10 +33,18 @@ _N_ROWS = 4096
 
 @dataclass(frozen=True)
 class Filtered:
-    """The state and the innovation ν at each row, and P and K at the last."""
+    """The results of a run."""
 
+    #: The state at each row, after its measurement and before.
     states: Array
+    predicted: Array
+    #: ν at each row.
     innovations: Array
+    #: The diagonal of Σ at each row, as if all of the row were seen.
+    variances: Array
+    #: The share of each direction that is seen at each row.
+    seen: Array
+    #: P and K at the last row.
     covariance: Array
     gain: Array
 
@@ -54,6 +62,8 @@ class _Update:
     #: P before the measurement, and after it.
     predicted_cov: Array
     filtered_cov: Array
+    #: The diagonal of Σ, as if all of the row were seen.
+    variances: Array
 
 
 @dataclass(frozen=True)
@@ -87,13 +97,15 @@ def kalman_filter(
     trend = np.outer(steps, space.padded(space.slope))
     data = observed.projections / space.scale - observed.view(trend @ space.design.T)
     stretches = _stretches(space, observed, steps, initial.covariance[kept][:, kept])
-    run = _run_states(stretches, data, initial.mean[kept], smooth)
+    run = _run_states(stretches, data, initial.mean[kept], observed.shares, smooth)
+    run = replace(run, states=run.states + trend, predicted=run.predicted + trend)
     if modes.all():
-        return replace(run, states=run.states + trend)
+        return run
     embedding = np.eye(len(kept))[kept]
-    return Filtered(
-        states=(run.states + trend) @ embedding,
-        innovations=run.innovations,
+    return replace(
+        run,
+        states=run.states @ embedding,
+        predicted=run.predicted @ embedding,
         covariance=embedding.T @ run.covariance @ embedding,
         gain=embedding.T @ run.gain,
     )
@@ -109,17 +121,19 @@ def _may_move(space: StateSpace, initial: Gaussian) -> Array:
 
 
 def _run_states(
-    stretches: Iterator[_Stretch], data: Array, state: Array, smooth: bool
+    stretches: Iterator[_Stretch], data: Array, state: Array, seen: Array, smooth: bool
 ) -> Filtered:
     """Run the recursion of the state. In a stretch, s ← F (I − K H) s + F K z."""
     innovations = np.empty_like(data)
     predicted = np.empty((len(data), len(state)), state.dtype)
     states = np.empty_like(predicted)
+    variances = np.empty(data.shape)
     passed = []
     for stretch in stretches:
         rows = stretch.rows
         update = stretch.update
         predicted[rows] = state
+        variances[rows] = np.maximum(update.variances, TINY)
         if rows.stop > rows.start + 1:
             forcing = data[rows][:-1] @ (stretch.transition @ update.gain).T
             predicted[rows] = _linear_recursion(stretch.closed_loop, state, forcing)
@@ -130,7 +144,15 @@ def _run_states(
             passed.append(stretch)
     if smooth:
         states = _smoothed(passed, predicted, innovations)
-    return Filtered(states, innovations, update.filtered_cov, update.gain)
+    return Filtered(
+        states=states,
+        predicted=predicted,
+        innovations=innovations,
+        variances=variances,
+        seen=seen,
+        covariance=update.filtered_cov,
+        gain=update.gain,
+    )
 
 
 def _smoothed(stretches: list[_Stretch], predicted: Array, innovations: Array) -> Array:
@@ -167,6 +189,11 @@ def _stretches(
     while row < len(steps):
         transition, state_cov = step(intervals[row])
         update = _update(covariance, *_measurement(space, observed, row))
+        if not observed.whole[row]:
+            of_state = ((space.design @ covariance) * space.design.conj()).sum(axis=1)
+            update = replace(
+                update, variances=(of_state + space.obs_cov.diagonal()).real
+            )
         if is_break[row]:
             n_since_break = 0
         n_rows = 1
@@ -207,7 +234,8 @@ def _update(covariance: Array, design: Array, obs_cov: Array) -> _Update:
     filtered = covariance - gain @ seen_cov
     filtered += (gain @ obs_cov - filtered @ design.conj().T) @ gain.conj().T
     filtered = (filtered + filtered.conj().T) / 2
-    return _Update(design, weighted_design, gain, covariance, filtered)
+    variances = innovation_cov.diagonal().real
+    return _Update(design, weighted_design, gain, covariance, filtered, variances)
 
 
 def _measurement(

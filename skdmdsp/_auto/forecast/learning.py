@@ -3,16 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import signal
 
 from ..._input.gaps import Observed
-from ..._linalg import TINY, Array, MaybeLazy
+from ..._input.regression import Regression
+from ..._linalg import TINY, Array, MaybeLazy, norm
 from ..._model.modes import Modes
 from ..assembly.fields import Assembled
 from ..sampling.autoregression import autoregression
 from ..sampling.summary import Summary
 from ..search.modes import Result
 from .filter import End, Filter, remainder, rows_of
-from .forecaster import Forecaster, Origins, octaves
+from .forecaster import Forecaster, octaves
 from .kalman import Filtered, kalman_filter
 from .parameters import (
     BURST,
@@ -27,6 +29,8 @@ from .training import N_ROWS, Training, interpolated, training_data
 
 #: A coordinate that is not known may have this many times the variance that it had.
 _DIFFUSE = 100
+#: For a steady oscillation, of which mainly the phase is not known, it is this many.
+_STEADY = 10
 #: At uneven times each row needs its own gain, so only the last this many are filtered.
 _UNEVEN_ROWS = 1024
 #: The autoregression of the innovations has at most this many lags.
@@ -39,10 +43,16 @@ _MOST_STEPS = 256
 _PRIOR_ERRORS = 6.0
 #: Gaps in less than this share of the rows are bridged well enough by the search.
 _FEW_GAPS = 0.01
+#: Predictions are compared with the last row only if there are this many.
+_FEWEST_PREDICTIONS = 16
+#: A record that changes by less than this share of its size in a step has come to rest.
+_STILL = 1e-6
 
 
-def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
-    """Return all that the forecasts of a model need."""
+def learn_filter(
+    summary: Summary, result: Result, model: Assembled, *, gated: bool
+) -> tuple[Filter, float]:
+    """Return all that the forecasts of a model need, and its `_one_step_error`."""
     training = with_stochastic_bursts(training_data(summary, result, model))
     forecaster = estimate_forecaster(training)
     space = forecaster.space
@@ -53,28 +63,35 @@ def learn_filter(summary: Summary, result: Result, model: Assembled) -> Filter:
     drift = training.mean_squares * forecaster.rate_errors**2 * training.duration
     drifting = replace(space, process_noise=space.process_noise + drift)
     trajectory = model.trajectory
-    return Filter(
-        forecaster=replace(forecaster, space=drifting),
+    ends = [_end(training, forecaster, index, run) for index, run in enumerate(runs)]
+    forecaster = replace(forecaster, space=drifting)
+    settled = forecaster.filter_covariances(ends[0].covariance, n_steps=1)[0]
+    learnt = Filter(
+        forecaster=forecaster,
         metric=training.metric,
         errors=model.errors,
         driven=trajectory.driven,
         starts=trajectory.starts,
         driven_coordinates=trajectory.driven_coordinates,
         prior=_prior(training),
-        ends=[_end(training, forecaster, index, run) for index, run in enumerate(runs)],
+        ends=ends,
+        gated=gated,
+        settled_variances=settled.diagonal().real.copy(),
         residual_cov=residual_covariance(training),
         leverage=_leverage(training),
         remainder_correlation=training.remainder_correlation,
-        scatter=model.regression.scatter,
+        scatter=_scatter_with_gaps(model.regression),
         components=training.components,
         last_remainders=_last_remainders(training),
     )
+    return learnt, _one_step_error(training, forecaster, runs)
 
 
 def rings_through_gaps(summary: Summary, model: Assembled) -> bool:
-    """Tell whether driven oscillations have gaps, which Kalman's smoother bridges."""
+    """Tell whether driven oscillations have gaps or uneven times to be smoothed."""
     sampling = model.trajectory.sampling
     gappy = np.isnan(summary.values).any(axis=1).mean() > _FEW_GAPS
+    gappy |= sampling.uneven is not None
     all_rows_are_filtered = sampling.last(N_ROWS) is sampling
     return bool(model.trajectory.rings and gappy and all_rows_are_filtered)
 
@@ -96,6 +113,37 @@ def with_smoothed_trajectories(
         for mode in result.modes
     ]
     return replace(result, modes=modes)
+
+
+def _scatter_with_gaps(regression: Regression) -> MaybeLazy:
+    """Return each feature's scatter, widened by what its gaps leave unknown."""
+    if regression.gap_errors is None:
+        return regression.scatter
+    return np.hypot(regression.scatter, regression.gap_errors)
+
+
+def _one_step_error(
+    training: Training, forecaster: Forecaster, runs: list[Filtered]
+) -> float:
+    """Return the error of predictions in a run's last half, over the last row's."""
+    longest = int(training.sampling.lengths.argmax())
+    span = training.sampling.spans[longest]
+    errors = runs[longest].innovations
+    if len(errors) == 1:  # Nothing is remembered, so the exponentials predict alone.
+        errors = _random_part(training).projections[span] / training.scale
+    elif len(forecaster.lags):
+        taps = np.vstack([np.ones(errors.shape[1]), -forecaster.lags])
+        errors = signal.fftconvolve(errors, taps, axes=0)[: len(errors)]
+    last_half = slice(span.stop - len(errors) // 2 - 1, span.stop)
+    observed = training.observed[last_half]
+    both_whole = observed.whole[1:] & observed.whole[:-1]
+    changes = np.diff(observed.projections, axis=0)[both_whole] / training.scale
+    if (
+        len(changes) < _FEWEST_PREDICTIONS
+        or norm(changes) < _STILL * len(changes) ** 0.5
+    ):
+        return 0.0
+    return norm(errors[-len(both_whole) :][both_whole]) / norm(changes)
 
 
 def _random_part(training: Training) -> Observed:
@@ -148,7 +196,7 @@ def _back_test(forecaster: Forecaster, run: Filtered, truth: Array) -> Array:
     n_rows = len(run.states)
     n_steps = min(n_rows // 4, _MOST_STEPS)
     rows = np.unique(np.linspace(n_rows // 2, n_rows - 2, _N_ORIGINS).astype(int))
-    paths = forecaster.paths(Origins.of(run, rows, len(forecaster.lags)), n_steps)
+    paths = forecaster.paths(forecaster.origins(run, rows), n_steps)
     padded = np.pad(truth, ((0, n_steps), (0, 0)), constant_values=np.nan)
     targets = padded[rows[:, None] + 1 + np.arange(n_steps)]
     squared_errors = np.abs(paths @ np.linalg.pinv(space.whitener) - targets) ** 2
@@ -183,12 +231,8 @@ def _end(training: Training, forecaster: Forecaster, index: int, run: Filtered) 
         of_phases *= space.dynamics.logs.imag != 0
     of_amplitudes = amplitude_variances(training, space) * (len(lasts) - 1)
     variances = space.padded(squares * of_phases + np.minimum(of_amplitudes, squares))
-    last = Origins.of(run, slice(-1, None), len(forecaster.lags))
-    origin = Origins(
-        states=last.states + space.padded(exponentials),
-        histories=last.histories.copy(),  # This lets go of all other innovations.
-        gain=last.gain,
-    )
+    origin = forecaster.origins(run, slice(-1, None))
+    origin = replace(origin, states=origin.states + space.padded(exponentials))
     return End(origin, run.covariance + np.diag(variances))
 
 
@@ -203,12 +247,17 @@ def _prior(training: Training) -> tuple[Array, Array]:
     growth = np.maximum(logs.real * training.duration - BURST, 0)
     squares = training.mean_squares * np.exp(-2 * growth)
     variances = _DIFFUSE * np.maximum(squares, np.abs(firsts).max(axis=0) ** 2)
+    # A steady tone is known better, and a wider prior would magnify the first noise.
+    is_steady = (logs.imag != 0) & (np.abs(logs.real) * training.duration < 1)
+    variances[is_steady] *= _STEADY / _DIFFUSE
     is_ringing = training.driven & (logs != 0)
     variances[is_ringing] = squares[is_ringing]
-    is_mean = ~training.driven & (logs == 0)
+    # Another record may start before a jump or after it, but more often after.
+    is_level = (logs == 0) & ~training.model.trajectory.jumps
+    is_mean = is_level & ~training.driven
     variances[is_mean] = firsts.var(axis=0)[is_mean]
     forced = training.dynamics.pair_means((training.forced / training.scale) ** 2)
-    return firsts.mean(axis=0) * (logs == 0), variances + _DIFFUSE * forced
+    return firsts.mean(axis=0) * is_level, variances + _DIFFUSE * forced
 
 
 def _leverage(training: Training) -> float:

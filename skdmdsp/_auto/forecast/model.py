@@ -13,7 +13,7 @@ from ..._input.gaps import Observed
 from ..._input.labels import Labels, clocks_of
 from ..._input.record import BLOCK_SIZE, Snapshots, row_spans
 from ..._input.sampling import Sampling, read_sampling
-from ..._linalg import Array, MaybeLazy, norm
+from ..._linalg import Array, MaybeLazy
 from ..._model.batch import Batch
 from ..._model.free import FreeModel
 from ..._model.modes import (
@@ -25,12 +25,14 @@ from ..._model.modes import (
     expand,
     observe,
 )
-from ..._model.scoring import Misfit, misfit
+from ..._model.scoring import Misfit, misfit, misfit_of_snapshots
 from ..._runtime import threads_for
+from .admission import Admitted, admit_batch, is_worth_gating
 from .filter import End, Filter, remainder, rows_of
 from .forecaster import Forecaster, Origins
+from .gate import Gate
 from .kalman import Filtered, kalman_filter
-from .state_space import StateSpace
+from .state_space import Gaussian, StateSpace
 
 
 @dataclass(frozen=True)
@@ -100,35 +102,58 @@ class FilteredModel(FreeModel):
         return labels, sampling
 
     def transform(self, batch: Batch) -> Array:
-        return self._modal_coordinates(self._filtered(batch))
+        return self._modal_coordinates(self._filtered(self._admitted(batch).batch))
 
     def predict(self, batch: Batch) -> MaybeLazy:
+        lazy = batch.record.lazy
+        batch, offsets, _ = self._admitted(batch)
         record = batch.record
         ahead = self._ahead(batch, np.ones(record.n_samples), n_rows=1)
-        snapshots = expand(self.fields, *in_kind(record.lazy, ahead))
+        snapshots = expand(self.fields, *in_kind(lazy, ahead))
         if self.filter.remainder_correlation:
             rows = slice(0, record.n_samples)
             values = record.data if record.lazy else record.values((rows,))
             values = values.astype(record.dtype, copy=False)
             remainders = self._remainder(values, batch, rows)
             snapshots += self.filter.remainder_correlation * remainders
-        return snapshots
+        return snapshots if offsets is None else snapshots + offsets
 
     def prediction_misfit(self, batch: Batch, used: Array, horizon: int) -> Misfit:
         self._require_values(batch)
+        truth = batch.record
+        batch, offsets, _ = self._admitted(batch)
         steps = batch.sampling.steps()
         intervals = (np.roll(steps, -horizon) - steps).clip(0)
         states = np.roll(self._ahead(batch, intervals, horizon), horizon, axis=0)
-        if self.filter.remainder_correlation:
-            return self._misfit_with_remainder(batch, states, used, horizon, intervals)
-        return misfit(self.fields, batch.record, states, used)
+        if offsets is None and not self.filter.remainder_correlation:
+            return misfit(self.fields, truth, states, used)
+        fields = self._fields_in_memory
+
+        def predicted(rows: slice) -> Array:
+            origins = slice(rows.start - horizon, rows.stop - horizon)
+            snapshots = expand(fields, states[rows])
+            if self.filter.remainder_correlation:
+                values = batch.record.values((origins,))
+                observed = self._observed(batch)[origins]
+                outside = remainder(fields, self.space.whitener, values, observed)
+                snapshots += self._remembered(intervals[origins]) * outside
+            return snapshots if offsets is None else snapshots + offsets[origins]
+
+        return misfit_of_snapshots(truth, predicted, used)
 
     def trajectory_misfit(self, batch: Batch, used: Array) -> Misfit:
         self._require_values(batch)
         if not self.filter.driven.any():
             return super().trajectory_misfit(batch, used)
-        states = self._modal_coordinates(self._filtered(batch, smooth=True))
-        return misfit(self.modes, batch.record, states, used)
+        admitted, offsets, _ = self._admitted(batch)
+        states = self._modal_coordinates(self._filtered(admitted, smooth=True))
+        if offsets is None:
+            return misfit(self.modes, batch.record, states, used)
+        fields = self._fields_in_memory
+        modes = replace(fields, basis=fields.basis[: states.shape[1]])
+        return misfit_of_snapshots(
+            batch.record, lambda rows: expand(modes, states[rows]) + offsets[rows], used
+        )
 
     def trajectory(self, steps: Array, run: int = 0) -> Array:
         dynamics = self.modes.dynamics
@@ -148,22 +173,32 @@ class FilteredModel(FreeModel):
         return of_exponentials + dynamics.scaled(at_rows, np.exp(logs)) + trend
 
     def future(self, n_steps: int, batch: Batch | None, place: Place) -> MaybeLazy:
+        offsets = None
+        if batch is not None:
+            batch, offsets, _ = self._admitted(batch)
         ends = self._ends(batch)
         paths = [self.forecaster.paths(end.origin, n_steps)[0] for end in ends]
         snapshots = expand(self.fields.at(place), np.vstack(paths) * self.space.scale)
+        if batch is not None and offsets is not None:
+            snapshots = snapshots + _for_each_step(
+                offsets[batch.sampling.lasts], n_steps, place
+            )
         if not self.filter.remainder_correlation:
             return snapshots
         lasts = self.filter.last_remainders
         if batch is not None:
             rows = batch.sampling.lasts
             lasts = self._remainder(rows_of(batch.record, rows), batch, rows)
-        lasts = np.repeat(lasts[:, *corner(place)], n_steps, axis=0)
+        lasts = _for_each_step(lasts, n_steps, place)
         steps = np.tile(np.arange(1, n_steps + 1), len(ends))
         return snapshots + self._remembered(steps) * lasts
 
     def spread(self, n_steps: int, batch: Batch | None, place: Place) -> MaybeLazy:
         space = self.space
         fields = self.fields.at(place)
+        risen = None
+        if batch is not None:
+            batch, _, risen = self._admitted(batch)
         ends = self._ends(batch)
         covariances = [
             self.forecaster.covariances(end.origin.states[0], end.covariance, n_steps)
@@ -179,7 +214,10 @@ class FilteredModel(FreeModel):
         total = inside + outside + noise * self.filter.leverage
         # The noise of a noisy feature shows in the basis at quiet ones too.
         total = np.maximum(total, np.minimum(inside, noise))
-        return blank_missing(space.scale * np.sqrt(total), fields.missing)
+        deviations = space.scale * np.sqrt(total)
+        if risen is not None:
+            deviations = np.maximum(deviations, _for_each_step(risen, n_steps, place))
+        return blank_missing(deviations, fields.missing)
 
     def _observe_modes(self, batch: Batch) -> Observed:
         return observe(self.modes, batch.record, self.modes.orthonormal.whitener)
@@ -205,28 +243,65 @@ class FilteredModel(FreeModel):
             )
 
     def _filtered(self, batch: Batch, *, smooth: bool = False) -> list[Filtered]:
-        observed = self._observed(batch)
-        initial = self.space.initial_state(*self.filter.prior)
-        steps = batch.sampling.steps
-        with threads_for(len(initial.mean)):
-            return [
-                kalman_filter(
-                    self.space, observed[span], steps(span), initial, smooth=smooth
+        key = (batch, "smoothed" if smooth else "filtered")
+        if key not in self._cache:
+            observed = self._observed(batch)
+            steps = batch.sampling.steps
+            with threads_for(len(self._initial.mean)):
+                self._cache[key] = [
+                    kalman_filter(
+                        self.space,
+                        observed[span],
+                        steps(span),
+                        self._initial,
+                        smooth=smooth,
+                    )
+                    for span in batch.sampling.spans
+                ]
+        return self._cache[key]
+
+    @cached_property
+    def _initial(self) -> Gaussian:
+        return self.space.initial_state(*self.filter.prior)
+
+    @cached_property
+    def _fields_in_memory(self) -> Modes:
+        basis, missing = computed(self.fields.basis, self.fields.missing)
+        return replace(self.fields, basis=basis, missing=missing)
+
+    def _admitted(self, batch: Batch) -> Admitted:
+        """Return what the gate lets the filter see of a batch."""
+        key = (batch, "admitted")
+        if key not in self._cache:
+            self._cache[key] = Admitted(batch)
+            if self.filter.gated and is_worth_gating(
+                batch.record, self._filtered(batch)
+            ):
+                gate = Gate(
+                    forecaster=self.forecaster,
+                    fields=self._fields_in_memory,
+                    noise=computed(self.filter.scatter)[0].ravel(),
+                    initial=self._initial,
+                    rings=self.filter.driven & (self.space.dynamics.logs != 0),
                 )
-                for span in batch.sampling.spans
-            ]
+                with threads_for(len(self._initial.mean)):
+                    self._cache[key] = admit_batch(gate, batch, self._filtered(batch))
+        return self._cache[key]
 
     def _ends(self, batch: Batch | None) -> list[End]:
         if batch is None:
             return self.filter.ends
         key = (batch, "ends")
         if key not in self._cache:
-            n_lags = len(self.forecaster.lags)
             self._cache[key] = [
-                End(Origins.of(run, slice(-1, None), n_lags), run.covariance)
+                End(self._origins(run, slice(-1, None)), run.covariance)
                 for run in self._filtered(batch)
             ]
         return self._cache[key]
+
+    def _origins(self, run: Filtered, rows: slice) -> Origins:
+        settled = self.filter.settled_variances
+        return self.forecaster.cautious_origins(run, rows, settled)
 
     def _modal_coordinates(self, runs: list[Filtered]) -> Array:
         states = np.vstack([run.states[:, : len(self.modes.eigs)] for run in runs])
@@ -244,9 +319,8 @@ class FilteredModel(FreeModel):
         if n_lags:
             n_at_once = BLOCK_SIZE // ((n_lags + n_rows) * ahead.shape[1]) + 1
             for run, span in zip(runs, batch.sampling.spans, strict=True):
-                origins = Origins.of(run, slice(None), n_lags)
                 for first, last in row_spans(len(run.states), n_at_once):
-                    some = replace(origins, histories=origins.histories[first:last])
+                    some = self._origins(run, slice(first, last))
                     corrections = forecaster.corrections(some, n_rows)
                     ahead[span][first:last] += corrections[:, -1]
         return ahead * self.space.scale
@@ -260,28 +334,10 @@ class FilteredModel(FreeModel):
         observed = self._observed(batch)[rows]
         return remainder(self.fields, self.space.whitener, values, observed)
 
-    def _misfit_with_remainder(
-        self, batch: Batch, states: Array, used: Array, horizon: int, intervals: Array
-    ) -> Misfit:
-        """Return `misfit` of predictions that also carry the remainder forward."""
-        record = batch.record
-        observed = self._observed(batch)
-        basis, missing = computed(self.fields.basis, self.fields.missing)
-        fields = replace(self.fields, basis=basis, missing=missing)
-        scales = 1 if record.scales is None else record.scales
-        n_at_once = BLOCK_SIZE // record.n_features + 1
-        norms = []
-        for first, last in row_spans(record.n_samples - horizon, n_at_once):
-            now = slice(first, last)
-            later = slice(first + horizon, last + horizon)
-            values = record.values((now,))
-            outside = remainder(fields, self.space.whitener, values, observed[now])
-            predicted = expand(fields, states[later])
-            predicted += self._remembered(intervals[now]) * outside
-            truth = np.where(missing, np.nan, record.values((later,)))
-            parts = (truth - predicted, truth)
-            norms.append([norm(np.nan_to_num(p[used[later]] * scales)) for p in parts])
-        return Misfit(*np.hypot.reduce(norms, axis=0))
+
+def _for_each_step(of_runs: MaybeLazy, n_steps: int, place: Place) -> MaybeLazy:
+    """Repeat one field for each run, at a `place`, for the steps after that run."""
+    return np.repeat(of_runs[:, *corner(place)], n_steps, axis=0)
 
 
 def _variances(basis: MaybeLazy, covariances: Array) -> MaybeLazy:

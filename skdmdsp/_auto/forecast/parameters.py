@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._input.sampling import Sampling
-from ..._linalg import TINY, Array, norm
+from ..._linalg import TINY, Array, energies, norm
 from .forecaster import Forecaster
 from .red_noise import red_spectrum, white_and_red
 from .state_space import StateSpace
@@ -79,7 +79,7 @@ def residual_covariance(training: Training) -> Array:
     """Return the covariance in the basis of what the modes leave."""
     rows = interpolated(training.without(training.coordinates)) / training.scale
     # Interpolation restores coloured noise in the gaps, but not white noise.
-    seen_share = 1.0 if training.coloured else max(training.observed.share, 0.1)
+    seen_share = 1.0 if training.coloured else max(_seen_share(training), 0.1)
     return rows.T @ rows.conj() / len(rows) / seen_share
 
 
@@ -96,6 +96,11 @@ def amplitude_variances(
     return (
         levels / np.maximum(squares.sum(axis=1) ** 2, TINY) / training.record.n_samples
     )
+
+
+def _seen_share(training: Training) -> float:
+    shares = training.observed.shares
+    return float(shares.mean()) if shares.size else 1.0
 
 
 def _state_space(training: Training) -> StateSpace:
@@ -162,14 +167,9 @@ def _with_trend(training: Training, space: StateSpace) -> tuple[StateSpace, Arra
 
 def _lines(columns: Array, sampling: Sampling) -> tuple[Array, Array]:
     """Return lines through each run of these columns, and the slope that they share."""
-
-    def run_means(values: Array) -> Array:
-        sums = np.add.reduceat(values, sampling.edges[:-1])
-        return np.repeat(sums / sampling.lengths[:, None], sampling.lengths, axis=0)
-
-    times = sampling.steps()[:, None] - run_means(sampling.steps()[:, None])
+    times = sampling.steps()[:, None] - sampling.run_means(sampling.steps()[:, None])
     slope = times[:, 0] @ columns / max(norm(times) ** 2, TINY)
-    return run_means(columns) + times * slope, slope
+    return sampling.run_means(columns) + times * slope, slope
 
 
 def _established_growth(training: Training) -> tuple[Array, Array]:
@@ -183,4 +183,9 @@ def _established_growth(training: Training) -> tuple[Array, Array]:
     # Beats of close tones look like growth for as long as the record, and no longer.
     e_folds = n_errors / _ERRORS_AN_E_FOLD
     n_records = np.maximum(e_folds / _ERRORS_AN_E_FOLD, 0.5)
-    return logs.real * shares, np.minimum(e_folds, np.abs(growth_seen) * n_records)
+    most = np.minimum(e_folds, np.abs(growth_seen) * n_records)
+    # A mode that hardly stands out of the residual is no law to follow far, however
+    # small its error bar.
+    residual = training.scatter / training.scale * np.sqrt(training.record.n_features)
+    sizes = np.sqrt(training.mean_squares * energies(training.span))
+    return logs.real * shares, np.minimum(most, (1 + sizes / (residual + TINY)) / 2)

@@ -105,7 +105,7 @@ def training_data(summary: Summary, result: Result, model: Assembled) -> Trainin
         metric=summary.relative_metric,
         model=model,
         dynamics=trajectory.dynamics,
-        driven=trajectory.driven,
+        driven=trajectory.driven & ~trajectory.jumps,
         whitener=whitener,
         span=span,
         observed=observed,

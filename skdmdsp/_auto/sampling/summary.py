@@ -6,7 +6,7 @@ matter. There are two exceptions, in which sizes are taken for the energy of a f
 features that are principal components, and a large record whose noise is alike.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,9 +15,10 @@ from ..._dmd.components import FEWEST_COLUMNS, MOST_VALUES, principal_components
 from ..._input.blocks import BlockRecord
 from ..._input.containers import computed
 from ..._input.gaps import GappyRecord
-from ..._input.record import NonFiniteError, Record
+from ..._input.record import NonFiniteError, Record, as_rows
 from ..._input.regression import Regressors
 from ..._linalg import TINY, Array, unit_rows
+from ..screening.screen import Screening
 
 #: A feature is a column only if it has this share of the values of the fullest one.
 _LEAST_FILLED = 1 / 8
@@ -61,6 +62,36 @@ class Summary:
     compressed: Record | None = None
     #: If the columns are features, their flat positions.
     features: Array | None = None
+    #: The first row after each jump of the level.
+    jumps: Array = field(default_factory=lambda: np.empty(0, int))
+    #: The highest ω that the readings can show, in radians a step of dt.
+    highest: float = np.inf
+    #: The step to which each feature is rounded, if any is.
+    rounding: Array | None = None
+
+    def features_or_columns(self) -> tuple[Array, Array | None]:
+        """Return what there is to screen, and its flat positions if it is features.
+
+        That is every feature of a small record that has a say, in its own units.
+        """
+        if not is_small(self.record.n_samples, self.record.n_features):
+            return self.values, self.features
+        rows = as_rows(self.record.values((slice(0, self.record.n_samples),)))
+        has_say = ~np.isnan(rows).all(axis=0)
+        if self.record.scales is not None:
+            has_say &= self.record.scales.ravel() > 0
+        return rows if has_say.all() else rows[:, has_say], np.flatnonzero(has_say)
+
+    def screened(self, screening: Screening) -> "Summary":
+        """Return the summary with what the screening of `features_or_columns` found."""
+        rounding = None
+        features = self.features_or_columns()[1] if screening.rounding.any() else None
+        if features is not None and is_small(
+            self.record.n_samples, self.record.n_features
+        ):
+            rounding = np.zeros(self.record.field_shape)
+            rounding.flat[features] = screening.rounding
+        return replace(self, highest=screening.highest, rounding=rounding)
 
     @cached_property
     def relative_metric(self) -> Array | None:

@@ -1,104 +1,113 @@
-"""The warnings of a stuck sensor, a clipped recording, and silence before a tap."""
+"""The faults of a record as data, and the findings that tell the user of them."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._findings import warn
-from ..._input.sampling import Sampling
+from ..._findings import listed, warn
 from ..._linalg import Array
 
-#: A sensor is stuck if it has one value in so many rows, and this share of all, though
-#: it repeats less than the last share of its other values.
-_STUCK_ROWS, _STUCK_SHARE, _REPEATS = 20, 0.02, 0.2
-#: A clipped signal rests at its largest value so many times.
-_N_CLIPS = 3
-#: A tap is this many times louder than the rows before it, of which there are so many.
-_LOUDER, _N_SILENT = 10.0, 10
+#: In the place of a feature, this stands for a whole row.
+WHOLE_ROW = -1
+#: A level that jumps more often than this is a signal that switches.
+_MOST_JUMPS = 8
+
+#: What each kind of bad value looks like.
+_SYMPTOMS = {
+    "fill value": "X has outliers in {rows}. {Who} has a fill value there.",
+    "stuck": "{Who} looks stuck: its value stays exactly the same in {extent}.",
+    "clipped": "{Who} looks clipped: it rests at its extreme in {extent}.",
+    "interpolated": "{Who} looks interpolated: it is exactly straight in {extent}.",
+    "burst": "{Who} has a burst of values far outside its range, in {extent}.",
+    "outliers": "X has outliers in {rows}. They lie far outside the noise of {who}.",
+}
+_IF_LEFT_OUT = (
+    " Those values were left out as NaN would be, and outliers_ lists the rows. If "
+    "they are real, pass robust=False."
+)
+_IF_KEPT = " They are fitted as they are. If they are bad, drop them or make them NaN."
+_JUMP = (
+    "The level of {who} jumps in {rows}. The model follows each jump, and forecasts "
+    "from the last level. If the system itself changed there, fit each side alone."
+)
 
 
-def warn_of_faults(
-    columns: Array, features: Array | None, sampling: Sampling, *, has_inputs: bool
-) -> None:
-    """Warn of the first fault of each kind, before the search spends time on it."""
-    if features is not None:
-        said = set()
-        for kind, message in _flat_stretches(columns, features):
-            if kind not in said:
-                warn("stuck", message)
-            said.add(kind)
-    for span in () if has_inputs else sampling.spans:  # An input can be the tap.
-        if onset := _onset(columns[span]):
-            row = span.start + onset
-            warn(
-                "silence",
-                f"X is silent from row {span.start} until a tap near row {row}, but a "
-                "mode that rings down must start at the first row. Start the record "
-                f"there, as in X[{row}:].",
-            )
-            break
+@dataclass(frozen=True)
+class Faults:
+    """Where a record is faulty."""
+
+    #: For each kind that was found, its *places*: a row and a flat feature for each
+    #: value. Those of a "jump" are the first values after it.
+    places: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, masks: dict[str, Array], features: Array | None, *, are_all: bool = True
+    ) -> "Faults":
+        """List masks over columns, which are these `features` or else mixes of all.
+
+        If the features `are_all` or stand for all, a row in which most are bad is
+        spoilt whole.
+        """
+        places = {}
+        for kind, mask in masks.items():
+            if not mask.any():
+                continue
+            if features is None:
+                places[kind] = _whole_rows(np.asarray(mask.any(axis=1)))
+                continue
+            spoilt = mask.sum(axis=1) > max(len(features) / 2, 2)
+            spoilt &= are_all and kind in ("fill value", "outliers")
+            rows, columns = np.nonzero(mask & ~spoilt[:, None])
+            single = np.column_stack([rows, features[columns]])
+            places[kind] = np.vstack([single, _whole_rows(spoilt)])
+        return cls(places)
+
+    def __bool__(self) -> bool:
+        return bool(self.places)
+
+    def __add__(self, other: "Faults") -> "Faults":
+        places = dict(self.places)
+        for kind, more in other.places.items():
+            both = np.vstack([places.get(kind, more[:0]), more])
+            if kind != "jump" or len(np.unique(both[:, 0])) <= _MOST_JUMPS:
+                places[kind] = both
+        return Faults(places)
+
+    @property
+    def left_out(self) -> Array:
+        """Return the places of all values that the fit ignores."""
+        bad = [places for kind, places in self.places.items() if kind != "jump"]
+        return np.vstack([np.empty((0, 2), int), *bad])
+
+    @property
+    def jump_rows(self) -> Array:
+        """Return the first row after each jump."""
+        return np.unique(self.places.get("jump", np.empty((0, 2), int))[:, 0])
+
+    def same_as(self, other: "Faults") -> bool:
+        """Tell whether a fit would treat the record alike under both."""
+        same_jumps = np.array_equal(self.jump_rows, other.jump_rows)
+        return same_jumps and len(self.left_out) == len(other.left_out)
 
 
-def listed(rows: Array) -> str:
-    """Name the first few of some rows."""
-    return ", ".join(map(str, rows[:8])) + ", …" * (len(rows) > 8)
+def warn_of_faults(faults: Faults, *, left_out: bool = True) -> None:
+    """Say where each kind of fault is, and what the fit has done about it."""
+    cure = _IF_LEFT_OUT if left_out else _IF_KEPT
+    for kind, places in faults.places.items():
+        rows = np.unique(places[:, 0])
+        features = np.unique(places[:, 1])
+        who = "X" if WHOLE_ROW in features else f"feature {listed(features)} of X"
+        template = _JUMP if kind == "jump" else _SYMPTOMS[kind] + cure
+        message = template.format(
+            who=who,
+            Who=who[0].upper() + who[1:],
+            rows=f"{len(rows)} row(s): {listed(rows)}",
+            extent=f"{len(rows)} rows, from row {rows[0]} to row {rows[-1]}",
+        )
+        warn(kind, message, rows=rows, features=features[features != WHOLE_ROW])
 
 
-def _flat_stretches(columns: Array, features: Array) -> Iterator[tuple[str, str]]:
-    repeats = columns[1:] == columns[:-1]
-    for column in np.flatnonzero(repeats.sum(axis=0) >= _N_CLIPS):
-        values = columns[:, column]
-        flags = np.r_[False, repeats[:, column], False]
-        firsts, lasts = np.flatnonzero(flags[1:] != flags[:-1]).reshape(-1, 2).T
-        lengths = lasts - firsts + 1
-        name = f"Feature {features[column]} of X"
-        sizes = np.abs(values[firsts]) if np.iscomplexobj(values) else values[firsts]
-        top, bottom = (sizes == edge(values.real) for edge in (np.nanmax, np.nanmin))
-        longest = int(lengths.argmax())
-        # Coarse or switching signals repeat their values anyway.
-        ordinary = ~(top | bottom) & (np.arange(len(lengths)) != longest)
-        rest = len(values) - lengths[~ordinary].sum()
-        if (lengths[ordinary] - 1).sum() >= _REPEATS * rest or rest < len(values) / 4:
-            continue
-        if top.sum() >= _N_CLIPS:
-            rows = np.flatnonzero(np.isin(values, values[firsts[top | bottom]]))
-            yield (
-                "clipped",
-                (
-                    f"{name} looks clipped: it rests at its extreme in {len(rows)} "
-                    f"rows, from row {rows[0]} to row {rows[-1]}. That makes harmonics "
-                    "and spoils the damping. Set those values to NaN, or leave that "
-                    "stretch out."
-                ),
-            )
-        elif (
-            lengths[longest] >= max(_STUCK_ROWS, _STUCK_SHARE * len(values))
-            and bottom.sum() < _N_CLIPS
-        ):
-            yield (
-                "stuck",
-                (
-                    f"{name} looks stuck: it has one value from row {firsts[longest]} "
-                    f"to row {lasts[longest]}. If the sensor failed there, set those "
-                    "values to NaN."
-                ),
-            )
-
-
-def _onset(values: Array) -> int:
-    """Return the row at which a silent record starts to ring down, or 0."""
-    values = values[:, :: values.shape[1] // 32 + 1]
-    values = values[rows := np.flatnonzero(~np.isnan(values).all(axis=1))]
-    if len(values) < 8 * _N_SILENT:
-        return 0
-    sizes = np.nansum(
-        np.abs(values - np.nan_to_num(values[:_N_SILENT]).mean(axis=0)), axis=1
-    )
-    row = int(np.argmax(sizes > sizes.max() / _LOUDER))
-    if not _N_SILENT <= row < len(values) * 0.75:
-        return 0
-    before = np.quantile(sizes[:row], 0.9)
-    after = np.median(sizes[row : row + 4 * _N_SILENT])
-    # A wave that switches between two levels is loud again and again.
-    fades = np.quantile(sizes[-len(values) // 8 :], 0.75) < after / 2
-    return int(rows[row]) if after > _LOUDER * before and fades else 0
+def _whole_rows(mask: Array) -> Array:
+    rows = np.flatnonzero(mask)
+    return np.column_stack([rows, np.full(len(rows), WHOLE_ROW)])

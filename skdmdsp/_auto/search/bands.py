@@ -82,6 +82,7 @@ def _excesses_of_width(
     scores[half_width >= widest_peak(centres, data.real)] = 0
     ratios = scores / fit.rules.threshold
     logs = (1j * centres - half_width) * fit.series.slots_per_step
+    ratios[np.abs(logs.imag) > fit.rules.top] = 0
     tops = (scores == ndimage.maximum_filter1d(scores, 9)) & (ratios > PROMISING / 2)
     return list(map(Candidate, logs[tops].tolist(), scores[tops], ratios[tops]))
 

@@ -44,6 +44,8 @@ class Estimate:
     gains: Array | None = None
     #: If inputs excite it and it has no trajectory, its first amplitude in each run.
     starts: Array | None = None
+    #: Whether this is the level before a jump, whose trajectory is known.
+    is_jump: bool = False
 
     @property
     def driven(self) -> bool:
@@ -79,14 +81,14 @@ def _of_exponentials(
     errors = standard_errors(fit)
     found = []
     for one, error, part in zip(fit.exponentials, errors, parts, strict=True):
-        if one.term.ramp or one in merged:
+        if one.term.ramp or one.term.jump is not None or one in merged:
             continue
         log = one.term.log
         if series.on_grid and abs(log.imag) > np.pi:
             log = complex(log.real, np.angle(np.exp(1j * log.imag)))
         shapes = complex_shapes(part) * series.n_rows[:, None]
         found.append(Estimate(log, one.term.size, error, shape=svd(shapes)[2][0]))
-    removed = [not (one.term.is_level or one in merged) for one in fit.exponentials]
+    removed = [one not in (*fit.level, *merged) for one in fit.exponentials]
     coefficients = solution.coefficients * np.repeat(removed, solution.sizes)
     return found, fit.data.filled - coefficients @ vandermonde(series, fit.terms)
 

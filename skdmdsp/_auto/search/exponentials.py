@@ -24,13 +24,15 @@ class Term:
     high: complex = 0j
     #: Whether the trajectory is t μᵗ, which for μ = 1 is the slope of the level.
     ramp: bool = False
+    #: If the level jumps at this time, the trajectory is 1 before it and 0 from it on.
+    jump: float | None = None
     #: The share of its Wald statistic that is owed neither to filled values nor to
     #: noise that is louder where the mode is.
     information: float = 1.0
 
     @property
     def is_level(self) -> bool:
-        """Tell whether this is the mean or its slope."""
+        """Tell whether this is the mean, its slope or a jump of it."""
         return self.low == self.high == 0
 
     @property
@@ -93,4 +95,7 @@ def vandermonde(series: Series, terms: list[Term]) -> Array:
     phases = -np.pi / 2 * np.array([part for _, part in members])
     rows = series.powers(logs, phases)
     rows[:, [term.ramp for term, _ in members]] = series.ramp + 0.5
+    for row, (term, _) in enumerate(members):
+        if term.jump is not None:
+            rows[:, row] = series.times[:, 0] < term.jump
     return rows

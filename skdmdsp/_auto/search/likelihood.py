@@ -62,7 +62,11 @@ class Fit:
     @property
     def level(self) -> list[Exponential]:
         """Return the mean and its slope, as far as they are fitted."""
-        return [one for one in self.exponentials if one.term.is_level]
+        return [
+            one
+            for one in self.exponentials
+            if one.term.is_level and one.term.jump is None
+        ]
 
     @property
     def n_modes(self) -> int:

@@ -1,7 +1,7 @@
 """From the summary of a record to its modes: lay out the series, search, and report."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -10,9 +10,8 @@ from ..._input.sampling import Sampling
 from ..._linalg import Array
 from ..sampling.series import lay_out
 from ..sampling.summary import Summary
-from . import bands, candidates
 from .estimates import Estimate, read_estimates
-from .fitting import refit_density, reselect_order
+from .exponentials import Term
 from .likelihood import Fit
 from .rounds import search
 from .rules import Rules
@@ -24,9 +23,6 @@ _SHORTEST_RUN = 12
 _ON_GRID = 1e-4
 #: A search of uneven times covers at most this many bins of frequency.
 _MOST_BINS = 2e6
-#: A peak of the residual is strong if it has this many times the density's power, and
-#: twice the gain that a mode needs.
-_STRONG = 5.0
 
 
 @dataclass(frozen=True)
@@ -63,8 +59,6 @@ class Result:
     coloured: bool = False
     #: Whether the search ended by itself, with room for more.
     complete: bool = True
-    #: The frequencies of strong peaks that are left in the residual.
-    missed: list[float] = field(default_factory=list)
 
 
 def find_modes(
@@ -77,21 +71,38 @@ def find_modes(
     values = summary.values
     steps, unit = _own_steps(sampling)
     n_rows = np.add.reduceat(~np.isnan(values).all(axis=1), sampling.edges[:-1])
-    long = n_rows >= min(_SHORTEST_RUN, n_rows.sum())
-    if 2 * n_rows[long].sum() < n_rows.sum():
+    if are_mostly_short(n_rows):
         intervals = np.diff(steps)[sampling.followed()[:-1]]
         _refuse_for_short_runs(values, intervals, settings)
         found = find_in_short_runs(summary, sampling, settings.false_alarm)
         result = Result(modes=found, n_supported=len(found), columns=values)
     else:
-        spans = list(compress(sampling.spans, long))
+        spans = list(compress(sampling.spans, _are_long(n_rows)))
         fit, ended = search(_rules(summary, steps, spans, settings, unit), report)
         result = _result(fit, ended, values)
     modes = [replace(m, log=m.log / unit, error=m.error / unit) for m in result.modes]
-    low, high = settings.wanted
-    omegas = np.divide(result.missed, unit)
-    missed = omegas[(low <= omegas) & (omegas <= high)] / (2 * np.pi)
-    return replace(result, modes=settings.reported(modes), missed=missed.tolist())
+    jumps = [_jump(row, sampling) for row in summary.jumps]
+    return replace(
+        result,
+        modes=settings.reported(modes) + jumps,
+        n_supported=result.n_supported + len(jumps),
+    )
+
+
+def are_mostly_short(n_rows: Array) -> bool:
+    """Tell whether runs of these lengths take the route of `short_runs`."""
+    return bool(2 * n_rows[_are_long(n_rows)].sum() < n_rows.sum())
+
+
+def _are_long(n_rows: Array) -> Array:
+    return n_rows >= min(_SHORTEST_RUN, n_rows.sum())
+
+
+def _jump(row: int, sampling: Sampling) -> Estimate:
+    """Return the mode that is 1 from the start of a run until its level jumps."""
+    trajectory = np.zeros(sampling.n_samples)
+    trajectory[sampling.edges[sampling.runs(np.array(row))] : row] = 1
+    return Estimate(log=0j, size=1, error=0j, trajectory=trajectory, is_jump=True)
 
 
 def _rules(
@@ -104,6 +115,11 @@ def _rules(
     """Lay out these runs, and restate the settings for a step of `unit` dt."""
     low, high = settings.wanted * unit
     top = _highest_frequency(summary, steps, low, high)
+    # A range beyond what the readings show asks for an alias on purpose.
+    if not summary.highest < np.abs(settings.wanted[np.isfinite(settings.wanted)]).max(
+        initial=0
+    ):
+        top = min(top, summary.highest * unit)
     rules = Rules(
         series=lay_out(summary.values, steps, spans, top / (2 * np.pi)),
         scales=summary.scales,
@@ -113,6 +129,7 @@ def _rules(
         top=top,
         wanted=(low, high),
         precision=summary.eps,
+        jumps=tuple(Term(0j, jump=time) for time in np.unique(steps[summary.jumps])),
     )
     if settings.forcing == "noise" and not rules.may_drive:
         raise ValueError(
@@ -136,30 +153,7 @@ def _result(fit: Fit, ended: bool, values: Array) -> Result:
         columns=values,
         coloured=not (fit.density.is_flat or fit.is_exact),
         complete=ended and not fit.is_full,
-        missed=[] if fit.is_exact else _missed(fit),
     )
-
-
-def _missed(fit: Fit) -> list[float]:
-    """Return ω of the strong peaks in the residual, the strongest first."""
-    series = fit.series
-    if not fit.rules.may_drive:
-        # The background has bent to take up the peaks, so a stiff one is fitted.
-        flat = fit.density.with_order(1, fit.periodogram)
-        fit = replace(fit, rules=replace(fit.rules, stiff=True), density=flat)
-        fit = reselect_order(refit_density(fit))
-    found = candidates.promising(fit, candidates.scan(fit))
-    if not series.sparse:
-        found += bands.excesses(fit)
-    omegas: list[float] = []
-    for one in found:
-        first, last = series.bin_of(one.log.imag + one.log.real * np.array([1, -1]))
-        around = slice(max(first - 1, 0), last + 2)
-        high = series.sparse or np.mean(fit.power[around] / fit.psd[around]) > _STRONG
-        new = not fit.rules.near(one.log, 1j * np.array(omegas))
-        if one.ratio > 2 and one.log.imag and high and new:
-            omegas.append(one.log.imag)
-    return omegas
 
 
 def _own_steps(sampling: Sampling) -> tuple[Array, float]:

@@ -84,7 +84,7 @@ def admitted(fit: Fit, terms: list[Term]) -> list[Term]:
         distinct = all(
             abs(term.log - old.log) * series.duration > _SAME_TERM
             for old in fit.terms + new
-            if old.ramp == term.ramp
+            if (old.ramp, old.jump) == (term.ramp, term.jump)
         )
         if distinct and size_of([*new, term]) <= room:
             new.append(term)

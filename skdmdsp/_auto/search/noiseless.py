@@ -25,13 +25,14 @@ def fit_noiseless(rules: Rules, data: Weighted, terms: list[Term]) -> Fit | None
     """Return the fit of those terms that are needed, if they leave next to nothing."""
     if size_of(terms) + 1 >= rules.series.n_rows.max():
         return None
-    fit = with_settled_gaps(fit_in_white_noise(rules, data, [MEAN, *terms]))
+    fit = with_settled_gaps(
+        fit_in_white_noise(rules, data, [MEAN, *rules.jumps, *terms])
+    )
     exact = fit.is_exact
     if not exact and _NOISELESS * fit.variation < fit.counts.sum():
         return None
     most_power = 2 * max(fit.rounding, fit.power.mean())
-    while len(fit.terms) > 1:
-        modes = fit.exponentials[1:]
+    while modes := [one for one in fit.exponentials if not one.term.is_level]:
         cancelling = [one for one in modes if _cancels(fit, one, exact)]
         weakest = min(cancelling or modes, key=lambda one: one.wald)
         leaner = fit_in_white_noise(rules, fit.data, fit.without([weakest]).terms)

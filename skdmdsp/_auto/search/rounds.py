@@ -58,8 +58,10 @@ def _first_fit(rules: Rules, tabu: TabuList) -> Fit:
     """Fit the level, and those modes of sparse DMD that are needed."""
     series = rules.series
     logs, noiseless = sparse_dmd(series, rules.precision)
-    terms = [rules.term(log) for log in logs if abs(log) * series.duration > 1e-6]
+    sought = (np.abs(logs) * series.duration > 1e-6) & (np.abs(logs.imag) <= rules.top)
+    terms = [rules.term(log) for log in logs[sought]]
     level = [MEAN, SLOPE] if rules.capacity > 3 else [MEAN]
+    level += rules.jumps
     flat = np.ones(len(series.angles))
     data = weigh(series, level, flat, rules.scales, decorrelate=False)
     if noiseless and (exact := fit_noiseless(rules, data, terms)) is not None:

@@ -10,6 +10,7 @@ from scipy import special
 from ..._linalg import Array
 from ..sampling.series import Series
 from .exponentials import Term
+from .weights import MOST_COLUMNS
 
 #: The most modes of a model. The time of a fit grows with the cube of this number.
 MOST_MODES = 128
@@ -43,6 +44,8 @@ class Rules:
     wanted: tuple[float, float]
     #: The relative precision of the values, below which nothing is a mode.
     precision: float
+    #: The terms of the jumps of the level, which every model holds.
+    jumps: tuple[Term, ...] = ()
     #: Whether the background is kept from imitating peaks.
     stiff: bool = False
 
@@ -71,7 +74,10 @@ class Rules:
 
     def quantile(self, shape: Array | float, n_bins: Array | float) -> Array:
         """Return the gain of this gamma law that is a false alarm in so many bins."""
-        return special.gammainccinv(shape, self.false_alarm / TRIES_PER_BIN / n_bins)
+        # Many runs are no more independent evidence than as many columns would be.
+        counted = np.minimum(shape, MOST_COLUMNS)
+        chance = self.false_alarm / TRIES_PER_BIN / n_bins
+        return special.gammainccinv(counted, chance) * (shape / counted)
 
     def bins_sought(self, omegas: Array | float, clearest: float) -> Array:
         """Return in how many bins such frequencies were sought.
@@ -117,7 +123,8 @@ class Rules:
         """Return the number of modes of a term at ω, and its least and largest ω."""
         series = self.series
         if not series.real:
-            reach = 2 * self.top if series.on_grid else self.top  # A grid wraps.
+            wraps = series.on_grid and self.top >= np.pi
+            reach = 2 * self.top if wraps else self.top
             return 1, -reach, reach
         if omega == 0 or (series.on_grid and omega >= np.pi):
             return 1, min(omega, np.pi), min(omega, np.pi)

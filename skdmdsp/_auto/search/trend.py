@@ -75,6 +75,9 @@ def _bridged(series: Series, level: Array) -> Array:
         grid = index % len(series.times)
         seen = series.present[grid, 0]
         times = series.times[grid, 0] - series.times[grid, 0, seen].mean()
+        # A line is believed for as long again as it was seen, and then it stays.
+        reach = np.ptp(times[seen])
+        times = times.clip(times[seen][0] - reach, times[seen][-1] + reach)
         line = times * (times[seen] @ run[seen]) / (norm(times[seen]) ** 2 + TINY)
         bridged[index, 0] = line + np.interp(times, times[seen], (run - line)[seen])
     return bridged

@@ -42,7 +42,8 @@ def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) 
         warn(
             "out of reach",
             f"n_modes={n_modes} is out of reach: the sparsest model on the path has "
-            f"{choice.count} modes, and is used. Real data keeps conjugate pairs whole.",
+            f"{choice.count} modes, and is used. Real data keeps conjugate pairs "
+            "whole.",
         )
     elif max_loss is not None and choice.loss > max_loss:
         cures = ["rank"] * (settings.rank is not None) + ["n_delays"]

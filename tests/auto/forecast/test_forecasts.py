@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from skdmdsp import AutoSparseDMD
+from skdmdsp.exceptions import DataWarning
 from tests import everyday, planted, records
 
 
@@ -63,16 +64,20 @@ def test_the_beat_of_two_tones_is_no_growth():
 def test_a_sensor_that_was_mostly_down_has_a_wide_band():
     record = planted.tones((300, 6), 0.3)
     record.X[3:, 4] = np.nan
-    std = AutoSparseDMD().fit(record.X).forecast(5, return_std=True)[1]
+    with pytest.warns(DataWarning, match="Feature 4 of X is seen too seldom"):
+        model = AutoSparseDMD().fit(record.X)
+    std = model.forecast(5, return_std=True)[1]
     assert std[:, 4].min() > 0.8 * record.sigma
 
 
 @records.needed
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_short_everyday_records_beat_naive_forecasts():
+def test_short_everyday_records_beat_the_autoregression():
     short = [record for record in everyday.load() if record.X.size < 3100]
     results = [everyday.judge_forecasts(record) for record in short]
     errors = [result["horizon"] for result in results]
+    theirs = [result["horizon_ar"] for result in results]
+    assert np.log(errors).mean() < np.log(theirs).mean()
     assert np.exp(np.log(errors).mean()) < 0.9
     assert max(errors) < 1.5
     assert 0.88 < np.mean([result["cover"] for result in results]) < 0.98

@@ -250,3 +250,10 @@ def test_slow_modes_that_are_alike_do_not_hide_the_noise_under_them(seed):
     """Sparse DMD proposes a crowd of slow modes for these records."""
     record = planted.tones((50, 500), 0.05, 0.7, seed)
     assert planted.is_success(AutoSparseDMD().fit(record.X).frequencies_, record)
+
+
+def test_hundreds_of_runs_of_one_tone_give_one_pair():
+    rng = np.random.default_rng(0)
+    X = np.cos(0.4 * np.arange(25)[:, None] + [0, 2] + rng.uniform(0, 6, (500, 1, 1)))
+    X = np.vstack(X + 0.05 * rng.standard_normal(X.shape))
+    assert AutoSparseDMD().fit(X, runs=np.arange(len(X)) // 25).n_modes_ == 2

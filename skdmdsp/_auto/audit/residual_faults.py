@@ -1,0 +1,95 @@
+"""The outliers and jumps that show only once the modes are taken out of a record."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..._input.blocks import BlockRecord
+from ..._input.gaps import GappyRecord
+from ..._linalg import TINY, Array
+from ..assembly.fields import Assembled
+from ..assembly.trajectory import Trajectory
+from ..sampling.summary import Summary
+from ..screening.faults import Faults
+from ..screening.repeats import Repeats
+from ..screening.screen import faulty_values, without
+from ..screening.shocks import FAR, deviation, find_shocks
+
+#: A mode that changes by more than e to this in a step could imitate a shock at an end.
+_BRIEF = 0.1
+#: A fit that leaves less than this loss, in percent, has imitated nothing.
+_EXACT = 1e-3
+#: A row is suspect if its residual is this many standard deviations above the others'.
+_LOUD_ROW = 5.0
+#: Of a large record, at most this many single features are examined.
+_MOST_FEATURES = 256
+#: Their noise must exceed that of their neighbours by this factor.
+_NOISIER = 1.25
+
+
+def residual_faults(summary: Summary, model: Assembled) -> Faults:
+    """Return the faults that are left in the record which a model was fitted to."""
+    outliers, jumps, residual = _shocks_in(summary.values, model)
+    if summary.features is not None:
+        return Faults.of({"outliers": outliers, "jump": jumps}, summary.features)
+    # The columns are mixes. A bad value shows in its feature, or else is a whole row.
+    sizes = np.linalg.norm(np.nan_to_num(residual), axis=1)
+    typical = np.median(sizes)
+    if _is_worth_reading_again(summary, sizes.max() - typical, deviation(sizes)):
+        faults = _in_noisy_features(summary, model)
+        if faults:
+            return faults
+    outliers &= sizes[:, None] > FAR / 2 * typical
+    return Faults.of({"outliers": outliers, "jump": jumps}, None)
+
+
+def residual_of(columns: Array, trajectory: Trajectory) -> Array:
+    """Return what a regression on this trajectory leaves of some columns."""
+    design = trajectory.design
+    fields = BlockRecord(columns).regress(design).fields
+    return columns - np.vstack([design[rows] @ fields for rows in design.blocks()])
+
+
+def _is_worth_reading_again(summary: Summary, excess: float, scatter: float) -> bool:
+    """Tell whether to examine single features, which costs a lazy record a pass."""
+    compressed = summary.compressed
+    has_all_components = compressed is not None and compressed.data is summary.values
+    if summary.record.lazy and has_all_components:
+        return excess >= _LOUD_ROW * scatter
+    return True
+
+
+def _in_noisy_features(summary: Summary, model: Assembled) -> Faults:
+    """Screen the features of a large record that are noisier than those beside them."""
+    scatter = np.asarray(model.regression.scatter)
+    ratios = scatter.ravel() / (ndimage.median_filter(scatter.ravel(), 9) + TINY)
+    features = np.flatnonzero(ratios > _NOISIER + 4 / np.sqrt(len(summary.values)))
+    features = np.sort(features[np.argsort(-ratios[features])[:_MOST_FEATURES]])
+    if not len(features):
+        return Faults()
+    chosen = np.isin(np.arange(scatter.size), features).reshape(scatter.shape)
+    columns = GappyRecord.of(summary.record.with_scales(None)).columns(chosen)
+    masks = faulty_values(
+        Repeats(columns.real),
+        columns,
+        model.trajectory.sampling,
+        has_inputs=model.trajectory.inputs.size > 0,
+    )
+    outliers, jumps, _ = _shocks_in(without(columns, masks), model)
+    masks |= {"outliers": outliers, "jump": jumps}
+    return Faults.of(masks, features, are_all=False)
+
+
+def _shocks_in(columns: Array, model: Assembled) -> tuple[Array, Array, Array]:
+    """Return the masks of `find_shocks`, and the residual in which it found them."""
+    # The random part of a driven mode would follow a shock, and so would a brief mode.
+    trajectory = model.trajectory.without_random_parts()
+    if model.loss > _EXACT:
+        is_brief = np.abs(trajectory.dynamics.logs.real) > _BRIEF
+        kept = ~is_brief | trajectory.gains.any(axis=1)
+        trajectory = trajectory.take(np.flatnonzero(kept))
+    columns = columns / (np.nanmax(np.abs(columns)) + TINY)
+    residual = residual_of(columns, trajectory)
+    outliers, jumps = find_shocks(columns, residual, trajectory.sampling)
+    if trajectory.inputs.size:
+        jumps[:] = False  # Any error of a gain leaves a jump where its input has one.
+    return outliers, jumps, residual

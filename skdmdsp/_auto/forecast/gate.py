@@ -1,0 +1,157 @@
+"""Keep bad readings in new rows from the filter.
+
+A Kalman filter trusts each feature for ever by the noise that it had in the fit. So
+here each value is compared with its prediction, and a `Watch` decides what the filter
+may see of it. Every decision rests on earlier rows only. Values have the shape
+(n_rows, n_features).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._input.gaps import GappyRecord
+from ..._input.record import as_rows
+from ..._linalg import TINY, Array
+from ..._model.modes import Modes
+from .forecaster import Forecaster
+from .kalman import Filtered, kalman_filter
+from .state_space import Gaussian
+from .watch import GATE, N_RECENT, PER_MEDIAN, WINDOW, Watch
+
+#: An error below this share of the modes' first deviation cannot throw a forecast off.
+_HARMLESS = 1e-3
+#: A forecast's band is widened where the last errors are this many times too large.
+_RISEN = 2.0
+
+
+@dataclass(frozen=True)
+class Gated:
+    """The rows of one run as the filter may see them."""
+
+    #: The values less their offsets, and NaN where they are left out.
+    values: Array
+    #: The offset of each feature after each row.
+    offsets: Array
+    #: Each feature's typical error in the last rows where that has risen, or else 0.
+    risen: Array
+
+
+@dataclass(frozen=True)
+class Gate:
+    """The predictions of a filter, feature by feature and in the user's units."""
+
+    forecaster: Forecaster
+    #: The filter's fields, in memory.
+    fields: Modes
+    #: The standard deviation of each feature's noise.
+    noise: Array
+    initial: Gaussian
+    #: The mask of the oscillations that noise drives.
+    rings: Array
+
+    def admit(self, values: Array, steps: Array, plain: Filtered) -> Gated:
+        """Return what may pass of a run, whose filter without a gate is `plain`."""
+        errors = values - plain.predicted @ self._to_features
+        deviations = self._deviations(plain.variances)
+        watch = Watch(values.shape[1], values.dtype)
+        beyond_noise = np.abs(errors[0]) > GATE * self._least_deviations
+        watch.note_first(values[0], np.abs(errors[0]) / deviations[0], beyond_noise)
+        if watch.benched.any() or np.any(np.abs(errors) > GATE * deviations):
+            return self._admit_in_turn(values, steps, watch)
+        return Gated(values, np.zeros_like(values), _risen(errors, deviations))
+
+    def _admit_in_turn(self, values: Array, steps: Array, watch: Watch) -> Gated:
+        """Filter stretches of rows, which double in length until a value surprises."""
+        admitted = np.empty_like(values)
+        offsets = np.empty_like(values)
+        errors = np.empty_like(values)
+        deviations = np.empty(values.shape)
+        state = self.initial
+        first = 0
+        length = min(len(values), watch.longest_stretch)
+        while first < len(values):
+            rows = slice(first, first + length)
+            readings = watch.without_fills(values[rows])
+            admitted[rows] = watch.admitted(readings)
+            run = self._filtered(admitted[rows], steps[rows], state)
+            errors[rows] = readings - run.predicted @ self._to_features
+            deviations[rows] = self._deviations(run.variances)
+            surprises = watch.surprises(errors[rows], deviations[rows])
+            n_calm = int(np.argmax(np.append(surprises.any(axis=1), True)))
+            if 0 < n_calm < len(readings):
+                length = n_calm
+                continue
+            if n_calm:
+                offsets[rows] = watch.offsets
+                watch.note(errors[rows], deviations[rows])
+                length = min(2 * length, watch.longest_stretch)
+            else:
+                rows = slice(first, first + 1)
+                left_out = watch.note_surprise(
+                    readings[0], errors[first], deviations[first]
+                )
+                offsets[rows] = watch.offsets
+                admitted[rows] = np.where(left_out, np.nan, watch.admitted(readings[0]))
+                run = self._filtered(admitted[rows], steps[rows], state)
+                length = 1
+            first += len(run.states)
+            if first < len(values):
+                state = self._advanced(run, steps[first] - steps[first - 1])
+        return Gated(admitted, offsets, _risen(errors - offsets[-1], deviations))
+
+    def _filtered(self, values: Array, steps: Array, state: Gaussian) -> Filtered:
+        fields = self.fields
+        space = self.forecaster.space
+        record = GappyRecord(
+            values.reshape(-1, *fields.missing.shape), scales=fields.scales
+        )
+        observed = record.observe(space.whitener, fields.basis, fields.missing)
+        return kalman_filter(space, observed, steps - steps[0], state)
+
+    def _advanced(self, run: Filtered, interval: float) -> Gaussian:
+        """Return the state that is predicted this long after the last row of a run."""
+        space = self.forecaster.space
+        transition, state_cov = space.step(interval)
+        mean = transition @ run.states[-1] + interval * space.padded(space.slope)
+        covariance = transition @ run.covariance @ transition.conj().T + state_cov
+        return Gaussian(mean, covariance)
+
+    def _deviations(self, variances: Array) -> Array:
+        """Return each feature's, from the variances of the innovations in the basis."""
+        in_basis = np.sqrt(variances @ self._squared_basis)
+        return np.maximum(
+            self.forecaster.space.scale * in_basis, self._least_deviations
+        )
+
+    @cached_property
+    def _to_features(self) -> Array:
+        """Return the matrix that turns a state into a snapshot, NaN where missing."""
+        fields = as_rows(self.fields.basis) * self.forecaster.space.scale
+        matrix = self.forecaster.to_fields @ fields
+        return np.where(self.fields.missing.ravel(), np.nan, matrix)
+
+    @cached_property
+    def _squared_basis(self) -> Array:
+        return np.abs(self.forecaster.space.whitener @ as_rows(self.fields.basis)) ** 2
+
+    @cached_property
+    def _least_deviations(self) -> Array:
+        """Return those that the noise and the sizes of the modes call for."""
+        variances = self.initial.covariance.diagonal().real
+        sizes = _HARMLESS * (np.sqrt(variances) + _HARMLESS * np.abs(self.initial.mean))
+        # Real forcing comes in bursts, so a mode may gain its whole size in one step.
+        rings = self.forecaster.space.padded(self.rings)
+        sizes[rings] = np.sqrt(variances[rings])
+        parts = sizes[:, None] * np.abs(np.nan_to_num(self._to_features))
+        return np.maximum(self.noise, np.hypot.reduce(parts, axis=0, initial=TINY))
+
+
+def _risen(errors: Array, deviations: Array) -> Array:
+    """Return the typical size of the last errors where it has risen, or else 0."""
+    sizes = np.sort(np.abs(errors[-N_RECENT:]), axis=0)
+    counts = np.count_nonzero(~np.isnan(sizes), axis=0)
+    typical = PER_MEDIAN * np.take_along_axis(sizes, (counts[None] - 1) // 2, 0)[0]
+    expected = np.median(deviations[-N_RECENT:], axis=0)
+    return np.where((counts >= WINDOW) & (typical > _RISEN * expected), typical, 0.0)

@@ -1,0 +1,86 @@
+"""Stretches of rows that were not measured as the others were.
+
+A `series` is the values that were seen of one feature, in their order.
+"""
+
+import numpy as np
+
+from ..._linalg import TINY, Array
+from .shocks import N_ENDS, are_periodic, median
+
+#: A burst's values are this many standard deviations from the feature's median.
+_OUTSIDE = 5.0
+#: Values that far out belong to one burst if at most this many rows lie between.
+_MOST_PAUSE = 5
+#: A burst has at least this many rows. Fewer are outliers.
+_SHORTEST = 6
+#: A feature with more bursts than this is intermittent by nature.
+_MOST_BURSTS = 3
+#: A burst begins and ends with values this many times as far as those next to it.
+_CLIFF = 4.0
+#: A smooth burst could be an impact, unless it is this many standard deviations large.
+_ABSURD = 30.0
+#: A row lies on a line if its curvature is below this share of the feature's median.
+_STRAIGHT = 1e-3
+#: Other rows must do that so seldom that the stretch has less than this chance.
+_CHANCE = 1e-12
+
+
+def bursts(series: Array, times: Array) -> Array:
+    """Mask the stretches that lie far outside the others, and start and stop at once.
+
+    Interference does that, and so does a wrong unit. What rings down fades instead.
+    """
+    found = np.zeros(len(series), bool)
+    distances = np.abs(series - median(series))
+    # A quarter of the rows may be bad, so the deviation comes from the other three.
+    scale = np.quantile(distances, 0.75) / 1.15
+    outside = np.flatnonzero(distances > _OUTSIDE * scale)
+    if not scale or len(outside) < _SHORTEST / 2:
+        return found
+    groups = np.split(outside, np.flatnonzero(np.diff(outside) > _MOST_PAUSE) + 1)
+    spans = [slice(group[0], group[-1] + 1) for group in groups]
+    spans = [span for span in spans if span.stop - span.start >= _SHORTEST]
+    if len(spans) > _MOST_BURSTS:
+        return found
+    for span in spans:
+        if span.start < N_ENDS or span.stop > len(series) - N_ENDS:
+            continue
+        inside = distances[span]
+        size = np.median(inside)
+        before = np.median(distances[span.start - N_ENDS : span.start])
+        after = np.median(distances[span.stop : span.stop + N_ENDS])
+        is_sudden = all(
+            edge.max() > max(_CLIFF * beside, size / _CLIFF)
+            for edge, beside in ((inside[:N_ENDS], before), (inside[-N_ENDS:], after))
+        )
+        is_rough = np.median(np.abs(np.diff(series[span]))) > size / 2
+        found[span] = is_sudden and (is_rough or size > _ABSURD * scale)
+    return found & (not are_periodic(times[found]))
+
+
+def straight_stretches(columns: Array) -> Array:
+    """Mask the values of (n_samples, n_columns) that are on a line through a gap."""
+    found = np.zeros(columns.shape, bool)
+    steps = np.diff(columns, axis=0)
+    curvatures = np.abs(np.diff(steps, axis=0))
+    # Three rows in line are rare, so most columns are cleared by this quick test.
+    in_line = curvatures < _STRAIGHT * np.abs(steps[1:])
+    again = in_line[2:] & in_line[1:-1] & in_line[:-2]
+    for column in np.flatnonzero(again.any(axis=0)):
+        own = curvatures[:, column]
+        typical = np.nanmedian(own)
+        is_straight = own < _STRAIGHT * typical
+        edges = np.flatnonzero(np.diff(is_straight, prepend=False, append=False))
+        firsts, stops = edges.reshape(-1, 2).T
+        lengths = stops - firsts
+        chance = (lengths[lengths < _SHORTEST].sum() + 1) / len(own)
+        for first, stop in zip(firsts, stops, strict=True):
+            # A smooth signal straightens gradually, but a line joins it with a kink.
+            kink = np.nan_to_num(own[max(first - 2, 0) : stop + 2]).max()
+            slopes = abs(steps[first, column]) > TINY
+            unlikely = stop - first >= _SHORTEST and chance ** (stop - first) < _CHANCE
+            found[first + 1 : stop + 1, column] = (
+                slopes and unlikely and kink > typical / 4
+            )
+    return found

@@ -147,13 +147,13 @@ def _are_stuck(series: Array, times: Array) -> Array:
         return stuck
     chance = ((lengths[short] - 1).sum() + 1) / (lengths[short].sum() + 1)
     values = series[firsts]
-    # A signal may rest where it began, at either limit, or where it rests often.
-    at_rest = (
-        (values == series[0]) | (values == values.max()) | (values == values.min())
-    )
-    levels, n_rests = np.unique(values[lengths > 2], return_counts=True)
-    at_rest |= np.isin(values, levels[n_rests >= _N_CLIPS])
     changes = np.pad(np.abs(np.diff(values)), (2, 1))
+    # A signal may rest where it began, where it rests often, or at a limit that it has
+    # reached by an ordinary step.
+    levels, n_rests = np.unique(values[lengths > 2], return_counts=True)
+    at_limit = (values == values.max()) | (values == values.min())
+    at_rest = at_limit & (changes[1:-1] < _ABRUPT * np.median(changes))
+    at_rest |= (values == series[0]) | np.isin(values, levels[n_rests >= _N_CLIPS])
     finest = changes[changes > 0].min()
     for index in np.flatnonzero(
         ~short & ~at_rest & (chance ** (lengths - 1) < _CHANCE)

@@ -166,3 +166,8 @@ def test_a_trend_is_not_carried_far_beyond_the_last_reading(width):
     X = np.where(T < 20, 0.5 * T + 0.1 * NOISE[:, :width], np.nan)
     model = fitted(X)
     assert np.abs(np.vstack([model.reconstruct(), model.forecast(9)])).max() < 30
+
+
+def test_a_sensor_that_sticks_just_outside_its_range():
+    model = fitted(np.where((T >= 200) & (T < 220), 8.2, CLEAN))
+    assert model.outliers_.tolist() == list(range(200, 220))

@@ -17,7 +17,7 @@ from .audit.residual_faults import residual_faults
 from .forecast.filter import Filter
 from .forecast.learning import (
     learn_filter,
-    rings_through_gaps,
+    needs_smoothing,
     with_smoothed_trajectories,
 )
 from .inputs.modes import find_modes_with_inputs, independent_inputs
@@ -95,7 +95,7 @@ def fit_automatically(
     result = attempt.result
     model = attempt.model
     with threads_for(0):
-        if rings_through_gaps(summary, model):
+        if needs_smoothing(summary, model):
             result = with_smoothed_trajectories(summary, result, model)
             model = assemble(summary, sampling, result, settings.n_modes, inputs)
         learnt, one_step_error = learn_filter(summary, result, model, gated=robust)

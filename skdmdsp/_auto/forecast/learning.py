@@ -87,7 +87,7 @@ def learn_filter(
     return learnt, _one_step_error(training, forecaster, runs)
 
 
-def rings_through_gaps(summary: Summary, model: Assembled) -> bool:
+def needs_smoothing(summary: Summary, model: Assembled) -> bool:
     """Tell whether driven oscillations have gaps or uneven times to be smoothed."""
     sampling = model.trajectory.sampling
     gappy = np.isnan(summary.values).any(axis=1).mean() > _FEW_GAPS

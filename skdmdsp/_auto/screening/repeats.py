@@ -125,7 +125,9 @@ def _fill_values(series: Array, times: Array) -> list[float]:
     high = levels[-trimmed - 1]
     ordinary = levels[(levels > 2 * low - high) & (levels < 2 * high - low)]
     found = []
-    for index in np.flatnonzero(counts >= _FEWEST_FILLS).tolist():
+    # Where rows are held, even the rarest values come several times.
+    n_readings = counts / np.quantile(counts, 0.1, method="lower")
+    for index in np.flatnonzero(n_readings >= _FEWEST_FILLS).tolist():
         level = levels[index]
         distance = max(ordinary[0] - level, level - ordinary[-1]) / (high - low)
         if distance > 1 / 2:

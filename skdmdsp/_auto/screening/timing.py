@@ -51,7 +51,7 @@ def hold_length(columns: Array, sampling: Sampling) -> int:
     changes = np.nan_to_num(np.diff(columns, axis=0))
     sizes = energies(changes) * sampling.followed()[:-1]
     rows = np.flatnonzero(sizes > _HELD * sizes.mean())
-    if not 2 * FEWEST_LEVELS <= len(rows) <= len(sizes) / 2 + len(sampling.spans):
+    if not FEWEST_LEVELS <= len(rows) <= len(sizes) / 2 + len(sampling.spans):
         return 1
     intervals = np.diff(rows)[np.diff(sampling.runs(rows)) == 0]
     length = int(np.gcd.reduce(intervals))

@@ -79,13 +79,11 @@ def fit_automatically(
     # Short runs cannot have gaps, so no value can be left out of them.
     mends = robust and not are_mostly_short(sampling.lengths)
     summary = summarise(record)
+    columns, features = summary.features_or_columns()
     screening = screen(
-        *summary.features_or_columns(),
-        sampling,
-        robust=mends,
-        has_inputs=inputs.size > 0,
+        columns, features, sampling, robust=mends, has_inputs=inputs.size > 0
     )
-    task = _Task(training, settings, inputs, summary.screened(screening))
+    task = _Task(training, settings, inputs, summary.screened(screening, features))
     attempt = _search(task, screening.faults)
     if mends:
         attempt = _mended(task, attempt)

@@ -10,6 +10,7 @@ import numpy as np
 from ..._input.regression import Regression
 from ..._linalg import TINY, Array
 from ..search.estimates import Estimate
+from ..search.exponentials import first_rows
 from .trajectory import Trajectory
 
 #: A single harmonic has at most this share of the rounding's root mean square.
@@ -37,8 +38,7 @@ def above_rounding(
     limits = harmonics + _N_ERRORS * errors + TINY
     squares = np.mean(np.abs(coordinates) ** 2, axis=0)[:, None]
     squares = squares * np.abs(fields / limits) ** 2
-    firsts = np.cumsum([0, *(mode.size for mode in found[:-1])])
-    sizes = np.add.reduceat(squares, firsts).max(axis=1)
+    sizes = np.add.reduceat(squares, first_rows(found)).max(axis=1)
     is_harmonic = np.array([mode.log.imag != 0 for mode in found]) & (sizes < 1)
     # Harmonics need a larger oscillation whose harmonics they are.
     if all(is_harmonic[index] for index, mode in enumerate(found) if mode.log.imag):

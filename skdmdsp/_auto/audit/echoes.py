@@ -16,6 +16,7 @@ from ..._input.sampling import Sampling
 from ..._linalg import TINY, Array, norm, svd
 from ..assembly.trajectory import trajectory_of
 from ..search.estimates import Estimate
+from ..search.exponentials import first_rows
 from ..search.modes import Result, SearchSettings
 from ..search.rules import TRIES_PER_BIN
 from .exact_likelihood import Process, UnevenSeries
@@ -89,7 +90,7 @@ def _parts(result: Result, sampling: Sampling, seen: Array) -> list[_Part]:
     trajectory = trajectory_of(result.modes, result.columns, sampling, no_inputs)
     states = trajectory.coordinates[:][seen]
     fields = BlockRecord(result.columns[seen]).regress(Regressors.of(states)).fields
-    cuts = np.cumsum([mode.size for mode in result.modes])[:-1]
+    cuts = first_rows(result.modes)[1:]
     return list(
         map(_Part, result.modes, np.split(states, cuts, axis=1), np.split(fields, cuts))
     )

@@ -82,14 +82,13 @@ class Summary:
             has_say &= self.record.scales.ravel() > 0
         return rows if has_say.all() else rows[:, has_say], np.flatnonzero(has_say)
 
-    def screened(self, screening: Screening) -> "Summary":
-        """Return the summary with what the screening of `features_or_columns` found."""
+    def screened(self, screening: Screening, features: Array | None) -> "Summary":
+        """Return the summary with what the screening of these `features` found."""
+        record = self.record
         rounding = None
-        features = self.features_or_columns()[1] if screening.rounding.any() else None
-        if features is not None and is_small(
-            self.record.n_samples, self.record.n_features
-        ):
-            rounding = np.zeros(self.record.field_shape)
+        has_all_features = is_small(record.n_samples, record.n_features)
+        if features is not None and has_all_features and screening.rounding.any():
+            rounding = np.zeros(record.field_shape)
             rounding.flat[features] = screening.rounding
         return replace(self, highest=screening.highest, rounding=rounding)
 

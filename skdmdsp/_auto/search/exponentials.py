@@ -4,7 +4,9 @@ For real data all is real: a pair has the two rows Re μᵗ and Im μᵗ, and a 
 two numbers.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -82,9 +84,14 @@ def size_of(terms: list[Term]) -> int:
     return sum(term.size for term in terms)
 
 
-def first_rows(terms: list[Term]) -> Array:
-    """Return the first row of each term in `vandermonde`."""
-    return np.cumsum([0, *(term.size for term in terms)])[:-1]
+class _Group(Protocol):
+    @property
+    def size(self) -> int: ...
+
+
+def first_rows(groups: Iterable[_Group]) -> Array:
+    """Return the position of each term's or estimate's first mode, among all modes."""
+    return np.cumsum([0, *(group.size for group in groups)])[:-1]
 
 
 def vandermonde(series: Series, terms: list[Term]) -> Array:

@@ -7,11 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypedDict
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
+from ._runtime import running_search
 from .exceptions import DataWarning, FitWarning
 
 #: A message names at most this many rows, stretches of rows or features.
@@ -48,6 +50,10 @@ KINDS: dict[str, type[Warning]] = {
     "clipped": DataWarning,
     "silence": DataWarning,
     "seldom seen": DataWarning,
+    "unlabelled runs": DataWarning,
+    "short history": DataWarning,
+    "looks ahead": FitWarning,
+    "wide allowance": FitWarning,
     "slow fit": FitWarning,
     "rank": FitWarning,
     "no modes": FitWarning,
@@ -59,6 +65,11 @@ KINDS: dict[str, type[Warning]] = {
     "poor prediction": FitWarning,
     "not converged": ConvergenceFitWarning,
 }
+
+#: These say that a candidate's settings are extreme, which a search sees by its score.
+_OF_A_CANDIDATE = {"no modes", "out of reach"}
+#: The kinds that the folds of each running search have warned of.
+_WARNED: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()
 
 _CURRENT: ContextVar[list[Finding] | None] = ContextVar("findings", default=None)
 
@@ -80,6 +91,7 @@ def warn(
     """Note a finding, and warn of it at the first caller outside this package.
 
     The warning comes at once, so that a filter which raises it stops a long fit early.
+    The folds of a search warn only once of each kind; its refit warns of everything.
     """
     findings = _CURRENT.get()
     if findings is not None:
@@ -90,7 +102,11 @@ def warn(
             features=np.unique(features).astype(int).tolist(),
         )
         findings.append(finding)
-    warnings.warn(message, KINDS[kind], stacklevel=_depth_in_package())
+    search = running_search()
+    warned = set() if search is None else _WARNED.setdefault(search, {*_OF_A_CANDIDATE})
+    if kind not in warned:
+        warnings.warn(message, KINDS[kind], stacklevel=_depth_in_package())
+        warned.add(kind)
 
 
 def listed(positions: ArrayLike) -> str:

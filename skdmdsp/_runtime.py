@@ -1,16 +1,19 @@
-"""Dealings with the process: extras, progress bars, threads and memory."""
+"""Dealings with the process: extras, progress bars, threads, callers and memory."""
 
 import importlib
 import importlib.util
 import os
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
+from sklearn.model_selection import cross_validate
+from sklearn.utils.parallel import Parallel
 from threadpoolctl import ThreadpoolController
 
 _P = ParamSpec("_P")
@@ -135,6 +138,23 @@ def restoring_threads(method: Callable[_P, _T]) -> Callable[_P, _T]:
             raise
 
     return guarded
+
+
+def running_search() -> object | None:
+    """Return a token of the cross-validation that this call is a fold of, if any.
+
+    scikit-learn does not tell an estimator, so the callers are looked at. A worker of a
+    parallel search does not see the search, and is its own token.
+    """
+    token: object = threading.current_thread()
+    is_fold = False
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        module = frame.f_globals.get("__name__")
+        is_fold |= module == cross_validate.__module__
+        if module == Parallel.__module__ and is_fold:
+            caller = frame.f_locals.get("self")
+            token = caller if isinstance(caller, Parallel) else token
+    return token if is_fold else None
 
 
 def require_memory(n_bytes: float, parameter: str, value: int) -> None:

@@ -10,11 +10,14 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._estimators.parameters import check_parameters
 from ._estimators.pipelines import model_of
+from ._estimators.refit import sparsest_candidate
 from ._input.containers import is_labelled, time_first
 from ._input.labels import feature_labels, matched, permutation, row_index
 from ._input.record import Snapshots
 from ._input.validation import as_values
+from ._input.variances import moments_of
 from ._linalg import Array, norm
+from ._model.scoring import require_variation
 
 __all__ = [
     "make_loss_scorer",
@@ -24,7 +27,9 @@ __all__ = [
 ]
 
 
-def performance_loss(X_true: ArrayLike, X_pred: ArrayLike) -> float:
+def performance_loss(
+    X_true: ArrayLike, X_pred: ArrayLike, *, centered: bool = False
+) -> float:
     """Return the percentage 100 ‖X_true − X_pred‖ / ‖X_true‖, the paper's %Π_loss.
 
     Parameters
@@ -38,17 +43,24 @@ def performance_loss(X_true: ArrayLike, X_pred: ArrayLike) -> float:
         by those, and refused if they differ. Rows go by position, unless they are
         the same times in another order.
 
+    centered : bool, default=False
+        Whether to divide by the norm of `X_true` less its mean in time. A large mean,
+        as of temperatures in kelvin, then does not make every loss look small.
+
     Returns
     -------
     float
-        0 for a perfect match, and 100 for predicting zero.
+        0 for a perfect match, and 100 for predicting zero, or if `centered` the mean.
 
     Examples
     --------
     >>> from skdmdsp import performance_loss
     >>> performance_loss([[3.0, 4.0]], [[3.0, 3.0]])
     20.0
+    >>> performance_loss([[299.0], [301.0]], [[300.0], [300.0]], centered=True)
+    100.0
     """
+    check_parameters({"centered": centered})
     true, predicted = _side_by_side(X_true, X_pred)
     if true.shape != predicted.shape:
         raise ValueError(
@@ -68,7 +80,7 @@ def performance_loss(X_true: ArrayLike, X_pred: ArrayLike) -> float:
         true = true[:, present]
         predicted = predicted[:, present]
     error = norm(true - predicted)
-    size = norm(true)
+    size = require_variation(norm(moments_of(true).norms)) if centered else norm(true)
     if error and not size:
         raise ValueError("X_true is all zeros, so a loss relative to it is undefined.")
     return 100 * (error / size) if error else 0.0
@@ -87,12 +99,12 @@ def performance_loss_scorer(
 
     On the training data this is ``-loss_`` (of a polished model). Even on held-out
     data it improves with every mode added, so it cannot choose the sparsity alone:
-    use it with `sparsest_within`, and see `make_loss_scorer` on searching over γ.
+    see `make_loss_scorer`.
 
     Parameters
     ----------
-    estimator : SparseDMD, SparseDMDCV, AutoSparseDMD or a Pipeline that ends in one
-        A fitted model.
+    estimator : SparseDMD, SparseDMDCV or AutoSparseDMD
+        A fitted model, or a fitted Pipeline or search that ends in one.
 
     X : array-like of shape (n_samples, *field_shape)
         Consecutive snapshots.
@@ -116,11 +128,11 @@ def performance_loss_scorer(
     >>> abs(performance_loss_scorer(model, X) + model.loss_) < 1e-9
     True
     """
-    return _LossScorer(None, 0.0)(estimator, X, runs=runs, times=times, inputs=inputs)
+    return make_loss_scorer()(estimator, X, runs=runs, times=times, inputs=inputs)
 
 
 def make_loss_scorer(
-    horizon: int | None = None, mode_cost: float = 0.0
+    horizon: int | None = None, mode_cost: float = 0.0, *, centered: bool = False
 ) -> Callable[..., float]:
     """Make a ``scoring=`` argument for scikit-learn's searches.
 
@@ -133,6 +145,10 @@ def make_loss_scorer(
     mode_cost : float, default=0.0
         The percentage points charged for each retained mode.
 
+    centered : bool, default=False
+        Whether the loss is relative to what varies in the scored rows, as in
+        `performance_loss`.
+
     Returns
     -------
     callable
@@ -143,11 +159,6 @@ def make_loss_scorer(
     -----
     The paper's loss falls with every mode added, on held-out data too. Give it a
     `mode_cost` or a `horizon`, or refit with `sparsest_within`.
-
-    γ grows with the record's length, so a γ that suits short folds keeps too many
-    modes in the refit. A search over `gamma` wants long training folds (a small
-    ``test_size``) and `sparsest_within`. A search over `n_modes` has no such problem,
-    nor has `SparseDMDCV`.
 
     Examples
     --------
@@ -162,19 +173,23 @@ def make_loss_scorer(
     ... ).fit(X).best_params_
     {'n_modes': 6}
     """
-    check_parameters({"horizon": horizon, "mode_cost": mode_cost})
-    return _LossScorer(horizon, mode_cost)
+    check_parameters({"horizon": horizon, "mode_cost": mode_cost, "centered": centered})
+    return _LossScorer(horizon, mode_cost, centered)
 
 
 def sparsest_within(
-    points: float, *, metric: str = "score"
+    points: float | None = None, *, metric: str = "score"
 ) -> Callable[[Mapping[str, Any]], int]:
     """Make a ``refit=`` rule that takes the sparsest candidate scoring near the best.
 
     Parameters
     ----------
-    points : float
-        How many percentage points of mean test score a sparser candidate may give up.
+    points : float, default=None
+        How much mean test score a sparser candidate may give up, in the units of the
+        score: percentage points for the scorers of this package. By default, as much
+        as the folds cannot tell from the best: one standard error of the ratio of their
+        losses, but at least 2% and at most 10%. That does not depend on the units or
+        the mean of the data.
 
     metric : str, default="score"
         In a search with several scorers, the name of the one to go by.
@@ -183,7 +198,8 @@ def sparsest_within(
     -------
     callable
         ``rule(cv_results)``: the index of the candidate with the largest `gamma`, the
-        fewest `n_modes` or the largest `max_loss`. It can be pickled.
+        fewest `n_modes` or the largest `max_loss`. It can be pickled. If several steps
+        of a Pipeline have a `gamma`, it goes by the one with "dmd" in its name.
 
     Examples
     --------
@@ -194,6 +210,8 @@ def sparsest_within(
     ... }
     >>> sparsest_within(0.5)(results)
     1
+    >>> sparsest_within()(results)
+    0
     """
     check_parameters({"points": points})
     return _SparsestWithin(points, metric)
@@ -222,12 +240,12 @@ def _side_by_side(X_true: Snapshots, X_pred: Snapshots) -> tuple[Array, Array]:
 class _LossScorer:
     horizon: int | None
     mode_cost: float
+    centered: bool
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, **rows: Any) -> float:
         model, X = model_of(estimator, X)
-        return -model.loss(model.read(X, **rows), self.horizon) - self.mode_cost * len(
-            model.modes.eigs
-        )
+        loss = model.loss(model.read(X, **rows), self.horizon, self.centered)
+        return -loss - self.mode_cost * len(model.modes.eigs)
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Ask a search that routes metadata for what describes its test rows."""
@@ -237,54 +255,27 @@ class _LossScorer:
         return request
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return make_loss_scorer, (self.horizon, self.mode_cost)
+        return (
+            make_loss_scorer,
+            (self.horizon, self.mode_cost),
+            {"centered": self.centered},
+        )
 
     def __repr__(self) -> str:
-        return f"make_loss_scorer(horizon={self.horizon}, mode_cost={self.mode_cost})"
+        arguments = f"horizon={self.horizon}, mode_cost={self.mode_cost}"
+        return f"make_loss_scorer({arguments}{', centered=True' * bool(self.centered)})"
 
 
 @dataclass(frozen=True, repr=False)
 class _SparsestWithin:
-    points: float
+    points: float | None
     metric: str
 
     def __call__(self, results: Mapping[str, Any]) -> int:
-        if f"mean_test_{self.metric}" not in results:
-            names = [key[10:] for key in results if key.startswith("mean_test_")]
-            raise ValueError(
-                f"The search has the scorers {names}. Say which to go by, as in "
-                f"sparsest_within({self.points}, metric={names[0]!r})."
-            )
-        scores = np.asarray(results[f"mean_test_{self.metric}"], float)
-        if np.isnan(scores).all():
-            raise ValueError("No candidate has a score. See the search's warnings.")
-        sparsity = _sparsity(results["params"])
-        close = np.flatnonzero(scores >= np.nanmax(scores) - self.points)
-        return int(max(close, key=lambda index: (sparsity[index], scores[index])))
+        return sparsest_candidate(results, self.points, self.metric)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return sparsest_within, (self.points,), {"metric": self.metric}
 
     def __repr__(self) -> str:
         return f"sparsest_within({self.points}, metric={self.metric!r})"
-
-
-def _sparsity(candidates: list[dict[str, Any]]) -> list[float]:
-    """Return for each candidate a number that rises with its sparsity."""
-    signs = {"gamma": 1, "n_modes": -1, "max_loss": 1}
-    settings = [
-        {
-            key: signs[name] * value
-            for key, value in candidate.items()
-            if (name := key.rpartition("__")[2]) in signs
-            and not isinstance(value, str | None)
-        }
-        for candidate in candidates
-    ]
-    keys = sorted(set().union(*settings))
-    if len(keys) != 1:
-        raise ValueError(
-            "sparsest_within needs a search over exactly one of gamma, n_modes and "
-            f"max_loss; this one is over {keys or 'none of them'}."
-        )
-    return [setting.get(keys[0], -np.inf) for setting in settings]

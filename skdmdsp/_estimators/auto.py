@@ -54,11 +54,12 @@ class AutoSparseDMD(ModalEstimator):
         "none": the record is a sum of exponentials in noise. "noise": random forcing
         keeps modes ringing, so that their amplitudes and phases wander. "auto" decides.
 
-    feature_weight : array-like, default=None
+    feature_weight : array-like or "balanced", default=None
         Cell volumes or areas, ≥ 0, that broadcast to one snapshot; labelled ones are
         matched by name. Every inner product, norm and loss is weighted, and modes have
         unit weighted norm. An integer weight equals that many copies of the feature.
-        Outputs stay in the units of `X`.
+        Outputs stay in the units of `X`. "balanced" weighs each feature by the inverse
+        of its variance in time, which suits features in different units.
 
     false_alarm : float, default=0.01
         The chance of reporting an oscillation in a record of noise alone.
@@ -153,7 +154,7 @@ class AutoSparseDMD(ModalEstimator):
         constraint: str | None = None,
         frequency_range: tuple[float, float] | None = None,
         forcing: str = "auto",
-        feature_weight: ArrayLike | None = None,
+        feature_weight: ArrayLike | str | None = None,
         false_alarm: float = 0.01,
         robust: bool = True,
         verbose: bool = False,

@@ -14,7 +14,7 @@ from sklearn.base import (
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._findings import Finding
+from .._findings import Finding, collected_findings
 from .._input.containers import computed, is_lazy
 from .._input.record import Snapshots, as_rows
 from .._linalg import Array, MaybeLazy
@@ -25,6 +25,7 @@ from .._model.modes import blank_missing, complex_modes, expand
 from .._model.outputs import field_labels, restacked
 from .._runtime import import_extra, require_memory
 from .._sparse.diagnosis.runaway import warn_of_runaway
+from .._sparse.diagnosis.targets import warn_of_looking_ahead
 from . import stored
 from .migrations import migrated
 from .parameters import check_parameters
@@ -119,7 +120,12 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     def fit_transform(self, X: Snapshots, y: Any = None, **rows: Any) -> Array:
         """Fit to `X` and return its coordinates; the keywords go to both."""
-        return self.fit(X, y, **rows).transform(X, **rows)
+        self.fit(X, y, **rows)
+        if y is not None:
+            with collected_findings() as findings:
+                warn_of_looking_ahead(self._n_delays)
+            self.findings_ += findings
+        return self.transform(X, **rows)
 
     def inverse_transform(self, Z: MaybeLazy) -> MaybeLazy:
         """Return the snapshots that have these coordinates.
@@ -311,7 +317,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         model = model.given(future_inputs, n_steps * n_runs)
         forecast = model.forecast(n_steps, batch)
         if model.rate_errors is None:
-            warn_of_runaway(model, n_steps, batch, self.loss_)
+            warn_of_runaway(model, n_steps, batch)
         if not return_std:
             return forecast
         return forecast, model.label_future(
@@ -477,7 +483,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrated(state))
+        super().__setstate__(migrated(state, type(self)))
 
     @property
     def _n_features_out(self) -> int:
@@ -500,7 +506,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         check_features = partial(
             validate_data, self, reset=False, skip_check_array=True
         )
-        return Model(free, control, self._contributions, check_features)
+        return Model(free, control, self._contributions, self.loss_, check_features)
 
     def _free_model(self) -> FreeModel:
         """Return the model of the record without the response to any inputs."""

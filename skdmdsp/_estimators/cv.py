@@ -12,12 +12,11 @@ from .._input.record import Snapshots
 from .._input.sampling import Sampling
 from .._linalg import Array
 from .._sparse.cross_validation import (
+    candidate_path,
     cross_validate,
-    leading_counts,
-    pick_by_validation,
 )
 from .._sparse.diagnosis.targets import warn_if_unconverged
-from .._sparse.fitting import fit_row, path_gammas, trace_path
+from .._sparse.fitting import fit_row, path_gammas
 from . import stored
 from .attributes import assign, sparse_attributes
 from .base import ModalEstimator
@@ -31,14 +30,15 @@ class SparseDMDCV(ModalEstimator):
     Each fold is decomposed once, and its whole path is scored by prediction on later
     snapshots. γ grows with a record's length, so the choice is carried from the folds
     to the whole record as a mode count: the fewest modes whose loss in the median
-    fold is within a factor 1.02 of the best. All folds share one reduction of the
-    data. The estimator has the methods and attributes of `SparseDMD`.
+    fold is within a factor 1.02 of the best, both in the folds and with the modes of
+    the whole record. All folds share one reduction of the data. The estimator has the
+    methods and attributes of `SparseDMD`.
 
     Parameters
     ----------
     gammas : array-like of shape (n_gammas,), default=None
         The candidate γ for the whole record. By default the automatic grid of
-        `SparseDMDPath`.
+        `SparseDMDPath`, continued down to 0.
 
     rho : float or "auto", default="auto"
         See `SparseDMD`.
@@ -110,7 +110,7 @@ class SparseDMDCV(ModalEstimator):
         tol: float = 1e-6,
         max_iter: int = 10_000,
         verbose: bool = False,
-        feature_weight: ArrayLike | None = None,
+        feature_weight: ArrayLike | str | None = None,
     ) -> None:
         self.gammas = gammas
         self.rho = rho
@@ -167,17 +167,15 @@ class SparseDMDCV(ModalEstimator):
         decomposition, known = open_sparse_fit(X, runs, inputs, settings)
         problem = decomposition.problem
         with decomposition.threads():
-            path = trace_path(problem, settings, self.gammas)
+            path = candidate_path(problem, settings, self.gammas)
             warn_if_unconverged(path, settings)
-            counts = leading_counts(problem, path)
             sampling = stored.read_sampling(known["_sampling"])
             splits = _splits(self.cv, sampling)
-            losses = cross_validate(
-                decomposition, sampling, splits, counts, settings, int(self.horizon)
+            losses, row = cross_validate(
+                decomposition, path, sampling, splits, settings, int(self.horizon)
             )
-        row = pick_by_validation(path, losses)
         attributes = {
-            "gammas_": path_gammas(problem, path, self.gammas),
+            "gammas_": path_gammas(problem, settings, path, self.gammas),
             "cv_n_modes_": path.counts,
             "cv_losses_": losses,
         }

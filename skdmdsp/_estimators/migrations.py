@@ -1,5 +1,6 @@
 """Bring the state of a stored estimator into the current format, one step at a time."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,9 @@ from .stored import FORMAT_VERSION
 State = dict[str, Any]
 
 
-def migrated(state: State) -> State:
+def migrated(state: State, kind: type) -> State:
     """Return the state of a stored estimator, fitted or not, in the current format."""
-    state = {"feature_weight": None} | state
-    if "false_alarm" in state:
-        state = {"robust": True} | state
+    state = _default_parameters(kind) | state
     if state.get("_format_version", FORMAT_VERSION) > FORMAT_VERSION:
         raise ValueError(
             "This model was saved by a later release of skdmdsp. Upgrade to open it."
@@ -27,6 +26,12 @@ def migrated(state: State) -> State:
     if state.get("_format_version") == 4:
         state = _to_format_5(state)
     return state
+
+
+def _default_parameters(kind: type) -> State:
+    """Return the defaults of a class, which stand in for parameters that came later."""
+    parameters = inspect.signature(kind).parameters.values()
+    return {one.name: one.default for one in parameters if one.default is not one.empty}
 
 
 def _to_format_2(state: State) -> State:

@@ -65,6 +65,7 @@ _POSITIVE = ("a finite number > 0", [_positive])
 
 _RULES: dict[str, tuple[str, list[Any]]] = {
     "gamma": ("'auto' or a finite number ≥ 0", [_one_of("auto"), _non_negative]),
+    "gamma_scale": ("'absolute' or 'relative'", [_one_of("absolute", "relative")]),
     "gammas": ("None or a non-empty list of numbers ≥ 0", [_one_of(None), _grid]),
     "rho": ("'auto' or a finite number > 0", [_one_of("auto"), _positive]),
     "n_gammas": _COUNT,
@@ -89,7 +90,8 @@ _RULES: dict[str, tuple[str, list[Any]]] = {
     "horizon": _OPTIONAL_COUNT,
     "n_steps": _COUNT,
     "mode_cost": _NON_NEGATIVE,
-    "points": _NON_NEGATIVE,
+    "points": ("None or a finite number ≥ 0", [_one_of(None), _non_negative]),
+    "centered": _FLAG,
 }
 
 

@@ -56,10 +56,13 @@ class SparseDMDPath(BaseEstimator):
     rank, dt, n_delays, polish, exact, debias, tol, max_iter, verbose, feature_weight
         See `SparseDMD`.
 
+    gamma_scale : {"absolute", "relative"}, default="absolute"
+        The unit of `gammas`, and of the `gamma` of `select`. See `SparseDMD`.
+
     Attributes
     ----------
     gammas_ : ndarray of shape (n_gammas,)
-        The γ solved, in the order given.
+        The γ solved, in the paper's units and in the order given.
 
     n_modes_ : ndarray of shape (n_gammas,)
         The number of modes retained at each.
@@ -123,7 +126,8 @@ class SparseDMDPath(BaseEstimator):
         tol: float = 1e-6,
         max_iter: int = 10_000,
         verbose: bool = False,
-        feature_weight: ArrayLike | None = None,
+        feature_weight: ArrayLike | str | None = None,
+        gamma_scale: str = "absolute",
     ) -> None:
         self.gammas = gammas
         self.rho = rho
@@ -138,6 +142,7 @@ class SparseDMDPath(BaseEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
         self.feature_weight = feature_weight
+        self.gamma_scale = gamma_scale
 
     @fitting
     def fit(
@@ -184,7 +189,7 @@ class SparseDMDPath(BaseEstimator):
         spectrum = objective.spectrum
         amplitudes, gains = objective.per_mode(path.z)
         attributes = {
-            "gammas_": path_gammas(problem, path, self.gammas),
+            "gammas_": path_gammas(problem, settings, path, self.gammas),
             "n_modes_": path.counts,
             "losses_": path.losses,
             "eigs_": spectrum.per_mode(spectrum.eigs),
@@ -274,7 +279,7 @@ class SparseDMDPath(BaseEstimator):
         return state | {"_X": None} if _is_handle(state.get("_X")) else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrated(state))
+        super().__setstate__(migrated(state, type(self)))
 
     def _decomposition(self, path: Path) -> Decomposition:
         """Rebuild the working objects from the plain values that were saved."""

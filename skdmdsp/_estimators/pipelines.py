@@ -1,8 +1,9 @@
-"""Reach the fit at the end of a Pipeline."""
+"""Reach the fit at the end of a Pipeline, or the best one of a search."""
 
 from typing import Any
 
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
 from .._input.record import Snapshots
 from .._model.model import Model
@@ -12,11 +13,13 @@ from .base import ModalEstimator
 def final_step(
     estimator: Any, X: Snapshots = None, kind: type = ModalEstimator
 ) -> tuple[Any, Any]:
-    """Return the estimator that ends a Pipeline, and `X` as it gets there."""
-    while isinstance(estimator, Pipeline):
+    """Return the estimator inside Pipelines and searches, and `X` as it gets there."""
+    if isinstance(estimator, Pipeline):
         if X is not None and len(estimator) > 1:
             X = estimator[:-1].transform(X)
-        estimator = estimator[-1]
+        return final_step(estimator[-1], X, kind)
+    if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
+        return final_step(_best_of(estimator), X, kind)
     if not isinstance(estimator, kind):
         name = (
             "SparseDMD, a SparseDMDCV, an AutoSparseDMD"
@@ -24,16 +27,26 @@ def final_step(
             else kind.__name__
         )
         raise TypeError(
-            f"This needs a {name} or a Pipeline that ends in one; got "
+            f"This needs a {name}, or a Pipeline or a search that ends in one; got "
             f"{type(estimator).__name__}."
         )
     return estimator, X
 
 
 def model_of(estimator: Any, X: Snapshots = None) -> tuple[Model, Snapshots]:
-    """Return the model of a fitted estimator or Pipeline, and `X` as it gets there.
+    """Return the model of an estimator, Pipeline or search, and `X` as it gets there.
 
     This is the one door through which scorers and displays reach a fit.
     """
     estimator, X = final_step(estimator, X)
     return estimator._model(), X
+
+
+def _best_of(search: Any) -> Any:
+    check_is_fitted(search)
+    if not search.refit:
+        raise ValueError(
+            "This search has refit=False, so it holds no fitted model. Fit it again "
+            "with refit=True, or with refit=sparsest_within()."
+        )
+    return search.best_estimator_

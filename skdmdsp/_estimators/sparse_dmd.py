@@ -30,9 +30,9 @@ class SparseDMD(ModalEstimator):
     Parameters
     ----------
     gamma : float or "auto", default="auto"
-        The weight γ ≥ 0 of the penalty; 0 is plain DMD with optimal amplitudes. It
-        has the data's units and grows with the record's length. "auto" chooses it on
-        the path by an information criterion.
+        The weight γ ≥ 0 of the penalty; 0 is plain DMD with optimal amplitudes. See
+        `gamma_scale` for its unit. "auto" chooses it on the path by an information
+        criterion.
 
     rho : float or "auto", default="auto"
         Where the ADMM penalty starts, in the paper's units. It changes the iteration
@@ -85,11 +85,18 @@ class SparseDMD(ModalEstimator):
     verbose : bool, default=False
         Whether to show progress bars. Needs the ``progress`` extra.
 
-    feature_weight : array-like, default=None
+    feature_weight : array-like or "balanced", default=None
         Cell volumes or areas, ≥ 0, that broadcast to one snapshot; labelled ones are
         matched by name. Every inner product, norm and loss is weighted, and modes have
         unit weighted norm. An integer weight equals that many copies of the feature.
-        Outputs stay in the units of `X`.
+        Outputs stay in the units of `X`. "balanced" weighs each feature by the inverse
+        of its variance in time, which suits features in different units.
+
+    gamma_scale : {"absolute", "relative"}, default="absolute"
+        "absolute" is the paper's γ, which has the data's units and grows with the
+        record's length. "relative" multiplies `gamma` by 2 √N ‖Ψ₀ − its mean in time‖,
+        for N steps in a run. Then 0.05 drops a steady mode below about 5% of what
+        varies, in any units, at any length and beside any mean. Use it in a search.
 
     Attributes
     ----------
@@ -123,7 +130,7 @@ class SparseDMD(ModalEstimator):
         %Π_loss against the training data, energy lost to `rank` included.
 
     gamma_ : float
-        The γ used; with `refine`, the one that the refinement started from.
+        The γ used, in the paper's units. With `refine`, the refinement started from it.
 
     dmd_eigs_ : ndarray of shape (rank_,)
         The whole DMD spectrum, slowest oscillation first.
@@ -202,7 +209,8 @@ class SparseDMD(ModalEstimator):
         tol: float = 1e-6,
         max_iter: int = 10_000,
         verbose: bool = False,
-        feature_weight: ArrayLike | None = None,
+        feature_weight: ArrayLike | str | None = None,
+        gamma_scale: str = "absolute",
     ) -> None:
         self.gamma = gamma
         self.rho = rho
@@ -219,6 +227,7 @@ class SparseDMD(ModalEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
         self.feature_weight = feature_weight
+        self.gamma_scale = gamma_scale
 
     @fitting
     def fit(

@@ -22,6 +22,7 @@ from .record import (
     zero_missing,
 )
 from .regression import Blocks, Regression, Regressors, orthonormaliser, regress_blocks
+from .variances import Moments, merged, moments_of
 
 Tile = tuple[slice, ...]
 
@@ -143,6 +144,18 @@ class BlockRecord(Record):
         return Regression(
             fields, missing, scatter, gap_errors if gap_errors.any() else None
         )
+
+    def moments(self, used: Array) -> Moments:
+        shape = self.field_shape
+        total = Moments(
+            np.zeros(shape, int), np.zeros(shape, self.dtype), np.zeros(shape)
+        )
+        for (times, *part), block in self._blocks(self._tiles(), weighted=False):
+            so_far = Moments(*(field[*part] for field in total))
+            both = merged([so_far, moments_of(block[used[times]])])
+            for field, values in zip(total, both, strict=True):
+                field[*part] = values
+        return total
 
     def tail(self, start: int) -> "BlockRecord":
         rows = Rows(self.data, np.arange(start, self.n_samples))

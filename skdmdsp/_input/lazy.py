@@ -29,6 +29,7 @@ from .record import (
     zero_missing,
 )
 from .regression import Regression, Regressors, orthonormaliser
+from .variances import Moments, moments_of
 
 dask = import_extra("dask", "dask")
 da = import_extra("dask.array", "dask")
@@ -138,6 +139,16 @@ class DaskRecord(Record):
             _of_block, function, self.eps, drop_axis=0, meta=np.empty(0)
         )
         return self._compute(field)[0]
+
+    def moments(self, used: Array) -> Moments:
+        data = self._double(_whole_in_time(self.data))
+        stacked = data.map_blocks(
+            lambda block: np.array(moments_of(block[used]), block.dtype),
+            chunks=(len(Moments._fields), *data.chunks[1:]),
+            meta=data._meta,
+        )
+        counts, means, norms = self._compute(stacked)[0]
+        return Moments(counts.real.astype(int), means, norms.real)
 
     def tail(self, start: int) -> "DaskRecord":
         return DaskRecord(self.data[start:], self.eps, self.verbose, self.scales)

@@ -11,6 +11,7 @@ import numpy as np
 from .._linalg import EPS, Array, MaybeLazy
 from .files import in_memory, unreadable
 from .regression import Regression, Regressors
+from .variances import Moments
 
 #: Numbers in a block: 8 MB, enough for full speed in BLAS and still in cache.
 BLOCK_SIZE = 2**20
@@ -114,6 +115,10 @@ class Record(ABC):
         """Return the least-squares fields B of X ≈ `regressors` @ B."""
 
     @abstractmethod
+    def moments(self, used: Array) -> Moments:
+        """Return those of each feature over the `used` rows, in the user's units."""
+
+    @abstractmethod
     def tail(self, start: int) -> "Record":
         """Return the record from this row on."""
 
@@ -147,9 +152,14 @@ class Record(ABC):
             raise unreadable(f"the block X[{where}]", error) from error
 
     @cached_property
+    def first_row(self) -> Array:
+        """Return the first snapshot as a flat row, NaN included."""
+        return self.read(0, 1)[0]
+
+    @cached_property
     def missing(self) -> Array:
         """Return the flat mask of the features that the first snapshot lacks."""
-        return np.isnan(self.read(0, 1)[0])
+        return np.isnan(self.first_row)
 
     def rows(self, span: slice = slice(None)) -> Array:
         """Return a span of snapshots as flat rows, with zero for missing features."""

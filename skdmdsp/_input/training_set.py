@@ -33,17 +33,18 @@ def read_training_set(
     *,
     runs: ArrayLike | None,
     inputs: ArrayLike | None,
-    feature_weight: ArrayLike | None,
+    feature_weight: ArrayLike | str | None,
     verbose: bool,
     times: ArrayLike | None = None,
     dt: float | None = None,
 ) -> TrainingSet:
-    """Check the arguments of `fit` against each other, without reading the snapshots.
+    """Check the arguments of `fit` against each other.
 
-    Only if `dt` is given may the steps be uneven; otherwise that is warned of.
+    The snapshots are read only for balanced weights. Only if `dt` is given may the
+    steps be uneven; otherwise that is warned of.
     """
     record = as_record(X, verbose=verbose)
-    scales = read_weights(feature_weight, X, record.field_shape)
+    scales = read_weights(feature_weight, X, record)
     labels, sampling = read_sampling(X, record.n_samples, runs, times, dt=dt)
     values = names = None
     if inputs is not None:

@@ -4,19 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array
+from .._linalg import TINY, Array
 from .._runtime import is_instance
 from .containers import frame_library, is_labelled, time_first
 from .labels import feature_labels, matched, permutation
-from .record import Snapshots
+from .record import Record, Snapshots
+
+#: A feature that varies by less than this many roundings of its mean is constant.
+_ROUNDINGS = 4
 
 
-def read_weights(
-    weights: Any, X: Snapshots, field_shape: tuple[int, ...]
-) -> Array | None:
+def read_weights(weights: Any, X: Snapshots, record: Record) -> Array | None:
     """Return the roots of the weights, in a shape that broadcasts to one snapshot."""
     if weights is None:
         return None
+    if isinstance(weights, str):
+        return _balanced(weights, record)
+    field_shape = record.field_shape
     if (
         is_labelled(X)
         and is_instance(weights, "pandas", "Series")
@@ -63,6 +67,23 @@ def read_weights(
     if not values.any():
         raise ValueError("feature_weight is zero for every feature: nothing is left.")
     return np.sqrt(values.astype(float))
+
+
+def _balanced(name: str, record: Record) -> Array:
+    """Return the inverse of each feature's standard deviation in time.
+
+    A constant feature has none, so it is scaled by its size instead.
+    """
+    if name != "balanced":
+        raise ValueError(
+            "feature_weight must be None, 'balanced', or a weight for each feature; "
+            f"got {name!r}."
+        )
+    counts, means, norms = record.moments(np.ones(record.n_samples, bool))
+    deviations = norms / np.sqrt(np.maximum(counts, 1))
+    varies = deviations > _ROUNDINGS * record.eps * np.abs(means)
+    sizes = np.where(varies, deviations, np.abs(means))
+    return 1 / np.where(sizes > TINY, sizes, 1.0)
 
 
 def _by_dimension(weights: Any, X: Snapshots) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._findings import warn
 from .._input.containers import frame_library, is_lazy
 from .._input.inputs import check_times
 from .._input.labels import Labels, clocks_of, matched
@@ -19,7 +20,12 @@ from .control import Control, of_the_whole, without_response
 from .free import FreeModel
 from .modes import Modes, Place, expand
 from .outputs import label_snapshots
-from .scoring import scored_rows
+from .scoring import Misfit, scored_rows, variation
+
+#: New rows fit much worse than the training rows at this many times their loss.
+_MUCH_WORSE = 2.0
+#: A loss below this many percent is rounding.
+_EXACT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,8 @@ class Model:
     control: Control | None
     #: The norm of each mode's term over the record, in percent of the data's.
     contributions: Array
+    #: The norm of what all the terms leave, in the same percent.
+    training_loss: float
     #: Raises scikit-learn's errors for flat snapshots with other names or width.
     check_features: Callable[[Snapshots], object]
 
@@ -149,14 +157,19 @@ class Model:
         free = self.free.predict(batch)
         return free if self.control is None else free + self.control.predict(batch)
 
-    def loss(self, batch: Batch, horizon: int | None) -> float:
+    def loss(self, batch: Batch, horizon: int | None, centered: bool = False) -> float:
         """Return the loss of predicting `horizon` steps ahead, or else the paper's."""
         used = scored_rows(batch.sampling, self.modes.n_delays, horizon)
         if horizon is None:
             free = self.free.trajectory_misfit(batch, used)
         else:
             free = self.free.prediction_misfit(batch, used, horizon)
-        return of_the_whole(free, batch, self.modes, used).percentage
+        whole = of_the_whole(free, batch, self.modes, used)
+        self._warn_of_unlabelled_runs(batch, whole.percentage)
+        if not centered:
+            return whole.percentage
+        size = variation(batch.whole or batch.record, used, self.modes.missing)
+        return Misfit(whole.error, size).percentage
 
     def trajectory(self, steps: Array, run: int = 0) -> Array:
         """Return the coordinates of a run's trajectory, `steps` after its start."""
@@ -236,6 +249,20 @@ class Model:
         ends = sampling.steps()[sampling.lasts]
         times = sampling.origins[:, None] + self.dt * (ends[:, None] + ahead)
         return label_snapshots(snapshots, past.labels, list(times), stamped=False)
+
+    def _warn_of_unlabelled_runs(self, batch: Batch, loss: float) -> None:
+        """Warn of a high loss on rows that could hold several of the fit's runs."""
+        if self.sampling.starts is None or batch.sampling.starts is not None:
+            return
+        has_room = batch.sampling.n_samples >= 2 * self.sampling.lengths.min()
+        if has_room and loss > _MUCH_WORSE * max(self.training_loss, _EXACT):
+            warn(
+                "unlabelled runs",
+                f"The model was fitted on several runs, but these rows are scored as "
+                f"one, with a loss of {loss:.3g}%. If they hold several, pass runs=... "
+                "here too. A search does so by metadata routing, or if X has a "
+                "(run, time) index.",
+            )
 
     def _checked_record(self, X: Snapshots) -> Record:
         """Return new snapshots as a record, if they are of the fitted kind."""

@@ -15,7 +15,7 @@ from .._input.gaps import GappyRecord
 from .._input.record import BLOCK_SIZE, NonFiniteError, Record, row_spans
 from .._input.regression import Regressors
 from .._input.sampling import Sampling
-from .._linalg import Array, norm
+from .._linalg import Array, MaybeLazy, norm
 from .modes import Modes, advance, coordinates, project
 
 #: The loss of a model whose predictions overflow: it ranks last, and still averages.
@@ -66,6 +66,24 @@ def misfit(
         return Misfit(*record.misfit(states, used, modes.basis, modes.missing))
     basis, missing = computed(modes.basis, modes.missing)
     return Misfit(*GappyRecord.of(record).misfit(states, used, basis, missing))
+
+
+def variation(record: Record, used: Array, missing: MaybeLazy) -> float:
+    """Return the weighted norm of the `used` rows around their mean in time."""
+    norms = np.where(computed(missing)[0], 0.0, record.moments(used).norms)
+    return require_variation(
+        norm(norms * (1 if record.scales is None else record.scales))
+    )
+
+
+def require_variation(size: float) -> float:
+    """Pass on the norm that a centred loss is relative to, unless it is zero."""
+    if not size:
+        raise ValueError(
+            "The rows that are scored do not vary in time, so a centred loss is "
+            "undefined. Score more rows, or use centered=False."
+        )
+    return size
 
 
 def predicted_states(

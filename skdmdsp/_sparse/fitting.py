@@ -43,14 +43,16 @@ def trace_path(problem: Problem, settings: Settings, gammas: Gammas) -> Path:
     if gammas is None:
         return automatic_path(problem, settings.n_gammas, options, settings.n_modes)
     with np.errstate(over="ignore"):
-        penalties = np.asarray(gammas, float) / problem.objective.data_norm
+        penalties = _absolute(problem, settings, gammas) / problem.objective.data_norm
     return solve_path(problem, penalties, options)
 
 
-def path_gammas(problem: Problem, path: Path, gammas: Gammas = None) -> Array:
-    """Return the γ of a path in the data's units: those given, if any were."""
+def path_gammas(
+    problem: Problem, settings: Settings, path: Path, gammas: Gammas
+) -> Array:
+    """Return the γ of a path in the paper's units: those given, if any were."""
     if gammas is not None:
-        return np.array(gammas, float)
+        return _absolute(problem, settings, gammas)
     with np.errstate(over="ignore"):
         return np.minimum(
             path.penalties * problem.objective.data_norm, np.finfo(float).max
@@ -116,7 +118,7 @@ def fit_row(
     spectrum = objective.spectrum
     return SparseFit(
         model=_lifted(decomposition, choice, settings.n_delays),
-        gamma=float(path_gammas(problem, path, gammas)[choice.row]),
+        gamma=float(path_gammas(problem, settings, path, gammas)[choice.row]),
         dmd_eigs=spectrum.per_mode(spectrum.eigs),
         dmd_amplitudes=objective.per_mode(problem.dense)[0],
         l1_amplitudes=objective.per_mode(path.l1[choice.row])[0],
@@ -124,6 +126,13 @@ def fit_row(
         n_iter=int(path.n_iter[choice.row]),
         kkt_residual=float(path.residuals[choice.row]),
     )
+
+
+def _absolute(problem: Problem, settings: Settings, gammas: Gammas) -> Array:
+    """Return the user's γ in the paper's units."""
+    with np.errstate(over="ignore"):
+        values = np.array(gammas, float) * settings.gamma_unit(problem.objective)
+    return np.minimum(values, np.finfo(float).max)
 
 
 def _lifted(decomposition: Decomposition, choice: Choice, n_delays: int) -> FittedModes:

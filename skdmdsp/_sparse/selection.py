@@ -76,7 +76,7 @@ def resolve_count(
 ) -> Path:
     """Add to an automatic path the points that decide a target of `n_modes`."""
     if path.counts[-1] < n_modes:
-        path = _complete(problem, path, 0.0, options)
+        path = complete(problem, path, 0.0, options)
 
     def near(path: Path) -> Array:
         ends = np.sort([path.counts[:-1], path.counts[1:]], axis=0)
@@ -90,13 +90,13 @@ def resolve_loss(
 ) -> Path:
     """Add to an automatic path the points that decide a target of `max_loss`."""
     if path.losses.min() > max_loss:
-        path = _complete(problem, path, max(max_loss, problem.dense_loss), options)
+        path = complete(problem, path, max(max_loss, problem.dense_loss), options)
     return subdivide(
         problem, path, lambda path: np.diff(path.losses <= max_loss), options
     )
 
 
-def _complete(
+def complete(
     problem: Problem, path: Path, enough: float, options: SolverOptions
 ) -> Path:
     """Extend the path past the modes that matter, and end it at γ = 0."""

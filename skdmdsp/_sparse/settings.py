@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from .._dmd.rank import Rank
 from .solver.admm import SolverOptions
+from .solver.objective import Objective
 
 
 @dataclass(frozen=True)
@@ -23,16 +24,21 @@ class Settings:
     max_iter: int
     verbose: bool
     gamma: float | str = "auto"
+    gamma_scale: str = "absolute"
     n_modes: int | None = None
     max_loss: float | None = None
     refine: str | None = None
     n_gammas: int = 100
-    feature_weight: ArrayLike | None = None
+    feature_weight: ArrayLike | str | None = None
 
     @property
     def has_no_target(self) -> bool:
         """Tell whether the sparsity is left to the estimator."""
         return self.gamma == "auto" and self.n_modes is None and self.max_loss is None
+
+    def gamma_unit(self, objective: Objective) -> float:
+        """Return the paper's γ for which a `gamma` of 1 stands."""
+        return objective.relative_unit if self.gamma_scale == "relative" else 1.0
 
     @property
     def solver(self) -> SolverOptions:

@@ -12,7 +12,7 @@ from ..._dmd.powers import time_courses
 from ..._dmd.rank import signal_rank
 from ..._dmd.spectrum import Spectrum
 from ..._input.record import BLOCK_SIZE, Record, windows
-from ..._linalg import TINY, Array, energies, norm, svd
+from ..._linalg import TINY, Array, energies, norm, svd, unit_rows
 
 #: Enough principal components to hold the modes that matter in a poor fit.
 _N_COMPONENTS = 12
@@ -20,6 +20,9 @@ _N_COMPONENTS = 12
 _UNPREDICTABLE = 0.85
 #: A step whose squared error is this many times the median is a jump.
 _JUMP = 25.0
+#: Real noise has heavy tails, which reach that too. So the typical jump must also have
+#: this many times the squared error of the worst other step.
+_APART = 10.0
 
 
 @dataclass(frozen=True)
@@ -91,9 +94,11 @@ def jumps(evidence: Evidence) -> Array:
             calm = errors <= _JUMP * np.median(errors) + 1e-20
             if calm.all():
                 break
-        rare = 0 < np.mean(~calm) < 0.25
+        if not 0 < np.mean(~calm) < 0.25:
+            continue
+        stand_apart = np.median(errors[~calm]) > _APART * errors[calm].max()
         typical = np.median(energies(series))
-        if rare and errors.max() > 0.1 * typical > 2 * np.median(errors):
+        if stand_apart and errors.max() > 0.1 * typical > 2 * np.median(errors):
             rows = np.flatnonzero(~calm) + n_lags
             return rows[np.diff(rows, prepend=-n_lags - 1) > n_lags]
     return np.empty(0, int)
@@ -110,10 +115,12 @@ def timing_share(evidence: Evidence) -> float:
         return 0.0
     rates = vectors * 1j * np.angle(eigs) @ np.linalg.inv(vectors)
     velocity = (series[1:] - residual / 2) @ rates
-    along = (velocity.conj() * residual).sum(axis=1).real ** 2
-    along /= np.maximum(energies(velocity), TINY)
-    chance = 1 / series.shape[1]
-    return float((along.sum() / norm(residual) ** 2 - chance) / (1 - chance))
+    directions = unit_rows(velocity)[0]
+    along = np.sum((directions.conj() * residual).sum(axis=1).real ** 2)
+    # An error that keeps to a few directions lies along any velocity in them by chance.
+    errors = residual.conj().T @ residual
+    chance = np.mean(((directions @ errors) * directions.conj()).sum(axis=1).real)
+    return float((along - chance) / max(errors.trace().real - chance, TINY))
 
 
 def outlives(evidence: Evidence, retained: Spectrum) -> bool:

@@ -112,12 +112,13 @@ def _disorder(decomposition: Decomposition, evidence: causes.Evidence) -> str | 
         return (
             "No row follows from those before it, but the columns do. If X is "
             "transposed, pass X.T: rows are time. Otherwise its rows are out of "
-            "order: sort them by time."
+            "order, or it is mostly noise, in which AutoSparseDMD finds what there is."
         )
     return (
         "No row follows from those before it. Either the rows are out of order, as "
         "after a shuffled split or files sorted by name, or the record is mostly "
-        "noise, in which AutoSparseDMD finds what there is."
+        "noise, in which AutoSparseDMD finds what there is. If each row is a case or "
+        "a trial of its own, join them along time and label them with runs=..."
     )
 
 

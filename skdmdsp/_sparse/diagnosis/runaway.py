@@ -12,11 +12,9 @@ _RUNAWAY = 2.5
 _ROUGH = 1.0
 
 
-def warn_of_runaway(
-    model: Model, n_steps: int, batch: Batch | None, loss: float
-) -> None:
+def warn_of_runaway(model: Model, n_steps: int, batch: Batch | None) -> None:
     """Warn if a model that fits only roughly forecasts far more than it has seen."""
-    if loss < _ROUGH or not len(model.modes.eigs):
+    if model.training_loss < _ROUGH or not len(model.modes.eigs):
         return
     if model.control is not None and np.abs(model.modes.eigs).max() <= 1:
         return  # Only larger inputs could make it swing further.

@@ -31,6 +31,7 @@ def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) 
         )
     elif not choice.count:
         largest = problem.objective.penalty_max * problem.objective.data_norm
+        largest /= settings.gamma_unit(problem.objective)
         left = "only the feedthrough" if problem.objective.forcing else "zero"
         warn(
             "no modes",
@@ -78,4 +79,17 @@ def warn_of_noise_modes(better_rank: int | None, settings: Settings) -> None:
             "features as snapshots, that gives spurious growing modes, which the "
             f"penalty lets in first. Use rank={better_rank}, or leave rank=None, or "
             "use AutoSparseDMD.",
+        )
+
+
+def warn_of_looking_ahead(n_delays: int) -> None:
+    """Warn that coordinates with delays leak the future into a supervised step."""
+    if n_delays > 1:
+        warn(
+            "looks ahead",
+            f"With n_delays={n_delays}, the coordinates of the first {n_delays - 1} "
+            "row(s) of any X come from the rows ahead of them. A later step that "
+            "predicts y then sees the future, and scores too well on short test sets. "
+            "Use test sets far longer than that, or AutoSparseDMD, which looks only "
+            "back.",
         )

@@ -18,9 +18,10 @@ from ..._dmd.spectrum import Spectrum
 from ..._input.inputs import whitener
 from ..._input.record import BLOCK_SIZE, Record, row_spans
 from ..._input.sampling import Sampling
-from ..._linalg import EPS, TINY, Array, energies, norm
+from ..._linalg import TINY, Array, energies
 from ..._runtime import memory_limit
 from .objective import Forcing, Objective
+from .variation import deviation_sums, fluctuation, origin_of
 
 
 def build_forced_objective(
@@ -38,7 +39,7 @@ def build_forced_objective(
     n_planes = len(sampling.spans) + mix.shape[1]
     _check_size(n_planes, n_groups)
     peaks = log_peaks(spectrum.eigs, n_times)
-    energy, total, direct, sums, products, cross = _sums(
+    energy, deviations, direct, sums, products, cross = _sums(
         trajectory, spectrum, scale, forcing, np.exp(-peaks)
     )
     size = np.sqrt(energy)
@@ -61,7 +62,6 @@ def build_forced_objective(
     terms = np.tile(spectrum.modes * (root_sizes / norms)[:, None], (n_planes, 1))
     idle = np.tile(np.column_stack([~usable, ~usable | single]).ravel(), n_planes)
     products -= as_parts(cross) @ as_parts(cross).T
-    variance = 1 - norm(total) ** 2 / (sampling.followed().sum() * energy)
     return Objective(
         spectrum,
         real_form(terms, spectrum.real, products, idle),
@@ -70,7 +70,7 @@ def build_forced_objective(
         norms,
         n_times,
         data_norm,
-        float(np.sqrt(max(variance, EPS))),
+        fluctuation(deviations, int(sampling.followed().sum()), float(energy)),
         None if sampling.starts is None else sampling,
         replace(forcing, direct=direct / size),
     )
@@ -83,7 +83,7 @@ def _sums(
     forcing: Forcing,
     factors: Array,
 ) -> list[Array]:
-    """Return ‖X‖², ΣX, U* X, V̄ X, the products of [Re V; Im V], and V Ū.
+    """Return ‖X‖², `deviation_sums`, U* X, V̄ X, the products of [Re V; Im V], and V Ū.
 
     The rows of V are the responses to each unit impulse, times their mode's factor.
     """
@@ -92,6 +92,7 @@ def _sums(
     impulses = unit_impulses(forcing.inputs, edges)
     last = np.zeros((len(factors), len(impulses)), complex)
     step = max(BLOCK_SIZE // (last.size + trajectory.n_features), 2 * last.size, 256)
+    origin = origin_of(trajectory, scale)
     totals: list[Array] = []
     for start, stop in row_spans(edges[-1] - 1, step):
         scaled = factors[:, None, None] * impulses[:, start:stop] + 0j
@@ -106,7 +107,7 @@ def _sums(
         inputs = forcing.inputs[start:stop][kept].conj()
         parts = as_parts(responses)
         real, imaginary = np.split(parts @ rows, 2)
-        block = [energies(rows).sum(), rows.sum(axis=0), inputs.T @ rows]
+        block = [energies(rows).sum(), deviation_sums(rows, origin), inputs.T @ rows]
         block += [real - 1j * imaginary, parts @ parts.T, responses @ inputs]
         totals = list(map(np.add, totals, block)) if totals else block
     return totals

@@ -9,9 +9,10 @@ from ..._dmd.quadratic import LOG_RANGE, as_parts, phases_of, real_form
 from ..._dmd.spectrum import Spectrum
 from ..._input.record import Record
 from ..._input.sampling import Sampling
-from ..._linalg import EPS, Array, norm
+from ..._linalg import Array, norm
 from .forced import residual_energy
 from .objective import Objective
+from .variation import deviation_sums, fluctuation, origin_of
 
 
 def build_objective(
@@ -25,16 +26,15 @@ def build_objective(
     """
     if runs is None:
         n_times = n_rows = trajectory.n_samples - 1
-        energy, linear, total, products = _sums(trajectory, spectrum, scale)
+        energy, linear, deviations, products = _sums(trajectory, spectrum, scale)
     else:
         n_times = int(runs.lengths.max()) - 1
         n_rows = int((runs.lengths - 1).sum())
-        energy, linear, total, products = _sums_by_run(
+        energy, linear, deviations, products = _sums_by_run(
             trajectory, spectrum, scale, runs
         )
     size = np.sqrt(energy)
     data_norm = float(size * scale)
-    variance = 1 - np.vdot(total, total).real / (n_rows * size**2)
 
     longest = products[max(products)].diagonal()
     norms = np.sqrt(longest.reshape(2, -1).sum(axis=0))
@@ -67,7 +67,7 @@ def build_objective(
         norms,
         n_times,
         data_norm,
-        float(np.sqrt(max(variance, EPS))),
+        fluctuation(deviations, n_rows, energy),
         runs,
     )
 
@@ -75,11 +75,12 @@ def build_objective(
 def _sums(
     trajectory: Record, spectrum: Spectrum, scale: float
 ) -> tuple[float, Array, Array, dict[int, Array]]:
-    """Return s, q, the sum of the rows, and by length the products of [Re V; Im V]."""
+    """Return s, q, `deviation_sums`, and by length the products of [Re V; Im V]."""
     n_times = trajectory.n_samples - 1
     eigs = spectrum.eigs
     n_groups = len(eigs)
     conjugates = spectrum.modes.conj()
+    origin = origin_of(trajectory, scale)
 
     def moments(rows: Array, start: int) -> Array:
         rows = rows / scale
@@ -87,13 +88,15 @@ def _sums(
         parts = as_parts(courses)
         sums = parts @ rows
         linear = ((sums[:n_groups] - 1j * sums[n_groups:]) * conjugates).sum(axis=1)
-        small = np.concatenate([[np.vdot(rows, rows)], linear, rows.sum(axis=0)])
+        deviations = deviation_sums(rows, origin)
+        small = np.concatenate([[np.vdot(rows, rows)], linear, deviations])
         return np.concatenate([small.view(float), (parts @ parts.T).ravel()])
 
     totals = trajectory.sum_rows(moments, trajectory.n_features + 4 * n_groups)
     small, products = np.split(totals, [-4 * n_groups**2])
-    energy, linear, total = np.split(small.view(complex), [1, 1 + n_groups])
-    return energy[0].real, linear, total, {n_times: products.reshape(2 * n_groups, -1)}
+    energy, linear, deviations = np.split(small.view(complex), [1, 1 + n_groups])
+    by_length = {n_times: products.reshape(2 * n_groups, -1)}
+    return energy[0].real, linear, deviations, by_length
 
 
 def _sums_by_run(
@@ -104,6 +107,7 @@ def _sums_by_run(
     used = runs.followed()
     courses = time_courses(spectrum.eigs, 0, n_times, n_times)
     shape = (len(runs.lengths), len(courses))
+    origin = origin_of(trajectory, scale)
 
     def moments(rows: Array, start: int) -> Array:
         places = start + np.flatnonzero(used[start : start + len(rows)])
@@ -113,10 +117,11 @@ def _sums_by_run(
             rows @ spectrum.modes.conj().T * courses.T[runs.positions(places)].conj()
         )
         np.add.at(linear, runs.runs(places), terms)
-        return np.concatenate([[np.vdot(rows, rows)], linear.ravel(), rows.sum(axis=0)])
+        deviations = deviation_sums(rows, origin)
+        return np.concatenate([[np.vdot(rows, rows)], linear.ravel(), deviations])
 
     totals = trajectory.sum_rows(moments, trajectory.n_features + 4 * len(courses))
-    energy, linear, total = np.split(totals, [1, 1 + shape[0] * shape[1]])
+    energy, linear, deviations = np.split(totals, [1, 1 + shape[0] * shape[1]])
     parts = as_parts(courses)
     products = {}
     done = 0
@@ -125,7 +130,7 @@ def _sums_by_run(
         running = running + parts[:, done:length] @ parts[:, done:length].T
         products[length] = running
         done = length
-    return energy[0].real, linear.reshape(shape), total, products
+    return energy[0].real, linear.reshape(shape), deviations, products
 
 
 def losses(objective: Objective, trajectory: Record, z: Array) -> Array:

@@ -93,6 +93,18 @@ class Objective:
         """Return the least γ / ‖Ψ₀‖ that removes every mode."""
         return float(np.max(2 * self.magnitudes(self.linear) / self.weights))
 
+    @property
+    def relative_unit(self) -> float:
+        """Return 2 √N ‖Ψ₀ − its mean in time‖.
+
+        A steady mode with the amplitude α has a term of the norm √N |α|, and leaves at
+        γ = 2 N |α|. So this γ just removes one that is as large as all that varies.
+        With runs, that holds if N counts the snapshots of the average run.
+        """
+        n_runs = 1 if self.runs is None else len(self.runs.lengths)
+        variation = self.fluctuation * self.data_norm
+        return 2 * (self.n_rows / n_runs) ** 0.5 * variation
+
     def gradient(self, z: Array) -> Array:
         """Return 2 (H z − b) for each row of `z`."""
         return 2 * (self.times(z.view(float)).view(complex) - self.linear)

@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 plt.switch_backend("Agg")
-runpy.run_path(str(Path(__file__).with_name("plot_5_poiseuille.py")))
+runpy.run_path(str(Path(__file__).with_name("plot_05_poiseuille.py")))
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "build/demo")
 folder.mkdir(parents=True, exist_ok=True)

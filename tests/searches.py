@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
-from skdmdsp import SparseDMD, make_loss_scorer, sparsest_within
+from skdmdsp import SparseDMD, SparseDMDCV, make_loss_scorer, sparsest_within
 from skdmdsp.datasets import make_oscillations
 from tests import everyday, planted, records
 from tests.paper import flows
@@ -12,11 +12,11 @@ from tests.paper import flows
 GRID = np.geomspace(1e-3, 1, 13)
 
 
-def search(n_folds=5, **parameters):
+def search(**parameters):
     return GridSearchCV(
         SparseDMD(gamma_scale="relative", **parameters),
         {"gamma": GRID},
-        cv=TimeSeriesSplit(n_folds),
+        cv=TimeSeriesSplit(),
         refit=sparsest_within(),
     )
 
@@ -47,14 +47,29 @@ def real_fields():
     return found | {one.name: one.X for one in everyday.load() if one.X.shape[1] > 100}
 
 
-def held_out_losses(X, n_folds=5):
-    """Search 80% of the rows. Return the count, its later loss and the grid's best."""
+def held_out_ratios(X):
+    """Search 80% of the rows. Return the count, and its loss over the grid's best.
+
+    The centred loss is taken on the test sets of the folds, and on the last 20%.
+    """
     cut = int(0.8 * len(X))
     scorer = make_loss_scorer(1, centered=True)
-    fitted = search(n_folds).fit(X[:cut])
+    both = {"score": make_loss_scorer(1), "centred": scorer}
+    fitted = search().set_params(scoring=both).fit(X[:cut])
+    in_folds = fitted.cv_results_["mean_test_centred"]
     models = (SparseDMD(gamma, gamma_scale="relative").fit(X[:cut]) for gamma in GRID)
-    best = max(scorer(model, X[cut:]) for model in models)
-    return fitted.best_estimator_.n_modes_, -scorer(fitted, X[cut:]), -best
+    later = np.array([scorer(model, X[cut:]) for model in models])
+    ratios = (scores[fitted.best_index_] / scores.max() for scores in (in_folds, later))
+    return fitted.best_estimator_.n_modes_, *ratios
+
+
+def cv_over_plain(seed):
+    """Return the loss of SparseDMDCV over that of plain DMD, on the last rows."""
+    X, n_delays = noise_driven(seed)
+    past, future = np.split(X, [int(0.8 * len(X))])
+    models = SparseDMDCV(n_delays=n_delays), SparseDMD(0, n_delays=n_delays)
+    ours, plain = (model.fit(past).score(future) for model in models)
+    return ours / plain
 
 
 def noise_driven(seed):

@@ -83,7 +83,8 @@ def auto_attributes(fit: AutoFit, dt: float) -> Plain:
 
 def assign(estimator: BaseEstimator, attributes: Plain) -> None:
     """Replace the fitted state of an estimator in one step."""
-    vars(estimator).pop("feature_names_in_", None)
+    for optional in ("feature_names_in_", "_updated"):
+        vars(estimator).pop(optional, None)
     vars(estimator).update(attributes)
 
 

@@ -8,12 +8,12 @@ from .._auto.forecast.model import FilteredModel
 from .._auto.steps import fit_automatically
 from .._input.record import Snapshots
 from .._input.training_set import read_training_set
-from .._linalg import Array
+from .._linalg import Array, MaybeLazy
 from .attributes import assign, auto_attributes, training_attributes
 from .base import ModalEstimator
 from .opening import fitting
-from .parameters import checked_search
-from .stored import read_filter
+from .parameters import check_parameters, checked_search
+from .stored import read_filter, read_progress, write_update
 
 
 class AutoSparseDMD(ModalEstimator):
@@ -223,6 +223,111 @@ class AutoSparseDMD(ModalEstimator):
         assign(self, auto_attributes(fit, dt) | known)
         return self
 
+    def update(
+        self,
+        X: Snapshots,
+        *,
+        times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+    ) -> Self:
+        """Advance the filter over rows that follow the last ones seen.
+
+        `forecast` without `X` then goes on from there. The modes and all public
+        attributes stay, and no other method changes. The cost of a row and the size of
+        the model do not grow with the rows seen. With runs, the last one is continued.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *field_shape)
+            The next snapshots, which may have gaps. Rows without dates or times are one
+            step apart. Others must come after the last row seen, and may skip steps.
+
+        times : array-like of shape (n_samples,), default=None
+            The time of each row of `X`, if the model was fitted with times.
+
+        inputs : array-like of shape (n_samples, n_inputs), default=None
+            The inputs at each row of `X`, if the model was fitted with some.
+
+        Returns
+        -------
+        self : object
+            The estimator. After an error it is as it was.
+
+        Examples
+        --------
+        >>> from skdmdsp import AutoSparseDMD, datasets
+        >>> X = datasets.make_oscillations(220, 4, noise=0.1, random_state=0).data
+        >>> model = AutoSparseDMD().fit(X[:200])
+        >>> for row in X[200:-1]:
+        ...     model = model.update(row[None])
+        >>> expected, std = model.forecast(1, return_std=True)
+        >>> bool((abs(X[-1] - expected) < 3 * std).all())
+        True
+        """
+        model = self._model()
+        assert isinstance(model.free, FilteredModel)
+        following = model.read_following(X, times, inputs)
+        progress = model.free.advanced(following.values, following.intervals)
+        self._updated = write_update(progress, following)
+        return self
+
+    def predict(
+        self,
+        X: Snapshots,
+        return_std: bool = False,
+        *,
+        runs: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+    ) -> MaybeLazy:
+        """Predict the snapshot after each row, from that row and all before it in `X`.
+
+        The filter starts afresh at the first row of each run, so the first few
+        predictions are less sure. To go on from earlier rows, use `update`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *field_shape)
+            Snapshots in time order, which may have gaps.
+
+        return_std : bool, default=False
+            Whether to also return the standard deviation of each prediction's error.
+
+        runs, times : array-like of shape (n_samples,), default=None
+            The run and the time of each row of `X`, as in `fit`.
+
+        inputs : array-like of shape (n_samples, n_inputs), default=None
+            The inputs at each row of `X`, if the model was fitted with some.
+
+        Returns
+        -------
+        array of shape (n_samples, *field_shape)
+            Row t predicts the snapshot one step of `dt` after ``X[t]``. It is a Dask
+            array if `X` is one or the modes are lazy. The last row of a run takes its
+            inputs to stay as they are.
+
+        array of shape (n_samples, *field_shape)
+            The standard deviations, if `return_std`.
+
+        Examples
+        --------
+        >>> from skdmdsp import AutoSparseDMD, datasets
+        >>> X = datasets.make_oscillations(600, 4, noise=0.1, random_state=0).data
+        >>> model = AutoSparseDMD().fit(X[:300])
+        >>> expected, std = model.predict(X[300:-1], return_std=True)
+        >>> bool(0.9 < (abs(X[301:] - expected) < 2 * std).mean() < 0.99)
+        True
+        """
+        model = self._model()
+        assert isinstance(model.free, FilteredModel)
+        check_parameters({"return_std": return_std})
+        batch = model.read(X, runs, times, inputs=inputs)
+        if return_std:
+            return model.predict(batch), model.free.prediction_spread(batch)
+        predictions = model.predict(batch)
+        model.free.warn_of_short_history(batch)
+        return predictions
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -231,4 +336,5 @@ class AutoSparseDMD(ModalEstimator):
     def _free_model(self) -> FilteredModel:
         plain = super()._free_model()
         learnt = read_filter(vars(self), plain.modes)
-        return FilteredModel(**vars(plain), filter=learnt)
+        progress = None if self._updated is None else read_progress(self._updated)
+        return FilteredModel(**vars(plain), filter=learnt, progress=progress)

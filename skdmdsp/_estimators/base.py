@@ -45,6 +45,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     _feedthrough: MaybeLazy
     _basis: MaybeLazy
     _missing: MaybeLazy
+    #: What `AutoSparseDMD.update` has learnt since the fit, if it was called.
+    _updated: stored.Plain | None = None
 
     # Z is the data of inverse_transform, not metadata to be routed to it.
     __metadata_request__inverse_transform: ClassVar = {"Z": UNUSED}
@@ -265,7 +267,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             If given, the forecast starts from the coordinates of its last row. By
             default it continues the fitted trajectory of `reconstruct`. Where
             amplitudes or phases drift, passing the training data forecasts better.
-            `AutoSparseDMD` starts from the filtered state at the end of either.
+            `AutoSparseDMD` starts from the filtered state at the end of either, and by
+            default from the last row that `update` was given.
 
         return_std : bool, default=False
             Whether to also return the standard deviation of the forecast's error, the
@@ -493,6 +496,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """Gather the plain values that were fitted, and that a pickle holds."""
         check_is_fitted(self)
         free = self._free_model()
+        updated = self._updated
         control = None
         if self._inputs is not None:
             control = Control(
@@ -502,11 +506,19 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 inputs=self._inputs["values"],
                 names=self._inputs["names"],
                 sampling=free.sampling,
+                latest=None if updated is None else stored.read_response(updated),
             )
         check_features = partial(
             validate_data, self, reset=False, skip_check_array=True
         )
-        return Model(free, control, self._contributions, self.loss_, check_features)
+        return Model(
+            free=free,
+            control=control,
+            contributions=self._contributions,
+            training_loss=self.loss_,
+            check_features=check_features,
+            ending=None if updated is None else stored.read_ending(updated),
+        )
 
     def _free_model(self) -> FreeModel:
         """Return the model of the record without the response to any inputs."""

@@ -92,6 +92,7 @@ _RULES: dict[str, tuple[str, list[Any]]] = {
     "mode_cost": _NON_NEGATIVE,
     "points": ("None or a finite number ≥ 0", [_one_of(None), _non_negative]),
     "centered": _FLAG,
+    "return_std": _FLAG,
 }
 
 

@@ -10,9 +10,15 @@ from typing import Any
 
 from .._auto.forecast.filter import End, Filter
 from .._auto.forecast.forecaster import Forecaster, Origins
+from .._auto.forecast.gate import Gated
+from .._auto.forecast.kalman import Filtered
+from .._auto.forecast.progress import Progress
 from .._auto.forecast.state_space import StateSpace
+from .._auto.forecast.watch import Watch
 from .._dmd.spectrum import Spectrum
+from .._input.ending import Ending
 from .._input.sampling import Sampling
+from .._model.batch import Following, Response
 from .._model.modes import Modes
 from .._sparse.solver.path import Path
 
@@ -90,6 +96,34 @@ _FILTER_FIELDS = {
     "_components": "components",
     "_leftovers": "last_remainders",
 }
+#: These are the parts of `_updated`.
+_ENDING = {"labels": "labels", "rows": "rows", "times": "times"}
+_RESPONSE = {"inputs": "inputs", "coordinates": "coordinates"}
+_RUN = {
+    "states": "states",
+    "predicted": "predicted",
+    "innovations": "innovations",
+    "variances": "variances",
+    "seen": "seen",
+    "covariance": "covariance",
+    "gain": "gain",
+}
+_WATCH = {
+    "offsets": "offsets",
+    "counts": "counts",
+    "rejected": "rejected",
+    "errors": "errors",
+    "deviations": "deviations",
+    "typical": "typical",
+    "common": "common",
+    "n_waiting": "n_waiting",
+}
+_GATED = {
+    "values": "values",
+    "offsets": "offsets",
+    "errors": "errors",
+    "deviations": "deviations",
+}
 
 
 def write_sampling(sampling: Sampling) -> Plain:
@@ -159,6 +193,39 @@ def read_filter(attributes: Mapping[str, Any], modes: Modes) -> Filter:
         **_read(plain, _FILTER),
         **_read(attributes, _FILTER_FIELDS),
     )
+
+
+def write_update(progress: Progress, following: Following) -> Plain:
+    """Return the value of `_updated`, once these rows are seen."""
+    response = following.response
+    return {
+        "ending": _write(following.ending, _ENDING),
+        "response": None if response is None else _write(response, _RESPONSE),
+        "run": _write(progress.run, _RUN),
+        "watch": _write(progress.watch, _WATCH),
+        "recent": _write(progress.recent, _GATED),
+        "remainder": progress.remainder,
+    }
+
+
+def read_progress(updated: Mapping[str, Any]) -> Progress:
+    """Return the progress of the filter that `write_update` wrote."""
+    return Progress(
+        run=Filtered(**_read(updated["run"], _RUN)),
+        watch=Watch(**_read(updated["watch"], _WATCH)),
+        recent=Gated(**_read(updated["recent"], _GATED)),
+        remainder=updated["remainder"],
+    )
+
+
+def read_ending(updated: Mapping[str, Any]) -> Ending:
+    """Return the ending that `write_update` wrote."""
+    return Ending(**_read(updated["ending"], _ENDING))
+
+
+def read_response(updated: Mapping[str, Any]) -> Response:
+    """Return the response to inputs that `write_update` wrote."""
+    return Response(**_read(updated["response"], _RESPONSE))
 
 
 def _write(value: object, table: dict[str, str]) -> Plain:

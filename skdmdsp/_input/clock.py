@@ -68,6 +68,20 @@ class Clock:
         kinds = {"M": "dates", "m": "durations"} | dict.fromkeys("iuf", "numbers")
         return f"periods of {self.period}" if self.period else kinds.get(kind, "labels")
 
+    @property
+    def is_timed(self) -> bool:
+        """Tell whether the stamps are times, and not mere labels of the rows."""
+        if self.kind == "numbers":
+            return str(self.name).lower() in ("time", "t")
+        return self.kind != "labels"
+
+    @property
+    def description(self) -> str:
+        """Return what the stamps are, for a message."""
+        if self.kind != "dates":
+            return self.kind
+        return "dates without a time zone" if self.tz is None else "dates with a zone"
+
     def stamps(self, positions: Array) -> Index:
         """Return the index of the rows at these positions ≥ 0, past or future."""
         pd = import_extra("pandas", "pandas")

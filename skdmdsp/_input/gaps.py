@@ -80,7 +80,7 @@ class GappyRecord(BlockRecord):
         by_row = np.zeros(self.n_samples, int)
         by_feature = np.zeros(self.field_shape, int)
         for tile, block in self._blocks(self._tiles(), "Gaps", weighted=False):
-            _refuse_infinity(block, tile)
+            refuse_infinity(block, tile)
             seen = ~np.isnan(block)
             by_row[tile[0]] += seen.reshape(len(seen), -1).sum(axis=1)
             by_feature[tile[1:]] += seen.sum(axis=0)
@@ -125,7 +125,7 @@ class GappyRecord(BlockRecord):
     def _check_block(
         self, rows: Array, tile: tuple[slice, ...], missing: Array
     ) -> None:
-        _refuse_infinity(rows.reshape(-1, *missing[tile[1:]].shape), tile)
+        refuse_infinity(rows.reshape(-1, *missing[tile[1:]].shape), tile)
 
     def _seen_beside(
         self, basis: Array, missing: Array
@@ -135,7 +135,8 @@ class GappyRecord(BlockRecord):
             yield times, np.where(unseen, 0.0, rows), vectors, unseen
 
 
-def _refuse_infinity(block: Array, tile: tuple[slice, ...]) -> None:
+def refuse_infinity(block: Array, tile: tuple[slice, ...]) -> None:
+    """Raise an error that names the first infinity in a block of a record."""
     infinite = np.isinf(block)
     if infinite.any():
         position = first_position(infinite, [part.start for part in tile])

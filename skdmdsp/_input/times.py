@@ -40,13 +40,13 @@ def read_clock(
     clock, ticks = _unruled(index)
     if dtype is not None and dtype.kind in "mM":
         clock = replace(clock, dtype=dtype)
-    timed = clock.kind != "numbers" or str(index.name).lower() in ("time", "t")
-    timed = timed and len(index) > 1 and bool(ticks)
+    timed = clock.is_timed and len(index) > 1
     even = False
     steps = None
     if timed:
         _check_order(index, ticks["fixed"])
-    if ticks and len(index) > 1:
+    is_fitted = fitted and fitted.rule and ticks and fitted.kind == clock.kind
+    if ticks and len(index) > 1 and not (is_fitted and uneven):
         rule, step, even = _declared_spacing(index) or _spacing(
             index, ticks, timed, uneven
         )

@@ -21,6 +21,8 @@ def moments_of(block: Array) -> Moments:
     seen = np.isfinite(block)
     counts = seen.sum(axis=0)
     means = np.sum(block, axis=0, where=seen) / np.maximum(counts, 1)
+    # A second step takes out the rounding of the sum, so that a constant has no norm.
+    means += np.sum(block - means, axis=0, where=seen) / np.maximum(counts, 1)
     sizes = np.where(seen, np.abs(block - means), 0.0)
     peaks = sizes.max(axis=0, initial=TINY)
     return Moments(counts, means, peaks * np.linalg.norm(sizes / peaks, axis=0))

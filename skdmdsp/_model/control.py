@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dmd.response import coefficients, recur
-from .._input.containers import in_kind
+from .._input.containers import computed, in_kind
 from .._input.inputs import Names, in_order, read_inputs
 from .._input.sampling import Sampling
 from .._linalg import Array, MaybeLazy
@@ -38,6 +38,8 @@ class Control:
     sampling: Sampling
     #: The inputs of a forecast, once they are given.
     future_inputs: Array | None = None
+    #: The response at the last row of each run, if rows were added to the training's.
+    latest: Response | None = None
 
     @cached_property
     def fields(self) -> Modes:
@@ -83,17 +85,35 @@ class Control:
 
     def continued(self, n_steps: int, batch: Batch | None) -> Array:
         """Return the forced coordinates of `future`."""
-        past = batch or self
-        assert past.response is not None
         assert self.future_inputs is not None
+        return self._after(self._ends(batch), self.future_inputs)
+
+    def followed(self, inputs: Array) -> tuple[Array, Response]:
+        """Return the forced snapshots of rows after the last run, and `latest`."""
+        ends = self._ends(None)
+        forced = self._after(ends.at(slice(-1, None)), inputs)
+        (snapshots,) = computed(expand(self.fields, np.hstack([forced, inputs])))
+        latest = Response(
+            np.vstack([ends.inputs[:-1], inputs[-1:]]),
+            np.vstack([ends.coordinates[:-1], forced[-1:]]),
+        )
+        return snapshots, latest
+
+    def _ends(self, batch: Batch | None) -> Response:
+        """Return the response at the last row of each run."""
+        if batch is None:
+            return self.latest or self.response.at(self.sampling.lasts)
+        assert batch.response is not None
+        return batch.response.at(batch.sampling.lasts)
+
+    def _after(self, ends: Response, inputs: Array) -> Array:
+        """Return the forced coordinates after each end, under its share of inputs."""
         dynamics = self.modes.dynamics
-        lasts = past.sampling.lasts
-        last_forced = dynamics.to_coefficients(past.response.coordinates[lasts])
-        last_inputs = past.response.inputs[lasts]
-        starts = last_forced * dynamics.eigs + last_inputs @ self.gains.T
+        last_forced = dynamics.to_coefficients(ends.coordinates)
+        starts = last_forced * dynamics.eigs + ends.inputs @ self.gains.T
         unknowns = np.hstack([starts.T, self.gains])
-        edges = n_steps * np.arange(len(lasts) + 1)
-        forced = coefficients(dynamics.eigs, unknowns, self.future_inputs, edges)
+        edges = len(inputs) // len(starts) * np.arange(len(starts) + 1)
+        forced = coefficients(dynamics.eigs, unknowns, inputs, edges)
         return dynamics.to_coordinates(forced.T)
 
     def rows_at(self, steps: Array, run: int) -> Array:

@@ -34,7 +34,7 @@ class Dynamics:
         """Return 1 for the first of a pair, −1 for the second, and 0 for the others."""
         angles = self.eigs.imag if self.branches is None else self.branches.imag
         second = (self.real & (angles < 0)).astype(int)
-        return np.roll(second, -1) - second
+        return np.concatenate([second[1:], second[:1]]) - second
 
     @property
     def partners(self) -> Array:

@@ -8,14 +8,16 @@ from numpy.typing import ArrayLike
 
 from .._findings import warn
 from .._input.containers import frame_library, is_lazy
+from .._input.ending import Ending, follow
+from .._input.gaps import refuse_infinity
 from .._input.inputs import check_times
 from .._input.labels import Labels, clocks_of, matched
-from .._input.record import Record, Snapshots
+from .._input.record import Record, Snapshots, as_rows
 from .._input.sampling import Sampling
 from .._input.training_set import require_even_steps
 from .._input.validation import as_record
 from .._linalg import Array, MaybeLazy
-from .batch import Batch
+from .batch import Batch, Following
 from .control import Control, of_the_whole, without_response
 from .free import FreeModel
 from .modes import Modes, Place, expand
@@ -44,6 +46,8 @@ class Model:
     training_loss: float
     #: Raises scikit-learn's errors for flat snapshots with other names or width.
     check_features: Callable[[Snapshots], object]
+    #: Where the rows seen end, if some were added to the training record.
+    ending: Ending | None = None
 
     @property
     def modes(self) -> Modes:
@@ -128,6 +132,42 @@ class Model:
         inputs: ArrayLike | None = None,
     ) -> Batch:
         """Check new snapshots against the fit, and their stamps if order matters."""
+        batch, values = self._read(X, runs, times, ordered, inputs)
+        if self.control is None:
+            return batch
+        return without_response(batch, self.control.fields, self.control.gains, values)
+
+    def read_following(
+        self, X: Snapshots, times: ArrayLike | None, inputs: ArrayLike | None
+    ) -> Following:
+        """Check snapshots that continue the last run, and take out the response."""
+        batch, known = self._read(X, None, times, True, inputs)
+        intervals, ending = follow(
+            self._ending(None), batch.labels, batch.sampling, self.dt
+        )
+        everything = tuple(slice(0, size) for size in batch.record.data.shape)
+        values = batch.record.values(everything)
+        refuse_infinity(values, everything)
+        if self.control is None:
+            return Following(as_rows(values), intervals, ending, None)
+        if np.any(intervals != 1):
+            raise ValueError(
+                "With inputs, update needs a row for every step, since each input acts "
+                "on all later rows. Pass a row of NaN in X, with its inputs, for each "
+                "step that was lost."
+            )
+        forced, response = self.control.followed(known)
+        return Following(as_rows(values - forced), intervals, ending, response)
+
+    def _read(
+        self,
+        X: Snapshots,
+        runs: ArrayLike | None,
+        times: ArrayLike | None,
+        ordered: bool,
+        inputs: ArrayLike | None,
+    ) -> tuple[Batch, Array]:
+        """Return the snapshots as they were given, and their inputs."""
         control = self.control
         if control is None:
             _refuse("inputs", inputs)
@@ -141,11 +181,10 @@ class Model:
         _require_history(sampling, self.modes.n_delays)
         batch = Batch(record, sampling, labels)
         if control is None:
-            return batch
+            return batch, np.empty((record.n_samples, 0))
         require_even_steps(sampling)
         check_times(inputs, X)
-        values = control.read(inputs, record.n_samples, "inputs")
-        return without_response(batch, control.fields, control.gains, values)
+        return batch, control.read(inputs, record.n_samples, "inputs")
 
     def transform(self, batch: Batch) -> Array:
         """Return the coordinates of each snapshot on the modes."""
@@ -240,15 +279,19 @@ class Model:
         self, snapshots: MaybeLazy, n_steps: int, batch: Batch | None
     ) -> Snapshots:
         """Label `n_steps` rows after each run."""
-        past = batch or self
-        sampling = past.sampling
+        ending = self._ending(batch)
         ahead = np.arange(1, n_steps + 1)
-        if sampling.origins is None:
-            rows = [length - 1 + ahead for length in sampling.lengths]
-            return label_snapshots(snapshots, past.labels, rows)
-        ends = sampling.steps()[sampling.lasts]
-        times = sampling.origins[:, None] + self.dt * (ends[:, None] + ahead)
-        return label_snapshots(snapshots, past.labels, list(times), stamped=False)
+        if ending.times is None:
+            rows = ending.rows[:, None] + ahead
+            return label_snapshots(snapshots, ending.labels, list(rows))
+        times = ending.times[:, None] + self.dt * ahead
+        return label_snapshots(snapshots, ending.labels, list(times), stamped=False)
+
+    def _ending(self, batch: Batch | None) -> Ending:
+        """Return where a batch ends, or else all the rows seen."""
+        if batch is not None:
+            return Ending.of(batch.labels, batch.sampling, self.dt)
+        return self.ending or Ending.of(self.labels, self.sampling, self.dt)
 
     def _warn_of_unlabelled_runs(self, batch: Batch, loss: float) -> None:
         """Warn of a high loss on rows that could hold several of the fit's runs."""
@@ -268,7 +311,9 @@ class Model:
         """Return new snapshots as a record, if they are of the fitted kind."""
         basis = self.modes.basis
         record = as_record(X, lazy=is_lazy(basis))
-        if len(record.field_shape) == len(self.field_shape) == 1:
+        is_plain = isinstance(X, np.ndarray) and not self.labels
+        is_flat = len(record.field_shape) == len(self.field_shape) == 1
+        if is_flat and not (is_plain and record.field_shape == self.field_shape):
             self.check_features(X if frame_library(X) else record.data)
         if record.field_shape != self.field_shape:
             raise ValueError(

@@ -65,7 +65,8 @@ def test_runs_share_modes_and_have_their_own_amplitudes(
     assert_allclose(model.reconstruct(0), model.amplitudes_ @ model.modes_, atol=1e-6)
     assert_allclose(model.forecast(3), later, atol=1e-6)
     assert_allclose(model.forecast(3, X, runs=runs), later, atol=1e-6)
-    assert model.score(X, runs=runs) > -1e-4 > -10 > model.score(X)
+    with pytest.warns(UserWarning, match="scored as one"):
+        assert model.score(X, runs=runs) > -1e-4 > -10 > model.score(X)
     assert performance_loss_scorer(model, X, runs=runs) > -1e-4
 
 

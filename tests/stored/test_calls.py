@@ -23,6 +23,11 @@ def test_results_are_those_of_the_release(name):
 def test_released_arguments_keep_their_places_and_defaults():
     signatures = calls.signatures()
     for name, released in RELEASED["signatures"].items():
+        # An argument that was required may have gained a default.
+        signatures[name] = [
+            bare if (bare := text.partition("=")[0]) in released else text
+            for text in signatures[name]
+        ]
         assert set(released) <= set(signatures[name]), name
         positional = [text for text in released if text.startswith("POSITIONAL")]
         assert signatures[name][: len(positional)] == positional, name

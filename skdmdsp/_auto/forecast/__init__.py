@@ -7,8 +7,8 @@ last rows tell of the next in each direction, which needs a model that can be ru
 time, and errors that are tested on the record.
 
     the filter   state_space, kalman
-    its future   forecaster
+    its future   forecaster, bands
     its fit      training, components, parameters, red_noise, learning
-    its use      filter, model
+    its use      filter, model, progress
     bad readings admission, gate, watch
 """

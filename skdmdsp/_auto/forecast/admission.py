@@ -9,7 +9,7 @@ from ..._input.gaps import GappyRecord
 from ..._input.record import BLOCK_SIZE, Record, as_rows
 from ..._linalg import Array
 from ..._model.batch import Batch
-from .gate import Gate
+from .gate import Gate, Gated
 from .kalman import Filtered
 from .watch import GATE
 
@@ -21,9 +21,10 @@ class Admitted(NamedTuple):
     """A batch as the filter may see it, and what the gate found beside."""
 
     batch: Batch
-    #: See `Gated`. Each row has the shape of a snapshot; `risen` has one for each run.
+    #: See `Gated`. Each row has the shape of a snapshot.
     offsets: Array | None = None
-    risen: Array | None = None
+    #: All that the gate saw of each run, if it was used.
+    runs: list[Gated] | None = None
 
 
 def is_worth_gating(record: Record, plain: list[Filtered]) -> bool:
@@ -49,10 +50,9 @@ def admit_batch(gate: Gate, batch: Batch, plain: list[Filtered]) -> Admitted:
         for span, run in zip(batch.sampling.spans, plain, strict=True)
     ]
     shape = (-1, *record.field_shape)
-    risen = np.reshape([run.risen for run in runs], shape)
     admitted = np.vstack([run.values for run in runs])
     if np.array_equal(admitted, values, equal_nan=True):
-        return Admitted(batch, risen=risen)
+        return Admitted(batch, runs=runs)
     mended = GappyRecord(admitted.reshape(shape), record.eps, scales=record.scales)
     offsets = np.vstack([run.offsets for run in runs]).reshape(shape)
-    return Admitted(replace(batch, record=mended), offsets, risen)
+    return Admitted(replace(batch, record=mended), offsets, runs)

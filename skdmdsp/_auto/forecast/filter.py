@@ -23,6 +23,31 @@ class End(NamedTuple):
     covariance: Array
 
 
+class Outset(NamedTuple):
+    """All that the forecasts after some runs start from. Each run has one of each."""
+
+    ends: list[End]
+    #: The last remainders, if those have any memory.
+    remainders: MaybeLazy | None
+    #: See `Gated`. Each is a field.
+    offsets: Array | None = None
+    risen: Array | None = None
+
+    def with_last(self, last: "Outset") -> "Outset":
+        """Return that of training runs, with another in place of the last."""
+        n_kept = len(self.ends) - 1
+        if not n_kept:
+            return last
+
+        def joined(own: MaybeLazy | None, new: Array | None) -> MaybeLazy | None:
+            if new is None:
+                return None
+            kept = np.zeros((n_kept, *new.shape[1:])) if own is None else own[:n_kept]
+            return np.concatenate([kept, new])
+
+        return Outset(self.ends[:n_kept] + last.ends, *map(joined, self[1:], last[1:]))
+
+
 @dataclass(frozen=True)
 class Filter:
     """The filter of a model, for a step of dt."""

@@ -65,6 +65,8 @@ class Forecaster:
         the prediction, in units of the innovations' variance. Beyond 1 that is worse
         than predicting nothing, and the prediction is shrunk.
         """
+        if not len(self.lags):
+            return self.origins(run, rows)
         last = self.filter_covariances(run.covariance, n_steps=1)[0].diagonal().real
         following = np.maximum(np.vstack([run.variances[1:], last])[rows], settled)
         variances = self._histories(run.variances)[rows]
@@ -125,12 +127,16 @@ class Forecaster:
         return shifts[:, :-1] @ self.to_fields + expected @ space.whitener
 
     def filter_covariances(self, covariance: Array, n_steps: int) -> Array:
-        """Return H P H* + R at each step ahead, as if the parameters were known."""
+        """Return H P H* + R at each step ahead, as if the parameters were known.
+
+        The `covariance` may be a stack, whose axes follow that of the steps.
+        """
         space = self.space
         rates = space.dynamics.logs.real
         transition, state_cov = space.step(1.0)
         growth = np.minimum(rates, np.maximum(self.growth, 0))
-        result = np.empty((n_steps, *space.obs_cov.shape), covariance.dtype)
+        shape = (n_steps, *covariance.shape[:-2], *space.obs_cov.shape)
+        result = np.empty(shape, covariance.dtype)
         for step in range(n_steps):
             # The error of a mode grows only for as long as its forecast does.
             now = np.where(step * growth < self.most_growth, growth, growth.clip(max=0))
@@ -140,26 +146,34 @@ class Forecaster:
             result[step] = seen_cov + space.obs_cov
         return result
 
-    def covariances(self, state: Array, covariance: Array, n_steps: int) -> Array:
-        """Return the covariance of the error of `paths` at each step ahead."""
-        space = self.space
+    def covariances(self, covariances: Array, n_steps: int) -> Array:
+        """Return the covariance that noise gives the error of `paths`.
+
+        There is one origin for each filtered covariance. The result has the shape
+        (n_origins, n_steps, n_fields, n_fields).
+        """
+        whitener = self.space.whitener
         factors = self.excess[np.minimum(octaves(n_steps), len(self.excess) - 1)]
-        in_basis = self.filter_covariances(covariance, n_steps)
-        in_basis *= factors[:, :, None] * factors[:, None]
-        result = space.whitener.T @ in_basis @ space.whitener.conj()
-        # An error of frequency or growth adds up, until the mode is as good as unknown.
+        in_basis = self.filter_covariances(covariances, n_steps).swapaxes(0, 1)
+        in_basis = in_basis * (factors[:, :, None] * factors[:, None])
+        return whitener.T @ in_basis @ whitener.conj()
+
+    def drift_variances(self, states: Array, n_steps: int) -> Array:
+        """Return what the errors of the rates add, (n_origins, n_steps, n_modes).
+
+        An error of frequency or growth adds up, until the mode is as good as unknown.
+        """
         t = np.arange(1.0, n_steps + 1)[:, None]
-        modal = np.arange(len(self.growth))
-        squares = np.abs(state[modal]) ** 2 * np.exp(2 * self._log_growth(t))
+        modal = states[:, None, : len(self.growth)]
+        squares = np.abs(modal) ** 2 * np.exp(2 * self._log_growth(t))
         unknown_share = -np.expm1(-((t * self.rate_errors) ** 2))
-        result[:, modal, modal] += space.dynamics.pair_means(squares) * unknown_share
-        result[:, modal, modal] += (t * self.slope_errors) ** 2
-        return result
+        of_rates = self.space.dynamics.pair_means(squares) * unknown_share
+        return of_rates + (t * self.slope_errors) ** 2
 
     def _histories(self, values: Array) -> Array:
         """Return a view of the last values at each row, with zeros before the first."""
         n_lags = len(self.lags)
-        padded = np.pad(values, ((n_lags, 0), (0, 0)))
+        padded = np.vstack([np.zeros((n_lags, values.shape[1])), values])
         return sliding_window_view(padded, n_lags, axis=0)[1:].swapaxes(1, 2)
 
     def _log_growth(self, intervals: Array) -> Array:

@@ -34,8 +34,27 @@ class Gated:
     values: Array
     #: The offset of each feature after each row.
     offsets: Array
-    #: Each feature's typical error in the last rows where that has risen, or else 0.
-    risen: Array
+    #: The errors of predictions without offsets, and the deviations expected of them.
+    errors: Array
+    deviations: Array
+
+    @classmethod
+    def joined(cls, parts: list["Gated"], rows: slice = slice(None)) -> "Gated":
+        """Return some rows of these parts, one after another."""
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(column)[rows] for column in columns))
+
+    def risen(self, rows: Array) -> Array:
+        """Return the typical error up to each row where it has risen, or else 0."""
+        recent = rows[:, None] - np.arange(N_RECENT)
+        exists = (recent >= 0)[..., None]
+        recent = np.maximum(recent, 0)
+        sizes = np.abs(self.errors[recent] - self.offsets[rows, None])
+        sizes = np.where(exists, sizes, np.nan)
+        typical = PER_MEDIAN * _lower_medians(sizes)
+        expected = _lower_medians(np.where(exists, self.deviations[recent], np.nan))
+        is_known = np.count_nonzero(~np.isnan(sizes), axis=1) >= WINDOW
+        return np.where(is_known & (typical > _RISEN * expected), typical, 0.0)
 
 
 @dataclass(frozen=True)
@@ -55,12 +74,27 @@ class Gate:
         """Return what may pass of a run, whose filter without a gate is `plain`."""
         errors = values - plain.predicted @ self._to_features
         deviations = self._deviations(plain.variances)
-        watch = Watch(values.shape[1], values.dtype)
+        watch = Watch.fresh(values.shape[1], values.dtype)
         beyond_noise = np.abs(errors[0]) > GATE * self._least_deviations
         watch.note_first(values[0], np.abs(errors[0]) / deviations[0], beyond_noise)
         if watch.benched.any() or np.any(np.abs(errors) > GATE * deviations):
             return self._admit_in_turn(values, steps, watch)
-        return Gated(values, np.zeros_like(values), _risen(errors, deviations))
+        return Gated(values, np.zeros_like(values), errors, deviations)
+
+    def admit_row(self, values: Array, predicted: Gaussian, watch: Watch) -> Gated:
+        """Return what may pass of a single row, and let the watch learn from it."""
+        variances = self.forecaster.space.innovation_variances(predicted.covariance)
+        readings = watch.without_fills(values)
+        errors = readings - predicted.mean @ self._to_features
+        deviations = self._deviations(variances[None])
+        if watch.surprises(errors, deviations).any():
+            left_out = watch.note_surprise(readings[0], errors[0], deviations[0])
+            admitted = np.where(left_out, np.nan, watch.admitted(readings))
+            return Gated(admitted, watch.offsets[None].copy(), errors, deviations)
+        admitted = watch.admitted(readings)
+        gated = Gated(admitted, watch.offsets[None].copy(), errors, deviations)
+        watch.note(errors, deviations)
+        return gated
 
     def _admit_in_turn(self, values: Array, steps: Array, watch: Watch) -> Gated:
         """Filter stretches of rows, which double in length until a value surprises."""
@@ -98,8 +132,10 @@ class Gate:
                 length = 1
             first += len(run.states)
             if first < len(values):
-                state = self._advanced(run, steps[first] - steps[first - 1])
-        return Gated(admitted, offsets, _risen(errors - offsets[-1], deviations))
+                last = Gaussian(run.states[-1], run.covariance)
+                interval = steps[first] - steps[first - 1]
+                state = self.forecaster.space.predicted(last, interval)
+        return Gated(admitted, offsets, errors, deviations)
 
     def _filtered(self, values: Array, steps: Array, state: Gaussian) -> Filtered:
         fields = self.fields
@@ -109,14 +145,6 @@ class Gate:
         )
         observed = record.observe(space.whitener, fields.basis, fields.missing)
         return kalman_filter(space, observed, steps - steps[0], state)
-
-    def _advanced(self, run: Filtered, interval: float) -> Gaussian:
-        """Return the state that is predicted this long after the last row of a run."""
-        space = self.forecaster.space
-        transition, state_cov = space.step(interval)
-        mean = transition @ run.states[-1] + interval * space.padded(space.slope)
-        covariance = transition @ run.covariance @ transition.conj().T + state_cov
-        return Gaussian(mean, covariance)
 
     def _deviations(self, variances: Array) -> Array:
         """Return each feature's, from the variances of the innovations in the basis."""
@@ -144,14 +172,11 @@ class Gate:
         # Real forcing comes in bursts, so a mode may gain its whole size in one step.
         rings = self.forecaster.space.padded(self.rings)
         sizes[rings] = np.sqrt(variances[rings])
-        parts = sizes[:, None] * np.abs(np.nan_to_num(self._to_features))
+        parts = sizes[:, None] * np.fmax(np.abs(self._to_features), 0)
         return np.maximum(self.noise, np.hypot.reduce(parts, axis=0, initial=TINY))
 
 
-def _risen(errors: Array, deviations: Array) -> Array:
-    """Return the typical size of the last errors where it has risen, or else 0."""
-    sizes = np.sort(np.abs(errors[-N_RECENT:]), axis=0)
-    counts = np.count_nonzero(~np.isnan(sizes), axis=0)
-    typical = PER_MEDIAN * np.take_along_axis(sizes, (counts[None] - 1) // 2, 0)[0]
-    expected = np.median(deviations[-N_RECENT:], axis=0)
-    return np.where((counts >= WINDOW) & (typical > _RISEN * expected), typical, 0.0)
+def _lower_medians(sizes: Array) -> Array:
+    """Return them along the second of three axes, leaving out NaN."""
+    counts = np.count_nonzero(~np.isnan(sizes), axis=1, keepdims=True)
+    return np.take_along_axis(np.sort(sizes, axis=1), (counts - 1) // 2, axis=1)[:, 0]

@@ -111,6 +111,30 @@ def kalman_filter(
     )
 
 
+def filter_row(space: StateSpace, observed: Observed, predicted: Gaussian) -> Filtered:
+    """Return the same for a single row, without the work of finding stretches."""
+    update = _update(predicted.covariance, *_measurement(space, observed, 0))
+    innovations = observed.projections / space.scale - update.design @ predicted.mean
+    variances = space.innovation_variances(predicted.covariance)
+    return Filtered(
+        states=predicted.mean + innovations @ update.gain.T,
+        predicted=predicted.mean[None],
+        innovations=innovations,
+        variances=np.maximum(variances, TINY)[None],
+        seen=observed.shares,
+        covariance=update.filtered_cov,
+        gain=update.gain,
+    )
+
+
+def filtered_covariances(
+    space: StateSpace, observed: Observed, steps: Array, initial: Gaussian
+) -> Iterator[tuple[int, Array]]:
+    """Yield the length of each stretch of rows, and P after the measurement of each."""
+    for stretch in _stretches(space, observed, steps, initial.covariance):
+        yield stretch.rows.stop - stretch.rows.start, stretch.update.filtered_cov
+
+
 def _may_move(space: StateSpace, initial: Gaussian) -> Array:
     """Mask the modes whose coordinates can differ from zero."""
     at_first = (initial.mean != 0) | (initial.covariance.diagonal() != 0)
@@ -190,10 +214,7 @@ def _stretches(
         transition, state_cov = step(intervals[row])
         update = _update(covariance, *_measurement(space, observed, row))
         if not observed.whole[row]:
-            of_state = ((space.design @ covariance) * space.design.conj()).sum(axis=1)
-            update = replace(
-                update, variances=(of_state + space.obs_cov.diagonal()).real
-            )
+            update = replace(update, variances=space.innovation_variances(covariance))
         if is_break[row]:
             n_since_break = 0
         n_rows = 1

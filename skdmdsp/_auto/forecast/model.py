@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,6 @@ from ..._model.modes import (
     Modes,
     Place,
     along_rows,
-    blank_missing,
     corner,
     expand,
     observe,
@@ -28,11 +28,16 @@ from ..._model.modes import (
 from ..._model.scoring import Misfit, misfit, misfit_of_snapshots
 from ..._runtime import threads_for
 from .admission import Admitted, admit_batch, is_worth_gating
-from .filter import End, Filter, remainder, rows_of
+from .bands import forecast_deviations, prediction_deviations, risen_at_each_row
+from .filter import End, Filter, Outset, remainder, rows_of
 from .forecaster import Forecaster, Origins
-from .gate import Gate
-from .kalman import Filtered, kalman_filter
+from .gate import Gate, Gated
+from .kalman import Filtered, filtered_covariances, kalman_filter
+from .progress import Progress, advanced, progress_at
 from .state_space import Gaussian, StateSpace
+
+#: A prediction with this many times the variance of a settled one lacks history.
+_UNSETTLED = 2.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class FilteredModel(FreeModel):
     """A `FreeModel` that follows drift with a filter, and takes gaps and times."""
 
     filter: Filter
+    #: How far `update` has carried the last run, if it was called.
+    progress: Progress | None = None
 
     @property
     def forecaster(self) -> Forecaster:
@@ -173,51 +180,72 @@ class FilteredModel(FreeModel):
         return of_exponentials + dynamics.scaled(at_rows, np.exp(logs)) + trend
 
     def future(self, n_steps: int, batch: Batch | None, place: Place) -> MaybeLazy:
-        offsets = None
-        if batch is not None:
-            batch, offsets, _ = self._admitted(batch)
-        ends = self._ends(batch)
-        paths = [self.forecaster.paths(end.origin, n_steps)[0] for end in ends]
+        outset = self._outset(batch)
+        paths = [self.forecaster.paths(end.origin, n_steps)[0] for end in outset.ends]
         snapshots = expand(self.fields.at(place), np.vstack(paths) * self.space.scale)
-        if batch is not None and offsets is not None:
-            snapshots = snapshots + _for_each_step(
-                offsets[batch.sampling.lasts], n_steps, place
-            )
+        if outset.offsets is not None:
+            snapshots = snapshots + _for_each_step(outset.offsets, n_steps, place)
         if not self.filter.remainder_correlation:
             return snapshots
-        lasts = self.filter.last_remainders
-        if batch is not None:
-            rows = batch.sampling.lasts
-            lasts = self._remainder(rows_of(batch.record, rows), batch, rows)
-        lasts = _for_each_step(lasts, n_steps, place)
-        steps = np.tile(np.arange(1, n_steps + 1), len(ends))
-        return snapshots + self._remembered(steps) * lasts
+        remainders = _for_each_step(outset.remainders, n_steps, place)
+        steps = np.tile(np.arange(1, n_steps + 1), len(outset.ends))
+        return snapshots + self._remembered(steps) * remainders
 
     def spread(self, n_steps: int, batch: Batch | None, place: Place) -> MaybeLazy:
-        space = self.space
-        fields = self.fields.at(place)
-        risen = None
-        if batch is not None:
-            batch, _, risen = self._admitted(batch)
-        ends = self._ends(batch)
-        covariances = [
-            self.forecaster.covariances(end.origin.states[0], end.covariance, n_steps)
-            for end in ends
-        ]
-        # Rounding may leave a variance below zero.
-        inside = abs(_variances(fields.basis, np.concatenate(covariances)))
-        noise = (self.filter.scatter[corner(place)] / space.scale) ** 2
-        on_fields = space.whitener.T @ self.filter.residual_cov @ space.whitener.conj()
-        outside = noise - _variances(fields.basis, on_fields[None])
-        steps = np.tile(np.arange(1, n_steps + 1), len(ends))
-        outside = outside * (1 - self._remembered(steps) ** 2)
-        total = inside + outside + noise * self.filter.leverage
-        # The noise of a noisy feature shows in the basis at quiet ones too.
-        total = np.maximum(total, np.minimum(inside, noise))
-        deviations = space.scale * np.sqrt(total)
-        if risen is not None:
-            deviations = np.maximum(deviations, _for_each_step(risen, n_steps, place))
-        return blank_missing(deviations, fields.missing)
+        outset = self._outset(batch)
+        deviations = forecast_deviations(
+            self.filter, self.fields, outset.ends, n_steps, place
+        )
+        if outset.risen is None:
+            return deviations
+        return np.maximum(deviations, _for_each_step(outset.risen, n_steps, place))
+
+    def prediction_spread(self, batch: Batch) -> MaybeLazy:
+        """Return the standard deviation of the error of `predict`."""
+        lazy = batch.record.lazy
+        batch, _, gated = self._admitted(batch)
+        observed = self._observed(batch)
+        sampling = batch.sampling
+        stretches = chain.from_iterable(
+            filtered_covariances(
+                self.space, observed[span], sampling.steps(span), self._initial
+            )
+            for span in sampling.spans
+        )
+        states = np.vstack([run.states for run in self._filtered(batch)])
+        with threads_for(states.shape[1]):
+            deviations = prediction_deviations(
+                self.filter, self.fields, states, stretches
+            )
+        if gated is not None:
+            risen = risen_at_each_row(gated).reshape(deviations.shape)
+            deviations = np.maximum(deviations, risen)
+        return in_kind(lazy, deviations)[0]
+
+    def warn_of_short_history(self, batch: Batch) -> None:
+        """Warn if the rows are too few to fix the state."""
+        n_rows = batch.sampling.n_samples
+        if n_rows > len(self.modes.eigs):
+            return
+        run = self._filtered(self._admitted(batch).batch)[-1]
+        variance = self.forecaster.filter_covariances(run.covariance, 1)[0].trace().real
+        n_outside = self.modes.missing.size - self.space.n_directions
+        outside = n_outside * self.space.residual_variance
+        settled = self.filter.settled_variances.sum()
+        if variance + outside > _UNSETTLED * (settled + outside):
+            warn(
+                "short history",
+                f"predict starts afresh at the first row of X, and {n_rows} row(s) are "
+                "too few to tell the modes apart, so it predicts poorly. Put the rows "
+                "that came before in front, or call update(X) and then forecast(1).",
+            )
+
+    def advanced(self, values: Array, intervals: Array) -> Progress:
+        """Filter flat rows after the last run, each so long after the one before."""
+        progress = self.progress or progress_at(
+            self.filter.ends[-1], self.forecaster, self._fields_in_memory
+        )
+        return advanced(progress, self.filter, self._gate, values, intervals)
 
     def _observe_modes(self, batch: Batch) -> Observed:
         return observe(self.modes, batch.record, self.modes.orthonormal.whitener)
@@ -277,27 +305,62 @@ class FilteredModel(FreeModel):
             if self.filter.gated and is_worth_gating(
                 batch.record, self._filtered(batch)
             ):
-                gate = Gate(
-                    forecaster=self.forecaster,
-                    fields=self._fields_in_memory,
-                    noise=computed(self.filter.scatter)[0].ravel(),
-                    initial=self._initial,
-                    rings=self.filter.driven & (self.space.dynamics.logs != 0),
-                )
                 with threads_for(len(self._initial.mean)):
-                    self._cache[key] = admit_batch(gate, batch, self._filtered(batch))
+                    self._cache[key] = admit_batch(
+                        self._gate, batch, self._filtered(batch)
+                    )
         return self._cache[key]
 
-    def _ends(self, batch: Batch | None) -> list[End]:
+    @cached_property
+    def _gate(self) -> Gate:
+        return Gate(
+            forecaster=self.forecaster,
+            fields=self._fields_in_memory,
+            noise=computed(self.filter.scatter)[0].ravel(),
+            initial=self._initial,
+            rings=self.filter.driven & (self.space.dynamics.logs != 0),
+        )
+
+    def _outset(self, batch: Batch | None) -> Outset:
+        """Return where the forecasts after a batch start, or after all rows seen."""
         if batch is None:
-            return self.filter.ends
-        key = (batch, "ends")
+            return self._own_outset
+        key = (batch, "outset")
         if key not in self._cache:
-            self._cache[key] = [
-                End(self._origins(run, slice(-1, None)), run.covariance)
-                for run in self._filtered(batch)
-            ]
+            batch, offsets, gated = self._admitted(batch)
+            rows = batch.sampling.lasts
+            remainders = None
+            if self.filter.remainder_correlation:
+                remainders = self._remainder(rows_of(batch.record, rows), batch, rows)
+            self._cache[key] = Outset(
+                ends=[self._end(run) for run in self._filtered(batch)],
+                remainders=remainders,
+                offsets=None if offsets is None else offsets[rows],
+                risen=None if gated is None else self._risen(gated),
+            )
         return self._cache[key]
+
+    @cached_property
+    def _own_outset(self) -> Outset:
+        trained = Outset(self.filter.ends, self.filter.last_remainders)
+        progress = self.progress
+        if progress is None:
+            return trained
+        latest = Outset([self._end(progress.run)], progress.remainder)
+        if self.filter.gated:
+            offsets = progress.recent.offsets[-1].reshape(1, *self.modes.missing.shape)
+            latest = latest._replace(
+                offsets=offsets, risen=self._risen([progress.recent])
+            )
+        return trained.with_last(latest)
+
+    def _risen(self, runs: list[Gated]) -> Array:
+        """Return `Gated.risen` at the end of each run, as fields."""
+        ends = [run.risen(np.array([len(run.errors) - 1])) for run in runs]
+        return np.reshape(ends, (-1, *self.modes.missing.shape))
+
+    def _end(self, run: Filtered) -> End:
+        return End(self._origins(run, slice(-1, None)), run.covariance)
 
     def _origins(self, run: Filtered, rows: slice) -> Origins:
         settled = self.filter.settled_variances
@@ -338,14 +401,3 @@ class FilteredModel(FreeModel):
 def _for_each_step(of_runs: MaybeLazy, n_steps: int, place: Place) -> MaybeLazy:
     """Repeat one field for each run, at a `place`, for the steps after that run."""
     return np.repeat(of_runs[:, *corner(place)], n_steps, axis=0)
-
-
-def _variances(basis: MaybeLazy, covariances: Array) -> MaybeLazy:
-    """Return the variance of each feature, for each covariance of the coordinates."""
-    shape = (len(covariances), *[1] * (basis.ndim - 1))
-    # This has the chunks of the basis, if that is lazy.
-    total = 0 * abs(basis).sum(axis=0) + np.zeros(shape)
-    for mode in range(len(basis)):
-        partner = np.tensordot(covariances[:, mode], basis.conj(), axes=1)
-        total = total + (basis[mode] * partner).real
-    return total

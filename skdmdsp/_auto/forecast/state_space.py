@@ -15,7 +15,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ..._linalg import Array
 from ..._model.dynamics import Dynamics
@@ -63,10 +62,29 @@ class StateSpace:
 
     def padded(self, modal: Array, value: float = 0.0) -> Array:
         """Extend a vector over the modes to the whole state."""
-        return np.append(modal, np.full(self.n_directions, value, modal.dtype))
+        return np.concatenate([modal, np.full(self.n_directions, value, modal.dtype)])
 
     def step(self, interval: float) -> tuple[Array, Array]:
         """Return F and Q over this many steps."""
+        return self._unit_step if interval == 1 else self._step(interval)
+
+    def predicted(self, state: Gaussian, interval: float) -> Gaussian:
+        """Return what is known of the state this many steps later."""
+        transition, state_cov = self.step(interval)
+        mean = transition @ state.mean + interval * self.padded(self.slope)
+        covariance = transition @ state.covariance @ transition.conj().T + state_cov
+        return Gaussian(mean, covariance)
+
+    def innovation_variances(self, covariance: Array) -> Array:
+        """Return the diagonal of H P H* + R, for a predicted state's covariance P."""
+        of_state = ((self.design @ covariance) * self.design.conj()).sum(axis=1)
+        return (of_state + self.obs_cov.diagonal()).real
+
+    @cached_property
+    def _unit_step(self) -> tuple[Array, Array]:
+        return self._step(1.0)
+
+    def _step(self, interval: float) -> tuple[Array, Array]:
         logs = self.dynamics.logs
         modal = slice(len(logs))
         red = slice(len(logs), None)
@@ -95,6 +113,7 @@ class StateSpace:
 
     def initial_state(self, means: Array, variances: Array) -> Gaussian:
         """Return the first state, from what is known of the modal coordinates."""
-        covariance = linalg.block_diag(np.diag(variances), self.red_cov)
         dtype = self.span.dtype
-        return Gaussian(self.padded(means).astype(dtype), covariance.astype(dtype))
+        covariance = np.diag(self.padded(variances)).astype(dtype)
+        covariance[len(variances) :, len(variances) :] = self.red_cov
+        return Gaussian(self.padded(means).astype(dtype), covariance)

@@ -11,7 +11,9 @@ Errors are those of predictions without offsets, and *deviations* are the standa
 deviations that the filter expects of them.
 """
 
+import copy
 import sys
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,23 +39,41 @@ N_RECENT = 24
 PER_MEDIAN = 1.48
 
 
+@dataclass
 class Watch:
     """What the last rows have shown of each feature."""
 
-    def __init__(self, n_features: int, dtype: np.dtype) -> None:
-        self.offsets = np.zeros(n_features, dtype)
-        #: The number of values that each offset is the mean of.
-        self.counts = np.zeros(n_features)
-        #: The last value that was left out. If it comes again, it is a fill value.
-        self.rejected = np.full(n_features, np.nan, dtype)
-        #: Each feature's last errors before its offset, and their standard deviations.
-        self.errors = np.zeros((WINDOW, n_features), dtype)
-        self.deviations = np.ones((WINDOW, n_features))
-        #: The typical error of each feature, and of most, in standard deviations.
-        self.typical = np.zeros(n_features)
-        self.common = 1.0
-        #: The rows for which a feature stays benched, whatever its errors.
-        self.n_waiting = np.zeros(n_features, int)
+    offsets: Array
+    #: The number of values that each offset is the mean of.
+    counts: Array
+    #: The last value that was left out. If it comes again, it is a fill value.
+    rejected: Array
+    #: Each feature's last errors before its offset, and their standard deviations.
+    errors: Array
+    deviations: Array
+    #: The typical error of each feature, and of most, in standard deviations.
+    typical: Array
+    common: float
+    #: The rows for which a feature stays benched, whatever its errors.
+    n_waiting: Array
+
+    @classmethod
+    def fresh(cls, n_features: int, dtype: np.dtype) -> "Watch":
+        """Return a watch that trusts every feature."""
+        return cls(
+            offsets=np.zeros(n_features, dtype),
+            counts=np.zeros(n_features),
+            rejected=np.full(n_features, np.nan, dtype),
+            errors=np.zeros((WINDOW, n_features), dtype),
+            deviations=np.ones((WINDOW, n_features)),
+            typical=np.zeros(n_features),
+            common=1.0,
+            n_waiting=np.zeros(n_features, int),
+        )
+
+    def copy(self) -> "Watch":
+        """Return a watch that shares no array with this one."""
+        return Watch(**{name: copy.copy(value) for name, value in vars(self).items()})
 
     @property
     def benched(self) -> Array:
@@ -96,9 +116,10 @@ class Watch:
     def note(self, errors: Array, deviations: Array) -> None:
         """Take in rows that hold no surprise."""
         moved = self.counts > 0
-        self.counts[moved] += (~np.isnan(errors[:, moved])).sum(axis=0)
-        misses = np.nansum(errors[:, moved] - self.offsets[moved], axis=0)
-        self.offsets[moved] += misses / self.counts[moved]
+        if moved.any():
+            self.counts[moved] += (~np.isnan(errors[:, moved])).sum(axis=0)
+            misses = np.nansum(errors[:, moved] - self.offsets[moved], axis=0)
+            self.offsets[moved] += misses / self.counts[moved]
         self._remember(errors, deviations)
         self._reconsider()
 
@@ -118,6 +139,8 @@ class Watch:
         shifts = np.abs(levels - self.offsets)
         agree = 2 * np.abs(last - levels).max(axis=0) < _AGREEMENT * shifts
         has_moved = self.benched | (agree & (shifts > _BENCHED * self.deviations[-1]))
+        if not has_moved.any():
+            return
         is_back = np.abs(levels) < _BENCHED * self.deviations[-1]
         self.offsets[has_moved] = np.where(is_back, 0, levels)[has_moved]
         self.counts[has_moved] = np.where(is_back, 0, _N_AGREEING)[has_moved]
@@ -126,14 +149,15 @@ class Watch:
     def _remember(self, errors: Array, deviations: Array) -> None:
         """Keep the last errors that each feature has, whatever its gaps."""
         self.n_waiting = np.maximum(self.n_waiting - len(errors), 0)
-        errors = np.vstack([self.errors, errors])
-        deviations = np.vstack([self.deviations, deviations])
+        errors = np.concatenate([self.errors, errors])
+        deviations = np.concatenate([self.deviations, deviations])
         seen_last = np.argsort(~np.isnan(errors), axis=0, kind="stable")[-WINDOW:]
-        self.errors = np.take_along_axis(errors, seen_last, axis=0)
-        self.deviations = np.take_along_axis(deviations, seen_last, axis=0)
+        features = np.arange(errors.shape[1])
+        self.errors = errors[seen_last, features]
+        self.deviations = deviations[seen_last, features]
 
     def _measure(self) -> None:
         sizes = np.abs(self.errors - self.offsets) / self.deviations
-        self.typical = PER_MEDIAN * np.median(sizes, axis=0)
+        self.typical = PER_MEDIAN * np.sort(sizes, axis=0)[WINDOW // 2]
         known = np.sort(self.typical[self.errors.any(axis=0)])
         self.common = max(known[(len(known) - 1) // 2], 1.0) if len(known) else 1.0

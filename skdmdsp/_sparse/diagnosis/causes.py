@@ -18,6 +18,8 @@ from ..._linalg import TINY, Array, energies, norm, svd, unit_rows
 _N_COMPONENTS = 12
 #: A prediction that leaves more of the variance than this has found no dynamics.
 _UNPREDICTABLE = 0.85
+#: What chance predicts is averaged over this many records without order.
+_N_SURROGATES = 3
 #: A step whose squared error is this many times the median is a jump.
 _JUMP = 25.0
 #: Real noise has heavy tails, which reach that too. So the typical jump must also have
@@ -66,12 +68,18 @@ def unexplained(series: Array, n_lags: int) -> float:
 
 def has_no_order(evidence: Evidence) -> bool:
     """Tell whether the past of the leading components says nothing of their future."""
-    if len(evidence.leading) < 20:
+    series = evidence.leading
+    if len(series) < 20:
         return False
-    shares = (unexplained(evidence.leading, n_lags) for n_lags in (1, 4, 20))
+    # Random signs leave no order, but keep the bursts that a long regression overfits.
+    signs = np.random.default_rng(0).choice([-1, 1], (_N_SURROGATES, len(series), 1))
     # Short records predict something by chance.
-    slack = np.sqrt(2 / len(evidence.leading))
-    return all(share > _UNPREDICTABLE - slack for share in shares)
+    limit = _UNPREDICTABLE - np.sqrt(2 / len(series))
+    return all(
+        unexplained(series, n_lags)
+        > limit * min(np.mean([unexplained(series * one, n_lags) for one in signs]), 1)
+        for n_lags in (1, 4, 20)
+    )
 
 
 def runs_along_columns(rows: Array) -> bool:

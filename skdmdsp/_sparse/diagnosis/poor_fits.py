@@ -13,6 +13,8 @@ from ..solver.path import automatic_path
 from ..solver.problem import Problem
 from . import causes
 
+#: A model with a higher loss in percent explains next to nothing, not even a mean.
+_USELESS = 90.0
 _WITH_INPUTS = (
     "DMD with control fits single steps, so noise, an offset or too few channels bias "
     "its eigenvalues, and the simulation strays. Raise n_delays, or use AutoSparseDMD, "
@@ -36,7 +38,7 @@ def warn_if_poor(
     elif poor:
         cause = _cause(decomposition, choice, settings)
     elif settings.has_no_target:
-        cause = _disorder(decomposition, _evidence(problem))
+        cause = _disorder(decomposition, _evidence(problem), choice)
     else:
         return
     if cause is None or _is_only_the_budget(problem, settings):
@@ -66,13 +68,13 @@ def _cause(
             "out. Check the last snapshots for outliers or fill values."
         )
     evidence = _evidence(problem)
-    return _fault_of_the_rows(decomposition, evidence) or _fault_of_the_model(
+    return _fault_of_the_rows(decomposition, evidence, choice) or _fault_of_the_model(
         decomposition, evidence, choice, settings
     )
 
 
 def _fault_of_the_rows(
-    decomposition: Decomposition, evidence: causes.Evidence
+    decomposition: Decomposition, evidence: causes.Evidence, choice: Choice
 ) -> str | None:
     """Return what is wrong with the rows as a sequence in time, if anything is."""
     if share := causes.repeated_share(evidence):
@@ -80,7 +82,7 @@ def _fault_of_the_rows(
             f"{share:.0%} of the rows repeat the one before, as when a logger or a "
             "video holds each frame. Drop the repeated frames, and set dt to match."
         )
-    if disorder := _disorder(decomposition, evidence):
+    if disorder := _disorder(decomposition, evidence, choice):
         return disorder
     if len(rows := causes.jumps(evidence)):
         return (
@@ -97,28 +99,31 @@ def _fault_of_the_rows(
     return None
 
 
-def _disorder(decomposition: Decomposition, evidence: causes.Evidence) -> str | None:
-    """Return why the rows might not follow from one another, if they do not."""
-    if not causes.has_no_order(evidence):
-        return None
+def _disorder(
+    decomposition: Decomposition, evidence: causes.Evidence, choice: Choice
+) -> str | None:
+    """Return why the rows might not follow from one another, if they do not.
+
+    A mean in plain noise has no order either, and its model is right.
+    """
     record = decomposition.record
     problem = decomposition.problem
-    if not (evidence.structured or _is_poor(problem, problem.dense_loss)):
+    is_hopeless = _is_poor(problem, problem.dense_loss) or choice.loss > _USELESS
+    if not (evidence.structured or is_hopeless) or not causes.has_no_order(evidence):
         return None
     corner = (slice(0, 256), slice(0, 1024))
+    fact = "No row follows from those before it. They may be"
     if len(record.field_shape) == 1 and causes.runs_along_columns(
         np.nan_to_num(record.values(corner))
     ):
-        return (
+        fact = (
             "No row follows from those before it, but the columns do. If X is "
-            "transposed, pass X.T: rows are time. Otherwise its rows are out of "
-            "order, or it is mostly noise, in which AutoSparseDMD finds what there is."
+            "transposed, pass X.T: rows are time. Otherwise they may be"
         )
     return (
-        "No row follows from those before it. Either the rows are out of order, as "
-        "after a shuffled split or files sorted by name, or the record is mostly "
-        "noise, in which AutoSparseDMD finds what there is. If each row is a case or "
-        "a trial of its own, join them along time and label them with runs=..."
+        f"{fact} out of order, as after a shuffled split or files sorted by name, or "
+        "mostly noise, in which AutoSparseDMD finds what there is. If each row is a "
+        "case or a trial of its own, join them along time and label them with runs."
     )
 
 

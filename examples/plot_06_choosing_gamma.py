@@ -6,13 +6,11 @@ Six modes are planted in noise. Will model selection find exactly those?
 """
 
 # %%
-# A search over γ needs time-ordered splits with long training folds, since γ grows
-# with the record. The scaler must not remove the mean.
+# On the relative scale one grid serves any record. The splits must keep the order of
+# time. Two scorers are used here, to compare them.
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 from skdmdsp import (
     SparseDMD,
@@ -25,16 +23,16 @@ from skdmdsp.datasets import make_oscillations
 from skdmdsp.plotting import CrossValidationDisplay
 
 X = make_oscillations(noise=0.1, random_state=0).data
-gammas = np.geomspace(0.3, 3000, 13)
+gammas = np.geomspace(1e-3, 1, 13)
 search = GridSearchCV(
-    make_pipeline(StandardScaler(with_mean=False), SparseDMD()),
-    {"sparsedmd__gamma": gammas},
-    cv=TimeSeriesSplit(3, test_size=20),
+    SparseDMD(gamma_scale="relative"),
+    {"gamma": gammas},
+    cv=TimeSeriesSplit(3),
     scoring={"paper": performance_loss_scorer, "prediction": make_loss_scorer(1)},
-    refit=sparsest_within(1.0, metric="prediction"),
+    refit=sparsest_within(metric="prediction"),
 ).fit(X)
-best = search.best_estimator_[-1]
-print(f"grid search: γ = {best.gamma_:.0f} keeps {best.n_modes_} modes")
+best = search.best_estimator_
+print(f"grid search: gamma = {best.gamma:.2f} keeps {best.n_modes_} modes")
 
 # %%
 # Even held out, the paper's loss only falls as γ does. Prediction has a minimum.
@@ -45,8 +43,8 @@ for name, style, colour in [
 ]:
     losses = -search.cv_results_[f"mean_test_{name}"]
     ax.semilogx(gammas, losses, style, color=colour, label=f"{name} loss")
-ax.axvline(best.gamma_, color="#D55E00", linestyle=":", label="chosen")
-ax.set(xlabel="γ (units of the data)", ylabel="Held-out loss (%)", ylim=(9, 16))
+ax.axvline(best.gamma, color="#D55E00", linestyle=":", label="chosen")
+ax.set(xlabel="γ, relative to what varies", ylabel="Held-out loss (%)", ylim=(9, 16))
 _ = ax.legend()
 
 # %%

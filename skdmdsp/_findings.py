@@ -37,6 +37,7 @@ class ConvergenceFitWarning(FitWarning, ConvergenceWarning):
 #: Every kind of finding, and the class of its warning.
 KINDS: dict[str, type[Warning]] = {
     "list of tables": DataWarning,
+    "units": DataWarning,
     "time index": DataWarning,
     "uneven steps": DataWarning,
     "idle input": DataWarning,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,9 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from ._estimators.parameters import check_parameters
 from ._estimators.pipelines import model_of
 from ._estimators.refit import sparsest_candidate
-from ._input.containers import is_labelled, time_first
-from ._input.labels import feature_labels, matched, permutation, row_index
+from ._input.containers import Unwrapped, unwrap
+from ._input.labels import permutation
 from ._input.record import Snapshots
-from ._input.validation import as_values
 from ._input.variances import moments_of
 from ._linalg import Array, norm
 from ._model.scoring import require_variation
@@ -188,7 +188,7 @@ def sparsest_within(
         How much mean test score a sparser candidate may give up, in the units of the
         score: percentage points for the scorers of this package. By default, as much
         as the folds cannot tell from the best: one standard error of the ratio of their
-        losses, but at least 2% and at most 10%. That does not depend on the units or
+        losses, but at least 2% and at most 5%. That does not depend on the units or
         the mean of the data.
 
     metric : str, default="score"
@@ -219,21 +219,38 @@ def sparsest_within(
 
 def _side_by_side(X_true: Snapshots, X_pred: Snapshots) -> tuple[Array, Array]:
     """Return both as arrays with time first, and in the order of `X_true`."""
-    pair = X_true, matched(X_pred, feature_labels(X_true), "X_true")
-    values = [as_values(time_first(X)) for X in pair]
-    for field, bare in ((0, 1), (1, 0)):
-        X = pair[field]
-        if (
-            is_labelled(X)
-            and not is_labelled(pair[bare])
-            and values[bare].shape == X.shape
-        ):
-            values[bare] = values[bare].transpose(X.get_axis_num(time_first(X).dims))
-    wanted, given = map(row_index, pair)
+    true = unwrap(np.atleast_1d(X_true) if np.isscalar(X_true) else X_true)
+    predicted = unwrap(
+        np.atleast_1d(X_pred) if np.isscalar(X_pred) else X_pred, true.labels, "X_true"
+    )
+    values = _values_beside(predicted, true)
+    wanted, given = true.index, predicted.index
     if wanted is not None and given is not None and not given.equals(wanted):
         order = permutation(list(given), list(wanted))
-        values[1] = values[1] if order is None else values[1][order]
-    return values[0], values[1]
+        values = values if order is None else values[order]
+    return _values_beside(true, predicted), values
+
+
+def _values_beside(X: Unwrapped, other: Unwrapped) -> Array:
+    """Read the values. Bare ones shaped like a DataArray are transposed as it is."""
+    values = X.in_memory()
+    if X.axes is None and other.axes is not None and values.ndim == len(other.axes):
+        transposed = values.transpose(other.axes)
+        return transposed if transposed.shape == other.data.shape else values
+    return values
+
+
+def _row_request(owner: str) -> MetadataRequest:
+    request = MetadataRequest(owner=owner)
+    for name in ("runs", "times", "inputs"):
+        request.score.add_request(param=name, alias=True)
+    return request
+
+
+# A search routes nothing to a scorer that does not ask, be it a plain function.
+vars(performance_loss_scorer)["get_metadata_routing"] = partial(
+    _row_request, "performance_loss_scorer"
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -249,10 +266,7 @@ class _LossScorer:
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Ask a search that routes metadata for what describes its test rows."""
-        request = MetadataRequest(owner=repr(self))
-        for name in ("runs", "times", "inputs"):
-            request.score.add_request(param=name, alias=True)
-        return request
+        return _row_request(repr(self))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return (

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._input.containers import computed
 from .._input.gaps import GappyRecord
+from .._input.laziness import computed
 from .._input.training_set import TrainingSet
 from .._linalg import Array
 from .._model.modes import FittedModes
@@ -68,7 +68,7 @@ class _Task:
 
 
 def fit_automatically(
-    training: TrainingSet, settings: SearchSettings, dt: float, *, robust: bool
+    training: TrainingSet, settings: SearchSettings, *, robust: bool
 ) -> AutoFit:
     """Screen a record, search it, learn its filter, and audit the result."""
     record = training.record
@@ -97,7 +97,7 @@ def fit_automatically(
             result = with_smoothed_trajectories(summary, result, model)
             model = assemble(summary, sampling, result, settings.n_modes, inputs)
         learnt, one_step_error = learn_filter(summary, result, model, gated=robust)
-        Audit(summary, result, model, settings, dt, one_step_error).run()
+        Audit(summary, result, model, settings, training.dt, one_step_error).run()
 
     rings = settings.forcing == "noise" or model.trajectory.rings
     return AutoFit(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._input.blocks import BlockRecord
-from .._input.containers import computed
+from .._input.laziness import computed
 from .._input.record import Record
 from .._linalg import Array, norm, orthonormal_basis, svd
 from .._runtime import threads_for

@@ -9,8 +9,6 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from .._auto.steps import AutoFit
-from .._input.containers import frame_library
-from .._input.record import Snapshots
 from .._input.training_set import TrainingSet
 from .._model.modes import FittedModes
 from .._sparse.decomposition import Decomposition
@@ -19,9 +17,7 @@ from . import stored
 from .stored import Plain
 
 
-def training_attributes(
-    X: Snapshots, training: TrainingSet, dt: float, n_delays: int = 1
-) -> Plain:
+def training_attributes(training: TrainingSet, n_delays: int = 1) -> Plain:
     """Return what every estimator remembers of its training record."""
     attributes = {
         "n_features_in_": training.record.n_features,
@@ -30,17 +26,17 @@ def training_attributes(
         "_sampling": stored.write_sampling(training.sampling),
         "_scales": training.scales,
         "_n_delays": n_delays,
-        "_dt": dt,
+        "dt_": training.dt,
         "_inputs": None,
     }
     if training.inputs is not None:
         attributes["_inputs"] = {
             "values": training.inputs,
-            "names": training.input_names,
+            "labels": training.input_labels,
         }
-    if frame_library(X):
+    if training.frame is not None:
         blank = BaseEstimator()
-        validate_data(blank, X, skip_check_array=True)
+        validate_data(blank, training.frame, skip_check_array=True)
         if hasattr(blank, "feature_names_in_"):
             attributes["feature_names_in_"] = blank.feature_names_in_
     return attributes

@@ -12,7 +12,7 @@ from .._linalg import Array, MaybeLazy
 from .attributes import assign, auto_attributes, training_attributes
 from .base import ModalEstimator
 from .opening import fitting
-from .parameters import check_parameters, checked_search
+from .parameters import check_auto_parameters, check_parameters, search_settings
 from .stored import read_filter, read_progress, write_update
 
 
@@ -37,9 +37,10 @@ class AutoSparseDMD(ModalEstimator):
         By default, all modes that the record supports. An integer keeps at most that
         many of them, those that explain most. A real oscillation counts as two.
 
-    dt : float, default=1.0
+    dt : float or "auto", default=1.0
         The time between snapshots; for an uneven index, its usual spacing. With
-        `times` it is only the step of `eigs_`, `predict` and `forecast`.
+        `times` it is only the step of `eigs_`, `predict` and `forecast`. "auto" takes
+        the usual step of `times` or of a numeric time axis.
 
     constraint : {None, "stable", "neutral"}, default=None
         "stable": no mode grows. "neutral": none grows or decays. Either is enforced in
@@ -117,7 +118,7 @@ class AutoSparseDMD(ModalEstimator):
         All that the fit warned of. Each has a `kind`, its `message`, and the `rows` and
         `features` that it concerns, as lists of positions.
 
-    n_features_in_, feature_names_in_
+    dt_, n_features_in_, feature_names_in_
         See `SparseDMD`.
 
     See Also
@@ -150,7 +151,7 @@ class AutoSparseDMD(ModalEstimator):
         self,
         n_modes: int | str = "auto",
         *,
-        dt: float = 1.0,
+        dt: float | str = 1.0,
         constraint: str | None = None,
         frequency_range: tuple[float, float] | None = None,
         forcing: str = "auto",
@@ -207,8 +208,7 @@ class AutoSparseDMD(ModalEstimator):
         self : object
             The fitted estimator.
         """
-        settings = checked_search(self.get_params())
-        dt = float(self.dt)
+        check_auto_parameters(self.get_params())
         training = read_training_set(
             X,
             runs=runs,
@@ -216,11 +216,13 @@ class AutoSparseDMD(ModalEstimator):
             feature_weight=self.feature_weight,
             verbose=bool(self.verbose),
             times=times,
-            dt=dt,
+            dt=self.dt,
+            uneven=True,
         )
-        known = training_attributes(X, training, dt)
-        fit = fit_automatically(training, settings, dt, robust=bool(self.robust))
-        assign(self, auto_attributes(fit, dt) | known)
+        known = training_attributes(training)
+        settings = search_settings(self.get_params(), training.dt)
+        fit = fit_automatically(training, settings, robust=bool(self.robust))
+        assign(self, auto_attributes(fit, training.dt) | known)
         return self
 
     def update(

@@ -15,14 +15,15 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._findings import Finding, collected_findings
-from .._input.containers import computed, is_lazy
+from .._input.containers.data_arrays import restacked
+from .._input.labels import field_labels
+from .._input.laziness import computed, is_lazy
 from .._input.record import Snapshots, as_rows
 from .._linalg import Array, MaybeLazy
 from .._model.control import Control
 from .._model.free import FreeModel
 from .._model.model import Model
 from .._model.modes import blank_missing, complex_modes, expand
-from .._model.outputs import field_labels, restacked
 from .._runtime import import_extra, require_memory
 from .._sparse.diagnosis.runaway import warn_of_runaway
 from .._sparse.diagnosis.targets import warn_of_looking_ahead
@@ -39,6 +40,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     frequencies_: Array
     growth_rates_: Array
     n_modes_: int
+    dt_: float
     loss_: float
     findings_: list[Finding]
     input_gains_: Array
@@ -317,7 +319,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         n_steps = int(n_steps)
         n_runs = len((batch or model).sampling.spans)
         require_memory(model.forecast_bytes(n_steps * n_runs), "n_steps", n_steps)
-        model = model.given(future_inputs, n_steps * n_runs)
+        model = model.given(future_inputs, n_steps, batch)
         forecast = model.forecast(n_steps, batch)
         if model.rate_errors is None:
             warn_of_runaway(model, n_steps, batch)
@@ -456,7 +458,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             dynamics.to_coordinates(self.input_gains_.T).T.copy(),
             as_rows(basis).T.copy(),
             as_rows(feedthrough).T.copy(),
-            dt=self._dt,
+            dt=self.dt_,
         )
 
     def compute(self) -> Self:
@@ -504,7 +506,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 gains=self.input_gains_,
                 feedthrough=self._feedthrough,
                 inputs=self._inputs["values"],
-                names=self._inputs["names"],
+                labels=self._inputs["labels"],
                 sampling=free.sampling,
                 latest=None if updated is None else stored.read_response(updated),
             )
@@ -525,7 +527,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return FreeModel(
             modes=stored.read_modes(vars(self)),
             amplitudes=self.amplitudes_,
-            dt=self._dt,
+            dt=self.dt_,
             sampling=stored.read_sampling(self._sampling),
             labels=self._labels,
         )

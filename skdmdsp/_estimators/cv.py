@@ -101,7 +101,7 @@ class SparseDMDCV(ModalEstimator):
         cv: Any = 5,
         horizon: int = 1,
         rank: int | float | str | None = None,
-        dt: float = 1.0,
+        dt: float | str = 1.0,
         n_delays: int = 1,
         polish: bool = True,
         refine: str | None = None,
@@ -180,7 +180,7 @@ class SparseDMDCV(ModalEstimator):
             "cv_losses_": losses,
         }
         fit = fit_row(decomposition, settings, path, self.gammas, row)
-        assign(self, sparse_attributes(fit, settings.dt) | known | attributes)
+        assign(self, sparse_attributes(fit, known["dt_"]) | known | attributes)
         return self
 
 

@@ -25,6 +25,8 @@ def migrated(state: State, kind: type) -> State:
         state = _to_format_4(state)
     if state.get("_format_version") == 4:
         state = _to_format_5(state)
+    if state.get("_format_version") == 5:
+        state = _to_format_6(state)
     return state
 
 
@@ -142,5 +144,18 @@ def _to_format_5(state: State) -> State:
         state["_filter"] = state["_filter"] | added
     if "_saved" in state:
         attributes = state["_saved"]["attributes"] | {"_format_version": 5}
+        state["_saved"] = state["_saved"] | {"attributes": attributes}
+    return state
+
+
+def _to_format_6(state: State) -> State:
+    """Make the step public, and let the names of the inputs be labels."""
+    state = state | {"_format_version": 6}
+    state["dt_"] = state.pop("_dt")
+    if (inputs := state["_inputs"]) is not None:
+        labels = {} if inputs["names"] is None else {"columns": inputs["names"]}
+        state["_inputs"] = {"values": inputs["values"], "labels": labels}
+    if "_saved" in state:
+        attributes = _to_format_6(state["_saved"]["attributes"])
         state["_saved"] = state["_saved"] | {"attributes": attributes}
     return state

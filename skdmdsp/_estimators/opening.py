@@ -33,11 +33,12 @@ def open_sparse_fit(
             runs=runs,
             inputs=inputs,
             feature_weight=settings.feature_weight,
+            dt=settings.dt,
             verbose=bool(settings.verbose),
         )
     except OneDimensionalError as error:
         raise ValueError(f"{error} A single series also needs n_delays.") from None
-    attributes = training_attributes(X, training, settings.dt, settings.n_delays)
+    attributes = training_attributes(training, settings.n_delays)
     decomposition = decompose_training_set(training, settings)
     return decomposition, attributes | decomposition_attributes(decomposition)
 

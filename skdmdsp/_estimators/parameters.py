@@ -75,7 +75,10 @@ _RULES: dict[str, tuple[str, list[Any]]] = {
         "None, an integer ≥ 1, a fraction of the energy in (0, 1) or 'optimal'",
         [_one_of(None, "optimal"), _count, _fraction],
     ),
-    "dt": ("a finite number > 0, the time step in the unit you want", [_positive]),
+    "dt": (
+        "a finite number > 0, the time step in the unit you want, or 'auto'",
+        [_one_of("auto"), _positive],
+    ),
     "n_delays": _COUNT,
     "polish": _FLAG,
     "refine": ("None, 'support' or 'full'", [_one_of(None, "support", "full")]),
@@ -112,23 +115,26 @@ def checked_settings(parameters: Mapping[str, Any]) -> Settings:
     check_parameters(parameters)
     names = {field.name for field in fields(Settings)} & set(parameters)
     values = {name: parameters[name] for name in names}
-    values["dt"] = float(values["dt"])
     values["n_delays"] = int(values["n_delays"])
     return Settings(**values)
 
 
-def checked_search(parameters: Mapping[str, Any]) -> SearchSettings:
-    """Check the result of AutoSparseDMD's `get_params`, and put it in steps of dt."""
+def check_auto_parameters(parameters: Mapping[str, Any]) -> None:
+    """Check the result of AutoSparseDMD's `get_params`."""
     check_parameters(parameters, _AUTO_RULES)
-    n_modes = parameters["n_modes"]
-    band = parameters["frequency_range"]
     if parameters["forcing"] == "noise" and parameters["constraint"] == "neutral":
         raise ValueError(
             "forcing='noise' cannot be combined with constraint='neutral': a mode that "
             "noise keeps ringing must decay. Use constraint='stable'."
         )
+
+
+def search_settings(parameters: Mapping[str, Any], dt: float) -> SearchSettings:
+    """Return what the search needs of those parameters, in steps of `dt`."""
+    n_modes = parameters["n_modes"]
+    band = parameters["frequency_range"]
     if band is not None:
-        band = tuple(float(edge) * parameters["dt"] for edge in band)
+        band = tuple(float(edge) * dt for edge in band)
     return SearchSettings(
         None if n_modes == "auto" else int(n_modes),
         parameters["constraint"],

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._dmd.compression import restore_compression, stands_for
+from .._input.containers import unwrap
 from .._input.record import Record, Snapshots
 from .._input.validation import as_record
 from .._linalg import Array
@@ -89,7 +90,7 @@ class SparseDMDPath(BaseEstimator):
     n_iter_, kkt_residual_ : ndarray of shape (n_gammas,)
         The solver's iterations and certificate at each γ.
 
-    rank_, singular_values_, findings_, n_features_in_, feature_names_in_
+    rank_, singular_values_, dt_, findings_, n_features_in_, feature_names_in_
         See `SparseDMD`.
 
     Examples
@@ -118,7 +119,7 @@ class SparseDMDPath(BaseEstimator):
         *,
         n_gammas: int = 100,
         rank: int | float | str | None = None,
-        dt: float = 1.0,
+        dt: float | str = 1.0,
         n_delays: int = 1,
         polish: bool = True,
         exact: bool = False,
@@ -270,7 +271,7 @@ class SparseDMDPath(BaseEstimator):
         path = stored.read_path(self._saved["path"])
         known = copy.deepcopy(self._saved["attributes"])
         fit = fit_target(self._decomposition(path), settings, path, gammas)
-        assign(model, sparse_attributes(fit, settings.dt) | known)
+        assign(model, sparse_attributes(fit, known["dt_"]) | known)
         return model
 
     def __getstate__(self) -> dict[str, Any]:
@@ -289,7 +290,9 @@ class SparseDMDPath(BaseEstimator):
                 "select reads the training data, but this path was saved without its "
                 "file. Call select before saving, or open the file and fit again."
             )
-        record = as_record(self._X, verbose=bool(saved["parameters"]["verbose"]))
+        record = as_record(
+            unwrap(self._X), verbose=bool(saved["parameters"]["verbose"])
+        )
         sampling = stored.read_sampling(saved["attributes"]["_sampling"])
         shape = (sampling.n_samples, self.n_features_in_)
         _require_unchanged((record.n_samples, record.n_features) == shape)

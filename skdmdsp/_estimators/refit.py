@@ -14,7 +14,7 @@ _SIGNS = {"gamma": 1, "n_modes": -1, "max_loss": 1}
 _NEGLIGIBLE = 0.02
 #: Beyond this share they are worse, however much the folds disagree. One failed fold
 #: would otherwise excuse itself, by raising the standard error as much as the mean.
-_MOST_EXCUSED = 0.1
+_MOST_EXCUSED = 0.05
 #: A loss of this many times the best is clearly worse.
 _CLEARLY_WORSE = 1.25
 #: A loss in percent is rounding below this.

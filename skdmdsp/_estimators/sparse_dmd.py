@@ -51,9 +51,9 @@ class SparseDMD(ModalEstimator):
         of noise where that would give spurious modes; a number of them; a fraction of
         the energy in (0, 1); or those above the Gavish–Donoho threshold.
 
-    dt : float, default=1.0
+    dt : float or "auto", default=1.0
         The time between snapshots. It alone sets the unit of frequency, even when
-        `X` has a date index.
+        `X` has a date index. "auto" takes the usual step of a numeric time axis.
 
     n_delays : int, default=1
         How many consecutive snapshots form one state. DMD finds no more modes than
@@ -162,6 +162,9 @@ class SparseDMD(ModalEstimator):
         All that the fit warned of. Each has a `kind`, its `message`, and the `rows` and
         `features` that it concerns, as lists of positions.
 
+    dt_ : float
+        The time between snapshots, as given or found.
+
     n_features_in_ : int
         The number of values in one snapshot.
 
@@ -200,7 +203,7 @@ class SparseDMD(ModalEstimator):
         n_modes: int | None = None,
         max_loss: float | None = None,
         rank: int | float | str | None = None,
-        dt: float = 1.0,
+        dt: float | str = 1.0,
         n_delays: int = 1,
         polish: bool = True,
         refine: str | None = None,
@@ -266,5 +269,5 @@ class SparseDMD(ModalEstimator):
         settings = checked_settings(self.get_params())
         decomposition, known = open_sparse_fit(X, runs, inputs, settings)
         fit = fit_target(decomposition, settings)
-        assign(self, sparse_attributes(fit, settings.dt) | known)
+        assign(self, sparse_attributes(fit, known["dt_"]) | known)
         return self

@@ -23,7 +23,7 @@ from .._model.modes import Modes
 from .._sparse.solver.path import Path
 
 #: The layout of the private fitted attributes, by which a pickle can be migrated.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 #: Arrays and built-in values under their stored keys.
 Plain = dict[str, Any]

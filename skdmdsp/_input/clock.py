@@ -12,6 +12,7 @@ import numpy as np
 
 from .._linalg import Array
 from .._runtime import import_extra
+from .time_names import is_named_time
 
 #: A pandas index.
 Index = Any
@@ -19,8 +20,8 @@ Rule = Literal["fixed", "wall", "months", "business", "offset"]
 
 #: The days in a year of each model calendar; any other has those of the real one.
 _YEARS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
-#: Stamps this share of a step off their month do not keep to the calendar.
-_OFF_MONTH = 0.15
+#: The mean step of a calendar is that of this many, which span weeks and years.
+_N_STEPS = 120
 #: The keys under which a fitted model stores a clock, and the field of each.
 _STORED = {
     "values": "values",
@@ -30,6 +31,7 @@ _STORED = {
     "tz": "tz",
     "period": "period",
     "dtype": "dtype",
+    "is_time": "is_time",
 }
 
 
@@ -48,11 +50,13 @@ class Clock:
     #: The frequency of periods, and the dtype of an index that Arrow held.
     period: str | None = None
     dtype: Any = None
+    #: Whether numbers are known to be times, though their name does not say so.
+    is_time: bool = False
 
     @classmethod
     def from_stored(cls, plain: Mapping[str, Any]) -> Self:
         """Return the clock that `to_stored` wrote."""
-        # Formats 1 and 2 lack some keys, for which the defaults hold.
+        # Earlier formats lack some keys, for which the defaults hold.
         return cls(**{_STORED[key]: value for key, value in plain.items()})
 
     def to_stored(self) -> dict[str, Any]:
@@ -72,8 +76,24 @@ class Clock:
     def is_timed(self) -> bool:
         """Tell whether the stamps are times, and not mere labels of the rows."""
         if self.kind == "numbers":
-            return str(self.name).lower() in ("time", "t")
+            return self.is_time or is_named_time(self.name)
         return self.kind != "labels"
+
+    @property
+    def duration(self) -> np.timedelta64 | None:
+        """Return the mean length of a step, if the stamps are dates or durations."""
+        if self.rule is None or self.kind == "numbers":
+            return None
+        if self.rule in ("fixed", "wall") and not self.period:
+            return self.step
+        if self.rule == "months":
+            return self.step * month_length(self.values)
+        last = len(self.values) - 1
+        ends = replace(self, dtype=None, tz=None).stamps(
+            last + np.array([1, 1 + _N_STEPS])
+        )
+        first, later = ends.to_timestamp() if self.period else ends
+        return ((later - first) / _N_STEPS).to_timedelta64()
 
     @property
     def description(self) -> str:
@@ -110,25 +130,6 @@ class Clock:
         return (
             index.to_timestamp() if self.period else index.tz_localize(None)
         ).to_numpy()
-
-    def elapsed(self, index: Index, ticks: dict[Rule, Array]) -> Array:
-        """Count the steps since the first stamp, given the stamps by each rule."""
-        rule = self.rule
-        step = self.step
-        since = ticks["fixed"] - ticks["fixed"][0]
-        if rule == "offset":
-            pd = import_extra("pandas", "pandas")
-            places = pd.date_range(index[0], index[-1], freq=step).get_indexer(index)
-            mean = pd.date_range(index[0], periods=25, freq=step).diff()[1:].mean()
-            return places * 1.0 if places.min() >= 0 else since / mean.to_timedelta64()
-        lengths = {"months": month_length(index), "business": np.timedelta64(1, "D")}
-        plain = since / (step * lengths.get(str(rule), 1))
-        if rule not in ticks:
-            return plain
-        # A calendar counts only if the stamps keep to it.
-        counted = (ticks[rule] - ticks[rule][0]) / step
-        off = rule == "months" and np.abs(counted - plain).max() > _OFF_MONTH
-        return counted if np.all(np.diff(counted) > 0) and not off else plain
 
     def as_dates(self, t: Any) -> Index | None:
         """Return `t` as an index of dates, if it and the stamps are dates."""
@@ -228,7 +229,9 @@ def _later_months(known: Array, ahead: Array, step: int, day: Any) -> Array:
     until = starts(past + 1) - known
     if (until <= day).all():
         return starts(future + 1) - until[-1]
-    if (known == middles(past)).all():
+    # Some calendars have no year 0, in which an interval of the year 1 could start.
+    is_datable = (past - step // 2 >= 12) | (known.dtype.kind == "M")
+    if is_datable.any() and (known[is_datable] == middles(past[is_datable])).all():
         return middles(future)
     # A short month holds back a late day, which the next long one restores.
     late = since.max() if until[-1] <= day else since[-1]

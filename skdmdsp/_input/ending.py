@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._linalg import Array
-from .clock import Clock
+from .clock import Clock, Index
+from .indexes import result_index
 from .labels import Labels, clocks_of
 from .sampling import Sampling
 from .times import read_clock
@@ -36,6 +37,16 @@ class Ending:
                 steps = sampling.uneven[sampling.lasts]
             times = sampling.origins + dt * steps
         return cls(labels, sampling.lengths - 1, times)
+
+    def index_ahead(self, n_steps: int, dt: float) -> Index | None:
+        """Return the index of so many rows after each run, if the labels have one."""
+        ahead = np.arange(1, n_steps + 1)
+        if self.times is None:
+            return result_index(
+                self.labels, list(self.rows[:, None] + ahead), stamped=True
+            )
+        times = self.times[:, None] + dt * ahead
+        return result_index(self.labels, list(times), stamped=False)
 
 
 def follow(
@@ -110,7 +121,7 @@ def _by_stamps(ending: Ending, new: Clock, intervals: Array) -> tuple[Array, End
     if not restarts and stamps[0] <= known[-1]:
         raise _not_following(stamps[0], known[-1])
     joined = stamps if restarts else known.append(stamps)
-    clock, steps = read_clock(joined.rename(old.name), old, uneven=True)
+    clock, steps = read_clock(joined.rename(old.name), old, is_time=old.is_time)
     if steps is not None:
         intervals = _whole(np.diff(steps)[-len(intervals) :])
     clocks[-1] = replace(old, values=clock.values[-_N_STAMPS:])

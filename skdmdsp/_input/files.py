@@ -124,7 +124,9 @@ def in_memory(block: Any) -> Array:
 def as_stored(source: Any) -> Stored:
     """Read what the array's library says of its storage."""
     dtype = np.dtype(source.dtype)
-    fills = _fills(source, dtype)
+    # netCDF4 masks and scales by itself, and a scaled value may equal the fill.
+    is_masked = hasattr(source, "ncattrs") and source.mask
+    fills = np.empty(0, dtype) if is_masked else declared_fills(source)
     return Stored(source, tuple(source.shape), dtype, _chunks(source), fills)
 
 
@@ -151,9 +153,15 @@ def _chunks(source: Any) -> tuple[int, ...] | None:
     return tuple(map(min, chunks, source.shape))
 
 
-def _fills(source: Any, dtype: np.dtype) -> Array:
+def declared_fills(source: Any) -> Array:
     """Return the values that are declared to mean "missing"."""
-    attrs = getattr(source, "attrs", None)
+    dtype = np.dtype(source.dtype)
+    # A variable of netCDF4 has its attributes as its __dict__.
+    attrs = (
+        source.__dict__
+        if hasattr(source, "ncattrs")
+        else getattr(source, "attrs", None)
+    )
     attrs = attrs if isinstance(attrs, Mapping) else {}
     declared = [attrs.get(name) for name in ("_FillValue", "missing_value")]
     # HDF5 and Zarr also fill what was made as zeros or ones, and those are fine values.

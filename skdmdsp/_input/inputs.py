@@ -1,40 +1,63 @@
 """Control inputs: one row of numbers for each row of a record."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._findings import warn
 from .._linalg import TINY, Array, column_whitener, triangular_factor
-from .._runtime import is_instance
-from .containers import time_first
-from .labels import feature_labels, permutation, row_index
-from .record import Snapshots
-from .times import holds_dates
-from .validation import as_values
+from .clock import Index
+from .containers import unwrap_argument
+from .indexes import check_rows
+from .labels import Labels, column_order, feature_names
 
 #: An input adds nothing if less than this share of it is new.
 _DEPENDENT = 1e-7
 
-#: The name of each input, or None if they have none.
-Names = list[Any] | None
+
+@dataclass(frozen=True)
+class Inputs:
+    """Inputs of shape (n_rows, n_inputs), and the labels that later ones must have."""
+
+    values: Array
+    #: Their `columns` and units, as far as they have any.
+    labels: Labels
 
 
 def read_inputs(
-    inputs: Any, n_rows: int, dtype: np.dtype, argument: str = "inputs"
-) -> tuple[Array, Names]:
-    """Return a checked copy of shape (`n_rows`, n_inputs), and the names."""
-    try:
-        values = np.array(as_values(time_first(inputs)))
-    except (TypeError, ValueError) as error:
-        raise type(error)(str(error).replace("X", argument)) from error
-    rows = "row of X" if argument == "inputs" else "row of the forecast"
+    inputs: Any,
+    index: Index | None,
+    n_rows: int,
+    dtype: np.dtype,
+    fitted: Inputs | None = None,
+    argument: str = "inputs",
+) -> Inputs:
+    """Return a checked copy for the rows with this index, in the order of the fit."""
+    like = fitted.labels if fitted else Labels()
+    given = unwrap_argument(inputs, argument, like)
+    values = np.array(given.data)
+    rows = "X" if argument == "inputs" else "the forecast"
     if values.ndim > 2 or len(values) != n_rows or not values.size:
         raise ValueError(
-            f"{argument} must have one row for each {rows}, so the shape ({n_rows}, "
-            f"n_inputs) or ({n_rows},); got {values.shape}. Rows are time."
+            f"{argument} must have one row for each row of {rows}, so the shape "
+            f"({n_rows}, n_inputs) or ({n_rows},); got {values.shape}. Rows are time."
         )
+    check_rows(given.index, index, argument, rows)
     values = values.reshape(n_rows, -1)
+    if fitted and values.shape[1] != fitted.values.shape[1]:
+        raise ValueError(
+            f"{argument} has {values.shape[1]} column(s), but the model was fitted "
+            f"with {fitted.values.shape[1]} input(s). Pass the same ones."
+        )
+    _check_values(values, dtype, argument)
+    labels = _flat_labels(given.labels)
+    if given.data.ndim == 1 and "columns" in labels:
+        column_order(labels["columns"], like, f"the fit, in {argument}")
+    return Inputs(values, labels)
+
+
+def _check_values(values: Array, dtype: np.dtype, argument: str) -> None:
     if not np.isfinite(values).all():
         raise ValueError(
             f"{argument} contains NaN, infinity or a masked value, first at "
@@ -47,39 +70,6 @@ def read_inputs(
             f"{argument} is complex, but X is real. Pass the real and the imaginary "
             "part as two inputs."
         )
-    return values, _names(inputs)
-
-
-def check_times(inputs: Any, X: Snapshots) -> None:
-    """Refuse inputs whose dates are not those of `X`."""
-    own = inputs.index if is_instance(inputs, "pandas", "Series") else row_index(inputs)
-    wanted = row_index(X)
-    if own is None or wanted is None or not (holds_dates(own) and holds_dates(wanted)):
-        return
-    if len(own) == len(wanted) and not own.equals(wanted):
-        raise ValueError(
-            "inputs has other dates than X. Align them, as inputs.loc[X.index] does, "
-            "or pass bare values to go by position."
-        )
-
-
-def in_order(
-    values: Array, names: Names, n_inputs: int, wanted: Names, argument: str
-) -> Array:
-    """Return the columns in the order of the fit: by name if both have names."""
-    if values.shape[1] != n_inputs:
-        raise ValueError(
-            f"{argument} has {values.shape[1]} column(s), but the model was fitted "
-            f"with {n_inputs} input(s). Pass the same ones."
-        )
-    if names is None or wanted is None:
-        return values
-    if (order := permutation(names, wanted)) is None:
-        raise ValueError(
-            f"{argument} has the names {names}, but the model was fitted with "
-            f"{wanted}. Rename them, or pass bare values to go by position."
-        )
-    return values[:, order]
 
 
 def whitener(values: Array, centred: bool = False) -> Array:
@@ -94,9 +84,10 @@ def whitener(values: Array, centred: bool = False) -> Array:
     return column_whitener(triangular_factor([units]), _DEPENDENT) / peaks[:, None]
 
 
-def warn_of_idle_inputs(values: Array, names: Names) -> None:
+def warn_of_idle_inputs(inputs: Inputs) -> None:
     """Name each input that is constant, or that the earlier ones already hold."""
-    labels = [repr(name) for name in names or range(values.shape[1])]
+    values = inputs.values
+    labels = list(map(repr, inputs.labels.get("columns", range(values.shape[1]))))
     constant = _are_constant(values)
     useful = list[int]()
     for at in np.flatnonzero(~constant).tolist():
@@ -127,10 +118,15 @@ def _are_constant(values: Array) -> Array:
     return np.abs(values - values[0]).max(axis=0) <= 1e-14 * np.abs(values[0])
 
 
-def _names(inputs: Any) -> Names:
-    labels = feature_labels(inputs)
-    names = labels.get("columns", [getattr(inputs, "name", None)])
-    if len(labels.get("dims", ())) == 2:
-        along = labels["coords"].get(labels["dims"][1])
-        names = [None] if along is None else along[1].tolist()
-    return names if all(isinstance(name, str) and name for name in names) else None
+def _flat_labels(labels: Labels) -> Labels:
+    """Keep the names and units of inputs, in whichever container they came."""
+    flat = Labels()
+    name = labels.get("name")
+    is_series = len(labels.get("dims", "t")) == 1 and isinstance(name, str) and name
+    if (names := [name] if is_series else feature_names(labels)) is not None:
+        flat["columns"] = names
+    if "unit" in labels:
+        flat["unit"] = labels["unit"]
+    if "column_units" in labels:
+        flat["column_units"] = labels["column_units"]
+    return flat

@@ -13,7 +13,6 @@ import numpy as np
 from .._linalg import Array, MaybeLazy, norm, triangular_factor
 from .._runtime import import_extra, is_instance
 from .blocks import BlockRecord, first_position
-from .files import as_stored
 from .record import (
     BLOCK_SIZE,
     NonFiniteError,
@@ -52,6 +51,14 @@ class DaskRecord(Record):
             data = da.from_array(data, name=False, meta=np.empty(0, data.dtype))
         self.data = data
         self.weighted = self._weigh(data)
+
+    @property
+    def is_in_memory(self) -> bool:
+        layers = getattr(self.data.dask, "layers", {})
+        if len(layers) != 1 or not layers[self.data.name].is_materialized():
+            return False
+        chunk = next(iter(layers[self.data.name].values()))
+        return isinstance(getattr(chunk, "value", chunk), np.ndarray)
 
     def read(self, start: int, stop: int) -> Array:
         return as_rows(self._compute(self._double(self.weighted[start:stop]))[0])
@@ -236,24 +243,6 @@ class DaskRecord(Record):
 
     def _compute(self, *arrays: MaybeLazy) -> tuple[MaybeLazy, ...]:
         return compute(*arrays, verbose=self.verbose)
-
-
-def with_fills_masked(data: MaybeLazy) -> MaybeLazy:
-    """Mask the values that the files behind an array declare to mean "missing"."""
-    layers = getattr(data.dask, "layers", {})
-    sources = [
-        getattr(source, "value", source)
-        for name, layer in layers.items()
-        if name.startswith("original-")
-        for source in layer.values()
-    ]
-    fills = [
-        fill
-        for source in sources
-        if hasattr(source, "attrs") and hasattr(source, "dtype")
-        for fill in as_stored(source).fills
-    ]
-    return da.ma.masked_where(da.isin(data, fills), data) if fills else data
 
 
 def compute(*arrays: MaybeLazy, verbose: bool = False) -> tuple[MaybeLazy, ...]:

@@ -151,6 +151,13 @@ class Record(ABC):
             )
             raise unreadable(f"the block X[{where}]", error) from error
 
+    @property
+    def is_in_memory(self) -> bool:
+        """Tell whether any few values can be read at no cost."""
+        return isinstance(self.data, np.ndarray) and not isinstance(
+            self.data, np.memmap
+        )
+
     @cached_property
     def first_row(self) -> Array:
         """Return the first snapshot as a flat row, NaN included."""

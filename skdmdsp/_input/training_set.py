@@ -1,14 +1,17 @@
 """Read all that `fit` is given: snapshots, times, weights and inputs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from .._linalg import Array
-from .inputs import Names, check_times, read_inputs, warn_of_idle_inputs
+from .containers import unwrap
+from .inputs import read_inputs, warn_of_idle_inputs
 from .labels import Labels
 from .record import Record, Snapshots
-from .sampling import Sampling, read_sampling
+from .sampling import Sampling
+from .timeline import read_sampling
 from .validation import as_record
 from .weights import read_weights
 
@@ -22,10 +25,13 @@ class TrainingSet:
     #: The roots of the weights, in a shape that broadcasts to one snapshot.
     scales: Array | None
     labels: Labels
+    #: See `Unwrapped`.
+    frame: Any
     sampling: Sampling
-    #: Shape (n_samples, n_inputs), and the name of each input if they have names.
+    dt: float
+    #: Shape (n_samples, n_inputs), and the labels by which later inputs are matched.
     inputs: Array | None
-    input_names: Names
+    input_labels: Labels
 
 
 def read_training_set(
@@ -34,26 +40,35 @@ def read_training_set(
     runs: ArrayLike | None,
     inputs: ArrayLike | None,
     feature_weight: ArrayLike | str | None,
+    dt: float | str,
     verbose: bool,
     times: ArrayLike | None = None,
-    dt: float | None = None,
+    uneven: bool = False,
 ) -> TrainingSet:
     """Check the arguments of `fit` against each other.
 
-    The snapshots are read only for balanced weights. Only if `dt` is given may the
-    steps be uneven; otherwise that is warned of.
+    The snapshots are read only for balanced weights. Unless the steps may be `uneven`,
+    that is warned of.
     """
-    record = as_record(X, verbose=verbose)
-    scales = read_weights(feature_weight, X, record)
-    labels, sampling = read_sampling(X, record.n_samples, runs, times, dt=dt)
-    values = names = None
+    given = unwrap(X)
+    record = as_record(given, verbose=verbose)
+    scales = read_weights(feature_weight, given.labels, record)
+    labels, sampling, step = read_sampling(given, runs, times, dt=dt, uneven=uneven)
+    known = None
     if inputs is not None:
         require_even_steps(sampling)
-        check_times(inputs, X)
-        values, names = read_inputs(inputs, record.n_samples, record.dtype)
-        warn_of_idle_inputs(values, names)
-    record = record.with_scales(scales)
-    return TrainingSet(record, scales, labels, sampling, values, names)
+        known = read_inputs(inputs, given.index, record.n_samples, record.dtype)
+        warn_of_idle_inputs(known)
+    return TrainingSet(
+        record=record.with_scales(scales),
+        scales=scales,
+        labels=labels,
+        frame=given.frame,
+        sampling=sampling,
+        dt=float(step),
+        inputs=known.values if known else None,
+        input_labels=known.labels if known else {},
+    )
 
 
 def require_even_steps(sampling: Sampling) -> None:

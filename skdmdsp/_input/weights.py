@@ -5,47 +5,22 @@ from typing import Any
 import numpy as np
 
 from .._linalg import TINY, Array
-from .._runtime import is_instance
-from .containers import frame_library, is_labelled, time_first
-from .labels import feature_labels, matched, permutation
-from .record import Record, Snapshots
+from .containers.weights import unwrap_weights
+from .labels import Labels
+from .record import Record
 
 #: A feature that varies by less than this many roundings of its mean is constant.
 _ROUNDINGS = 4
 
 
-def read_weights(weights: Any, X: Snapshots, record: Record) -> Array | None:
+def read_weights(weights: Any, labels: Labels, record: Record) -> Array | None:
     """Return the roots of the weights, in a shape that broadcasts to one snapshot."""
     if weights is None:
         return None
     if isinstance(weights, str):
         return _balanced(weights, record)
     field_shape = record.field_shape
-    if (
-        is_labelled(X)
-        and is_instance(weights, "pandas", "Series")
-        and None not in weights.index.names
-    ):
-        weights = weights.to_xarray()
-    elif (
-        frame_library(X)
-        and is_labelled(weights)
-        and weights.ndim == len(weights.indexes) == 1
-    ):
-        weights = weights.to_series()
-    if is_labelled(weights) and is_labelled(X):
-        weights = _by_dimension(weights, time_first(X))
-    elif isinstance(weights, dict) or is_instance(weights, "pandas", "Series"):
-        weights = _by_column(weights, X)
-    values = (
-        np.ma.filled(weights, np.nan)
-        if np.ma.isMaskedArray(weights)
-        else np.asarray(weights)
-    )
-    if values.dtype.kind not in "biuf":
-        raise ValueError(
-            f"feature_weight must hold real numbers; got dtype {values.dtype}."
-        )
+    values = unwrap_weights(weights, labels)
     try:
         np.broadcast_to(values, field_shape)
     except ValueError:
@@ -84,34 +59,3 @@ def _balanced(name: str, record: Record) -> Array:
     varies = deviations > _ROUNDINGS * record.eps * np.abs(means)
     sizes = np.where(varies, deviations, np.abs(means))
     return 1 / np.where(sizes > TINY, sizes, 1.0)
-
-
-def _by_dimension(weights: Any, X: Snapshots) -> Array:
-    dims = X.dims[1:]
-    if strange := [dim for dim in weights.dims if dim not in dims]:
-        raise ValueError(
-            f"feature_weight has the dimension(s) {strange}, but a snapshot has only "
-            f"{list(dims)}. Rename them, or pass bare values."
-        )
-    others = [dim for dim in dims if dim not in weights.dims]
-    labels = feature_labels(X.isel(dict.fromkeys(others, 0), drop=True))
-    weights = weights.drop_vars(X.dims[0], errors="ignore").expand_dims(X.dims[0])
-    values = matched(weights, labels, "X, in feature_weight").values[0]
-    return np.expand_dims(values, [dims.index(dim) for dim in others])
-
-
-def _by_column(weights: Any, X: Snapshots) -> Array:
-    names, values = zip(*weights.items(), strict=True) if len(weights) else ((), ())
-    if not frame_library(X) and not isinstance(weights, dict):
-        return np.array(values)
-    columns = list(X.columns) if frame_library(X) else []
-    order = permutation(list(names), columns)
-    if order is None:
-        odd = [
-            name for name in (*names, *columns) if (name in names) != (name in columns)
-        ]
-        raise ValueError(
-            "feature_weight is labelled, so it must name each column of a frame X "
-            f"once; they differ in {odd[:5]}. Or pass bare values, to go by position."
-        )
-    return np.array(values)[order]

@@ -13,8 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dmd.response import coefficients, recur
-from .._input.containers import computed, in_kind
-from .._input.inputs import Names, in_order, read_inputs
+from .._input.clock import Index
+from .._input.inputs import Inputs, read_inputs
+from .._input.labels import Labels
+from .._input.laziness import computed, in_kind
 from .._input.sampling import Sampling
 from .._linalg import Array, MaybeLazy
 from .batch import Batch, Response
@@ -32,9 +34,9 @@ class Control:
     gains: Array
     #: D, of shape (n_inputs, *field_shape). It may be lazy.
     feedthrough: MaybeLazy
-    #: The training inputs, of shape (n_samples, n_inputs), their names and their rows.
+    #: The training inputs, of shape (n_samples, n_inputs), their labels and their rows.
     inputs: Array
-    names: Names
+    labels: Labels
     sampling: Sampling
     #: The inputs of a forecast, once they are given.
     future_inputs: Array | None = None
@@ -54,7 +56,9 @@ class Control:
         )
         return Response(self.inputs, forced)
 
-    def read(self, inputs: ArrayLike | None, n_rows: int, argument: str) -> Array:
+    def read(
+        self, inputs: ArrayLike | None, index: Index | None, n_rows: int, argument: str
+    ) -> Array:
         """Return new inputs in the order of the fit. Errors name the `argument`."""
         if inputs is None:
             raise ValueError(
@@ -62,8 +66,9 @@ class Control:
                 "row for each row. In a search or a Pipeline they arrive after "
                 "sklearn.set_config(enable_metadata_routing=True)."
             )
-        values, names = read_inputs(inputs, n_rows, self.modes.basis.dtype, argument)
-        return in_order(values, names, self.gains.shape[1], self.names, argument)
+        fitted = Inputs(self.inputs, self.labels)
+        dtype = self.modes.basis.dtype
+        return read_inputs(inputs, index, n_rows, dtype, fitted, argument).values
 
     def predict(self, batch: Batch) -> MaybeLazy:
         """Return the forced part of the snapshot that follows each one."""

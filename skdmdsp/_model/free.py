@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input.containers import computed
+from .._input.containers import Unwrapped
 from .._input.gaps import Observed
 from .._input.labels import Labels
-from .._input.record import Snapshots
-from .._input.sampling import Sampling, read_sampling
+from .._input.laziness import computed
+from .._input.sampling import Sampling
+from .._input.timeline import read_sampling
 from .._linalg import Array, MaybeLazy
 from .amplitudes import fit_amplitudes, free_response
 from .batch import Batch
@@ -47,16 +48,12 @@ class FreeModel:
         return {}
 
     def read_sampling(
-        self,
-        X: Snapshots,
-        n_samples: int,
-        runs: ArrayLike | None,
-        times: ArrayLike | None,
+        self, X: Unwrapped, runs: ArrayLike | None, times: ArrayLike | None
     ) -> tuple[Labels, Sampling]:
         """Return the labels and the sampling of new snapshots."""
         if times is not None:
             raise ValueError("Only AutoSparseDMD takes times: DMD needs even steps.")
-        return read_sampling(X, n_samples, runs, fitted=self.labels)
+        return read_sampling(X, runs, fitted=self.labels)[:2]
 
     def transform(self, batch: Batch) -> Array:
         """Return the coordinates of each snapshot on the modes."""

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._findings import warn
-from .._input.containers import frame_library, is_lazy
+from .._input.containers import Unwrapped, unwrap, wrap
+from .._input.containers.units import stripped
 from .._input.ending import Ending, follow
 from .._input.gaps import refuse_infinity
-from .._input.inputs import check_times
-from .._input.labels import Labels, clocks_of, matched
+from .._input.indexes import result_index
+from .._input.labels import Labels, clocks_of, feature_names
+from .._input.laziness import is_lazy
 from .._input.record import Record, Snapshots, as_rows
 from .._input.sampling import Sampling
 from .._input.training_set import require_even_steps
@@ -21,7 +23,6 @@ from .batch import Batch, Following
 from .control import Control, of_the_whole, without_response
 from .free import FreeModel
 from .modes import Modes, Place, expand
-from .outputs import label_snapshots
 from .scoring import Misfit, scored_rows, variation
 
 #: New rows fit much worse than the training rows at this many times their loss.
@@ -115,12 +116,17 @@ class Model:
         """Return the model of what the inputs leave."""
         return replace(self, control=None)
 
-    def given(self, future_inputs: ArrayLike | None, n_rows: int) -> "Model":
-        """Return the model that forecasts so many rows under these inputs."""
+    def given(
+        self, future_inputs: ArrayLike | None, n_steps: int, batch: Batch | None
+    ) -> "Model":
+        """Return the model that forecasts so many steps under these inputs."""
         if self.control is None:
             _refuse("future_inputs", future_inputs)
             return self
-        values = self.control.read(future_inputs, n_rows, "future_inputs")
+        ending = self._ending(batch)
+        index = ending.index_ahead(n_steps, self.dt)
+        n_rows = n_steps * len(ending.rows)
+        values = self.control.read(future_inputs, index, n_rows, "future_inputs")
         return replace(self, control=replace(self.control, future_inputs=values))
 
     def read(
@@ -171,10 +177,10 @@ class Model:
         control = self.control
         if control is None:
             _refuse("inputs", inputs)
-        X = matched(X, self.labels)
-        record = self._checked_record(X)
+        given = unwrap(X, self.labels)
+        record = self._checked_record(given)
         if ordered or runs is not None or times is not None:
-            labels, sampling = self.free.read_sampling(X, record.n_samples, runs, times)
+            labels, sampling = self.free.read_sampling(given, runs, times)
         else:
             labels = Labels()
             sampling = Sampling(record.n_samples)
@@ -183,8 +189,7 @@ class Model:
         if control is None:
             return batch, np.empty((record.n_samples, 0))
         require_even_steps(sampling)
-        check_times(inputs, X)
-        return batch, control.read(inputs, record.n_samples, "inputs")
+        return batch, control.read(inputs, given.index, record.n_samples, "inputs")
 
     def transform(self, batch: Batch) -> Array:
         """Return the coordinates of each snapshot on the modes."""
@@ -262,7 +267,7 @@ class Model:
         steps, rows, stamped = self._located(t)
         mask = None if chosen is None else self._whole_groups(chosen)
         snapshots = self.fitted(dict(enumerate(steps)), mask=mask)
-        return label_snapshots(snapshots, self.labels, rows, stamped)
+        return wrap(snapshots, self.labels, result_index(self.labels, rows, stamped))
 
     def forecast(self, n_steps: int, batch: Batch | None) -> Snapshots:
         """Return the labelled snapshots after each run of the record, or of `batch`."""
@@ -280,12 +285,7 @@ class Model:
     ) -> Snapshots:
         """Label `n_steps` rows after each run."""
         ending = self._ending(batch)
-        ahead = np.arange(1, n_steps + 1)
-        if ending.times is None:
-            rows = ending.rows[:, None] + ahead
-            return label_snapshots(snapshots, ending.labels, list(rows))
-        times = ending.times[:, None] + self.dt * ahead
-        return label_snapshots(snapshots, ending.labels, list(times), stamped=False)
+        return wrap(snapshots, ending.labels, ending.index_ahead(n_steps, self.dt))
 
     def _ending(self, batch: Batch | None) -> Ending:
         """Return where a batch ends, or else all the rows seen."""
@@ -307,14 +307,16 @@ class Model:
                 "(run, time) index.",
             )
 
-    def _checked_record(self, X: Snapshots) -> Record:
+    def _checked_record(self, X: Unwrapped) -> Record:
         """Return new snapshots as a record, if they are of the fitted kind."""
         basis = self.modes.basis
         record = as_record(X, lazy=is_lazy(basis))
-        is_plain = isinstance(X, np.ndarray) and not self.labels
+        is_plain = X.frame is None and "columns" not in self.labels
         is_flat = len(record.field_shape) == len(self.field_shape) == 1
-        if is_flat and not (is_plain and record.field_shape == self.field_shape):
-            self.check_features(X if frame_library(X) else record.data)
+        is_matched = X.frame is None and feature_names(X.labels) is not None
+        fits = record.field_shape == self.field_shape
+        if is_flat and not (fits and (is_plain or is_matched)):
+            self.check_features(record.data if X.frame is None else X.frame)
         if record.field_shape != self.field_shape:
             raise ValueError(
                 f"X has snapshots of shape {record.field_shape}, but the model was "
@@ -330,13 +332,14 @@ class Model:
     def _located(self, t: ArrayLike | None) -> tuple[list[Array], list[Array], bool]:
         """Return each run's steps at these times, and how to label them.
 
-        The last two results are the `rows` and `stamped` of `label_snapshots`.
+        The last two results are the `rows` and `stamped` of `result_index`.
         """
         sampling = self.sampling
         n_runs = len(sampling.spans)
         own_steps = [sampling.steps(span) for span in sampling.spans]
         if t is None:
             return own_steps, [np.arange(length) for length in sampling.lengths], True
+        t = stripped(t, self.labels.get("time_unit"))[0]
         clocks = clocks_of(self.labels)
         dates = clocks[0].as_dates(t) if clocks else None
         if dates is not None:

@@ -9,8 +9,8 @@ import numpy as np
 from .._dmd.compression import Compression, lift
 from .._dmd.spectrum import Spectrum
 from .._input.blocks import BlockRecord
-from .._input.containers import computed, is_lazy
 from .._input.gaps import GappyRecord, Observed
+from .._input.laziness import computed, is_lazy
 from .._input.record import NonFiniteError, Record, as_rows
 from .._input.sampling import Sampling
 from .._linalg import (

@@ -2,8 +2,8 @@
 
     P(f) = Δ |Σ w(t) x(t) exp(−2πi f t)|² / Σ w(t)²,
 
-with a taper w and the mean step Δ, averaged over the features and the runs. Real data
-have one side, which is doubled, so that the area under P is their variance.
+with a taper w and the step Δ between gaps, averaged over the features and the runs.
+Real data have one side, which is doubled, so that the area under P is their variance.
 """
 
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from scipy import fft, ndimage
 
-from .._input.containers import computed
+from .._input.laziness import computed
 from .._input.record import BLOCK_SIZE, Record, row_spans
 from .._input.sampling import Sampling
 from .._linalg import TINY, Array, energies
@@ -29,6 +29,8 @@ _MIXED_UNITS = 10.0
 _LOUD_START = 0.3
 #: Uneven times are spread on a grid with this many points in the shortest period.
 _POINTS_PER_PERIOD = 8
+#: Among times off any grid, an interval of this many usual ones is a gap.
+_LONGEST_STEP = 10.0
 #: A curve has at least this many points, and is smoothed to no fewer bins than that.
 _N_POINTS = 512
 #: The floor at a frequency is the mean power within this share of it.
@@ -64,7 +66,9 @@ class _Grid:
 
     @classmethod
     def of(cls, sampling: Sampling, top: float, real: bool) -> Self:
-        slots_per_step = 1.0 if sampling.uneven is None else _POINTS_PER_PERIOD * top
+        steps = sampling.steps()
+        on_grid = top == 0.5 and np.array_equal(steps, np.round(steps))
+        slots_per_step = 1.0 if on_grid else _POINTS_PER_PERIOD * top
         n_slots = slots_per_step * max(sampling.steps().max() + 1, _N_POINTS / top / 2)
         return cls(
             sampling, slots_per_step, fft.next_fast_len(int(2 * n_slots) + 2), real
@@ -86,7 +90,7 @@ class _Grid:
             tapered = weights * (columns[rows] - self.real * means)
             for first, last in row_spans(len(means), BLOCK_SIZE // self.length + 1):
                 total += self._squares(tapered[:, first:last], sampling.steps(rows))
-        if sampling.uneven is not None:  # Sharing is a convolution with a triangle.
+        if self.slots_per_step != 1:  # Sharing is a convolution with a triangle.
             total /= np.sinc(self.cycles_a_slot) ** 4
         return total * (1 + self.real) / (np.mean(taper**2) * columns.size)
 
@@ -118,14 +122,16 @@ def power_spectra(model: Model, record: Record, left_out: Array) -> Spectra:
     kept = (np.abs(cycles) <= top) & ((cycles * span >= 1) | (not grid.real))
     width = int(per_bin * _smoothing(model, kept.sum() / per_bin)) | 1
     taper = _taper(sampling, fitted + residual)
+    step = _step_between_gaps(sampling) if grid.slots_per_step != 1 else 1.0
 
     def density(columns: Array, taper: Array) -> Array:
-        power = grid.periodogram(columns, taper)[kept] * intervals.mean() * model.dt
+        power = grid.periodogram(columns, taper)[kept] * step * model.dt
         return ndimage.convolve1d(power, np.full(width, 1 / width), mode="mirror")
 
     # At gaps the model stands in for the record, or each line would echo everywhere.
-    whole = density(fitted + residual, taper)
+    # The gaps hold no residual, so its share is scaled up to all the rows.
     left = density(residual, taper * seen)
+    whole = density(fitted + residual / np.sqrt(_seen_share(taper, seen)), taper)
     frequencies = cycles[kept] / model.dt
     own = density(fitted, taper)
     # A driven mode takes up the noise under its peak, which their covariance restores.
@@ -137,6 +143,17 @@ def power_spectra(model: Model, record: Record, left_out: Array) -> Spectra:
         reach = abs(model.rates[mode].real) / (2 * np.pi) + 1 / (span * model.dt)
         peaks.append(density(term, taper)[offsets <= offsets.min() + reach].max())
     return Spectra(frequencies, whole, own, left, floor, np.array(peaks), standardised)
+
+
+def _step_between_gaps(sampling: Sampling) -> float:
+    """Return the mean of the intervals that are no gaps."""
+    intervals = sampling.intervals()
+    return float(intervals[intervals < _LONGEST_STEP * np.median(intervals)].mean())
+
+
+def _seen_share(taper: Array, seen: Array) -> Array:
+    """Return the share of the taper's energy that each column's values have."""
+    return np.maximum((taper**2 * seen).sum(axis=0) / (taper**2).sum(), TINY)
 
 
 def oscillations(model: Model) -> Array:

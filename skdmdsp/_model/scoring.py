@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._input.containers import computed
 from .._input.gaps import GappyRecord
+from .._input.laziness import computed
 from .._input.record import BLOCK_SIZE, NonFiniteError, Record, row_spans
 from .._input.regression import Regressors
 from .._input.sampling import Sampling

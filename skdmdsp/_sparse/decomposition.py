@@ -10,6 +10,7 @@ from .._input.sampling import Sampling
 from .._input.training_set import TrainingSet
 from .._linalg import Array
 from .._runtime import threads_for
+from .diagnosis.fills import warn_of_fill_values
 from .diagnosis.targets import warn_of_noise_modes
 from .noise_floor import decompose_above_noise
 from .settings import Settings
@@ -42,6 +43,7 @@ def decompose_training_set(training: TrainingSet, settings: Settings) -> Decompo
     """Reduce the record, and pose its amplitude problem."""
     record = training.record
     check_refinement(settings, training.sampling, training.inputs is not None)
+    warn_of_fill_values(record)
     reduction = reduce(
         record, settings.rank, settings.n_delays, training.sampling, training.inputs
     )

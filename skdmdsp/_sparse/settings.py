@@ -15,7 +15,7 @@ class Settings:
 
     rho: float | str
     rank: Rank
-    dt: float
+    dt: float | str
     n_delays: int
     polish: bool
     exact: bool

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .._input.labels import field_labels
 from .._linalg import Array
 from .._model.model import Model
-from .._model.outputs import field_labels
 from .._runtime import import_extra
 from ._style import BLUE, PLAIN, pyplot
 

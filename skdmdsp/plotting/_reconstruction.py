@@ -151,7 +151,7 @@ class ReconstructionDisplay:
         fitted = np.column_stack(list(courses)).real
         std = None
         if n_ahead:
-            model = model.given(future_inputs, n_ahead * len(model.sampling.spans))
+            model = model.given(future_inputs, n_ahead, None)
             ahead = (np.ravel(model.future(n_ahead, None, at)) for at in places)
             fitted = np.vstack(
                 [fitted, np.column_stack([part[future].real for part in ahead])]
@@ -291,7 +291,7 @@ class SnapshotDisplay:
             fitted = np.asarray(model.fitted({run: steps}))[0]
         else:
             n_ahead = row - n_train + 1
-            model = model.given(future_inputs, n_ahead * len(model.sampling.spans))
+            model = model.given(future_inputs, n_ahead, None)
             fitted = np.asarray(model.future(n_ahead)[-1])
         fitted = cut(fitted, field_axes(model), section)[0]
         name = "Reconstruction" if row < n_train else "Forecast"

@@ -1,5 +1,8 @@
 """One record gives one result, however it is stamped, labelled or stored."""
 
+import copy
+from functools import cache
+
 import dask.array as da
 import h5py
 import numpy as np
@@ -10,11 +13,13 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import signal
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from statsmodels.datasets import elnino
 
 from skdmdsp import AutoSparseDMD, SparseDMD
+from skdmdsp.exceptions import DataWarning
 from tests import planted
 
 N = 90
@@ -27,12 +32,27 @@ def model_dates(calendar, freq):
     )
 
 
+MONTHS = pd.date_range("2000", periods=N, freq="MS")
 STAMPS = {
     "seconds": pd.date_range("2020", periods=N, freq="10s"),
     "zoned days": pd.date_range("2021-03", periods=N, tz="Europe/Paris"),
     "business days": pd.bdate_range("2020", periods=N),
     "month starts": pd.date_range("2000", periods=N, freq="MS"),
     "quarter ends": pd.date_range("2000", periods=N, freq="QE"),
+    "weeks": pd.date_range("2020", periods=N, freq="W-WED"),
+    "zoned weeks": pd.date_range("2020", periods=N, freq="W", tz="America/Chicago"),
+    "second Tuesdays": pd.date_range("2000", periods=N, freq="WOM-2TUE"),
+    "last Fridays": pd.date_range("2000", periods=N, freq="LWOM-FRI"),
+    "business month ends": pd.date_range("2000", periods=N, freq="BME"),
+    "business quarter starts": pd.date_range("2000", periods=N, freq="BQS"),
+    "half months": pd.date_range("2000", periods=N, freq="SMS"),
+    "business hours": pd.date_range("2020", periods=N, freq="bh"),
+    "three centuries": pd.date_range("1700", periods=N, freq="4YS", unit="ns"),
+    "epoch dates": pd.to_datetime(1.7e9 + np.arange(N) / 30, unit="s"),
+    "single floats": pd.Index(np.float32(1000 + np.arange(N) / 30)),
+    "months in hours": pd.Index(
+        (MONTHS - MONTHS[0]) / pd.Timedelta(hours=1) + 1e5, dtype=float
+    ),
     "periods": pd.period_range("2000", periods=N, freq="M"),
     "durations": pd.timedelta_range("0s", periods=N, freq="5ms"),
     "integers": pd.Index(7 + 10 * np.arange(N)),
@@ -45,6 +65,19 @@ STAMPS = {
     "all_leap seasons": model_dates("all_leap", "QS-DEC"),
     "julian hours": model_dates("julian", "6h"),
 }
+
+
+def stamped(values, name):
+    return xr.DataArray(values, {"time": STAMPS[name]}, ["time", "x"])
+
+
+@cache
+def fitted_on(name):
+    """Return models of the first 55 rows, with these stamps and with their numbers."""
+    return (
+        AutoSparseDMD().fit(stamped(X, name)[:55]),
+        AutoSparseDMD().fit(X[:55], times=np.arange(55)),
+    )
 
 
 @pytest.mark.parametrize("name", STAMPS)
@@ -63,6 +96,43 @@ def test_every_stamping_gives_one_result(name, lost, dim):
     assert_allclose(
         model.forecast(3, field), expected.forecast(3, X[rows], times=rows), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("name", STAMPS)
+@settings(max_examples=3)
+@given(st.sets(st.integers(0, 29), min_size=1))
+def test_any_few_new_rows_are_counted_on_the_clock_of_the_fit(name, kept):
+    rows = 55 + np.array(sorted(kept))
+    model, bare = fitted_on(name)
+    new = stamped(X, name)[rows]
+    expected = bare.forecast(2, X[rows], times=rows)
+    assert_allclose(model.forecast(2, new), expected, atol=1e-4)
+    updated = copy.deepcopy(model).update(new).forecast(2)
+    expected = copy.deepcopy(bare).update(X[rows], times=rows).forecast(2)
+    assert_allclose(updated, expected, atol=1e-4)
+    if not any(word in name for word in ("float", "round", "in hours", "epoch")):
+        following = STAMPS[name][rows[-1] + 1 : rows[-1] + 3]
+        assert list(updated["time"].to_index()) == list(following)
+
+
+@pytest.mark.parametrize("name", STAMPS)
+def test_inputs_must_have_the_stamps_of_their_rows(name):
+    u = np.random.default_rng(0).normal(size=(N, 1))
+    Y, U = stamped(signal.lfilter([0, 1], [1, -0.5], u, axis=0), name), stamped(u, name)
+    model = SparseDMD().fit(Y[:70], inputs=U[:70])
+    assert_allclose(model.forecast(5, future_inputs=U[70:75]), Y[70:75], atol=1e-8)
+    assert_allclose(
+        model.forecast(5, Y[:80], inputs=U[:80], future_inputs=U[80:85]),
+        Y[80:85],
+        atol=1e-8,
+    )
+    for wrong in (U[71:76], U[70:75][::-1]):
+        with pytest.raises(ValueError, match="future_inputs has other dates"):
+            model.forecast(5, future_inputs=wrong)
+    with pytest.raises(ValueError, match="inputs has other dates"):
+        model.score(Y[:9], inputs=U[1:10])
+    with pytest.warns(DataWarning, match="3 of the model's steps apart"):
+        model.score(Y[::3], inputs=U[::3])
 
 
 @pytest.mark.parametrize("name", ["noleap months", "julian hours", "month starts"])

@@ -13,7 +13,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from skdmdsp import SparseDMD, SparseDMDPath, performance_loss
-from skdmdsp._input.validation import as_record
+from skdmdsp._input.containers import unwrap
 from skdmdsp.datasets import make_oscillations
 from tests import reference
 
@@ -54,10 +54,10 @@ def test_blocks_follow_the_stored_chunks(tmp_path):
     field.to_netcdf(tmp_path / "v.nc", encoding={"v": {"chunksizes": (3, 8, 10)}})
     field.to_zarr(tmp_path / "z", encoding={"v": {"chunks": (3, 8, 10)}})
     with netCDF4.Dataset(tmp_path / "v.nc") as file:
-        assert as_record(file["v"]).data.chunks == (3, 8, 10)
+        assert unwrap(file["v"]).data.chunks == (3, 8, 10)
     for name, engine in (("v.nc", "netcdf4"), ("z", "zarr")):
         with xr.open_dataset(tmp_path / name, engine=engine) as data:
-            assert as_record(data["v"]).data.chunks == (8, 3, 10)
+            assert unwrap(data["v"]).data.chunks == (8, 3, 10)
 
 
 @pytest.mark.parametrize("opener", [h5py.File, netCDF4.Dataset])

@@ -201,7 +201,7 @@ def test_labelled_inputs_are_matched_by_name(estimator, labelled):
     assert_allclose(
         model.forecast(260, future_inputs=swapped), model.forecast(260, future_inputs=U)
     )
-    with pytest.raises(ValueError, match=r"names \['a', 'c'\]"):
+    with pytest.raises(ValueError, match=r"in inputs.*'c'.*'a', 'b'"):
         model.transform(X, inputs=labelled(U, ["a", "c"]))
 
 

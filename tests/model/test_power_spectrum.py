@@ -154,3 +154,20 @@ def test_misuse_is_explained():
         PowerSpectrumDisplay.from_estimator(model, np.nan * X)
     with pytest.raises(ValueError, match="against must be"):
         PowerSpectrumDisplay.from_estimator(model, X, against="growth")
+
+
+@pytest.mark.parametrize("gap", ["NaN", "dropped", "dropped and jittered", "scattered"])
+def test_the_area_is_the_variance_despite_gaps(gap):
+    rng = np.random.default_rng(0)
+    times = np.arange(1500) + rng.uniform(-0.1, 0.1, 1500) * ("jitter" in gap)
+    X = np.sin(0.9 * times)[:, None] + rng.normal(0, 0.7, (1500, 1))
+    kept = rng.random(1500) > 0.3 if gap == "scattered" else abs(times - 700) > 350
+    variance = X[kept].var()
+    if gap == "NaN":
+        X[~kept] = np.nan
+    else:
+        X, times = X[kept], times[kept]
+    model = AutoSparseDMD().fit(X, times=times)
+    display = PowerSpectrumDisplay.from_estimator(model, X)
+    area = display.record.sum() * np.diff(display.frequencies).mean()
+    assert area == pytest.approx(variance, rel=0.1)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._input.blocks import BlockRecord
-from ..._input.containers import computed, in_kind
 from ..._input.gaps import GappyRecord
+from ..._input.laziness import computed, in_kind
 from ..._input.record import Record
 from ..._input.regression import Regression, Regressors
 from ..._input.sampling import Sampling

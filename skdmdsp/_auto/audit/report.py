@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._findings import listed, warn
-from ..._input.containers import computed
+from ..._input.laziness import computed
 from ..._input.sampling import Sampling
 from ..._linalg import TINY, Array, norm
 from ..assembly.fields import Assembled

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..._input.containers import is_lazy
+from ..._input.laziness import is_lazy
 from ..._input.record import BLOCK_SIZE, as_rows, row_spans
 from ..._linalg import Array, MaybeLazy
 from ..._model.modes import Modes, Place, along_rows, blank_missing, corner

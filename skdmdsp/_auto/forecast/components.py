@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._input.containers import computed
+from ..._input.laziness import computed
 from ..._input.regression import Regressors
 from ..._linalg import TINY, Array, MaybeLazy, norm, svd
 from ..sampling.summary import Summary

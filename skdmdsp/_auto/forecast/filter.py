@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._input.containers import in_kind
 from ..._input.gaps import Observed
+from ..._input.laziness import in_kind
 from ..._input.record import Record
 from ..._linalg import Array, MaybeLazy
 from ..._model.modes import Modes, expand

@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._findings import warn
-from ..._input.containers import computed, in_kind
+from ..._input.containers import Unwrapped
 from ..._input.gaps import Observed
 from ..._input.labels import Labels, clocks_of
-from ..._input.record import BLOCK_SIZE, Snapshots, row_spans
-from ..._input.sampling import Sampling, read_sampling
+from ..._input.laziness import computed, in_kind
+from ..._input.record import BLOCK_SIZE, row_spans
+from ..._input.sampling import Sampling
+from ..._input.timeline import read_sampling
 from ..._linalg import Array, MaybeLazy
 from ..._model.batch import Batch
 from ..._model.free import FreeModel
@@ -82,14 +84,10 @@ class FilteredModel(FreeModel):
         }
 
     def read_sampling(
-        self,
-        X: Snapshots,
-        n_samples: int,
-        runs: ArrayLike | None,
-        times: ArrayLike | None,
+        self, X: Unwrapped, runs: ArrayLike | None, times: ArrayLike | None
     ) -> tuple[Labels, Sampling]:
-        labels, sampling = read_sampling(
-            X, n_samples, runs, times, dt=self.dt, fitted=self.labels
+        labels, sampling, _ = read_sampling(
+            X, runs, times, dt=self.dt, uneven=True, fitted=self.labels
         )
         if times is not None or self.sampling.origins is None:
             return labels, sampling

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..._dmd.components import FEWEST_COLUMNS, MOST_VALUES, principal_components
 from ..._input.blocks import BlockRecord
-from ..._input.containers import computed
 from ..._input.gaps import GappyRecord
+from ..._input.laziness import computed
 from ..._input.record import NonFiniteError, Record, as_rows
 from ..._input.regression import Regressors
 from ..._linalg import TINY, Array, unit_rows

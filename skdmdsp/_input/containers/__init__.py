@@ -1,0 +1,62 @@
+"""One adapter for each kind of container, and the two doors to them.
+
+Whatever users pass goes through `unwrap` once: snapshots, inputs, times and weights.
+Results go back through `wrap`. Nothing else in the package knows a container.
+"""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from ..._linalg import MaybeLazy
+from ..clock import Index
+from ..labels import Labels
+from ..record import Snapshots
+from .adapter import Adapter, Unwrapped
+from .arrays import ArrayAdapter
+from .data_arrays import DataArrayAdapter
+from .frames import PandasAdapter
+from .tables import ArrowAdapter, AstropyAdapter, PolarsAdapter
+
+__all__ = ["Unwrapped", "unwrap", "unwrap_argument", "wrap"]
+
+#: The first adapter that accepts a container serves it.
+_ADAPTERS: list[Adapter] = [
+    PandasAdapter(),
+    DataArrayAdapter(),
+    PolarsAdapter(),
+    ArrowAdapter(),
+    AstropyAdapter(),
+    ArrayAdapter(),
+]
+
+
+def unwrap(
+    X: Snapshots, like: Labels | None = None, of: str = "the training data"
+) -> Unwrapped:
+    """Take `X` apart, with its features in the order and the units of `like`.
+
+    Labels that differ are refused, as not those `of` something. Where either side has
+    none, the features go by position.
+    """
+    adapter = next(adapter for adapter in _ADAPTERS if adapter.accepts(X))
+    return adapter.unwrap(X, like or {}, of)
+
+
+def unwrap_argument(
+    value: Any, name: str, like: Labels | None = None, of: str = "the fit"
+) -> Unwrapped:
+    """Do the same for a small argument other than `X`, and read it into memory."""
+    try:
+        unwrapped = unwrap(value, like, f"{of}, in {name}")
+        return replace(unwrapped, data=unwrapped.in_memory())
+    except (TypeError, ValueError) as error:
+        message = re.sub(r"(?<!of )\bX\b", name, str(error))
+        raise type(error)(message) from error
+
+
+def wrap(snapshots: MaybeLazy, labels: Labels, index: Index | None) -> Snapshots:
+    """Return snapshots in the container that had these labels, with this row index."""
+    library = labels.get("library")
+    adapter = next(adapter for adapter in _ADAPTERS if adapter.library == library)
+    return adapter.wrap(snapshots, labels, index)

@@ -1,0 +1,59 @@
+"""What an adapter does, and what it makes of a container."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._linalg import Array, MaybeLazy
+from ..clock import Index
+from ..labels import Labels
+from ..laziness import is_lazy
+from ..record import Snapshots, as_double
+
+
+@dataclass(frozen=True)
+class Unwrapped:
+    """The parts of a container."""
+
+    #: Numbers that slice like an array, with time first. Masked cells read as NaN.
+    data: Any
+    #: The labels that do not depend on time.
+    labels: Labels = field(default_factory=Labels)
+    #: The labels of the rows, and whether the container says that they are times.
+    index: Index | None = None
+    is_time: bool = False
+    #: The precision of the values, if that is coarser than their dtype's.
+    eps: float | None = None
+    #: The container's axis for each axis of `data`, if it has named ones.
+    axes: tuple[int, ...] | None = None
+    #: A frame from which scikit-learn can read the names of the features.
+    frame: Any = None
+
+    def in_memory(self) -> Array:
+        """Return all values in double precision, with NaN where they are masked."""
+        data = self.data
+        dtype = np.dtype(complex if data.dtype.kind == "c" else float)
+        return as_double(data.compute() if is_lazy(data) else data[...], dtype)
+
+
+class Adapter(ABC):
+    """The way into one kind of container, and out again."""
+
+    #: The name under which labels remember the container; None for a plain array.
+    library: str | None = None
+
+    @abstractmethod
+    def accepts(self, X: object) -> bool:
+        """Tell whether `X` is of this kind, without importing its library."""
+
+    @abstractmethod
+    def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
+        """Take `X` apart, without reading values that are in a file or in Dask."""
+
+    def wrap(
+        self, snapshots: MaybeLazy, labels: Labels, index: Index | None
+    ) -> Snapshots:
+        """Put snapshots into such a container. By default they stay an array."""
+        return snapshots

@@ -1,0 +1,152 @@
+"""Arrays in memory, in files or in Dask, and lists of snapshots."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._findings import warn
+from ..._runtime import import_extra, is_instance
+from ..files import as_stored, unreadable
+from ..labels import Labels
+from ..laziness import is_lazy
+from ..record import Snapshots
+from .adapter import Adapter, Unwrapped
+from .units import stripped
+
+#: A list of fewer tables than this is more likely one of trials than of snapshots.
+_FEW_TRIALS = 16
+
+
+class ArrayAdapter(Adapter):
+    """Anything without labels. It may have a mask, a fill value or a unit."""
+
+    def accepts(self, X: object) -> bool:
+        return True
+
+    def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
+        _refuse_other_containers(X)
+        if isinstance(X, list | tuple):
+            X, unit = _stacked(X, like.get("unit"))
+        else:
+            X, unit = stripped(X, like.get("unit"))
+        return Unwrapped(as_sliceable(X), {} if unit is None else {"unit": unit})
+
+
+def as_sliceable(X: Any) -> Any:
+    """Return numbers that slice like an array, masked where a file has filled them."""
+    if isinstance(X, np.matrix) or not _is_array(X):
+        X = np.asarray(X)
+    if X.ndim == 0:
+        raise TypeError(
+            f"X must be an array with one snapshot per row; got {X!r:.80}. To use a "
+            "file, open it first."
+        )
+    if X.dtype.kind not in "biufc":
+        return as_numbers(np.asarray(X))
+    if is_lazy(X):
+        from ..fills import with_fills_masked
+
+        return with_fills_masked(X)
+    return X if isinstance(X, np.ndarray) else as_stored(X)
+
+
+def _refuse_other_containers(X: Snapshots) -> None:
+    if sparse.issparse(X):
+        raise TypeError(
+            "Sparse input is not supported, because modes and snapshots are dense. "
+            "Pass X.toarray()."
+        )
+    if is_instance(X, "xarray", "Dataset"):
+        raise TypeError(
+            f"X is an xarray Dataset with the variables {list(X.data_vars)}. Pass one "
+            "of them, X[name], or stack them with X.to_dataarray()."
+        )
+    if is_instance(X, "polars", "LazyFrame"):
+        raise TypeError("X is a polars LazyFrame. Pass X.collect().")
+
+
+def _is_array(X: Snapshots) -> bool:
+    try:
+        return isinstance(getattr(X, "dtype", None), np.dtype) and all(
+            hasattr(X, name) for name in ("shape", "ndim", "__getitem__")
+        )
+    except (RuntimeError, ValueError) as error:  # As h5py and netCDF4 do once closed.
+        raise unreadable("X", error) from error
+
+
+def _stacked(snapshots: Any, unit: str | None) -> tuple[Any, str | None]:
+    """Return a list of snapshots as one array in one unit, and that unit."""
+    _check_alike(snapshots)
+    parts = []
+    found = None
+    for snapshot in snapshots:
+        values, own = stripped(snapshot, found or unit)
+        found = found or own
+        parts.append(values)
+    if any(map(is_lazy, parts)):
+        return import_extra("dask.array", "dask").stack(parts), found
+    if any(map(np.ma.isMaskedArray, parts)):
+        return np.ma.stack(parts), found
+    return np.asarray(parts), found
+
+
+def _check_alike(snapshots: Any) -> None:
+    """Refuse snapshots of other shapes or labels than the first, and name trials."""
+    first = snapshots[0] if snapshots else ()
+    for index, snapshot in enumerate(snapshots):
+        if np.shape(snapshot) != np.shape(first):
+            raise ValueError(
+                f"Every snapshot must have the same shape, but snapshot {index} has "
+                f"{np.shape(snapshot)} and snapshot 0 has {np.shape(first)}."
+            )
+        if _is_reordered(snapshot, first):
+            raise ValueError(
+                f"Snapshot {index} has the labels of snapshot 0 in another order. Join "
+                "the list with pandas.DataFrame or xarray.concat, which align them."
+            )
+    shape = list(np.shape(first))
+    if len(shape) == 2 and 1 < len(snapshots) < min(shape[0] / 2, _FEW_TRIALS):
+        warn(
+            "list of tables",
+            f"X is a list of {len(snapshots)} tables of {shape[0]} rows, and each is "
+            "read as one snapshot. If they are trials, pass numpy.vstack(X) with "
+            "runs=...; if not, numpy.stack(X).",
+        )
+
+
+def _is_reordered(snapshot: Any, first: Any) -> bool:
+    return any(
+        have != want and set(have) == set(want)
+        for have, want in zip(_axis_labels(snapshot), _axis_labels(first), strict=False)
+    )
+
+
+def _axis_labels(snapshot: Any) -> list[list[Any]]:
+    if is_instance(snapshot, "xarray", "DataArray"):
+        return [list(snapshot.dims), *map(list, snapshot.indexes.values())]
+    return [list(axis) for axis in getattr(snapshot, "axes", ())]
+
+
+def as_numbers(values: Any) -> Any:
+    """Convert an array of objects; refuse text and dates."""
+    if values.dtype.kind != "O":
+        raise ValueError(
+            f"X must hold numbers, but its dtype is {values.dtype}. Convert text with "
+            "X.astype(float), and keep dates out of the values."
+        )
+    is_complex = any(isinstance(value, complex) for value in values.flat)
+    try:
+        return values.astype(complex if is_complex else float)
+    except (TypeError, ValueError) as error:
+        position = next(
+            (at for at, value in np.ndenumerate(values) if not _is_number(value)), ()
+        )
+        raise type(error)(
+            f"X must hold numbers, but X{list(position)} does not: {error}. Drop or "
+            "encode that feature."
+        ) from error
+
+
+def _is_number(value: object) -> bool:
+    return value is None or isinstance(value, int | float | complex | np.number)

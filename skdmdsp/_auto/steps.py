@@ -20,7 +20,9 @@ from .forecast.learning import (
     needs_smoothing,
     with_smoothed_trajectories,
 )
-from .inputs.modes import find_modes_with_inputs, independent_inputs
+from .inputs.drive import Drive
+from .inputs.excitation import warn_of_poor_experiment
+from .inputs.modes import Forced, find_modes_with_inputs
 from .sampling.summary import Summary, summarise
 from .screening.faults import Faults, warn_of_faults
 from .screening.screen import screen
@@ -39,6 +41,7 @@ class AutoFit:
 
     model: FittedModes
     filter: Filter
+    drive: Drive
     #: Whether the amplitudes are root mean squares, since noise keeps modes ringing.
     rings: bool
     #: The rows in which some value was left out.
@@ -53,6 +56,9 @@ class _Attempt:
     summary: Summary
     result: Result
     model: Assembled
+    drive: Drive
+    #: What was found of the inputs, if there are any.
+    forced: Forced | None
 
 
 @dataclass(frozen=True)
@@ -61,33 +67,42 @@ class _Task:
 
     training: TrainingSet
     settings: SearchSettings
-    #: Independent mixes of the inputs.
-    inputs: Array
+    #: The dead time of each input, if the user has given them.
+    delays: Array | None
     #: The summary of the record as it was given.
     summary: Summary
 
 
 def fit_automatically(
-    training: TrainingSet, settings: SearchSettings, *, robust: bool
+    training: TrainingSet,
+    settings: SearchSettings,
+    *,
+    robust: bool,
+    delays: Array | None,
 ) -> AutoFit:
     """Screen a record, search it, learn its filter, and audit the result."""
     record = training.record
     sampling = training.sampling
     check_record_size(sampling, record.n_features)
-    inputs, mix = independent_inputs(training.inputs, record.n_samples)
 
     # Short runs cannot have gaps, so no value can be left out of them.
     mends = robust and not are_mostly_short(sampling.lengths)
     summary = summarise(record)
     columns, features = summary.features_or_columns()
     screening = screen(
-        columns, features, sampling, robust=mends, has_inputs=inputs.size > 0
+        columns,
+        features,
+        sampling,
+        robust=mends,
+        has_inputs=training.inputs is not None,
     )
-    task = _Task(training, settings, inputs, summary.screened(screening, features))
+    task = _Task(training, settings, delays, summary.screened(screening, features))
     attempt = _search(task, screening.faults)
     if mends:
         attempt = _mended(task, attempt)
     warn_of_faults(attempt.faults)
+    if attempt.forced is not None:
+        warn_of_poor_experiment(*attempt.forced.design)
 
     summary = attempt.summary
     result = attempt.result
@@ -95,14 +110,15 @@ def fit_automatically(
     with threads_for(0):
         if needs_smoothing(summary, model):
             result = with_smoothed_trajectories(summary, result, model)
-            model = assemble(summary, sampling, result, settings.n_modes, inputs)
+            model = assemble(summary, sampling, result, settings.n_modes, attempt.drive)
         learnt, one_step_error = learn_filter(summary, result, model, gated=robust)
         Audit(summary, result, model, settings, training.dt, one_step_error).run()
 
     rings = settings.forcing == "noise" or model.trajectory.rings
     return AutoFit(
-        model=fitted_modes(model, mix, rings=rings, lazy=record.lazy),
+        model=fitted_modes(model, attempt.drive, rings=rings, lazy=record.lazy),
         filter=learnt.in_kind(record.lazy),
+        drive=attempt.drive,
         rings=rings,
         outlier_rows=np.unique(attempt.faults.left_out[:, 0]),
     )
@@ -113,21 +129,27 @@ def _search(task: _Task, faults: Faults) -> _Attempt:
     record = task.training.record
     sampling = task.training.sampling
     settings = task.settings
-    inputs = task.inputs
+    inputs = task.training.inputs
     summary = task.summary
     if len(faults.left_out):
         mended = summarise(GappyRecord.of(record).without(faults.left_out))
         summary = replace(mended, highest=summary.highest, rounding=summary.rounding)
     summary = replace(summary, jumps=faults.jump_rows)
+    forced = None
+    drive = Drive.none(record.n_samples)
     with threads_for(0), counter(record.verbose, "Search", "modes") as report:
-        if inputs.size:
-            result = find_modes_with_inputs(summary, sampling, settings, report, inputs)
+        if inputs is not None:
+            forced = find_modes_with_inputs(
+                summary, sampling, settings, report, inputs, task.delays
+            )
+            result = forced.result
+            drive = forced.drive
         else:
             result = find_modes(summary, sampling, settings, report)
             result = without_echoes(result, sampling, settings)
     with threads_for(record.n_features if summary.features is None else 0):
-        model = assemble(summary, sampling, result, settings.n_modes, inputs)
-    return _Attempt(faults, summary, result, model)
+        model = assemble(summary, sampling, result, settings.n_modes, drive)
+    return _Attempt(faults, summary, result, model, drive, forced)
 
 
 def _mended(task: _Task, attempt: _Attempt) -> _Attempt:

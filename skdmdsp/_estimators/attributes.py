@@ -33,6 +33,9 @@ def training_attributes(training: TrainingSet, n_delays: int = 1) -> Plain:
         attributes["_inputs"] = {
             "values": training.inputs,
             "labels": training.input_labels,
+            **stored.without_delays(
+                training.inputs.shape[1], len(training.sampling.spans)
+            ),
         }
     if training.frame is not None:
         blank = BaseEstimator()
@@ -50,9 +53,9 @@ def decomposition_attributes(decomposition: Decomposition) -> Plain:
     }
 
 
-def sparse_attributes(fit: SparseFit, dt: float) -> Plain:
-    """Return a model, and the point of the ℓ₁ path that it came from."""
-    return _model_attributes(fit.model, dt) | {
+def sparse_attributes(fit: SparseFit, known: Plain) -> Plain:
+    """Return a model, its point on the ℓ₁ path, and what was `known` before."""
+    return _model_attributes(fit.model, known) | {
         "gamma_": fit.gamma,
         "dmd_eigs_": fit.dmd_eigs,
         "dmd_amplitudes_": fit.dmd_amplitudes,
@@ -63,11 +66,21 @@ def sparse_attributes(fit: SparseFit, dt: float) -> Plain:
     }
 
 
-def auto_attributes(fit: AutoFit, dt: float) -> Plain:
-    """Return a model, and how well it is known."""
+def auto_attributes(fit: AutoFit, known: Plain) -> Plain:
+    """Return a model with its errors, and what was `known` before."""
+    dt = known["dt_"]
+    drive = fit.drive
+    if known["_inputs"] is not None:
+        acting = {
+            "values": drive.acting,
+            "delays": drive.delays,
+            "pending": drive.pending,
+        }
+        known = known | {"_inputs": known["_inputs"] | acting}
     errors = fit.filter.errors
     return {
-        **_model_attributes(fit.model, dt),
+        **_model_attributes(fit.model, known),
+        "input_delays_": drive.delays.copy(),
         **stored.write_filter(fit.filter),
         "frequency_errors_": errors.imag / dt / (2 * np.pi),
         "growth_rate_errors_": errors.real / dt,
@@ -84,16 +97,22 @@ def assign(estimator: BaseEstimator, attributes: Plain) -> None:
     vars(estimator).update(attributes)
 
 
-def _model_attributes(model: FittedModes, dt: float) -> Plain:
-    """Return the retained modes, however they were chosen."""
-    rates = model.modes.dynamics.logs / dt
-    return stored.write_modes(model.modes) | {
-        "amplitudes_": model.amplitudes,
-        "frequencies_": rates.imag / (2 * np.pi),
-        "growth_rates_": rates.real.copy(),
-        "n_modes_": len(rates),
-        "loss_": model.loss,
-        "input_gains_": model.gains,
-        "_contributions": model.contributions,
-        "_feedthrough": model.feedthrough,
-    }
+def _model_attributes(model: FittedModes, known: Plain) -> Plain:
+    """Return the retained modes, however they were chosen, beside what was `known`."""
+    rates = model.modes.dynamics.logs / known["dt_"]
+    if known["_inputs"] is not None:
+        known = known | {"_inputs": known["_inputs"] | {"ends": model.ends}}
+    return (
+        known
+        | stored.write_modes(model.modes)
+        | {
+            "amplitudes_": model.amplitudes,
+            "frequencies_": rates.imag / (2 * np.pi),
+            "growth_rates_": rates.real.copy(),
+            "n_modes_": len(rates),
+            "loss_": model.loss,
+            "input_gains_": model.gains,
+            "_contributions": model.contributions,
+            "_feedthrough": model.feedthrough,
+        }
+    )

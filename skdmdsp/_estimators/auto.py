@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from .._auto.forecast.model import FilteredModel
 from .._auto.steps import fit_automatically
 from .._input.record import Snapshots
-from .._input.training_set import read_training_set
+from .._input.training_set import read_delays, read_training_set
 from .._linalg import Array, MaybeLazy
 from .attributes import assign, auto_attributes, training_attributes
 from .base import ModalEstimator
@@ -28,8 +28,9 @@ class AutoSparseDMD(ModalEstimator):
     Rows of `X` are snapshots in time order. They may have gaps and uneven steps.
     `transform`, `predict` and `forecast` start from a Kalman filter of that model.
 
-    With `inputs`, the modes that they excite are fitted to the simulated response, and
-    the others are sought in what that leaves.
+    With `inputs`, the modes that they excite are fitted to the simulated response, or
+    under feedback to the errors of one-step predictions. The others are sought in what
+    the response leaves.
 
     Parameters
     ----------
@@ -74,6 +75,10 @@ class AutoSparseDMD(ModalEstimator):
     verbose : bool, default=False
         Whether to show progress bars. Needs the ``progress`` extra.
 
+    input_delays : "auto", int, array-like of int or dict, default="auto"
+        The dead time of the inputs in whole rows: one for all, one for each, or one for
+        each name. "auto" finds them, up to a quarter of the record.
+
     Attributes
     ----------
     frequencies_, growth_rates_ : ndarray of shape (n_modes_,)
@@ -107,6 +112,9 @@ class AutoSparseDMD(ModalEstimator):
 
     feedthrough_ : array of shape (n_inputs, *field_shape)
         D, by which each input acts directly on its own row.
+
+    input_delays_ : ndarray of int, of shape (n_inputs,)
+        The dead time d of each input. Its value at row t − d takes the place of u(t).
 
     n_modes_ : int
         The number of modes.
@@ -146,6 +154,7 @@ class AutoSparseDMD(ModalEstimator):
     forcing_: str
     driven_: Array
     outliers_: Array
+    input_delays_: Array
 
     def __init__(
         self,
@@ -159,6 +168,7 @@ class AutoSparseDMD(ModalEstimator):
         false_alarm: float = 0.01,
         robust: bool = True,
         verbose: bool = False,
+        input_delays: ArrayLike | str = "auto",
     ) -> None:
         self.n_modes = n_modes
         self.dt = dt
@@ -169,6 +179,7 @@ class AutoSparseDMD(ModalEstimator):
         self.false_alarm = false_alarm
         self.robust = robust
         self.verbose = verbose
+        self.input_delays = input_delays
 
     @fitting
     def fit(
@@ -221,8 +232,11 @@ class AutoSparseDMD(ModalEstimator):
         )
         known = training_attributes(training)
         settings = search_settings(self.get_params(), training.dt)
-        fit = fit_automatically(training, settings, robust=bool(self.robust))
-        assign(self, auto_attributes(fit, training.dt) | known)
+        delays = read_delays(self.input_delays, training)
+        fit = fit_automatically(
+            training, settings, robust=bool(self.robust), delays=delays
+        )
+        assign(self, auto_attributes(fit, known))
         return self
 
     def update(
@@ -269,7 +283,7 @@ class AutoSparseDMD(ModalEstimator):
         model = self._model()
         assert isinstance(model.free, FilteredModel)
         following = model.read_following(X, times, inputs)
-        progress = model.free.advanced(following.values, following.intervals)
+        progress = model.free.advanced(following)
         self._updated = write_update(progress, following)
         return self
 

@@ -14,11 +14,11 @@ from sklearn.base import (
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._findings import Finding, collected_findings
+from .._findings import Finding, collected_findings, warn
 from .._input.containers.data_arrays import restacked
 from .._input.labels import field_labels
 from .._input.laziness import computed, is_lazy
-from .._input.record import Snapshots, as_rows
+from .._input.record import Snapshots
 from .._linalg import Array, MaybeLazy
 from .._model.control import Control
 from .._model.free import FreeModel
@@ -430,7 +430,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return restacked(modes, self._labels)
 
     def to_state_space(self) -> Any:
-        """Return the model as a discrete system, whose state is that of `transform`.
+        """Return the model as a discrete system.
 
         Returns
         -------
@@ -438,7 +438,10 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             A, B, C, D and `dt` of z(t + 1) = A z(t) + B u(t), x(t) = C z(t) + D u(t).
             They are real for real data, and A is block diagonal. The outputs are the
             flattened features, and zero at missing ones. Without inputs, B and D have
-            no columns.
+            no columns. The first `n_modes_` states are those of `transform`. With
+            dead times, ``input_delays_.sum()`` more follow: for each input in turn its
+            last values, from the latest to the oldest. A trend of the level is left
+            out, with a warning.
 
         Examples
         --------
@@ -451,14 +454,16 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> np.allclose(signal.dlsim(system, u)[1][:, 0], x)
         True
         """
-        dynamics = self._model().modes.dynamics
-        basis, feedthrough = computed(self._basis, self._feedthrough)
+        model = self._model()
+        if model.free.has_trend:
+            warn(
+                "trend left out",
+                "The level of the model has a trend, which the exported system leaves "
+                "out: there the level stays where it starts. forecast follows the "
+                "trend.",
+            )
         return signal.StateSpace(
-            dynamics.multiplier(dynamics.eigs).T,
-            dynamics.to_coordinates(self.input_gains_.T).T.copy(),
-            as_rows(basis).T.copy(),
-            as_rows(feedthrough).T.copy(),
-            dt=self.dt_,
+            *(part.T.copy() for part in model.system()), dt=self.dt_
         )
 
     def compute(self) -> Self:
@@ -508,6 +513,9 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 inputs=self._inputs["values"],
                 labels=self._inputs["labels"],
                 sampling=free.sampling,
+                delays=self._inputs["delays"],
+                pending=self._inputs["pending"],
+                ends=self._inputs["ends"],
                 latest=None if updated is None else stored.read_response(updated),
             )
         check_features = partial(
@@ -516,6 +524,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return Model(
             free=free,
             control=control,
+            amplitudes=self.amplitudes_,
             contributions=self._contributions,
             training_loss=self.loss_,
             check_features=check_features,
@@ -524,9 +533,12 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     def _free_model(self) -> FreeModel:
         """Return the model of the record without the response to any inputs."""
+        amplitudes = self.amplitudes_
+        if self._inputs is not None:  # A mode that is summed backward is all response.
+            amplitudes = amplitudes * np.isnan(self._inputs["ends"][0])
         return FreeModel(
             modes=stored.read_modes(vars(self)),
-            amplitudes=self.amplitudes_,
+            amplitudes=amplitudes,
             dt=self.dt_,
             sampling=stored.read_sampling(self._sampling),
             labels=self._labels,

@@ -180,7 +180,7 @@ class SparseDMDCV(ModalEstimator):
             "cv_losses_": losses,
         }
         fit = fit_row(decomposition, settings, path, self.gammas, row)
-        assign(self, sparse_attributes(fit, known["dt_"]) | known | attributes)
+        assign(self, sparse_attributes(fit, known) | attributes)
         return self
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .stored import FORMAT_VERSION
+from .stored import FORMAT_VERSION, without_delays
 
 State = dict[str, Any]
 
@@ -149,12 +149,20 @@ def _to_format_5(state: State) -> State:
 
 
 def _to_format_6(state: State) -> State:
-    """Make the step public, and let the names of the inputs be labels."""
+    """Make the step public, and say that inputs act at once and are summed forward."""
     state = state | {"_format_version": 6}
     state["dt_"] = state.pop("_dt")
     if (inputs := state["_inputs"]) is not None:
-        labels = {} if inputs["names"] is None else {"columns": inputs["names"]}
-        state["_inputs"] = {"values": inputs["values"], "labels": labels}
+        starts = state["_sampling"]["starts"]
+        n_runs = 1 if starts is None else len(starts) - 1
+        state["_inputs"] = {
+            "values": inputs["values"],
+            "labels": {} if inputs["names"] is None else {"columns": inputs["names"]},
+            "ends": np.full((n_runs, len(state.get("eigs_", ()))), np.nan, complex),
+            **without_delays(inputs["values"].shape[1], n_runs),
+        }
+    if "_filter" in state:
+        state["input_delays_"] = np.zeros(state["input_gains_"].shape[1], int)
     if "_saved" in state:
         attributes = _to_format_6(state["_saved"]["attributes"])
         state["_saved"] = state["_saved"] | {"attributes": attributes}

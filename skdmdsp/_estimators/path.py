@@ -271,7 +271,7 @@ class SparseDMDPath(BaseEstimator):
         path = stored.read_path(self._saved["path"])
         known = copy.deepcopy(self._saved["attributes"])
         fit = fit_target(self._decomposition(path), settings, path, gammas)
-        assign(model, sparse_attributes(fit, known["dt_"]) | known)
+        assign(model, sparse_attributes(fit, known))
         return model
 
     def __getstate__(self) -> dict[str, Any]:

@@ -269,5 +269,5 @@ class SparseDMD(ModalEstimator):
         settings = checked_settings(self.get_params())
         decomposition, known = open_sparse_fit(X, runs, inputs, settings)
         fit = fit_target(decomposition, settings)
-        assign(self, sparse_attributes(fit, known["dt_"]) | known)
+        assign(self, sparse_attributes(fit, known))
         return self

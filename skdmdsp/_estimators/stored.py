@@ -8,6 +8,8 @@ add or remove a key, raise `FORMAT_VERSION` and write a migration.
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from .._auto.forecast.filter import End, Filter
 from .._auto.forecast.forecaster import Forecaster, Origins
 from .._auto.forecast.gate import Gated
@@ -98,7 +100,7 @@ _FILTER_FIELDS = {
 }
 #: These are the parts of `_updated`.
 _ENDING = {"labels": "labels", "rows": "rows", "times": "times"}
-_RESPONSE = {"inputs": "inputs", "coordinates": "coordinates"}
+_RESPONSE = {"inputs": "inputs", "coordinates": "coordinates", "pending": "pending"}
 _RUN = {
     "states": "states",
     "predicted": "predicted",
@@ -124,6 +126,14 @@ _GATED = {
     "errors": "errors",
     "deviations": "deviations",
 }
+
+
+def without_delays(n_inputs: int, n_runs: int) -> Plain:
+    """Return the keys of `_inputs` that say that no input has a dead time."""
+    return {
+        "delays": np.zeros(n_inputs, int),
+        "pending": np.zeros((n_runs, 0, n_inputs)),
+    }
 
 
 def write_sampling(sampling: Sampling) -> Plain:

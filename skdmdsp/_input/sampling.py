@@ -53,7 +53,8 @@ class Sampling:
         """Return the time of these rows since their runs began."""
         if self.uneven is not None:
             return self.uneven[span]
-        return self.positions(np.arange(*span.indices(self.n_samples)))
+        rows = np.arange(*span.indices(self.n_samples))
+        return rows if self.starts is None else self.positions(rows)
 
     def intervals(self) -> Array:
         """Return the times between the rows that follow each other in a run."""

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._linalg import Array
 from .containers import unwrap
 from .inputs import read_inputs, warn_of_idle_inputs
-from .labels import Labels
+from .labels import Labels, column_order
 from .record import Record, Snapshots
 from .sampling import Sampling
 from .timeline import read_sampling
@@ -69,6 +70,43 @@ def read_training_set(
         inputs=known.values if known else None,
         input_labels=known.labels if known else {},
     )
+
+
+def read_delays(delays: Any, training: TrainingSet) -> Array | None:
+    """Return the dead time of each input, or None if they are to be found."""
+    if isinstance(delays, str) and delays == "auto":
+        return None
+    if hasattr(delays, "keys"):
+        names = list(delays.keys())
+        if "columns" not in training.input_labels and not hasattr(delays, "iloc"):
+            raise ValueError(
+                "input_delays has names, but inputs has none. Pass a list."
+            )
+        order = column_order(names, training.input_labels, "inputs, in input_delays")
+        delays = [
+            delays[names[at]] for at in (range(len(names)) if order is None else order)
+        ]
+    values = np.asarray(delays)
+    n_inputs = 0 if training.inputs is None else training.inputs.shape[1]
+    is_whole = values.dtype.kind in "iuf" and np.all(
+        (values >= 0) & (values == np.floor(values))
+    )
+    if (
+        not is_whole
+        or values.shape not in ((), (n_inputs,))
+        or (values.any() and not n_inputs)
+    ):
+        raise ValueError(
+            "input_delays must be 'auto', or whole numbers of rows ≥ 0: one for all, "
+            f"or one for each of the {n_inputs} input(s). Got {delays!r}."
+        )
+    if 2 * values.max(initial=0) > training.sampling.lengths.min():
+        raise ValueError(
+            f"input_delays={delays!r} is more than half of the "
+            f"{training.sampling.lengths.min()} rows of a run. Count it in rows, and "
+            "not in units of time, or use longer runs."
+        )
+    return np.broadcast_to(values, n_inputs).astype(int)
 
 
 def require_even_steps(sampling: Sampling) -> None:

@@ -11,16 +11,18 @@ from .._linalg import Array
 
 @dataclass(frozen=True)
 class Response:
-    """The inputs at some rows, and the coordinates that they give the modes there."""
+    """The inputs that act at some rows, and the coordinates that they give."""
 
     #: Shape (n_samples, n_inputs).
     inputs: Array
     #: Shape (n_samples, n_modes).
     coordinates: Array
+    #: The inputs that are pending after each run, (n_runs, largest delay, n_inputs).
+    pending: Array
 
-    def at(self, rows: Array | slice) -> "Response":
-        """Return the response at some of the rows."""
-        return Response(self.inputs[rows], self.coordinates[rows])
+    def at(self, rows: Array) -> "Response":
+        """Return the response at the last row of each run."""
+        return Response(self.inputs[rows], self.coordinates[rows], self.pending)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,3 +48,5 @@ class Following:
     #: Where each run ends with these rows, and the response there.
     ending: Ending
     response: Response | None
+    #: What the free coordinates gain at the first row, as the response is taken anew.
+    shift: Array

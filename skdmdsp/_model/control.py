@@ -12,17 +12,22 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._dmd.response import coefficients, recur
+from .._dmd.response import coefficients
 from .._input.clock import Index
 from .._input.inputs import Inputs, read_inputs
 from .._input.labels import Labels
 from .._input.laziness import computed, in_kind
+from .._input.record import as_rows
 from .._input.sampling import Sampling
-from .._linalg import Array, MaybeLazy
+from .._linalg import Array, MaybeLazy, truncated_svd
 from .batch import Batch, Response
+from .dead_time import N_SETTLING, System, delay, delay_runs, with_earlier_inputs
 from .dynamics import Dynamics
 from .modes import Modes, Place, expand
 from .scoring import Misfit, misfit
+
+#: Earlier inputs are inferred from at most this many directions of the snapshots.
+_N_AXES = 8
 
 
 @dataclass(frozen=True)
@@ -34,10 +39,16 @@ class Control:
     gains: Array
     #: D, of shape (n_inputs, *field_shape). It may be lazy.
     feedthrough: MaybeLazy
-    #: The training inputs, of shape (n_samples, n_inputs), their labels and their rows.
+    #: The inputs that act at the training rows, their labels and those rows.
     inputs: Array
     labels: Labels
     sampling: Sampling
+    #: The dead time of each input, and the inputs that are pending after each run.
+    delays: Array
+    pending: Array
+    #: The last values of modes that are summed backward, (n_runs, n_modes); else NaN.
+    #: Such a mode has no free motion in the training record.
+    ends: Array
     #: The inputs of a forecast, once they are given.
     future_inputs: Array | None = None
     #: The response at the last row of each run, if rows were added to the training's.
@@ -52,9 +63,9 @@ class Control:
     def response(self) -> Response:
         """Return the response at the training rows."""
         forced = forced_coordinates(
-            self.modes.dynamics, self.gains, self.inputs, self.sampling.edges
+            self.modes.dynamics, self.gains, self.inputs, self.sampling.edges, self.ends
         )
-        return Response(self.inputs, forced)
+        return Response(self.inputs, forced, self.pending)
 
     def read(
         self, inputs: ArrayLike | None, index: Index | None, n_rows: int, argument: str
@@ -70,6 +81,20 @@ class Control:
         dtype = self.modes.basis.dtype
         return read_inputs(inputs, index, n_rows, dtype, fitted, argument).values
 
+    def taken_out(self, batch: Batch, inputs: Array) -> Batch:
+        """Return a batch less its response to these inputs."""
+        acting, pending = delay_runs(inputs, self.delays, batch.sampling)
+        if self.delays.any():
+            acting = self._with_earlier_inputs(batch, acting)
+        return without_response(batch, self.fields, self.gains, acting, pending)
+
+    def system(self, fields: Array) -> System:
+        """Return the matrices, for the modes and then the feedthrough as these rows."""
+        dynamics = self.modes.dynamics
+        readout, feedthrough = np.split(fields, [len(dynamics.eigs)])
+        gains = dynamics.to_coordinates(self.gains.T)
+        return System(dynamics.multiplier(dynamics.eigs), gains, readout, feedthrough)
+
     def predict(self, batch: Batch) -> MaybeLazy:
         """Return the forced part of the snapshot that follows each one."""
         assert batch.response is not None
@@ -77,32 +102,81 @@ class Control:
         inputs = batch.response.inputs
         forced = batch.response.coordinates @ dynamics.multiplier(dynamics.eigs)
         forced += dynamics.to_coordinates(inputs @ self.gains.T)
-        # The input after a run's last row is not known, so that row's is held.
+        # The input after a run's last row is not known, so it is held unless pending.
         later = inputs[np.arange(len(inputs)) + batch.sampling.followed()]
+        if (is_late := self.delays > 0).any():
+            later[np.ix_(batch.sampling.lasts, is_late)] = batch.response.pending[
+                :, 0, is_late
+            ]
         (state,) = in_kind(batch.record.lazy, np.hstack([forced, later]))
         return expand(self.fields, state)
 
-    def future(self, n_steps: int, batch: Batch | None, place: Place) -> MaybeLazy:
+    def future(self, batch: Batch | None, place: Place) -> MaybeLazy:
         """Return the forced part of the snapshots after each run, at a `place`."""
-        assert self.future_inputs is not None
-        state = np.hstack([self.continued(n_steps, batch), self.future_inputs])
-        return expand(self.fields.at(place), state)
+        return expand(self.fields.at(place), np.hstack(self.continued(batch)))
 
-    def continued(self, n_steps: int, batch: Batch | None) -> Array:
-        """Return the forced coordinates of `future`."""
+    def continued(self, batch: Batch | None) -> tuple[Array, Array]:
+        """Return the forced coordinates of `future`, and the inputs that act there."""
         assert self.future_inputs is not None
-        return self._after(self._ends(batch), self.future_inputs)
-
-    def followed(self, inputs: Array) -> tuple[Array, Response]:
-        """Return the forced snapshots of rows after the last run, and `latest`."""
-        ends = self._ends(None)
-        forced = self._after(ends.at(slice(-1, None)), inputs)
-        (snapshots,) = computed(expand(self.fields, np.hstack([forced, inputs])))
-        latest = Response(
-            np.vstack([ends.inputs[:-1], inputs[-1:]]),
-            np.vstack([ends.coordinates[:-1], forced[-1:]]),
+        ends = self._ends(batch)
+        dynamics = self.modes.dynamics
+        of_runs = zip(
+            np.split(self.future_inputs, len(ends.inputs)), ends.pending, strict=True
         )
-        return snapshots, latest
+        acting = np.vstack(
+            [delay(own, self.delays, before)[0] for own, before in of_runs]
+        )
+        unknowns = np.hstack([self._next(ends).T, self.gains])
+        edges = len(acting) // len(ends.inputs) * np.arange(len(ends.inputs) + 1)
+        forced = coefficients(dynamics.eigs, unknowns, acting, edges)
+        return dynamics.to_coordinates(forced.T), acting
+
+    def followed(self, inputs: Array) -> tuple[Array, Response, Array]:
+        """Continue the last run. Return its forced snapshots, `latest` and a shift.
+
+        A growing mode is summed backward over these rows, which keeps it small. The
+        shift is what its free coordinate must take over at the first of them.
+        """
+        ends = self._ends(None)
+        dynamics = self.modes.dynamics
+        acting, pending = delay(inputs, self.delays, ends.pending[-1])
+        first = self._next(ends)[-1]
+        grows = np.abs(dynamics.eigs) > 1
+        unknowns = np.c_[np.where(grows, 0, first), self.gains]
+        edges = np.array([0, len(acting)])
+        courses = coefficients(dynamics.eigs, unknowns, acting, edges, grows).T
+        forced = dynamics.to_coordinates(courses)
+        (snapshots,) = computed(expand(self.fields, np.hstack([forced, acting])))
+        latest = Response(
+            np.vstack([ends.inputs[:-1], acting[-1:]]),
+            np.vstack([ends.coordinates[:-1], forced[-1:]]),
+            np.vstack([ends.pending[:-1], pending[None]]),
+        )
+        return snapshots, latest, dynamics.to_coordinates(first - courses[0])
+
+    def _next(self, ends: Response) -> Array:
+        """Return the forced coefficients one step after the end of each run."""
+        dynamics = self.modes.dynamics
+        last = dynamics.to_coefficients(ends.coordinates)
+        return last * dynamics.eigs + ends.inputs @ self.gains.T
+
+    def _with_earlier_inputs(self, batch: Batch, acting: Array) -> Array:
+        """Infer from its first rows the inputs that came before each run."""
+        basis, missing = computed(self.fields.basis, self.fields.missing)
+        rows = as_rows(basis)
+        axes = np.linalg.eigh(rows @ rows.conj().T)[1][:, -_N_AXES:].conj().T @ rows
+        axes = truncated_svd(axes, cutoff=1e-8)[2].conj().T
+        system = self.system(rows @ axes)
+        acting = acting.astype(basis.dtype)
+        for span in batch.sampling.spans:
+            first = slice(
+                span.start, min(span.start + self.delays.max() + N_SETTLING, span.stop)
+            )
+            values = np.where(missing, 0, batch.record.values((first,)))
+            acting[first] = with_earlier_inputs(
+                system, as_rows(values) @ axes, acting[first], self.delays
+            )[0]
+        return acting
 
     def _ends(self, batch: Batch | None) -> Response:
         """Return the response at the last row of each run."""
@@ -110,16 +184,6 @@ class Control:
             return self.latest or self.response.at(self.sampling.lasts)
         assert batch.response is not None
         return batch.response.at(batch.sampling.lasts)
-
-    def _after(self, ends: Response, inputs: Array) -> Array:
-        """Return the forced coordinates after each end, under its share of inputs."""
-        dynamics = self.modes.dynamics
-        last_forced = dynamics.to_coefficients(ends.coordinates)
-        starts = last_forced * dynamics.eigs + ends.inputs @ self.gains.T
-        unknowns = np.hstack([starts.T, self.gains])
-        edges = len(inputs) // len(starts) * np.arange(len(starts) + 1)
-        forced = coefficients(dynamics.eigs, unknowns, inputs, edges)
-        return dynamics.to_coordinates(forced.T)
 
     def rows_at(self, steps: Array, run: int) -> Array:
         """Return the training rows at these steps of a run."""
@@ -138,34 +202,31 @@ def with_feedthrough(modes: Modes, feedthrough: MaybeLazy) -> Modes:
 
 
 def forced_coordinates(
-    dynamics: Dynamics, gains: Array, inputs: Array, edges: Array
+    dynamics: Dynamics, gains: Array, inputs: Array, edges: Array, ends: Array
 ) -> Array:
-    """Return the coordinates that the inputs give modes that start each run at rest."""
-    unknowns = np.pad(gains, ((0, 0), (len(edges) - 1, 0)))
-    forced = coefficients(dynamics.eigs, unknowns, inputs, edges)
+    """Return the coordinates that inputs give, from rest or else back from `ends`."""
+    backward = np.isfinite(ends).sum(axis=0) > 0
+    unknowns = np.hstack([np.nan_to_num(ends).T, gains])
+    forced = coefficients(dynamics.eigs, unknowns, inputs, edges, backward)
     return dynamics.to_coordinates(forced.T)
 
 
-def without_response(batch: Batch, fields: Modes, gains: Array, inputs: Array) -> Batch:
+def without_response(
+    batch: Batch, fields: Modes, gains: Array, inputs: Array, pending: Array
+) -> Batch:
     """Take a forced part out of a batch.
 
     Any solution of the recursion serves, since two differ by a free one. A growing mode
-    is therefore run backward from the end, which keeps it small.
+    is therefore summed backward from zero, which keeps it small.
     """
     dynamics = fields.dynamics
     edges = batch.sampling.edges
-    grows = np.abs(dynamics.eigs) > 1
-    forced = forced_coordinates(dynamics, gains * ~grows[:, None], inputs, edges)
-    if grows.any():
-        # Backward, f(t) = f(t + 1) / μ − b · u(t) / μ. The other modes get no impulse.
-        eigs = np.where(grows, dynamics.eigs, 2.0)
-        impulses = (gains * -(grows / eigs)[:, None]) @ inputs[::-1].T
-        backward = recur(1 / eigs, impulses, edges[-1] - edges[::-1])[:, ::-1]
-        forced += dynamics.to_coordinates(backward.T)
+    ends = np.tile(np.where(np.abs(dynamics.eigs) > 1, 0, np.nan), (len(edges) - 1, 1))
+    forced = forced_coordinates(dynamics, gains, inputs, edges, ends)
     return replace(
         batch,
         record=batch.record.less(np.hstack([forced, inputs]), fields.basis),
-        response=Response(inputs, forced),
+        response=Response(inputs, forced, pending),
         whole=batch.record,
     )
 

@@ -43,6 +43,11 @@ class FreeModel:
         """Tell whether the state of a row depends on the rows before it."""
         return self.modes.n_delays > 1
 
+    @property
+    def has_trend(self) -> bool:
+        """Tell whether the level has a slope, which no eigenvalue describes."""
+        return False
+
     def table(self) -> dict[str, Array]:
         """Return the columns that this kind of model adds to the table of modes."""
         return {}

@@ -13,14 +13,15 @@ from .._input.ending import Ending, follow
 from .._input.gaps import refuse_infinity
 from .._input.indexes import result_index
 from .._input.labels import Labels, clocks_of, feature_names
-from .._input.laziness import is_lazy
+from .._input.laziness import computed, is_lazy
 from .._input.record import Record, Snapshots, as_rows
 from .._input.sampling import Sampling
 from .._input.training_set import require_even_steps
 from .._input.validation import as_record
 from .._linalg import Array, MaybeLazy
 from .batch import Batch, Following
-from .control import Control, of_the_whole, without_response
+from .control import Control, of_the_whole
+from .dead_time import System, with_delay_states
 from .free import FreeModel
 from .modes import Modes, Place, expand
 from .scoring import Misfit, scored_rows, variation
@@ -41,6 +42,8 @@ class Model:
 
     free: FreeModel
     control: Control | None
+    #: Each mode's coefficient at the first row of each run.
+    amplitudes: Array
     #: The norm of each mode's term over the record, in percent of the data's.
     contributions: Array
     #: The norm of what all the terms leave, in the same percent.
@@ -98,7 +101,7 @@ class Model:
     def table(self) -> dict[str, Array]:
         """Return the columns that describe the modes."""
         rates = self.rates
-        sizes = np.abs(np.atleast_2d(self.free.amplitudes))
+        sizes = np.abs(np.atleast_2d(self.amplitudes))
         with np.errstate(divide="ignore", over="ignore"):
             periods = 1 / np.abs(self.frequencies)
         damped = (np.abs(rates) * self.dt > 1e-12) & (rates.real != 0)
@@ -111,6 +114,18 @@ class Model:
             "damping_ratio": np.where(damped, -np.cos(np.angle(rates)), 0.0),
             **self.free.table(),
         }
+
+    def system(self) -> System:
+        """Return the matrices of the flattened features, with any delays as states."""
+        if self.control is None:
+            (basis,) = computed(self.modes.basis)
+            rows = as_rows(basis)
+            transition = self.modes.dynamics.multiplier(self.modes.eigs)
+            return System(transition, transition[:0], rows, rows[:0])
+        (basis,) = computed(self.control.fields.basis)
+        return with_delay_states(
+            self.control.system(as_rows(basis)), self.control.delays
+        )
 
     def without_inputs(self) -> "Model":
         """Return the model of what the inputs leave."""
@@ -141,7 +156,7 @@ class Model:
         batch, values = self._read(X, runs, times, ordered, inputs)
         if self.control is None:
             return batch
-        return without_response(batch, self.control.fields, self.control.gains, values)
+        return self.control.taken_out(batch, values)
 
     def read_following(
         self, X: Snapshots, times: ArrayLike | None, inputs: ArrayLike | None
@@ -155,15 +170,17 @@ class Model:
         values = batch.record.values(everything)
         refuse_infinity(values, everything)
         if self.control is None:
-            return Following(as_rows(values), intervals, ending, None)
+            return Following(
+                as_rows(values), intervals, ending, None, np.zeros(len(self.modes.eigs))
+            )
         if np.any(intervals != 1):
             raise ValueError(
                 "With inputs, update needs a row for every step, since each input acts "
                 "on all later rows. Pass a row of NaN in X, with its inputs, for each "
                 "step that was lost."
             )
-        forced, response = self.control.followed(known)
-        return Following(as_rows(values - forced), intervals, ending, response)
+        forced, response, shift = self.control.followed(known)
+        return Following(as_rows(values - forced), intervals, ending, response, shift)
 
     def _read(
         self,
@@ -204,6 +221,10 @@ class Model:
     def loss(self, batch: Batch, horizon: int | None, centered: bool = False) -> float:
         """Return the loss of predicting `horizon` steps ahead, or else the paper's."""
         used = scored_rows(batch.sampling, self.modes.n_delays, horizon)
+        if self.control is not None:
+            # The inputs that act on the first rows were inferred from those very rows.
+            later = used & (batch.sampling.steps() >= self.control.delays.max())
+            used = later if later.any() else used
         if horizon is None:
             free = self.free.trajectory_misfit(batch, used)
         else:
@@ -245,14 +266,14 @@ class Model:
         free = self.free.future(n_steps, batch, place)
         if self.control is None:
             return free
-        return free + self.control.future(n_steps, batch, place)
+        return free + self.control.future(batch, place)
 
     def continued(self, n_steps: int, batch: Batch | None) -> Array:
         """Return the coordinates of `future`."""
         free = self.free.continued(n_steps, batch)
         if self.control is None:
             return free
-        return free + self.control.continued(n_steps, batch)
+        return free + self.control.continued(batch)[0]
 
     def spread(
         self, n_steps: int, batch: Batch | None, place: Place = None

@@ -79,6 +79,8 @@ class FittedModes:
     gains: Array
     #: D, of shape (n_inputs, *field_shape), and zero at missing features.
     feedthrough: MaybeLazy
+    #: See `Control`.
+    ends: Array
 
 
 def corner(place: Place) -> tuple[slice, ...]:

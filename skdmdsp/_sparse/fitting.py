@@ -147,7 +147,11 @@ def _lifted(decomposition: Decomposition, choice: Choice, n_delays: int) -> Fitt
         noise = choice.loss / 100 / objective.fluctuation
         steps = np.linspace(0, record.n_samples, 256)
         modes = regularised(modes, modes.dynamics.evolve(amplitudes, steps), noise)
-    amplitudes, gains = objective.split(amplitudes)
+    ends = np.zeros((0, len(modes.eigs)), complex)
+    if (forcing := objective.forcing) is not None:
+        of_runs = amplitudes[: len(forcing.sampling.spans)]
+        ends = np.where(forcing.backward(modes.eigs), of_runs, np.nan)
+    amplitudes, gains = objective.split(modes.eigs, amplitudes)
     feedthrough = modes.basis[:0]
     if objective.forcing is not None:
         reduced = best_feedthrough(objective, choice.z)
@@ -159,6 +163,7 @@ def _lifted(decomposition: Decomposition, choice: Choice, n_delays: int) -> Fitt
         loss=choice.loss,
         gains=gains,
         feedthrough=feedthrough,
+        ends=ends,
     )
 
 

@@ -66,7 +66,7 @@ class HeldOut:
             z = polish(objective, np.isin(np.arange(len(objective.weights)), groups))
             gains = objective.take(groups).per_mode(z[:, groups])[1]
             fields = with_feedthrough(modes, best_feedthrough(objective, z))
-            batch = without_response(batch, fields, gains, self.inputs)
+            batch = without_response(batch, fields, gains, self.inputs, np.empty(0))
         used = scored_rows(batch.sampling, self.n_delays, self.horizon)
         states = predicted_states(modes, batch.record, batch.sampling, self.horizon)
         free = misfit(modes, batch.record, states, used)

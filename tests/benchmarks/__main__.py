@@ -46,6 +46,8 @@ BENCHMARKS = {
     "driven": specialists.long_ringing,
     "systems": control.on_planted_systems,
     "inputs": control.on_measured_systems,
+    "loops": control.in_loops,
+    "dead-times": control.with_dead_times,
     "robust": accuracy.cost_of_robustness,
     "mishaps": mishaps.planted,
     "mishaps-real": mishaps.real,

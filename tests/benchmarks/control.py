@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal
 
 from skdmdsp import AutoSparseDMD, performance_loss
-from tests import records, systems
+from tests import plants, records, systems
 
 from .accuracy import N_SEEDS, covered, over, percent
 from .measure import header, quietly, row, seconds, verdict
@@ -114,3 +114,88 @@ def _fit(model, X, U):
 def _error(peer, X, U, cut):
     simulated = signal.dlsim((*peer(X[:cut], U[:cut]), 1), U)[1][cut:]
     return 100 * np.linalg.norm(simulated - X[cut:]) / np.linalg.norm(X[cut:])
+
+
+def in_loops():
+    """planted plants of order 1 to 3 under feedback, in four kinds of noise."""
+    header("plant", "method", "right order, %", "intervals cover, %", "pole error")
+    for unstable in (False, True):
+        loops = [plants.in_a_loop(seed, unstable) for seed in range(100, 148)]
+        models = [quietly(AutoSparseDMD().fit, one.X, inputs=one.u) for one in loops]
+        scores = list(map(plants.pole_scores, models, (one.poles for one in loops)))
+        found = {
+            "ours": [model.eigs_[plants.excited(model)] for model in models],
+            "SIPPY": [quietly(_poles_by_n4sid, one) for one in loops],
+            "ARX": [np.roots(_arx(one.X[:, 0], one.u)[1]) for one in loops],
+        }
+        for name, poles in found.items():
+            pairs = list(zip(poles, (one.poles for one in loops), strict=True))
+            right = percent([len(own) == len(true) for own, true in pairs])
+            errors = [
+                np.abs(np.c_[true] - np.r_[own, 0]).min(axis=1).max()
+                for own, true in pairs
+            ]
+            cover = ""
+            if name == "ours":
+                right = verdict(right, at_least=90)
+                cover = covered([one for one in scores if one is not None])
+            row(
+                "unstable" if unstable else "stable",
+                name,
+                right,
+                cover,
+                np.median(errors),
+            )
+
+
+def with_dead_times():
+    """one or two lags behind a dead time of 0 to 100 rows."""
+    header("input", "order", "ours, %", "ARX, %", "SIPPY's gain alone, %")
+    for kind, order in itertools.product(("step", "binary"), (1, 2)):
+        results = []
+        for seed in range(100, 130):
+            test = plants.with_dead_time(seed, order, kind)
+            model = quietly(AutoSparseDMD().fit, test.X, inputs=test.u)
+            b, a, delay = _arx(test.X[:, 0], test.u, delays=range(120))
+            results.append(
+                [
+                    plants.is_right(
+                        test, model.input_delays_[0], plants.static_gain(model)
+                    ),
+                    plants.is_right(test, delay, b.sum() / a.sum()),
+                    plants.is_right(test, test.delay, quietly(_gain_by_n4sid, test)),
+                ]
+            )
+        ours, *peers = 100 * np.mean(results, axis=0)
+        row(kind, order, verdict(ours, at_least=90), *peers)
+
+
+def _arx(x, u, delays=(0,)):
+    """Return b, a and the delay of the regression that Schwarz's criterion picks."""
+    rows = np.arange(6, len(x))[:, None]
+    best = (np.inf,)
+    for order, delay in itertools.product(range(1, 7), delays):
+        lags = rows - np.arange(1, order + 1)
+        design = np.c_[-x[lags], u[(lags - delay).clip(0)], np.ones(len(rows))]
+        solution = np.linalg.lstsq(design, x[6:], rcond=None)[0]
+        misfit = np.sum((x[6:] - design @ solution) ** 2)
+        criterion = len(rows) * np.log(misfit) + 2 * order * np.log(len(rows))
+        if criterion < best[0]:
+            best = criterion, solution[order:-1], np.r_[1, solution[:order]], delay
+    return best[1:]
+
+
+def _centred_n4sid(test):
+    return n4sid(test.X - test.X.mean(), np.c_[test.u - test.u.mean()])
+
+
+def _poles_by_n4sid(test):
+    return np.linalg.eigvals(_centred_n4sid(test)[0])
+
+
+def _gain_by_n4sid(test):
+    try:
+        A, B, C, D = _centred_n4sid(test)
+    except (np.linalg.LinAlgError, ValueError):
+        return np.nan
+    return (C @ np.linalg.solve(np.eye(len(A)) - A, B) + D).item()

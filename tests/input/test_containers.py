@@ -141,7 +141,7 @@ def test_units_are_converted_to_those_of_the_fit():
 
 def test_a_list_of_snapshots_in_different_orders_is_refused():
     rows = [row for _, row in pd.DataFrame(X).iterrows()]
-    with pytest.raises(ValueError, match="Snapshot 79 .* another order"):
+    with pytest.raises(ValueError, match=r"Snapshot 79 .* another order"):
         SparseDMD().fit([*rows[:-1], rows[-1][::-1]])
 
 

@@ -42,6 +42,7 @@ def test_models_saved_in_every_format_still_work(version):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.filterwarnings("ignore:No mode stands out")
 @pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+@pytest.mark.filterwarnings("ignore:The level of the model has a trend")
 def test_saved_filters_keep_their_attributes_and_forecasts(version):
     saved = pickle.loads((FOLDER / f"filters{version}.pickle").read_bytes())
     for name, (model, X, rows, public, expected) in saved.items():

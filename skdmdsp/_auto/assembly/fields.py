@@ -14,6 +14,7 @@ from ..._linalg import Array, norm, unit_rows
 from ..._model.amplitudes import run_energies
 from ..._model.modes import FittedModes, Modes, along_rows
 from ..._model.scoring import Misfit
+from ..inputs.drive import Drive
 from ..sampling.summary import Summary, is_small
 from ..search.estimates import Estimate
 from ..search.modes import Result
@@ -21,6 +22,7 @@ from .budget import within_budget
 from .jumps import with_true_jumps
 from .rounding import above_rounding
 from .trajectory import Trajectory, per_mode, trajectory_of, with_modest_growth
+from .under_feedback import regress_fields
 
 #: The noise of a feature shows if it has this many more values than there are modes.
 _FEWEST_VALUES = 10
@@ -59,14 +61,14 @@ def assemble(
     sampling: Sampling,
     result: Result,
     budget: int | None,
-    inputs: Array,
+    drive: Drive,
 ) -> Assembled:
     """Fit the fields of the modes that were found, or of the best `budget` of them."""
     record = summary.compressed or summary.record
 
     def fitted(found: list[Estimate]) -> tuple[Trajectory, Regression]:
-        trajectory = trajectory_of(found, result.columns, sampling, inputs)
-        return trajectory, _regress(record, trajectory)
+        trajectory = trajectory_of(found, result.columns, sampling, drive.mixed)
+        return trajectory, _regress(record, trajectory, drive)
 
     found = with_modest_growth(result.modes, result.columns, sampling)
     trajectory, regression = fitted(found)
@@ -74,7 +76,11 @@ def assemble(
     # Least squares cannot lose to a mean that it holds.
     holds_mean = len(but_the_mean) < len(found) and sampling.starts is None
     is_white = not (result.n_supported or result.coloured)
-    if not holds_mean and _loses_to_the_mean(record, regression, is_white):
+    if (
+        not holds_mean
+        and drive.noise is None
+        and _loses_to_the_mean(record, regression, is_white)
+    ):
         # Without a shape, the mean is the same in all runs.
         found = [*but_the_mean, Estimate(log=0j, size=1, error=0j)]
         trajectory, regression = fitted(found)
@@ -90,16 +96,17 @@ def assemble(
         found = within_budget(found, trajectory.coordinates, factor, budget)
         trajectory, regression = fitted(found)
     errors = per_mode(found, [mode.error for mode in found], complex)
-    model = _normalised(summary, trajectory, regression, errors)
+    model = _normalised(summary, trajectory, drive, regression, errors)
     return replace(model, has_rounding_lines=has_rounding_lines)
 
 
 def fitted_modes(
-    model: Assembled, mix: Array, *, rings: bool, lazy: bool
+    model: Assembled, drive: Drive, *, rings: bool, lazy: bool
 ) -> FittedModes:
     """Return the modes as the user sees them, for the inputs before their `mix`."""
     trajectory = model.trajectory
     dynamics = trajectory.dynamics
+    mix = drive.mix
     fields, missing = in_kind(lazy, model.regression.fields, model.regression.missing)
     basis = fields[: model.n_modes]
     feedthrough = fields[model.n_modes :]
@@ -109,7 +116,10 @@ def fitted_modes(
     if rings:
         amplitudes = model.root_mean_squares + 0j
     else:
-        amplitudes = dynamics.to_coefficients(trajectory.first_coordinates) + 0j
+        firsts = trajectory.first_coordinates
+        if trajectory.inputs.size:
+            firsts = firsts + trajectory.forced[trajectory.sampling.edges[:-1]]
+        amplitudes = dynamics.to_coefficients(firsts) + 0j
     if trajectory.sampling.starts is None:
         amplitudes = amplitudes[0]
     return FittedModes(
@@ -121,6 +131,7 @@ def fitted_modes(
         loss=model.loss,
         gains=trajectory.gains @ mix.T,
         feedthrough=feedthrough,
+        ends=trajectory.ends,
     )
 
 
@@ -131,12 +142,16 @@ def factor_of(fields: Array, record: Record) -> Array:
     return BlockRecord(fields, scales=record.scales).column_factor()[0].T
 
 
-def _regress(record: Record, trajectory: Trajectory) -> Regression:
+def _regress(record: Record, trajectory: Trajectory, drive: Drive) -> Regression:
     """Return the fields of a record in memory."""
-    lazy = record.regress(trajectory.design)
+    lazy = regress_fields(record, trajectory, drive)
     fields, missing, scatter = computed(lazy.fields, lazy.missing, lazy.scatter)
     regression = Regression(fields, missing, scatter, lazy.gap_errors)
-    if trajectory.jumps.any() and is_small(record.n_samples, record.n_features):
+    if (
+        drive.noise is None
+        and trajectory.jumps.any()
+        and is_small(record.n_samples, record.n_features)
+    ):
         regression = with_true_jumps(record, trajectory, regression)
     if isinstance(record, GappyRecord):
         return _with_honest_scatter(regression, record.counts[1])
@@ -144,7 +159,11 @@ def _regress(record: Record, trajectory: Trajectory) -> Regression:
 
 
 def _normalised(
-    summary: Summary, trajectory: Trajectory, regression: Regression, errors: Array
+    summary: Summary,
+    trajectory: Trajectory,
+    drive: Drive,
+    regression: Regression,
+    errors: Array,
 ) -> Assembled:
     """Give the modes unit norm, measure their contributions, and sort them by those."""
     record = summary.compressed or summary.record
@@ -175,7 +194,7 @@ def _normalised(
 
     compressed = whole = sorted_units(regression)
     if summary.compressed:
-        whole = sorted_units(summary.record.regress(trajectory.design))
+        whole = sorted_units(regress_fields(summary.record, trajectory, drive))
     return Assembled(
         trajectory=trajectory.scaled(norms).take(order),
         errors=errors[order],

@@ -40,12 +40,16 @@ class Trajectory:
     inputs: Array
     #: Shape (n_modes, n_inputs).
     gains: Array
+    #: The last values of modes that are summed backward, (n_runs, n_modes); else NaN.
+    ends: Array
 
     @cached_property
     def forced(self) -> Array:
         """Return the coordinates of the response to the inputs."""
         edges = self.sampling.edges
-        return forced_coordinates(self.dynamics, self.gains, self.inputs, edges)
+        return forced_coordinates(
+            self.dynamics, self.gains, self.inputs, edges, self.ends
+        )
 
     @cached_property
     def coordinates(self) -> Regressors:
@@ -84,7 +88,10 @@ class Trajectory:
 
     def without_inputs(self) -> "Trajectory":
         """Return the trajectory of the free motion."""
-        return replace(self, inputs=self.inputs[:, :0], gains=self.gains[:, :0])
+        forward = np.full_like(self.ends, np.nan)
+        return replace(
+            self, inputs=self.inputs[:, :0], gains=self.gains[:, :0], ends=forward
+        )
 
     def without_random_parts(self) -> "Trajectory":
         """Return the trajectory that would be known without seeing the record."""
@@ -99,6 +106,7 @@ class Trajectory:
             starts=self.starts * factors,
             driven_coordinates=self.driven_coordinates * factors[self.driven],
             gains=self.gains * factors[:, None],
+            ends=self.ends * factors,
         )
 
     def take(self, modes: Array) -> "Trajectory":
@@ -115,6 +123,7 @@ class Trajectory:
             starts=self.starts[:, modes],
             driven_coordinates=self.driven_coordinates[:, columns],
             gains=self.gains[modes],
+            ends=self.ends[:, modes],
         )
 
 
@@ -128,6 +137,7 @@ def trajectory_of(
     first_sizes = np.exp(-_log_growth(dynamics, sampling)) * ~driven
     starts = np.tile(first_sizes + 0j, (len(sampling.spans), 1))
     gains = np.zeros((len(driven), inputs.shape[1]), complex)
+    ends = np.full(starts.shape, np.nan, complex)
     driven_rows: list[Array] = []
     first = 0
     for mode in found:
@@ -140,6 +150,8 @@ def trajectory_of(
             gains[own] = _with_conjugate(mode.gains, mode.size)
         if mode.starts is not None:
             starts.T[own] = _with_conjugate(mode.starts, mode.size)
+        if mode.ends is not None:
+            ends.T[own] = _with_conjugate(mode.ends, mode.size)
     shaped = [mode for mode in found if mode.shape is not None]
     if sampling.starts is not None and shaped:
         has_shape = per_mode(found, [mode.shape is not None for mode in found], bool)
@@ -154,6 +166,7 @@ def trajectory_of(
         driven_coordinates=np.reshape(driven_rows, (-1, sampling.n_samples)).T,
         inputs=inputs,
         gains=gains,
+        ends=ends,
     )
 
 
@@ -172,7 +185,7 @@ def with_modest_growth(
     for mode in found:
         unseen = steps.max() - seen.max() if mode.log.real > 0 else seen.min()
         share = 1 / (1 + (mode.error.real * unseen) ** 2)
-        if not mode.driven and abs(mode.log.real) * unseen > 1:
+        if not mode.driven and mode.gains is None and abs(mode.log.real) * unseen > 1:
             modest.append(
                 replace(mode, log=complex(share * mode.log.real, mode.log.imag))
             )

@@ -75,7 +75,8 @@ def learn_filter(
         driven_coordinates=trajectory.driven_coordinates,
         prior=_prior(training),
         ends=ends,
-        gated=gated,
+        # Without its readings, the state of an unstable plant would be lost for good.
+        gated=gated and bool(np.isnan(trajectory.ends).all()),
         settled_variances=settled.diagonal().real.copy(),
         residual_cov=residual_covariance(training),
         leverage=_leverage(training),
@@ -157,6 +158,10 @@ def _filtered(
     """Filter the random part of each run, or as much of its end as matters."""
     observed = _random_part(training)
     variances = _DIFFUSE * training.mean_squares * training.driven
+    # Only the filter keeps an unstable plant on its record, so it must have a say
+    # there.
+    forced = training.dynamics.pair_means((training.forced / training.scale) ** 2)
+    variances = variances + forced * training.unstable
     initial = space.initial_state(np.zeros(len(variances)), variances)
     runs = []
     for span in training.sampling.spans:

@@ -17,7 +17,7 @@ from ..._input.record import BLOCK_SIZE, row_spans
 from ..._input.sampling import Sampling
 from ..._input.timeline import read_sampling
 from ..._linalg import Array, MaybeLazy
-from ..._model.batch import Batch
+from ..._model.batch import Batch, Following
 from ..._model.free import FreeModel
 from ..._model.modes import (
     Modes,
@@ -40,6 +40,8 @@ from .state_space import Gaussian, StateSpace
 
 #: A prediction with this many times the variance of a settled one lacks history.
 _UNSETTLED = 2.0
+#: A slope of this many standard errors is a trend.
+_SURE = 2.0
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,12 @@ class FilteredModel(FreeModel):
     @property
     def uses_history(self) -> bool:
         return True
+
+    @property
+    def has_trend(self) -> bool:
+        return bool(
+            np.any(np.abs(self.space.slope) > _SURE * self.forecaster.slope_errors)
+        )
 
     def table(self) -> dict[str, Array]:
         return {
@@ -238,12 +246,12 @@ class FilteredModel(FreeModel):
                 "that came before in front, or call update(X) and then forecast(1).",
             )
 
-    def advanced(self, values: Array, intervals: Array) -> Progress:
-        """Filter flat rows after the last run, each so long after the one before."""
+    def advanced(self, following: Following) -> Progress:
+        """Filter rows that continue the last run."""
         progress = self.progress or progress_at(
             self.filter.ends[-1], self.forecaster, self._fields_in_memory
         )
-        return advanced(progress, self.filter, self._gate, values, intervals)
+        return advanced(progress, self.filter, self._gate, following)
 
     def _observe_modes(self, batch: Batch) -> Observed:
         return observe(self.modes, batch.record, self.modes.orthonormal.whitener)

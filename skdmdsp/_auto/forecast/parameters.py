@@ -61,8 +61,12 @@ def estimate_forecaster(training: Training) -> Forecaster:
     variances = amplitude_variances(training, space)
     of_lone_tone = np.sqrt(12 * variances / np.maximum(training.mean_squares, TINY))
     rate_errors = np.minimum(np.abs(errors), 3 * of_lone_tone / training.duration)
-    rate_errors[training.driven] = 0
+    rate_errors[training.driven | training.unstable] = 0
     growth, most_growth = _established_growth(training)
+    # The free and the forced motion of an unstable plant cancel, so both must grow
+    # alike.
+    growth[training.unstable] = training.dynamics.logs.real[training.unstable]
+    most_growth[training.unstable] = np.inf
     return Forecaster(
         space=space,
         growth=growth,

@@ -11,6 +11,7 @@ import numpy as np
 from ..._input.gaps import Observed
 from ..._input.record import as_rows
 from ..._linalg import TINY, Array
+from ..._model.batch import Following
 from ..._model.modes import Modes
 from .filter import End, Filter, remainder
 from .forecaster import Forecaster
@@ -52,9 +53,9 @@ def progress_at(end: End, forecaster: Forecaster, fields: Modes) -> Progress:
 
 
 def advanced(
-    progress: Progress, learnt: Filter, gate: Gate, values: Array, intervals: Array
+    progress: Progress, learnt: Filter, gate: Gate, following: Following
 ) -> Progress:
-    """Return the progress after these flat rows, each so long after the one before."""
+    """Return the progress after these rows."""
     space = learnt.forecaster.space
     n_lags = len(learnt.forecaster.lags)
     fields = gate.fields
@@ -67,8 +68,13 @@ def advanced(
     run = progress.run
     recent = progress.recent
     watch = progress.watch.copy()
-    for row, interval in zip(values[:, None], intervals.tolist(), strict=True):
+    shift = space.padded(following.shift / space.scale)
+    for row, interval in zip(
+        following.values[:, None], following.intervals.tolist(), strict=True
+    ):
         predicted = space.predicted(Gaussian(run.states[0], run.covariance), interval)
+        predicted = predicted._replace(mean=predicted.mean + shift)
+        shift = 0 * shift
         if learnt.gated:
             gated = gate.admit_row(row, predicted, watch)
             recent = Gated.joined([recent, gated], slice(-N_RECENT, None))

@@ -51,6 +51,11 @@ class Training:
     #: The root mean square of each coordinate's response to inputs.
     forced: Array
 
+    @property
+    def unstable(self) -> Array:
+        """Mask the modes that inputs excite and that grow."""
+        return (self.forced > 0) & (self.dynamics.logs.real > 0)
+
     @cached_property
     def duration(self) -> float:
         """Return the length of the whole record's longest run, in steps."""

@@ -1,5 +1,9 @@
 """The modes that measured inputs excite. Start at `modes`.
 
-`identify` chooses the modes of a `simulation`, from the start and the candidates of
-`subspace`, against the thresholds of `noise`.
+the record           experiment, feedback, excitation
+its dead times       dead_time, onsets, process_model, first_rows
+which criterion      criteria
+the simulated error  identify, simulation, subspace, noise
+the prediction error orders, prediction_error, lags
+the results          plant, levels, drive
 """

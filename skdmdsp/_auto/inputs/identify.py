@@ -1,4 +1,4 @@
-"""Choose the modes that the inputs excite.
+"""Choose the modes that the inputs excite, by the simulated error.
 
 A mode leaves only because a model without it was fitted, and lost no more than noise
 could explain. A mode enters by the same test.
@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._input.sampling import Sampling
-from ..._linalg import TINY, Array, energies, norm, unit_rows
-from ..search.modes import SearchSettings
+from ..._linalg import Array, energies, unit_rows
 from ..search.rules import TRIES_PER_BIN
-from .noise import is_needed, thresholds
-from .simulation import Experiment, Simulation, optimise
+from .experiment import Experiment, step_rows
+from .noise import is_needed, standard_errors, thresholds
+from .plant import Plant
+from .simulation import Simulation, optimise
 from .subspace import propose_modes, subspace_start
 
 #: The most modes that inputs may excite, which bounds the time of a fit.
@@ -27,25 +27,25 @@ _N_LAST_STEPS = 100
 _LAST_TOLERANCE = 1e-5
 #: A mode that is worth this many thresholds, however the others move, needs no trial.
 _SAFE = 2.0
-#: No fit is more precise than this share of the outputs' norm.
-_PRECISION = 1e-10
-#: A record grows if its last tenth varies this many times as much as its first.
-_GROWN = 5.0
+
+
+def most_order(experiment: Experiment) -> int:
+    """Return the highest order that the record has values enough for."""
+    n_unknowns = len(experiment.impulses) + experiment.outputs.shape[1] + 1
+    return min(MOST_ORDER, experiment.outputs.size // (_VALUES_EACH * n_unknowns))
 
 
 def identify(
-    values: Array,
-    eps: float,
-    inputs: Array,
-    sampling: Sampling,
-    settings: SearchSettings,
-    report: Callable[[int], object],
-) -> Simulation:
-    """Return the fit of the columns of a summary; `report` its order on the way."""
-    experiment = _experiment(values, eps, inputs, sampling, settings.constraint)
-    n_unknowns = len(experiment.impulses) + values.shape[1] + 1
-    most = min(MOST_ORDER, values.size // (_VALUES_EACH * n_unknowns))
-    chance = settings.false_alarm / (TRIES_PER_BIN * sampling.lengths.max())
+    given: Experiment, false_alarm: float, report: Callable[[int], object]
+) -> tuple[Plant, Array]:
+    """Return the plant and the errors of its log μ; `report` its order on the way."""
+    sampling = given.sampling
+    experiment = given.centred()
+    if given.at_rest and len(step_rows(given.inputs)) < 2 * len(sampling.spans):
+        # After a single step, a slope cannot be told from a slow mode.
+        experiment = replace(experiment, n_trends=1)
+    most = most_order(experiment)
+    chance = false_alarm / (TRIES_PER_BIN * sampling.lengths.max())
     fit = optimise(subspace_start(experiment, most, chance))
     if experiment.seen is not None:
         # The gaps are now filled well enough to start from.
@@ -62,39 +62,13 @@ def identify(
         if not is_needed(richer, fit, chance):
             break
         fit = richer
-    fit = optimise(_with_own_inputs(fit, inputs))
-    fit = _with_plain_level(fit, settings.false_alarm / TRIES_PER_BIN)
-    return optimise(fit, n_steps=_N_LAST_STEPS, tolerance=_LAST_TOLERANCE)
-
-
-def _experiment(
-    values: Array, eps: float, inputs: Array, sampling: Sampling, constraint: str | None
-) -> Experiment:
-    """Centre the inputs, which parts the modes from the level, and bridge the gaps."""
-    seen = ~np.isnan(values)
-    outputs = values.copy()
-    rows = np.arange(len(values))
-    for column, mask in zip(outputs.T, seen.T, strict=True):
-        if not mask.all():
-            column[:] = np.interp(rows, rows[mask], column[mask])
-    longest = outputs[sampling.spans[sampling.lengths.argmax()]]
-    return Experiment(
-        outputs=outputs,
-        seen=None if seen.all() else seen,
-        inputs=inputs - inputs.mean(axis=0),
-        sampling=sampling,
-        n_trends=2,
-        least_radius=1.0 if constraint == "neutral" else 0.0,
-        largest_radius=_largest_radius(longest) if constraint is None else 1.0,
-        floor=(max(eps, _PRECISION) * norm(outputs)) ** 2,
-    )
-
-
-def _largest_radius(run: Array) -> float:
-    """Return the largest |μ|: a simulation follows no mode that outgrows the record."""
-    tenth = max(len(run) // 10, 3)
-    ratio = norm(run[-tenth:] - run[0]) / (norm(run[:tenth] - run[0]) + TINY)
-    return ratio ** (2 / len(run)) if _GROWN < ratio < 1e100 else 1.0
+    if not given.at_rest:
+        own = replace(fit.refilled(), inputs=given.inputs)
+        fit = optimise(Simulation(own, fit.eigs, fit.plant.around(given).unknowns))
+    fit = _with_plain_level(fit, false_alarm / TRIES_PER_BIN)
+    fit = optimise(fit, n_steps=_N_LAST_STEPS, tolerance=_LAST_TOLERANCE)
+    plant = fit.plant.around(given) if given.at_rest else fit.plant
+    return plant, standard_errors(fit)
 
 
 def _thresholds_of(fit: Simulation, chance: float, modes: slice = slice(None)) -> Array:
@@ -170,6 +144,8 @@ def _least_losses(fit: Simulation) -> Array:
     mirrored = fit.slopes[fit.sizes == 2].conj()
     rows = np.vstack([*fit.slopes, *mirrored, fit.experiment.known])
     rows, norms = unit_rows(rows.reshape(-1, n_rows))
+    held = np.tile(np.append(fit.experiment.held, False), n_modes + len(mirrored))
+    rows[: len(held)][held] = 0
     inverse = np.linalg.inv(rows @ rows.conj().T + 1e-11 * np.eye(len(rows)))
     places = np.arange(n_modes * n_slopes).reshape(n_modes, n_slopes)
     unknowns = np.pad(fit.unknowns, ((0, 0), (0, 1))) * norms[places]
@@ -178,23 +154,9 @@ def _least_losses(fit: Simulation) -> Array:
     return np.abs(terms.sum(axis=1)) * energies(fit.shapes) / fit.sizes
 
 
-def _with_own_inputs(fit: Simulation, inputs: Array) -> Simulation:
-    """Return from the centred inputs to the inputs as they are."""
-    sampling = fit.experiment.sampling
-    n_runs = len(sampling.spans)
-    # A mode that settles within the record starts from its steady state.
-    settles = np.abs(1 - fit.eigs) * sampling.lengths.max() > 0.1
-    mean_impulses = fit.unknowns[:, n_runs:] @ inputs.mean(axis=0)
-    unknowns = fit.unknowns.copy()
-    unknowns[settles, :n_runs] += (mean_impulses[settles] / (1 - fit.eigs[settles]))[
-        :, None
-    ]
-    return Simulation(replace(fit.refilled(), inputs=inputs), fit.eigs, unknowns)
-
-
 def _with_plain_level(fit: Simulation, chance: float) -> Simulation:
     """Try the level without its slope, and then without its mean."""
-    for n_trends in (1, 0):
+    for n_trends in reversed(range(fit.experiment.n_trends)):
         experiment = replace(fit.refilled(), n_trends=n_trends)
         lean = optimise(Simulation(experiment, fit.eigs, fit.unknowns))
         if is_needed(fit, lean, chance):

@@ -1,7 +1,7 @@
 """The modes of a record with inputs: those that they excite, and those in the rest."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,12 +10,30 @@ from ..._dmd.response import coefficients
 from ..._input.inputs import whitener
 from ..._input.sampling import Sampling
 from ..._linalg import Array, norm
+from ..._model.dead_time import delay_runs
 from ..sampling.summary import Summary
 from ..search.estimates import Estimate
 from ..search.modes import Result, SearchSettings, find_modes
-from .identify import MOST_ORDER, identify
-from .noise import standard_errors
-from .simulation import Simulation
+from .criteria import Identified, can_predict, identify_plant
+from .dead_time import DeadTime, find_dead_time, given_dead_time
+from .drive import Drive
+from .experiment import Experiment, begins_at_rest, experiment_of
+from .feedback import Loop, find_loop
+from .first_rows import from_the_first_row
+from .identify import MOST_ORDER
+from .lags import N_COMPONENTS
+from .levels import run_levels
+from .plant import Plant
+
+
+@dataclass(frozen=True)
+class Forced:
+    """The modes of a record with inputs, and what else its identification found."""
+
+    result: Result
+    drive: Drive
+    #: The arguments of `warn_of_poor_experiment`.
+    design: tuple[Experiment, Loop, int]
 
 
 def find_modes_with_inputs(
@@ -24,24 +42,83 @@ def find_modes_with_inputs(
     settings: SearchSettings,
     report: Callable[[int], object],
     inputs: Array,
+    delays: Array | None,
+) -> Forced:
+    """Identify the response to the inputs, and then search what it leaves.
+
+    Their `delays` are found too, unless they are given.
+    """
+    given = experiment_of(
+        summary.values, summary.eps, inputs, sampling, settings.constraint
+    )
+    loop, dead_time = _loop_and_dead_time(given, delays, settings.false_alarm)
+    delays = dead_time.delays
+    acting, pending = delay_runs(inputs, delays, sampling)
+    mix = whitener(acting, centred=True) * np.sqrt(len(acting))
+    whole = replace(given, inputs=acting @ mix)
+    n_cut = 0 if dead_time.held else int(delays.max())
+    experiment = whole.after(n_cut)
+    experiment = replace(experiment, at_rest=begins_at_rest(experiment))
+    found = identify_plant(experiment, loop, settings.false_alarm, report)
+    if n_cut:
+        found, acting = from_the_first_row(found, whole, acting, mix, delays)
+        whole = replace(whole, inputs=acting @ mix)
+    result = _with_the_rest(found, whole, summary, settings, report)
+    drive = Drive(acting, mix, delays, pending, found.noise, found.has_feedthrough)
+    return Forced(result, drive, (experiment, loop, found.plant.order))
+
+
+def _loop_and_dead_time(
+    experiment: Experiment, delays: Array | None, false_alarm: float
+) -> tuple[Loop, DeadTime]:
+    """Look at the inputs before they are mixed, since each has its own delay."""
+    inputs = experiment.inputs
+    sizes = inputs.std(axis=0)
+    varies = whitener(inputs, centred=True).any(axis=1)
+    few = experiment.leading(N_COMPONENTS)
+    few = replace(few, inputs=inputs[:, varies] / sizes[varies])
+    loop = Loop()
+    found = DeadTime(np.zeros(inputs.shape[1], int), held=True)
+    if can_predict(few) and varies.any():
+        loop = find_loop(few)
+        if loop.is_closed:
+            largest = np.inf if few.may_grow else few.largest_radius
+            few = replace(few, direct=not loop.may_be_instant, largest_radius=largest)
+        if delays is None:
+            of_varying = find_dead_time(few, false_alarm)
+            found.delays[varies] = of_varying.delays
+            found = replace(found, held=of_varying.held)
+    return loop, found if delays is None else given_dead_time(experiment, delays)
+
+
+def _with_the_rest(
+    found: Identified,
+    experiment: Experiment,
+    summary: Summary,
+    settings: SearchSettings,
+    report: Callable[[int], object],
 ) -> Result:
-    """Identify the response to the inputs, and then search what it leaves."""
-    fit = identify(summary.values, summary.eps, inputs, sampling, settings, report)
-    rest = summary.values - fit.response
+    """Return the modes of a plant, and those of what its response leaves."""
+    plant = found.plant
+    sampling = experiment.sampling
+    rest = summary.values - plant.response(experiment)
+    if plant.backward.any() and settings.constraint is None:
+        # No filter could tell a second growing mode from the plant's own.
+        settings = replace(settings, constraint="stable")
+    levels, of_levels = run_levels(rest, sampling)
+    rest = rest - of_levels
     size = norm(np.nan_to_num(rest))
-    if size**2 > fit.experiment.floor:
-        of_rest = replace(
-            summary, values=rest, eps=np.sqrt(fit.experiment.floor) / size
-        )
+    if size**2 > experiment.floor:
+        of_rest = replace(summary, values=rest, eps=np.sqrt(experiment.floor) / size)
         result = find_modes(
-            of_rest, sampling, settings, lambda n: report(n + fit.order)
+            of_rest, sampling, settings, lambda n: report(n + plant.order)
         )
     else:
         result = Result(modes=[], n_supported=0, columns=np.nan_to_num(rest))
 
     excited = []
     others = result.modes
-    for mode, shape in _excited_modes(fit):
+    for mode, shape in _excited_modes(plant, found.errors, len(sampling.spans)):
         for other in others:
             part = _random_part(mode, shape, other, result)
             if part is not None:
@@ -52,32 +129,34 @@ def find_modes_with_inputs(
             excited.append(mode)
     return replace(
         result,
-        modes=settings.reported(excited) + others,
-        n_supported=result.n_supported + len(excited),
-        complete=result.complete and fit.order + 2 <= MOST_ORDER,
+        modes=settings.reported(excited) + levels + others,
+        n_supported=result.n_supported + len(excited) + len(levels),
+        complete=result.complete and plant.order + 2 <= MOST_ORDER,
     )
 
 
-def independent_inputs(inputs: Array | None, n_rows: int) -> tuple[Array, Array]:
-    """Return mixes of the inputs that vary independently, and the mixing matrix."""
-    if inputs is None:
-        return np.zeros((n_rows, 0)), np.zeros((0, 0))
-    mix = whitener(inputs, centred=True) * np.sqrt(n_rows)
-    return inputs @ mix, mix
-
-
-def _excited_modes(fit: Simulation) -> list[tuple[Estimate, Array]]:
+def _excited_modes(
+    plant: Plant, errors: Array, n_runs: int
+) -> list[tuple[Estimate, Array]]:
     """Return each mode and its shape, a pair by its member of positive frequency."""
-    n_runs = len(fit.experiment.sampling.spans)
-    mirrored = (fit.sizes == 2) & (fit.eigs.imag < 0)
-    logs = log_eigs(np.where(mirrored, fit.eigs.conj(), fit.eigs) + 0j)
-    shapes = np.where(mirrored[:, None], fit.shapes.conj(), fit.shapes)
-    unknowns = np.where(mirrored[:, None], fit.unknowns.conj(), fit.unknowns)
-    errors = standard_errors(fit)
-    modes = [
-        Estimate(log, size, error, starts=own[:n_runs], gains=own[n_runs:])
-        for log, size, error, own in zip(logs, fit.sizes, errors, unknowns, strict=True)
-    ]
+    mirrored = (plant.sizes == 2) & (plant.eigs.imag < 0)
+    logs = log_eigs(np.where(mirrored, plant.eigs.conj(), plant.eigs) + 0j)
+    shapes = np.where(mirrored[:, None], plant.shapes.conj(), plant.shapes)
+    unknowns = np.where(mirrored[:, None], plant.unknowns.conj(), plant.unknowns)
+    modes = []
+    for group, (amplitudes, gains) in enumerate(
+        zip(*np.hsplit(unknowns, [n_runs]), strict=True)
+    ):
+        mode = Estimate(
+            logs[group],
+            plant.sizes[group],
+            errors[group],
+            gains=gains,
+            starts=amplitudes,
+        )
+        if plant.backward[group]:
+            mode = replace(mode, starts=0 * amplitudes, ends=amplitudes)
+        modes.append(mode)
     return list(zip(modes, shapes, strict=True))
 
 
@@ -88,7 +167,9 @@ def _random_part(
 
     It is if it is driven, and has the mode's frequency and shape.
     """
-    if other.trajectory is None or not (mode.log.imag and other.log.imag):
+    if mode.ends is not None or other.trajectory is None:
+        return None
+    if not (mode.log.imag and other.log.imag):
         return None
     reach = abs(mode.log.real) + abs(other.log.real) + 3 * other.error.imag
     if mode.size != other.size or abs((mode.log - other.log).imag) > reach:

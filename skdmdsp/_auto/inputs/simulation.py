@@ -8,17 +8,17 @@ No measured value enters a response, so noise does not bias the fit as it does a
 single steps. For complex data the real part is not taken.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ..._dmd.quadratic import as_parts, real_form
-from ..._dmd.response import coefficients, delayed, recur, unit_impulses
-from ..._input.sampling import Sampling
-from ..._linalg import TINY, Array, DampedNewton, energies, norm, truncated_svd
+from ..._dmd.response import coefficients, delayed, recur
+from ..._linalg import TINY, Array, energies, norm, truncated_svd
+from .experiment import Experiment
+from .plant import NormalEquations, Plant
 
 #: A trial takes at most this many steps.
 _N_STEPS = 8
@@ -26,67 +26,6 @@ _N_STEPS = 8
 _TOLERANCE = 3e-3
 #: A target is out of reach if it would take this many more steps like the last.
 _PATIENCE = 6
-
-
-@dataclass(frozen=True)
-class Experiment:
-    """The columns of a record, its inputs, and what a model of them may hold."""
-
-    #: Shape (n_samples, n_columns), with a guess wherever it is not `seen`.
-    outputs: Array
-    seen: Array | None
-    #: Shape (n_samples, n_inputs).
-    inputs: Array
-    sampling: Sampling
-    #: The terms of the level: 0 for none, 1 for a mean in each run, 2 for a slope too.
-    n_trends: int
-    #: The limits of |μ|.
-    least_radius: float
-    largest_radius: float
-    #: The misfit that rounding leaves.
-    floor: float
-
-    @property
-    def real(self) -> bool:
-        """Tell whether the outputs are real."""
-        return self.outputs.dtype.kind != "c"
-
-    @cached_property
-    def impulses(self) -> Array:
-        """Return what each unknown adds to a coefficient, (n_unknowns, n_samples)."""
-        return unit_impulses(self.inputs, self.sampling.edges)
-
-    @cached_property
-    def known(self) -> Array:
-        """Return the regressors that need no mode as rows: inputs, then the level."""
-        sampling = self.sampling
-        runs = sampling.runs(np.arange(sampling.n_samples))
-        means = runs == np.arange(len(sampling.spans))[:, None]
-        level = [means, sampling.steps()[None]][: self.n_trends]
-        return np.vstack([self.inputs.T, *level])
-
-    def allowed(self, eigs: Array) -> Array:
-        """Return the nearest eigenvalues within the limits."""
-        radii = np.abs(eigs)
-        directions = np.where(radii > 0, eigs / (radii + TINY), 1)
-        return directions * radii.clip(self.least_radius, self.largest_radius)
-
-
-class NormalEquations(NamedTuple):
-    """Half the Gauss–Newton matrix of a misfit, and minus half its gradient."""
-
-    hessian: Array
-    descent: Array
-    #: The mask of the parameters that may move.
-    free: Array
-
-    def solve(self, right: Array, damping: float) -> Array:
-        """Return the damped solution for this right side, and zero where it is held."""
-        scales = np.sqrt(np.abs(self.hessian.diagonal()))
-        newton = DampedNewton(
-            self.hessian, scales=scales, free=self.free, semidefinite=True
-        )
-        return newton.step(right, damping)
 
 
 class Simulation:
@@ -125,11 +64,10 @@ class Simulation:
         return int(self.sizes.sum())
 
     @property
-    def response(self) -> Array:
-        """Return the fitted outputs but for the level."""
-        modal = self.responses.T @ self.shapes
-        direct = self.experiment.inputs @ self.feedthrough
-        return direct + (modal.real if self.experiment.real else modal)
+    def plant(self) -> Plant:
+        """Return what was fitted, but for the level."""
+        forward = np.zeros(len(self.eigs), bool)
+        return Plant(self.eigs, self.unknowns, self.shapes, forward, self.feedthrough)
 
     @cached_property
     def slopes(self) -> Array:
@@ -153,6 +91,7 @@ class Simulation:
         )
         held = np.zeros((*slopes.shape[:2], 2), bool)
         held[self._is_real, :, 1] = True
+        held[:, :-1][:, experiment.held] = True
         # A mode's scale and phase are its shape's, so its main unknown stays.
         effects = np.abs(self.unknowns) * np.linalg.norm(slopes[:, :-1], axis=2)
         held[np.arange(len(effects)), effects.argmax(axis=1)] = True
@@ -209,6 +148,8 @@ def with_best_gains(experiment: Experiment, eigs: Array, shapes: Array) -> Simul
     basis = _orthonormal_columns(experiment.known)[0]
     rest = experiment.outputs - basis @ (basis.conj().T @ experiment.outputs)
     equations = _normal_equations(responses, shapes, rest, basis)
+    held = np.tile(experiment.held.repeat(2), len(eigs))
+    equations = equations._replace(free=equations.free & ~held)
     unknowns = equations.solve(equations.descent, damping=1e-10)
     return Simulation(experiment, eigs, unknowns.view(complex).reshape(len(eigs), -1))
 

@@ -9,8 +9,9 @@ from scipy import fft
 from ..._input.record import BLOCK_SIZE, row_spans, windows
 from ..._linalg import TINY, Array, energies, svd, triangular_factor
 from ..search.short_runs import shift_invariant
+from .experiment import Experiment, leading_axes
 from .noise import is_needed
-from .simulation import Experiment, Simulation, with_best_gains
+from .simulation import Simulation, with_best_gains
 
 #: The subspace estimate sees at most this many principal components of the outputs.
 _N_COMPONENTS = 12
@@ -61,7 +62,7 @@ def _subspace_modes(experiment: Experiment, most: int) -> Iterator[tuple[Array, 
     is spanned by the vectors [φ, μφ, μ²φ, …].
     """
     outputs = experiment.outputs - experiment.outputs.mean(axis=0)
-    axes = _leading_axes(outputs, np.clip(len(outputs) // 16, 1, _N_COMPONENTS))
+    axes = leading_axes(outputs, np.clip(len(outputs) // 16, 1, _N_COMPONENTS))
     outputs = outputs @ axes.conj().T
     n_outputs = len(axes)
     n_inputs = experiment.inputs.shape[1]
@@ -108,11 +109,6 @@ def _loudest(starts: Array, squares: Array, horizon: int, width: int) -> Array:
     return np.sort(starts[order[min(n_silent, n_spare) :]])
 
 
-def _leading_axes(rows: Array, count: int) -> Array:
-    """Return the directions of the largest principal components, as rows."""
-    return np.linalg.eigh(rows.T @ rows.conj())[1].T[::-1][:count]
-
-
 class _Proposal(NamedTuple):
     score: float
     eig: complex
@@ -144,7 +140,7 @@ def _scan(fit: Simulation) -> Iterator[tuple[str, _Proposal]]:
     length = fft.next_fast_len(len(fit.residual))
     length += length % 2
     of_inputs = fft.fft(experiment.impulses[len(experiment.sampling.spans) :], length)
-    residual = fit.residual @ _leading_axes(fit.residual, 4).conj().T
+    residual = fit.residual @ leading_axes(fit.residual, 4).conj().T
     of_residual = fft.fft(residual.T, length)
     cross_correlation = fft.ifft(of_residual[:, None] * of_inputs.conj())
     power = (np.abs(of_residual) ** 2).sum(axis=0) * (np.abs(of_inputs) ** 2).sum(

@@ -44,6 +44,8 @@ class Estimate:
     gains: Array | None = None
     #: If inputs excite it and it has no trajectory, its first amplitude in each run.
     starts: Array | None = None
+    #: If it is summed backward, its value at the end of each run.
+    ends: Array | None = None
     #: Whether this is the level before a jump, whose trajectory is known.
     is_jump: bool = False
 

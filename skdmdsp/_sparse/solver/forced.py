@@ -5,6 +5,9 @@
 J = ‖X − Σ cᵢ φᵢ − D u‖² is quadratic in α, b and D. D has no penalty, so it is
 projected out. The penalty is γ Σᵢ (|αᵢ|² + Σₜ |bᵢ · u(t)|²)^½: each push of the inputs
 counts as an amplitude does, so neither their units nor their mixing matter.
+
+An unstable plant under feedback cannot be summed forward. There α in the penalty is the
+mode's value at the last row instead.
 """
 
 from dataclasses import replace
@@ -30,15 +33,16 @@ def build_forced_objective(
     scale: float,
     sampling: Sampling,
     inputs: Array,
+    is_bounded: bool,
 ) -> Objective:
     """Form the objective in one pass over the rows, whose size is about `scale`."""
     n_times = int(sampling.lengths.max()) - 1
     n_groups = len(spectrum.eigs)
     mix = whitener(inputs[sampling.followed()])
-    forcing = Forcing(inputs @ mix, mix, sampling, np.empty(0))
+    forcing = Forcing(inputs @ mix, mix, sampling, np.empty(0), is_bounded)
     n_planes = len(sampling.spans) + mix.shape[1]
     _check_size(n_planes, n_groups)
-    peaks = log_peaks(spectrum.eigs, n_times)
+    peaks = log_peaks(spectrum.eigs, n_times) * ~forcing.backward(spectrum.eigs)
     energy, deviations, direct, sums, products, cross = _sums(
         trajectory, spectrum, scale, forcing, np.exp(-peaks)
     )
@@ -90,6 +94,11 @@ def _sums(
     edges = forcing.sampling.edges
     used = forcing.sampling.followed()
     impulses = unit_impulses(forcing.inputs, edges)
+    backward = forcing.backward(spectrum.eigs)
+    from_the_end = recur(
+        spectrum.eigs[backward], impulses[None], edges, backward[backward]
+    )
+    forward_eigs = spectrum.eigs * ~backward
     last = np.zeros((len(factors), len(impulses)), complex)
     step = max(BLOCK_SIZE // (last.size + trajectory.n_features), 2 * last.size, 256)
     origin = origin_of(trajectory, scale)
@@ -97,9 +106,10 @@ def _sums(
     for start, stop in row_spans(edges[-1] - 1, step):
         scaled = factors[:, None, None] * impulses[:, start:stop] + 0j
         if start not in edges:
-            scaled[..., 0] += spectrum.eigs[:, None] * last
+            scaled[..., 0] += forward_eigs[:, None] * last
         cuts = np.unique(np.clip(edges, start, stop)) - start
-        responses = recur(spectrum.eigs, scaled, cuts)
+        responses = recur(forward_eigs, scaled, cuts)
+        responses[backward] = from_the_end[..., start:stop]
         last = responses[..., -1]
         kept = used[start:stop]
         responses = responses.swapaxes(0, 1).reshape(last.size, -1)[:, kept]

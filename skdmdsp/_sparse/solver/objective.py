@@ -27,7 +27,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._dmd.response import coefficients
+from ..._dmd.response import coefficients, outgrows, recur, unit_impulses
 from ..._dmd.spectrum import Spectrum
 from ..._input.sampling import Sampling
 from ..._linalg import Array
@@ -43,11 +43,34 @@ class Forcing:
     sampling: Sampling
     #: U* Ψ₀ / ‖Ψ₀‖: the feedthrough of a model without modes.
     direct: Array
+    #: Whether modes that outgrow the runs are summed backward.
+    is_bounded: bool = False
+
+    def backward(self, eigs: Array) -> Array:
+        """Mask those modes, whose unknown in each run is their value at its end."""
+        return outgrows(eigs, self.sampling.edges) & self.is_bounded
 
     def coefficients(self, eigs: Array, unknowns: Array) -> Array:
         """Return c(t) at the rows that count, for a column of unknowns a mode."""
-        responses = coefficients(eigs, unknowns.T, self.inputs, self.sampling.edges)
+        edges = self.sampling.edges
+        responses = coefficients(
+            eigs, unknowns.T, self.inputs, edges, self.backward(eigs)
+        )
         return np.where(self.sampling.followed(), responses, 0)
+
+    def first_amplitudes(self, eigs: Array, unknowns: Array) -> Array:
+        """Return each run's c(0), for unknowns of shape (..., n_unknowns, n_modes)."""
+        edges = self.sampling.edges
+        starts = unknowns[..., : len(edges) - 1, :].copy()
+        if (backward := self.backward(eigs)).any():
+            impulses = unit_impulses(self.inputs, edges)[None]
+            weights = recur(eigs[backward], impulses, edges, backward[backward])[
+                ..., edges[:-1]
+            ]
+            starts[..., backward] = np.einsum(
+                "...um,mur->...rm", unknowns[..., backward], weights
+            )
+        return starts
 
 
 @dataclass(frozen=True)
@@ -170,15 +193,19 @@ class Objective:
             z = np.where(spectrum.sizes == 1, z.real, z)
         return z * (self.data_norm * self.weights / spectrum.sizes)
 
-    def split(self, amplitudes: Array) -> tuple[Array, Array]:
-        """Return the α in `amplitudes`, and the gains of the user's inputs, last."""
+    def split(self, eigs: Array, amplitudes: Array) -> tuple[Array, Array]:
+        """Return the α of modes with these unknowns, and the gains of the inputs."""
         if self.forcing is None:
             shape = amplitudes.shape[: -self.linear.ndim]
             return amplitudes, np.zeros((*shape, amplitudes.shape[-1], 0), complex)
-        starts, gains = np.split(amplitudes, [len(self.forcing.sampling.spans)], -2)
+        starts = self.forcing.first_amplitudes(eigs, amplitudes)
+        gains = amplitudes[..., starts.shape[-2] :, :]
         gains = (self.forcing.mix @ gains).swapaxes(-1, -2)
         return starts[..., 0, :] if self.runs is None else starts, gains
 
     def per_mode(self, z: Array) -> tuple[Array, Array]:
         """Return the α and the gains of every mode."""
-        return self.split(self.spectrum.per_mode(self.amplitudes(z)))
+        spectrum = self.spectrum
+        return self.split(
+            spectrum.per_mode(spectrum.eigs), spectrum.per_mode(self.amplitudes(z))
+        )

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._dmd.operator import Operator, fit_operator
 from ..._dmd.reduction import Reduction
+from ..._dmd.response import outgrows
 from ..._dmd.spectrum import Spectrum, eigendecompose
 from ..._input.record import Record
 from ..._input.sampling import Sampling
@@ -14,6 +15,9 @@ from .forced import build_forced_objective
 from .moments import build_objective, losses
 from .objective import Objective
 from .polish import polish
+
+#: A loss in percent is rounding below this.
+_EXACT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -43,12 +47,24 @@ def pose(
     """Return the problem of fitting `spectrum` to snapshots of about size `scale`."""
     runs = None if sampling is None or sampling.starts is None else sampling
     if inputs is None:
-        objective = build_objective(trajectory, spectrum, scale, runs)
-    else:
-        sampling = runs or Sampling(trajectory.n_samples)
+        return _solved(build_objective(trajectory, spectrum, scale, runs), trajectory)
+    rows = runs or Sampling(trajectory.n_samples)
+
+    def forced(is_bounded: bool) -> Problem:
         objective = build_forced_objective(
-            trajectory, spectrum, scale, sampling, inputs
+            trajectory, spectrum, scale, rows, inputs, is_bounded
         )
+        return _solved(objective, trajectory)
+
+    forward = forced(is_bounded=False)
+    if not outgrows(spectrum.eigs, rows.edges).any() or forward.dense_loss < _EXACT:
+        return forward
+    # Both sums describe the same motions, and only rounding tells them apart.
+    bounded = forced(is_bounded=True)
+    return bounded if bounded.dense_loss < forward.dense_loss / 2 else forward
+
+
+def _solved(objective: Objective, trajectory: Record) -> Problem:
     dense = polish(objective, objective.usable)
     loss = float(losses(objective, trajectory, dense[None])[0])
     return Problem(objective, trajectory, dense, loss)

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
+from skdmdsp._auto.inputs.experiment import Experiment
 from skdmdsp._auto.inputs.modes import _excited_modes
-from skdmdsp._auto.inputs.simulation import Experiment, Simulation
+from skdmdsp._auto.inputs.simulation import Simulation
 from skdmdsp._input.sampling import Sampling
 from tests import planted
 from tests.reference import differences
@@ -75,7 +76,7 @@ def test_gauss_newton_matrix_is_exact_without_a_residual(complex_valued):
 def test_reading_off_the_modes_leaves_the_fit_as_it_was():
     fit = simulation(complex_valued=False, noise=0.1)
     shapes = fit.shapes.copy()
-    mode, shape = _excited_modes(fit)[1]
+    mode, shape = _excited_modes(fit.plant, np.zeros(3), 2)[1]
     assert_array_equal(fit.shapes, shapes)
     assert mode.log == pytest.approx(np.log(EIGS[1].conj()))
     assert_array_equal(shape, shapes[1].conj())

@@ -1,0 +1,182 @@
+"""Identify a plant by the criterion that suits its record.
+
+The simulated error is best for a stable plant in an open loop, above all if the plant
+is not quite linear. Under feedback it is biased, and for an unstable plant it has no
+meaning. The prediction error holds in all of these, and withstands a drifting load.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._dmd.response import outgrows
+from ..._input.blocks import BlockRecord
+from ..._input.regression import Regressors
+from ..._linalg import TINY, Array, norm
+from .experiment import Experiment
+from .feedback import Loop
+from .identify import identify, most_order
+from .lags import N_COMPONENTS, lagged, predictable
+from .orders import best_order
+from .plant import Plant
+from .prediction_error import Prediction, minimise, noise_lags, with_best_shapes
+from .simulation import Simulation, optimise
+
+#: A predictor needs this share of the rows to be seen, with all their lags.
+_FEWEST_PREDICTED = 0.3
+#: A simulation that leaves this share of the variance may have the wrong order too.
+_POOR = 0.3
+#: A better one of more modes than this is not challenged, since that would take long.
+_MANY_MODES = 4
+#: The last rows of each run that are held out, as a share.
+_HELD_OUT = 0.25
+#: The simulated error wins if its held-out errors have under this share of the
+#: variance.
+_CLEARLY = 0.9
+
+
+@dataclass(frozen=True)
+class Identified:
+    """A plant of the inputs as they are, and how it was found."""
+
+    plant: Plant
+    #: The standard errors of the two parts of each log μ.
+    errors: Array
+    #: After the prediction-error method, the noise that it found, in a few columns.
+    noise: Array | None = None
+    has_feedthrough: bool = True
+
+
+def identify_plant(
+    experiment: Experiment,
+    loop: Loop,
+    false_alarm: float,
+    report: Callable[[int], object],
+) -> Identified:
+    """Return the fit of the criterion that applies, or that held-out rows prefer."""
+    few = experiment.leading(N_COMPONENTS)
+    if not can_predict(few):
+        return Identified(*identify(experiment, false_alarm, report))
+    few = replace(few, direct=not loop.may_be_instant)
+    if loop.is_closed and experiment.may_grow:
+        few = replace(few, largest_radius=np.inf)
+    if loop.is_closed and loop.may_be_instant:
+        fit = best_order(few.centred(), most_order(few), false_alarm)
+        return _of_prediction(experiment, few, fit)
+    simulated = Identified(*identify(experiment, false_alarm, report))
+    plant = simulated.plant
+    rest = replace(experiment, outputs=experiment.outputs - plant.response(experiment))
+    if not _has_memory(rest.leading(N_COMPONENTS)):
+        return simulated  # In white noise, the two criteria are the same.
+    if _variance(rest) > _POOR * _variance(experiment):
+        fit = best_order(few.centred(), most_order(few), false_alarm)
+    elif 0 < plant.order <= _MANY_MODES:
+        fit = _polished(few, plant)
+    else:
+        return simulated
+    errors = [
+        _held_out_error(few, response)
+        for response in (_resimulated(few, plant), _repredicted(few, fit.plant))
+    ]
+    # Held-out rows have the same feedback, and so flatter a fit that it has biased.
+    may_be_biased = loop.is_closed or loop.may_be_instant
+    handicap = _CLEARLY if may_be_biased else 1 / _CLEARLY
+    if not fit.plant.order or errors[0] < handicap * errors[1]:
+        return simulated
+    return _of_prediction(experiment, few, fit)
+
+
+def can_predict(experiment: Experiment) -> bool:
+    """Tell whether the fits on earlier rows apply: to real data with few gaps."""
+    n_lags = noise_lags(experiment)
+    seen = predictable(experiment, n_lags).mean()
+    return experiment.real and n_lags > 0 and bool(seen > _FEWEST_PREDICTED)
+
+
+def _variance(experiment: Experiment) -> float:
+    outputs = experiment.outputs
+    return norm(outputs - experiment.sampling.run_means(outputs)) ** 2
+
+
+def _has_memory(rest: Experiment) -> bool:
+    is_noise = _variance(rest) > rest.floor
+    return is_noise and Prediction(rest, Plant.empty(rest)).n_lags > 0
+
+
+def _polished(few: Experiment, plant: Plant) -> Prediction:
+    """Return the fit of the prediction error, from the simulation's plant."""
+    centred = few.centred()
+    n_runs = len(few.sampling.spans)
+    unknowns = plant.unknowns * (np.arange(plant.unknowns.shape[1]) >= n_runs)
+    start = Simulation(replace(centred, n_trends=1), plant.eigs, unknowns).plant
+    start = replace(start, feedthrough=start.feedthrough * few.direct)
+    return minimise(with_best_shapes(centred, start), tolerance=1e-2)
+
+
+def _of_prediction(
+    experiment: Experiment, few: Experiment, fit: Prediction
+) -> Identified:
+    """Give a plant of the leading components its shapes in all columns."""
+    plant = fit.plant.around(few)
+    plant = plant.summed(outgrows(plant.eigs, few.sampling.edges), few)
+    noise = few.outputs - plant.response(few)
+    if few.outputs.shape != experiment.outputs.shape:
+        plant = _in_all_columns(experiment, plant, noise, few.direct)
+    return Identified(plant, fit.standard_errors(), noise, few.direct)
+
+
+def _in_all_columns(
+    experiment: Experiment, plant: Plant, noise: Array, direct: bool
+) -> Plant:
+    """Regress every column on the modes, beside the noise that feedback answers."""
+    courses = plant.courses(experiment)
+    parts = [courses.real.T, -courses.imag.T, experiment.inputs * direct]
+    design = np.hstack([*parts, noise, np.ones((len(noise), 1))])
+    fields = BlockRecord(experiment.outputs).regress(Regressors.of(design)).fields
+    real, imaginary, feedthrough, _ = np.split(
+        fields, np.cumsum([x.shape[1] for x in parts])
+    )
+    return replace(plant, shapes=real + 1j * imaginary, feedthrough=feedthrough)
+
+
+def _early(experiment: Experiment) -> Array:
+    """Mask the rows that are not held out."""
+    sampling = experiment.sampling
+    lengths = np.repeat(sampling.lengths, sampling.lengths)
+    return sampling.steps() < (1 - _HELD_OUT) * lengths
+
+
+def _resimulated(experiment: Experiment, plant: Plant) -> Array:
+    """Return the response after a refit of the simulated error on the early rows."""
+    early = replace(experiment.of_rows(_early(experiment)), n_trends=1, at_rest=False)
+    return optimise(Simulation(early, plant.eigs, plant.unknowns)).plant.response(
+        experiment
+    )
+
+
+def _repredicted(experiment: Experiment, plant: Plant) -> Array:
+    """Return the same for the prediction error, from a plant of the centred inputs."""
+    centred = experiment.centred()
+    if plant.backward.any():  # Such modes are anchored in the rows that are held out.
+        return plant.response(centred)
+    early = centred.of_rows(_early(experiment))
+    refitted = minimise(Prediction(early, plant)).plant
+    return (plant if refitted.backward.any() else refitted).response(centred)
+
+
+def _held_out_error(experiment: Experiment, response: Array) -> float:
+    """Return the mean square error on the held-out rows, 1, 2, 4, … steps ahead.
+
+    Each forecast adds to the response what it last missed, which follows any load. The
+    mean over the horizons is geometric, so that the long ones do not decide alone.
+    """
+    rest = experiment.outputs - response
+    late = ~_early(experiment) & predictable(experiment, 0)
+    longest = _HELD_OUT * experiment.sampling.lengths.max() / 4
+    horizons = 2 ** np.arange(int(np.log2(max(longest, 1))) + 1)
+    errors = [
+        np.mean((rest - lagged(rest, [horizon], experiment.sampling))[late] ** 2)
+        for horizon in horizons.tolist()
+    ]
+    return float(np.exp(np.mean(np.log(np.add(errors, TINY)))))

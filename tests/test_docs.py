@@ -88,6 +88,7 @@ def shown(code):
         ("plot_09_system_identification.py", "error: 1% of the true response"),
         ("plot_10_monitor.py", "first flags: [2070 224"),
         ("plot_11_koopman.py", "9 eigenvalues, exact to nine digits: True"),
+        ("plot_12_clouds.py", "within 2 std: 9"),
     ],
 )
 def test_example(script, expected, capsys, monkeypatch):
@@ -117,9 +118,10 @@ def test_no_extra_is_imported_with_the_package():
 
 @pytest.mark.parametrize("kind", ["pvd", "plane", "foam"])
 def test_the_recipe_for_meshes(kind, tmp_path):
-    page = (ROOT / "docs" / "measured-data.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "fields.md").read_text(encoding="utf-8")
     recipe = {"np": np}
-    exec(re.search(r"```python\n(import pyvista.*?)```", page, re.S)[1], recipe)
+    for code in re.findall(r"```python\n(.*?)```", page.split("## Meshes")[1], re.S):
+        exec(code, recipe)
     edges, times = np.array([0, 1, 3, 7.0]), 0.5 * np.arange(1, 21)
     wave = np.cos(times[:, None, None] + np.arange(9).reshape(3, 3))
     path = getattr(meshes, f"write_{kind}")(tmp_path, edges, times, wave)
@@ -129,3 +131,9 @@ def test_the_recipe_for_meshes(kind, tmp_path):
     model = skdmdsp.AutoSparseDMD(feature_weight=weights).fit(X, times=found)
     np.testing.assert_allclose(2 * np.pi * model.frequencies_, [1, -1], rtol=1e-5)
     assert mesh.cell_centers().points[:, 0].tolist() == [0.5, 2, 5]
+    recipe["write_modes"](model, mesh, tmp_path / "modes.vtu")
+    saved = recipe["pyvista"].read(tmp_path / "modes.vtu")
+    np.testing.assert_array_equal(
+        saved["mode0_re"] + 1j * saved["mode0_im"], model.modes_[0]
+    )
+    np.testing.assert_array_equal(saved["frequencies"], model.frequencies_)

@@ -21,7 +21,16 @@ MAY_IMPORT = {
 }
 #: The one file of the automatic wing that may use the paper's.
 FIRST_GUESS = PACKAGE / "_auto" / "search" / "first_guess.py"
-STEPS = ["screening", "sampling", "search", "inputs", "assembly", "forecast", "audit"]
+STEPS = [
+    "screening",
+    "sampling",
+    "search",
+    "inputs",
+    "assembly",
+    "forecast",
+    "audit",
+    "impute",
+]
 
 
 def imports_of(file):

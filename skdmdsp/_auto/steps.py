@@ -11,6 +11,7 @@ from .._linalg import Array
 from .._model.modes import FittedModes
 from .._runtime import counter, threads_for
 from .assembly.fields import Assembled, assemble, fitted_modes
+from .audit.coherent import with_coherent_modes
 from .audit.echoes import without_echoes
 from .audit.report import Audit
 from .audit.residual_faults import residual_faults
@@ -108,6 +109,10 @@ def fit_automatically(
     result = attempt.result
     model = attempt.model
     with threads_for(0):
+        richer = with_coherent_modes(summary, result, model, settings)
+        if richer is not result:
+            result = richer
+            model = assemble(summary, sampling, result, settings.n_modes, attempt.drive)
         if needs_smoothing(summary, model):
             result = with_smoothed_trajectories(summary, result, model)
             model = assemble(summary, sampling, result, settings.n_modes, attempt.drive)

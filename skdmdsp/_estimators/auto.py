@@ -5,6 +5,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from .._auto.forecast.model import FilteredModel
+from .._auto.impute.tiles import impute
 from .._auto.steps import fit_automatically
 from .._input.record import Snapshots
 from .._input.training_set import read_delays, read_training_set
@@ -60,8 +61,8 @@ class AutoSparseDMD(ModalEstimator):
         Cell volumes or areas, ≥ 0, that broadcast to one snapshot; labelled ones are
         matched by name. Every inner product, norm and loss is weighted, and modes have
         unit weighted norm. An integer weight equals that many copies of the feature.
-        Outputs stay in the units of `X`. "balanced" weighs each feature by the inverse
-        of its variance in time, which suits features in different units.
+        Outputs stay in the units of `X`. "balanced" weighs each variable of a Dataset,
+        or else each feature, by the inverse of its variance in time.
 
     false_alarm : float, default=0.01
         The chance of reporting an oscillation in a record of noise alone.
@@ -343,6 +344,64 @@ class AutoSparseDMD(ModalEstimator):
         predictions = model.predict(batch)
         model.free.warn_of_short_history(batch)
         return predictions
+
+    def impute(
+        self,
+        X: Snapshots,
+        return_std: bool = False,
+        *,
+        runs: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+    ) -> Snapshots:
+        """Replace each gap by its expected value, given all that was seen.
+
+        Unlike `reconstruct`, this uses the rest of each snapshot and the rows on both
+        sides. The modes are blended with the leading EOFs of `X` and with the values
+        nearby. Seen values that are held out choose the rank, the blend and the band.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *field_shape)
+            Snapshots in time order with NaN or masked gaps: those of the fit, or
+            others.
+
+        return_std : bool, default=False
+            Whether to also return the standard deviation of each value's error.
+
+        runs, times : array-like of shape (n_samples,), default=None
+            The run and the time of each row of `X`, as in `fit`.
+
+        inputs : array-like of shape (n_samples, n_inputs), default=None
+            The inputs at each row of `X`, if the model was fitted with some.
+
+        Returns
+        -------
+        array, frame or xarray object of shape (n_samples, *field_shape)
+            A copy of `X` with its own labels, which is lazy if `X` or the modes are.
+            Seen values stay, and so do features that the fit never saw, such as land.
+
+        array, frame or xarray object of shape (n_samples, *field_shape)
+            The standard deviations, if `return_std`. They are 0 at seen values.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skdmdsp import AutoSparseDMD, datasets
+        >>> truth = datasets.make_oscillations(200, 20, noise=0.05, random_state=0).data
+        >>> X = truth.copy()
+        >>> X[50:60, :12] = np.nan
+        >>> filled, std = AutoSparseDMD().fit(X).impute(X, return_std=True)
+        >>> bool((abs(filled - truth) <= 5 * std).all())
+        True
+        """
+        model = self._model()
+        assert isinstance(model.free, FilteredModel)
+        check_parameters({"return_std": return_std})
+        batch = model.read(X, runs, times, inputs=inputs)
+        free, std = impute(model.free, batch.record, batch.sampling)
+        filled = batch.refill(model.with_response(batch, free))
+        return (filled, batch.refill(std.real)) if return_std else filled
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

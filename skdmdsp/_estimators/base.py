@@ -15,13 +15,12 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._findings import Finding, collected_findings, warn
-from .._input.containers.data_arrays import restacked
-from .._input.labels import field_labels
 from .._input.laziness import computed, is_lazy
 from .._input.record import Snapshots
 from .._linalg import Array, MaybeLazy
 from .._model.control import Control
 from .._model.free import FreeModel
+from .._model.labelled_modes import labelled_modes
 from .._model.model import Model
 from .._model.modes import blank_missing, complex_modes, expand
 from .._runtime import import_extra, require_memory
@@ -232,7 +231,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
         Returns
         -------
-        array, frame or DataArray of shape (n_times, *field_shape)
+        array, frame or xarray object of shape (n_times, *field_shape)
             The snapshots, in the container and with the labels of the training data.
             If some time falls between or before the stamps, `t` itself is the index.
             With runs, the rows of each follow in turn.
@@ -290,11 +289,11 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
         Returns
         -------
-        array, frame or DataArray of shape (n_steps, *field_shape)
+        array, frame or xarray object of shape (n_steps, *field_shape)
             The snapshots, labelled like `X` or else like the training data, with the
             index continued. With runs, `n_steps` rows follow for each in turn.
 
-        array, frame or DataArray of shape (n_steps, *field_shape)
+        array, frame or xarray object of shape (n_steps, *field_shape)
             The standard deviations, if `return_std`.
 
         Examples
@@ -407,6 +406,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         xarray.DataArray of shape (n_modes_, *field_shape)
             `modes_`, with the dimensions and coordinates of the training data. The
             columns of `summary` and the eigenvalues are coordinates along ``mode``.
+            After a fit to a Dataset, it is a Dataset with the same variables.
 
         Examples
         --------
@@ -415,19 +415,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         >>> SparseDMD().fit(X).to_xarray().dims
         ('mode', 'feature')
         """
-        xr = import_extra("xarray", "xarray")
-        table = self._model().table() | {
-            "eig": self.eigs_,
-            "mode": np.arange(self.n_modes_),
-        }
-        dims, coords = field_labels(self._labels, self._missing.ndim)
-        along = "dmd_mode" if "mode" in dims else "mode"
-        columns = {
-            f"dmd_{name}" if name in (*dims, *coords) else name: (along, values)
-            for name, values in table.items()
-        }
-        modes = xr.DataArray(self.modes_, coords | columns, [along, *dims], "modes")
-        return restacked(modes, self._labels)
+        return labelled_modes(self._model())
 
     def to_state_space(self) -> Any:
         """Return the model as a discrete system.

@@ -89,8 +89,8 @@ class SparseDMD(ModalEstimator):
         Cell volumes or areas, ≥ 0, that broadcast to one snapshot; labelled ones are
         matched by name. Every inner product, norm and loss is weighted, and modes have
         unit weighted norm. An integer weight equals that many copies of the feature.
-        Outputs stay in the units of `X`. "balanced" weighs each feature by the inverse
-        of its variance in time, which suits features in different units.
+        Outputs stay in the units of `X`. "balanced" weighs each variable of a Dataset,
+        or else each feature, by the inverse of its variance in time.
 
     gamma_scale : {"absolute", "relative"}, default="absolute"
         "absolute" is the paper's γ, which has the data's units and grows with the
@@ -247,8 +247,8 @@ class SparseDMD(ModalEstimator):
         ----------
         X : array-like of shape (n_samples, *field_shape)
             Equally spaced snapshots, oldest first, real or complex: an array, frame,
-            DataArray, array on disk or Dask array. A feature may be NaN or masked at
-            every time.
+            DataArray, Dataset, array on disk or Dask array. A feature may be NaN or
+            masked at every time.
 
         y : None
             Ignored.

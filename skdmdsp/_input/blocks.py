@@ -22,6 +22,7 @@ from .record import (
     zero_missing,
 )
 from .regression import Blocks, Regression, Regressors, orthonormaliser, regress_blocks
+from .side_by_side import SideBySide
 from .variances import Moments, merged, moments_of
 
 Tile = tuple[slice, ...]
@@ -248,7 +249,14 @@ class BlockRecord(Record):
         for axis in reversed(range(len(box))):
             room = max(n_columns // math.prod(box), 1)
             box[axis] = min(box[axis] * room, self.field_shape[axis])
-        spans = map(row_spans, self.field_shape, box)
+        spans = list(map(row_spans, self.field_shape, box))
+        if isinstance(self.data, SideBySide):  # No block straddles two variables.
+            edges = itertools.pairwise(self.data.edges.tolist())
+            spans[0] = [
+                (first + start, first + stop)
+                for first, last in edges
+                for start, stop in row_spans(last - first, box[0])
+            ]
         return [
             (slice(0, self.n_samples), *(slice(*span) for span in corner))
             for corner in itertools.product(*spans)

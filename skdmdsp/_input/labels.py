@@ -1,5 +1,7 @@
 """The labels of a container as plain values, and how two sets of them are matched."""
 
+import math
+from itertools import accumulate, pairwise
 from typing import Any, TypedDict
 
 import numpy as np
@@ -34,12 +36,24 @@ class Labels(TypedDict, total=False):
     coords: dict[Any, tuple[Any, Array, dict[Any, Any]]]
     #: The names of the levels of each stacked dimension.
     stacked: dict[Any, list[Any]]
+    #: Of a Dataset, whose variables lie flat and side by side in this order.
+    variables: dict[Any, "Labels"]
+    shapes: dict[Any, tuple[int, ...]]
 
 
 def clocks_of(labels: Labels) -> list[Clock]:
     """Return the clock of each run that the labels know; none for a bare array."""
     axes = labels.get("run_times") or ([labels["times"]] if "times" in labels else [])
     return [Clock.from_stored(axis) for axis in axes]
+
+
+def variable_spans(labels: Labels) -> dict[Any, slice]:
+    """Return the flat features of each variable of a Dataset; none for other data."""
+    shapes = labels.get("shapes", {})
+    edges = accumulate(map(math.prod, shapes.values()), initial=0)
+    return {
+        name: slice(*pair) for name, pair in zip(shapes, pairwise(edges), strict=True)
+    }
 
 
 def feature_names(labels: Labels) -> list[Any] | None:

@@ -51,6 +51,8 @@ class DaskRecord(Record):
             data = da.from_array(data, name=False, meta=np.empty(0, data.dtype))
         self.data = data
         self.weighted = self._weigh(data)
+        #: Parts that the next whole pass computes on its way, which it then replaces.
+        self._sampled: list[MaybeLazy] = []
 
     @property
     def is_in_memory(self) -> bool:
@@ -65,12 +67,12 @@ class DaskRecord(Record):
 
     def gram(self) -> tuple[Array, int]:
         parts, n_missing = self._map_columns(row_gram)
-        gram, n_missing = self._compute(parts.sum(axis=0), n_missing)
+        gram, n_missing = self._pass(parts.sum(axis=0), n_missing)
         return gram, int(n_missing)
 
     def column_factor(self) -> tuple[Array, int]:
         parts, n_missing = self._map_columns(_column_factor)
-        factor, n_missing = self._compute(_merge_factors(parts), n_missing)
+        factor, n_missing = self._pass(_merge_factors(parts), n_missing)
         return factor, int(n_missing)
 
     def sum_rows(self, function: RowFunction, width: int) -> Array:
@@ -89,7 +91,7 @@ class DaskRecord(Record):
             length - 1,
             np.empty((width, width), self.dtype),
         )
-        return self._compute(_merge_factors(parts))[0]
+        return self._pass(_merge_factors(parts))[0]
 
     def combine(self, weights: Array) -> tuple[MaybeLazy, MaybeLazy]:
         data = self._grouped(self.data, len(weights))
@@ -139,6 +141,13 @@ class DaskRecord(Record):
         squares = da.einsum("t...,t...->...", left, left.conj()).real
         variance = squares / max(self.n_samples - len(mix), 1)
         return Regression(fields, missing, da.where(missing, 0.0, da.sqrt(variance)))
+
+    def sample(self, keys: list[tuple[slice, ...]]) -> Callable[[], list[Array]]:
+        self._sampled = [self._double(self.data[key]) for key in keys]
+        return lambda: list(self._compute(*self._sampled))
+
+    def everything(self) -> MaybeLazy:
+        return self._double(self.data)
 
     def of_features(self, function: Callable[[Record], Array]) -> Array:
         data = self._double(_whole_in_time(self.data))
@@ -240,6 +249,12 @@ class DaskRecord(Record):
             for start, stop in row_spans(n_rows, step)
         ]
         return da.stack([da.from_delayed(p, like.shape, like.dtype) for p in parts])
+
+    def _pass(self, *arrays: MaybeLazy) -> tuple[MaybeLazy, ...]:
+        """Compute what reads all the data, and any sample of it."""
+        results = self._compute(*arrays, *self._sampled)
+        self._sampled = list(results[len(arrays) :])
+        return results[: len(arrays)]
 
     def _compute(self, *arrays: MaybeLazy) -> tuple[MaybeLazy, ...]:
         return compute(*arrays, verbose=self.verbose)

@@ -130,6 +130,14 @@ class Record(ABC):
     def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:
         """Return the first position of NaN or infinity outside missing features."""
 
+    def sample(self, keys: list[tuple[slice, ...]]) -> Callable[[], list[Array]]:
+        """Return a function that gives these parts, best called after a whole pass."""
+        return lambda: [self.values(key) for key in keys]
+
+    def everything(self) -> MaybeLazy:
+        """Return all values in double precision, as lazy as the record is."""
+        return self.values((slice(0, self.n_samples),))
+
     def of_features(self, function: Callable[["Record"], Array]) -> Array:
         """Return a field in which `function` gives each feature a number of its own."""
         return function(self)

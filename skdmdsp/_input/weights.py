@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import TINY, Array
+from .._linalg import TINY, Array, norm
 from .containers.weights import unwrap_weights
-from .labels import Labels
+from .labels import Labels, variable_spans
 from .record import Record
 
 #: A feature that varies by less than this many roundings of its mean is constant.
@@ -18,7 +18,7 @@ def read_weights(weights: Any, labels: Labels, record: Record) -> Array | None:
     if weights is None:
         return None
     if isinstance(weights, str):
-        return _balanced(weights, record)
+        return _balanced(weights, record, labels)
     field_shape = record.field_shape
     values = unwrap_weights(weights, labels)
     try:
@@ -44,10 +44,10 @@ def read_weights(weights: Any, labels: Labels, record: Record) -> Array | None:
     return np.sqrt(values.astype(float))
 
 
-def _balanced(name: str, record: Record) -> Array:
-    """Return the inverse of each feature's standard deviation in time.
+def _balanced(name: str, record: Record, labels: Labels) -> Array:
+    """Return the inverse of each variable's or feature's standard deviation in time.
 
-    A constant feature has none, so it is scaled by its size instead.
+    A constant one has none, so it is scaled by its size instead.
     """
     if name != "balanced":
         raise ValueError(
@@ -56,6 +56,10 @@ def _balanced(name: str, record: Record) -> Array:
         )
     counts, means, norms = record.moments(np.ones(record.n_samples, bool))
     deviations = norms / np.sqrt(np.maximum(counts, 1))
+    for span in variable_spans(labels).values():
+        n_cells = max(int(np.count_nonzero(counts[span])), 1)
+        deviations[span] = norm(deviations[span]) / np.sqrt(n_cells)
+        means[span] = norm(means[span]) / np.sqrt(n_cells)
     varies = deviations > _ROUNDINGS * record.eps * np.abs(means)
     sizes = np.where(varies, deviations, np.abs(means))
     return 1 / np.where(sizes > TINY, sizes, 1.0)

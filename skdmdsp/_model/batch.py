@@ -1,12 +1,13 @@
 """New snapshots, once they are checked against a model."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from .._input.ending import Ending
 from .._input.labels import Labels
-from .._input.record import Record
+from .._input.record import Record, Snapshots
 from .._input.sampling import Sampling
-from .._linalg import Array
+from .._linalg import Array, MaybeLazy
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Batch:
     response: Response | None = None
     #: With inputs, the snapshots as they were given.
     whole: Record | None = None
+    #: See `Unwrapped`.
+    refill: Callable[[MaybeLazy], Snapshots] = field(default=lambda values: values)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from .._input.ending import Ending, follow
 from .._input.gaps import refuse_infinity
 from .._input.indexes import result_index
 from .._input.labels import Labels, clocks_of, feature_names
-from .._input.laziness import computed, is_lazy
+from .._input.laziness import computed, in_kind, is_lazy
 from .._input.record import Record, Snapshots, as_rows
 from .._input.sampling import Sampling
 from .._input.training_set import require_even_steps
@@ -202,7 +202,7 @@ class Model:
             labels = Labels()
             sampling = Sampling(record.n_samples)
         _require_history(sampling, self.modes.n_delays)
-        batch = Batch(record, sampling, labels)
+        batch = Batch(record, sampling, labels, refill=given.refill)
         if control is None:
             return batch, np.empty((record.n_samples, 0))
         require_even_steps(sampling)
@@ -217,6 +217,17 @@ class Model:
         """Return the snapshot that follows each one."""
         free = self.free.predict(batch)
         return free if self.control is None else free + self.control.predict(batch)
+
+    def with_response(self, batch: Batch, free: MaybeLazy) -> MaybeLazy:
+        """Return the snapshots of a batch, with this free part in its gaps."""
+        if self.control is None:
+            return free
+        assert batch.whole is not None
+        assert batch.response is not None
+        state = np.hstack([batch.response.coordinates, batch.response.inputs])
+        forced = expand(self.control.fields, *in_kind(batch.whole.lazy, state))
+        given = batch.whole.everything()
+        return np.where(np.isnan(given), free + forced, given)
 
     def loss(self, batch: Batch, horizon: int | None, centered: bool = False) -> float:
         """Return the loss of predicting `horizon` steps ahead, or else the paper's."""

@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 from scipy import fft, ndimage
 
+from .._dmd import spod
 from .._input.laziness import computed
 from .._input.record import BLOCK_SIZE, Record, row_spans
 from .._input.sampling import Sampling
@@ -39,6 +40,12 @@ _FLOOR_SHARE = 0.15
 _FLOOR_BINS = 8
 #: It leaves out the peaks, which exceed the median there by this factor.
 _PEAK = 8.0
+#: For the cross-spectrum the record is cut into this many segments.
+_N_SEGMENTS = 8
+
+
+#: The rows with bad readings, and the mask of the features that have some.
+LeftOut = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,8 @@ class Spectra:
     #: The height of each of the `oscillations` in a spectrum of that mode alone.
     peaks: Array
     standardised: bool
+    #: Frequencies and the first eigenvalue of the cross-spectrum, if it says more.
+    coherent: Array | None
 
 
 @dataclass(frozen=True)
@@ -105,8 +114,8 @@ class _Grid:
         return fft.fftshift(energies(fft.fft(grid, axis=0)))
 
 
-def power_spectra(model: Model, record: Record, left_out: Array) -> Spectra:
-    """Return the spectra of the training rows of a record, less the rows `left_out`."""
+def power_spectra(model: Model, record: Record, left_out: LeftOut) -> Spectra:
+    """Return the spectra of the training rows of a record, less some bad readings."""
     fitted, residual, driven, basis, standardised = _columns(model, record, left_out)
     sampling = model.sampling
     seen = ~np.isnan(residual)
@@ -142,7 +151,25 @@ def power_spectra(model: Model, record: Record, left_out: Array) -> Spectra:
         offsets = np.abs(frequencies - model.frequencies[mode])
         reach = abs(model.rates[mode].real) / (2 * np.pi) + 1 / (span * model.dt)
         peaks.append(density(term, taper)[offsets <= offsets.min() + reach].max())
-    return Spectra(frequencies, whole, own, left, floor, np.array(peaks), standardised)
+    coherent = _coherent(model, fitted + residual)
+    curves = whole, own, left, floor
+    return Spectra(frequencies, *curves, np.array(peaks), standardised, coherent)
+
+
+def _coherent(model: Model, columns: Array) -> Array | None:
+    """Return the density of the one shape that has most power at each frequency."""
+    length = min(model.sampling.lengths.min(), len(columns) // _N_SEGMENTS)
+    is_even = model.sampling.uneven is None
+    is_field = columns.shape[1] >= spod.FEWEST_FEATURES
+    if not (is_even and is_field) or length < spod.SHORTEST_SEGMENT:
+        return None
+    runs = [spod.segment_bins(columns[rows], length) for rows in model.sampling.spans]
+    cycles = runs[0][0]
+    bins = np.concatenate([bins for _, bins in runs], axis=2)
+    first = spod.first_eigenvalues(spod.cross_spectra(bins)) / bins[0].size
+    n_sides = 1 + np.isrealobj(columns)
+    density = first * n_sides * model.dt / np.sum(spod.taper(length) ** 2)
+    return np.array([cycles / model.dt, density])[:, cycles != 0]
 
 
 def _step_between_gaps(sampling: Sampling) -> float:
@@ -178,7 +205,7 @@ def _terms(model: Model, basis: Array) -> Iterator[Array]:
 
 
 def _columns(
-    model: Model, record: Record, left_out: Array
+    model: Model, record: Record, left_out: LeftOut
 ) -> tuple[Array, Array, Array, Array, bool]:
     """Return weighted columns of the model, residual, driven part and modes."""
     sampling = model.sampling
@@ -201,7 +228,8 @@ def _columns(
         model.modes.at(part).basis,
     )
     residual = record.values((slice(0, sampling.n_samples), *part)) - fitted
-    residual[left_out] = np.nan
+    bad_rows, is_suspect = left_out
+    residual[np.ix_(bad_rows, is_suspect[part].ravel())] = np.nan
     used = ~np.isnan(residual).all(axis=0)
     if not used.any():
         raise ValueError("X has no values where the model has. Pass the training data.")

@@ -12,6 +12,7 @@ from .._linalg import Array
 from .._runtime import threads_for
 from .diagnosis.fills import warn_of_fill_values
 from .diagnosis.targets import warn_of_noise_modes
+from .diagnosis.units import check_of_units
 from .noise_floor import decompose_above_noise
 from .settings import Settings
 from .solver.problem import Problem
@@ -44,9 +45,11 @@ def decompose_training_set(training: TrainingSet, settings: Settings) -> Decompo
     record = training.record
     check_refinement(settings, training.sampling, training.inputs is not None)
     warn_of_fill_values(record)
+    check_units = check_of_units(training)
     reduction = reduce(
         record, settings.rank, settings.n_delays, training.sampling, training.inputs
     )
+    check_units()
     with threads_for(len(reduction.singular_values)):
         guarded = decompose_above_noise(
             reduction, settings.rank, settings.exact, settings.debias

@@ -1,11 +1,11 @@
 """Draw one field: a profile along a line, or a map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._input.labels import field_labels
+from .._input.labels import Labels, field_labels, variable_spans
 from .._linalg import Array
 from .._model.model import Model
 from .._runtime import import_extra
@@ -13,6 +13,10 @@ from ._style import BLUE, PLAIN, pyplot
 
 #: With more names than this on an axis, only some are written.
 _MAX_NAMES = 24
+#: The first axis of a snapshot holds variables if it has at most this many.
+_MOST_VARIABLES = 4
+#: A map keeps its aspect unless one side is more than this many times the other.
+_MOST_ELONGATED = 8
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,7 @@ class Axis:
 
     title: str
     values: Array | None = None
+    units: str = ""
 
     @property
     def is_numeric(self) -> bool:
@@ -28,41 +33,111 @@ class Axis:
         return self.values is not None and self.values.dtype.kind in "iuf"
 
 
-def field_axes(model: Model) -> list[Axis]:
-    """Return the axes of the model's snapshots, titled with their units."""
-    dims, coords = field_labels(model.labels, len(model.field_shape))
-    axes = []
-    for dim in dims:
-        _, values, attrs = coords.get(dim, (None, None, {}))
-        units = f" ({attrs['units']})" if "units" in attrs else ""
-        axes.append(Axis(f"{attrs.get('long_name', dim)}{units}", values))
-    return axes
+@dataclass(frozen=True)
+class Section:
+    """The part of a field that is drawn."""
+
+    values: Array
+    axes: list[Axis]
+    #: Which part it is, such as "u" or "level = 500"; empty for the whole.
+    caption: str
+    #: The name and the unit of the values, if they are known.
+    quantity: str
 
 
-def cut(field: Any, axes: list[Axis], section: Any) -> tuple[Array, list[Axis]]:
-    """Return the part of a field to draw: `section`, or else a middle plane."""
-    if section is None:
-        section = tuple(size // 2 for size in field.shape[:-2])
-    section = section if isinstance(section, tuple) else (section,)
+def variable_sections(model: Model) -> list[Any]:
+    """Return the section of each variable, or None alone if there is only one."""
+    if "variables" in model.labels:
+        return list(model.labels["variables"])[:_MOST_VARIABLES]
+    shape = model.field_shape
+    if len(shape) < 2 or shape[0] > _MOST_VARIABLES:
+        return [None]
+    first = _field_axes(model.labels, len(shape))[0]
+    has_names = first.values is not None and not first.is_numeric
+    if len(shape) == 2 and not has_names:
+        return [None]
+    return [(place, *_middle_plane(shape[1:])) for place in range(shape[0])]
+
+
+def cut(model: Model, field: Any, section: Any, *, on_mesh: bool = False) -> Section:
+    """Return the `section` of a field, or else a middle plane of its first variable."""
+    labels = model.labels
+    if not isinstance(section, tuple):
+        section = () if section is None else (section,)
+    captions = []
+    if "variables" in labels:
+        name, *rest = section or [next(iter(labels["variables"]))]
+        if name not in list(labels["variables"]):
+            raise ValueError(
+                "section must start with one of the variables "
+                f"{list(labels['variables'])}; got {name!r}."
+            )
+        field = field[variable_spans(labels)[name]].reshape(labels["shapes"][name] or 1)
+        labels = labels["variables"][name]
+        section = tuple(rest)
+        captions.append(str(name))
+    if not section:
+        first_component = (slice(None), *[0] * (field.ndim - 1))
+        section = first_component if on_mesh else _middle_plane(field.shape)
     section += (slice(None),) * (field.ndim - len(section))
-    kept = [
-        Axis(axis.title, None if axis.values is None else axis.values[part])
-        for axis, part in zip(axes, section, strict=True)
-        if isinstance(part, slice)
-    ]
+    kept = []
+    for axis, part in zip(_field_axes(labels, field.ndim), section, strict=True):
+        coordinate = None if axis.values is None else axis.values[part]
+        if isinstance(part, slice):
+            kept.append(replace(axis, values=coordinate))
+        else:
+            captions.append(
+                f"{axis.title} = {part if coordinate is None else coordinate}"
+            )
     if len(kept) not in (1, 2):
         raise ValueError(
             f"section must leave 1 or 2 axes of a field of shape {field.shape}, as "
             "numpy.s_[:, 3, :] does."
         )
-    return np.asarray(field[section]), kept
+    values = np.asarray(field[section])
+    return Section(values, kept, ", ".join(captions), quantity_of(labels))
 
 
-def draw_profile(ax: Any, values: Array, axis: Axis, **style: Any) -> Any:
-    """Draw values along one axis, and return the line."""
+def quantity_of(labels: Labels) -> str:
+    """Return the name and the unit of some values, as far as they are known."""
+    units = labels.get("attrs", {}).get("units")
+    return f"{labels.get('name') or ''}{f' ({units})' if units else ''}".strip()
+
+
+def _middle_plane(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size // 2 for size in shape[:-2])
+
+
+def _field_axes(labels: Labels, n_axes: int) -> list[Axis]:
+    """Return the axes of a snapshot, titled with their units."""
+    dims, coords = field_labels(labels, n_axes)
+    axes = []
+    for dim in dims:
+        _, values, attrs = coords.get(dim, (None, None, {}))
+        units = str(attrs.get("units", ""))
+        title = str(attrs.get("long_name", dim)) + (f" ({units})" if units else "")
+        axes.append(Axis(title, values, units))
+    return axes or [Axis("")]
+
+
+def is_a_line(values: Array, axis: Axis) -> bool:
+    """Tell whether features lie along a line, and are not unrelated sensors."""
+    if axis.values is not None:
+        return axis.is_numeric
+    # The neighbours of unrelated values differ by twice their variance.
+    seen = values[~np.isnan(values)]
+    return len(seen) > 2 and bool(np.mean(np.abs(np.diff(seen)) ** 2) < np.var(seen))
+
+
+def draw_profile(
+    ax: Any, values: Array, axis: Axis, *, joined: bool, **style: Any
+) -> Any:
+    """Draw values along one axis, as points unless `joined`, and return the line."""
     positions = axis.values if axis.is_numeric else np.arange(len(values))
     if len(values) <= _MAX_NAMES:
         style = {"marker": "o", "markersize": 4} | style
+    if not joined:
+        style = {"marker": "o", "markersize": 2, "linestyle": ""} | style
     if axis.values is not None and not axis.is_numeric:
         step = -(-len(values) // _MAX_NAMES)
         names = [str(name) for name in axis.values[::step]]
@@ -99,11 +174,30 @@ def draw_map(
         )
     else:
         image = ax.imshow(values, aspect="auto", **style)
+    height = None if mesh is not None else _true_height(values, rows, columns)
+    if height is not None:
+        ax.set_aspect("equal")
     ax.set_xlabel(columns.title, **PLAIN)
     ax.set_ylabel(rows.title, **PLAIN)
-    bar = ax.figure.colorbar(image, ax=ax)
+    # The bar of a wide map is shortened with it.
+    bar = ax.figure.colorbar(image, ax=ax, shrink=np.clip(height or 1, 0.5, 1))
     bar.set_label(label, **PLAIN)
     return image, bar
+
+
+def _true_height(values: Array, rows: Axis, columns: Axis) -> float | None:
+    """Return a map's height over its width, if both seem to be lengths in one unit."""
+    if rows.values is None and columns.values is None:
+        height, width = values.shape
+    elif rows.is_numeric and columns.is_numeric:
+        height, width = (np.ptp(np.asarray(axis.values)) for axis in (rows, columns))
+    else:
+        return None
+    # Latitudes are in degrees_north, and longitudes in degrees_east.
+    units = {axis.units.split("_")[0] for axis in (rows, columns)}
+    if len(units) > 1 or not max(height, width) < _MOST_ELONGATED * min(height, width):
+        return None
+    return float(height / width)
 
 
 def triangulate(points: Any, triangles: Any, values: Array) -> Any:

@@ -10,7 +10,7 @@ from .._estimators.pipelines import model_of
 from .._linalg import Array
 from .._model.modes import complex_mode
 from .._runtime import import_extra
-from ._fields import Axis, cut, draw_map, draw_profile, field_axes, peak, triangulate
+from ._fields import Axis, cut, draw_map, draw_profile, is_a_line, peak, triangulate
 from ._style import GREY, PLAIN, check_option, get_axes, unit_of
 
 _PARTS: dict[str, tuple[Any, str]] = {
@@ -100,9 +100,10 @@ class ModeDisplay:
             What to draw of the complex values. The last is the real part at the phase
             at which that is largest, which is the shape of a standing wave.
 
-        section : tuple of int and slice, default=None
+        section : tuple of int and slice, or str, default=None
             An index that leaves one or two axes of the field, such as
-            ``numpy.s_[:, 3, :]``. By default, the middle plane of the last two.
+            ``numpy.s_[:, 3, :]``. By default, the middle plane of the last two. For
+            a Dataset it is the name of a variable, or starts with one.
 
         grid : array-like of shape (n,), default=None
             Positions along the last axis, for data that has no coordinates.
@@ -130,19 +131,18 @@ class ModeDisplay:
         n_modes = len(model.modes.eigs)
         if mode not in range(-n_modes, n_modes):
             raise ValueError(f"There is no mode {mode!r}: the model has {n_modes}.")
-        axes = field_axes(model)
+        field = complex_mode(model.modes, mode)
+        shown = cut(model, field, section, on_mesh=points is not None)
+        axes = shown.axes
         if grid is not None:
             axes[-1] = Axis("Position", np.asarray(grid))
-        if points is not None and section is None:
-            section = (slice(None), *[0] * (len(axes) - 1))
-        values, axes = cut(complex_mode(model.modes, mode), axes, section)
-        mesh = triangulate(points, triangles, values)
+        mesh = triangulate(points, triangles, shown.values)
         frequency = float(model.frequencies[mode])
         behaviour = "not oscillating"
         if frequency:
             behaviour = f"period {1 / abs(frequency):.4g} ({unit_of(model, time_unit)})"
-        title = f"Mode {mode}, {behaviour}"
-        return cls(values, frequency, title, axes, mesh).plot(ax, part=part)
+        title = f"Mode {mode}, {behaviour}\n{shown.caption}".strip()
+        return cls(shown.values, frequency, title, axes, mesh).plot(ax, part=part)
 
     def plot(self, ax: Any = None, *, part: str = "real") -> Self:
         """Draw on `ax` the `part` "real", "imag", "abs" or "aligned"."""
@@ -164,13 +164,20 @@ class ModeDisplay:
                 ax, take(self.values), axes, limits, label, self.mesh
             )
         else:
+            joined = is_a_line(self.values, axes[0])
             if part != "abs" and self.frequency:
-                style = {"color": GREY, "linewidth": 0.7, "marker": ""}
+                style = {
+                    "color": GREY,
+                    "linewidth": 0.7,
+                    "marker": "" if joined else "_",
+                }
                 self.envelope_ = [
-                    draw_profile(ax, sign * np.abs(self.values), axes[0], **style)
+                    draw_profile(
+                        ax, sign * np.abs(self.values), axes[0], joined=joined, **style
+                    )
                     for sign in (1, -1)
                 ]
-            self.artist_ = draw_profile(ax, take(self.values), axes[0])
+            self.artist_ = draw_profile(ax, take(self.values), axes[0], joined=joined)
             ax.set_ylabel(f"{label} (unit norm)")
         ax.set_title(self.title, **PLAIN)
         self.ax_ = ax

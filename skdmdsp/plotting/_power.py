@@ -10,10 +10,11 @@ from .._linalg import Array
 from .._model.power import oscillations, power_spectra
 from ._style import (
     BLUE,
+    GREEN,
     GREY,
     PLAIN,
     VERMILION,
-    fitted_estimator,
+    bad_readings,
     frequency_axis,
     get_axes,
     unit_of,
@@ -54,10 +55,17 @@ class PowerSpectrumDisplay:
     ylabel : str, default="Power spectral density"
         The title of the vertical axis.
 
+    coherent : ndarray of shape (2, n_bins), default=None
+        Frequencies, and the first eigenvalue of the record's cross-spectrum (spectral
+        POD) as a density. It shows peaks that are weak but coherent over a field.
+
     Attributes
     ----------
     record_, model_, residual_, floor_ : matplotlib.lines.Line2D
         The four curves.
+
+    coherent_ : matplotlib.lines.Line2D or None
+        That eigenvalue, for an even record of at least 12 features and 192 rows.
 
     modes_ : matplotlib.lines.Line2D
         The marks.
@@ -87,6 +95,7 @@ class PowerSpectrumDisplay:
     mode_peaks: Array
     time_unit: str = "step"
     ylabel: str = "Power spectral density"
+    coherent: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -112,7 +121,7 @@ class PowerSpectrumDisplay:
             The fitted model. It remembers the runs, times and inputs of its record.
 
         X : array-like of shape (n_samples, *field_shape)
-            The training snapshots. Later rows are ignored, and so are `outliers_`.
+            The training snapshots. Later rows are ignored, and so are bad readings.
 
         against : {"frequency", "period"}, default="frequency"
             The horizontal axis.
@@ -131,18 +140,24 @@ class PowerSpectrumDisplay:
         PowerSpectrumDisplay
             The display, with its artists.
         """
-        outliers = getattr(fitted_estimator(estimator), "outliers_", np.empty(0, int))
         model, X = model_of(estimator, X)
-        found = power_spectra(
-            model, model.without_inputs().read(X, ordered=False).record, outliers
-        )
+        record = model.without_inputs().read(X, ordered=False).record
+        found = power_spectra(model, record, bad_readings(estimator, model))
         ylabel = (
             "Power spectral density" + "\nof standardised features" * found.standardised
         )
         curves = found.record, found.model, found.residual, found.floor
         marked = model.frequencies[oscillations(model)]
         unit = unit_of(model, time_unit)
-        display = cls(found.frequencies, *curves, marked, found.peaks, unit, ylabel)
+        display = cls(
+            found.frequencies,
+            *curves,
+            marked,
+            found.peaks,
+            unit,
+            ylabel,
+            found.coherent,
+        )
         return display.plot(ax, against=against, n_labels=n_labels)
 
     def plot(
@@ -166,11 +181,19 @@ class PowerSpectrumDisplay:
                 (self.floor, "Noise floor", {"color": "k", "lw": 1.2, "ls": "--"}),
             ]
         )
+        self.coherent_ = None
+        if self.coherent is not None:
+            frequencies, first = self.coherent
+            (self.coherent_,) = ax.plot(
+                place(frequencies), first, color=GREEN, lw=1.2, label="First SPOD mode"
+            )
         shown = self._shown()
         top = np.r_[
             self.record[shown], self.model[shown], self.mode_peaks, 1e-280
         ].max()
         bottom = max(np.quantile(self.floor[shown], 0.02) / 10, 1e-14 * top)
+        if self.coherent is not None:
+            bottom = max(min(bottom, np.median(first) / 3), 1e-14 * top)
         style = {"color": BLUE, "markerfacecolor": "white", "label": "Modes"}
         (self.modes_,) = ax.plot(
             place(self.mode_frequencies),
@@ -180,7 +203,7 @@ class PowerSpectrumDisplay:
         )
         ax.set(yscale="log", ylim=(bottom, top * (top / bottom) ** 0.35))
         ax.set(xlim=(np.nanmin(x[shown]), np.nanmax(x[shown])), ylabel=self.ylabel)
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False)
         self.labels_ = _labels(ax, self.modes_.get_xydata()[:n_labels])
         self.ax_ = ax
         self.figure_ = ax.figure

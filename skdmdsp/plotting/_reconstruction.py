@@ -1,5 +1,6 @@
 """The data beside what the model makes of it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -7,17 +8,18 @@ from typing import Any, Self
 import numpy as np
 
 from .._estimators.pipelines import model_of
-from .._input.labels import clocks_of
+from .._input.labels import clocks_of, variable_spans
 from .._linalg import Array
 from .._model.model import Model
-from ._fields import Axis, cut, draw_map, draw_profile, field_axes, peak
+from ._fields import Axis, cut, draw_map, draw_profile, is_a_line, peak, quantity_of
 from ._style import (
     BLUE,
     GREY,
     PLAIN,
     VERMILION,
+    bad_readings,
+    concise_dates,
     get_axes,
-    pyplot,
     unit_of,
 )
 
@@ -103,8 +105,9 @@ class ReconstructionDisplay:
             The training snapshots, followed by any held-out ones.
 
         features : list, default=None
-            Column names, positions, or tuples of positions in a field. By default the
-            one feature that the model moves most.
+            Column names, positions, or tuples of positions in a field, which for a
+            Dataset start with a variable's name. By default the one feature that the
+            model moves most.
 
         n_steps : int, default=0
             How far to forecast, if further than `X` goes.
@@ -128,7 +131,7 @@ class ReconstructionDisplay:
         """
         model, X = model_of(estimator, X)
         places = (
-            [_liveliest(model)]
+            [_liveliest(model, bad_readings(estimator, model)[1])]
             if features is None
             else [_place(model, f) for f in features]
         )
@@ -210,7 +213,7 @@ class ReconstructionDisplay:
         )
         self.axes_[-1].set_xlabel(self.xlabel, **PLAIN)
         if self.times.dtype.kind == "M":
-            _concise_dates(self.axes_[-1])
+            concise_dates(self.axes_[-1])
         self.figure_ = self.axes_[0].figure
         return self
 
@@ -283,7 +286,7 @@ class SnapshotDisplay:
         record = model.without_inputs().read(X, ordered=False).record
         row = range(record.n_samples)[row]
         observed = record.values((slice(row, row + 1),))[0]
-        data, axes = cut(observed, field_axes(model), section)
+        data = cut(model, observed, section)
         n_train = model.sampling.n_samples
         if row < n_train:
             run = int(model.sampling.runs(np.array(row)))
@@ -293,11 +296,10 @@ class SnapshotDisplay:
             n_ahead = row - n_train + 1
             model = model.given(future_inputs, n_ahead, None)
             fitted = np.asarray(model.future(n_ahead)[-1])
-        fitted = cut(fitted, field_axes(model), section)[0]
+        fitted = cut(model, fitted, section).values
         name = "Reconstruction" if row < n_train else "Forecast"
-        return cls(
-            data.real, fitted.real, name, _quantity(model) or "Value", axes
-        ).plot(ax)
+        label = data.quantity or data.caption or "Value"
+        return cls(data.values.real, fitted.real, name, label, data.axes).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on the three axes in `ax`, or on a new figure."""
@@ -317,7 +319,8 @@ class SnapshotDisplay:
             if values.ndim == 2:
                 self.artists_.append(draw_map(ax, values, axes, limits, self.label)[0])
             else:
-                self.artists_.append(draw_profile(ax, values, axes[0]))
+                joined = is_a_line(self.data, axes[0])
+                self.artists_.append(draw_profile(ax, values, axes[0], joined=joined))
                 ax.set_ylabel(self.label, **PLAIN)
             ax.set_title(title)
         self.figure_ = self.axes_[0].figure
@@ -333,11 +336,12 @@ def _times(model: Model, run: int, steps: Array) -> Array:
     return steps * model.dt if dates is None else dates
 
 
-def _liveliest(model: Model) -> tuple[int, ...]:
+def _liveliest(model: Model, is_suspect: Array) -> tuple[int, ...]:
     """Return the feature in which the oscillating modes, or else any, are largest."""
     weights = model.contributions * (1e-9 + (model.frequencies != 0))
     sizes = (
         np.tensordot(weights, abs(model.modes.basis), axes=1)
+        * (~is_suspect | is_suspect.all())
         - 1.0 * model.modes.missing
     )
     return tuple(map(int, np.unravel_index(int(sizes.argmax()), sizes.shape)))
@@ -349,26 +353,28 @@ def _place(model: Model, feature: Any) -> tuple[int, ...]:
     if feature in columns:
         return (columns.index(feature),)
     place = feature if isinstance(feature, tuple) else (feature,)
+    spans = variable_spans(model.labels)
+    start = None
+    if place and place[0] in spans:
+        start = spans[place[0]].start
+        shape = model.labels["shapes"][place[0]]
+        place = place[1:]
     if len(place) != len(shape) or not all(
         index in range(-size, size) for index, size in zip(place, shape, strict=True)
     ):
         raise ValueError(f"{feature!r} is no column name, and no position in {shape}.")
-    return place
+    if start is None:
+        return place
+    return (start + int(np.arange(math.prod(shape)).reshape(shape)[place]),)
 
 
 def _name(model: Model, place: tuple[int, ...]) -> str:
     if "columns" in model.labels:
         return str(model.labels["columns"][place[0]])
-    return f"{_quantity(model) or 'Feature'} {list(place)}"
-
-
-def _quantity(model: Model) -> str:
-    units = model.labels.get("attrs", {}).get("units")
-    return f"{model.labels.get('name') or ''}{f' ({units})' if units else ''}".strip()
-
-
-def _concise_dates(ax: Any) -> None:
-    dates = pyplot().matplotlib.dates
-    ax.xaxis.set_major_formatter(
-        dates.ConciseDateFormatter(ax.xaxis.get_major_locator())
-    )
+    labels = model.labels
+    for name, span in variable_spans(labels).items():
+        if span.start <= place[0] % model.field_shape[0] < span.stop:
+            within = place[0] % model.field_shape[0] - span.start
+            position = list(map(int, np.unravel_index(within, labels["shapes"][name])))
+            return f"{quantity_of(labels['variables'][name])} {position or ''}".strip()
+    return f"{quantity_of(labels) or 'Feature'} {list(place)}"

@@ -9,11 +9,13 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimators.pipelines import final_step
 from .._linalg import Array
 from .._model.model import Model
+from .._model.power import LeftOut
 from .._runtime import import_extra
 
 # From the Okabe–Ito palette, which colour-blind readers can tell apart.
 BLUE = "#0072B2"
 VERMILION = "#D55E00"
+GREEN = "#009E73"
 GREY = "#777777"
 
 #: Text properties under which a user's names are never read as mathtext or TeX.
@@ -77,3 +79,23 @@ def check_option(name: str, value: Any, options: Sequence[str]) -> None:
 def whole_ticks(axis: Any) -> None:
     """Put ticks at whole numbers only."""
     axis.set_major_locator(pyplot().MaxNLocator(integer=True))
+
+
+def concise_dates(ax: Any) -> None:
+    """Write the dates along the horizontal axis without repeating their parts."""
+    dates = pyplot().matplotlib.dates
+    ax.xaxis.set_major_formatter(
+        dates.ConciseDateFormatter(ax.xaxis.get_major_locator())
+    )
+
+
+def bad_readings(estimator: Any, model: Model) -> LeftOut:
+    """Return the rows of `outliers_`, and the mask of the features to blame."""
+    fitted = fitted_estimator(estimator)
+    rows = getattr(fitted, "outliers_", np.empty(0, int))
+    is_suspect = np.zeros(model.field_shape, bool)
+    for finding in fitted.findings_:
+        if np.isin(finding["rows"], rows).any():
+            is_suspect.flat[finding["features"] or slice(None)] = True
+    # A stored model may have outliers and no findings.
+    return rows, is_suspect | ~is_suspect.any()

@@ -1,18 +1,22 @@
 """The overview of a model in one figure."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._estimators.pipelines import model_of
+from .._linalg import Array
 from .._model.model import Model
 from .._model.power import oscillations
+from ._fields import cut, triangulate, variable_sections
 from ._modes import ModeDisplay
 from ._power import PowerSpectrumDisplay
 from ._reconstruction import ReconstructionDisplay
 from ._style import (
     BLUE,
+    PLAIN,
     fitted_estimator,
     frequency_axis,
     pyplot,
@@ -21,6 +25,10 @@ from ._style import (
 
 #: Beyond this damping ratio the axis is logarithmic, or light damping would not show.
 _HEAVY = 0.1
+#: A mean field grows or decays by less than this exponent over the record.
+_DRIFT = 0.1
+#: A drift of less than this many percent is rounding.
+_ROUNDING = 1e-4
 
 
 def plot_summary(
@@ -64,7 +72,8 @@ def plot_summary(
     -------
     matplotlib.figure.Figure
         The figure. It shows one member of each pair, and the shapes of the largest mode
-        and of the largest oscillations.
+        and of the largest oscillations, in a row for each of up to four variables. A
+        trend is drawn as its change over the record.
 
     Examples
     --------
@@ -76,15 +85,17 @@ def plot_summary(
     """
     fitted = fitted_estimator(estimator)
     model = model_of(estimator)[0]
-    leaders = model.modes.dynamics.leaders
-    moving = oscillations(model)
-    shown = list(dict.fromkeys([*leaders[:1], *moving, *leaders]))
-    shown = shown[: 3 * (fitted.n_features_in_ > 1)]
-    n_rows = 3 if len(shown) else 2
+    shown = _shown_modes(model) if fitted.n_features_in_ > 1 else []
+    sections = (
+        variable_sections(model)
+        if points is None or "variables" in model.labels
+        else [None]
+    )
+    heights = [1, 1, 0.2 + 0.8 * len(sections)] if shown else [1, 1]
     unit = unit_of(model, time_unit)
     if figure is None:
-        figure = pyplot().figure(figsize=(12, 3.4 * n_rows), layout="constrained")
-    top, middle, *bottom = figure.subfigures(n_rows)
+        figure = pyplot().figure(figsize=(12, 3.4 * sum(heights)), layout="constrained")
+    top, middle, *bottom = figure.subfigures(len(heights), height_ratios=heights)
     first = top.subplots()
     left, right = middle.subplots(1, 2, width_ratios=[2, 3])
     if X is None:
@@ -98,20 +109,71 @@ def plot_summary(
     ReconstructionDisplay.from_estimator(
         estimator, X, future_inputs=future_inputs, time_unit=unit, ax=right
     )
-    for position, mode in enumerate(shown, start=1):
-        ax = bottom[0].add_subplot(1, len(shown), position)
+    mesh = {"points": points, "triangles": triangles}
+    for position, (section, mode) in enumerate(product(sections, shown), start=1):
+        ax = bottom[0].add_subplot(len(sections), len(shown), position)
+        if mode is None:
+            _draw_trend(ax, model, section, **mesh)
+            continue
         frequency = model.frequencies[mode]
         # A mean field has one sign, so colours centred on zero would show it as flat.
-        steady = not frequency and not (model.modes.basis[mode] < 0).any()
-        options = {"points": points, "triangles": triangles, "time_unit": unit}
-        part = "abs" if steady else "aligned"
+        own = cut(model, model.modes.basis[mode], section, on_mesh=points is not None)
+        part = "aligned" if frequency or (own.values < 0).any() else "abs"
+        options = {"section": section, "time_unit": unit, **mesh}
         ModeDisplay.from_estimator(fitted, mode, part=part, ax=ax, **options)
         if frequency and against == "frequency":
-            ax.set_title(f"Mode {mode}, frequency {frequency:.4g}")
+            title = f"Mode {mode}, frequency {frequency:.4g}\n{own.caption}"
+            ax.set_title(title.strip(), **PLAIN)
     out_of = f" of {fitted.rank_}" if hasattr(fitted, "rank_") else ""
-    counts = f"{fitted.n_modes_}{out_of} modes, {len(moving)} oscillation(s)"
+    counts = (
+        f"{fitted.n_modes_}{out_of} modes, {len(oscillations(model))} oscillation(s)"
+    )
     figure.suptitle(f"{counts}, loss {fitted.loss_:.3g}%")
     return figure
+
+
+def _shown_modes(model: Model) -> list[int | None]:
+    """Return the three modes to draw, with None for the trend."""
+    leaders = model.modes.dynamics.leaders
+    changes = _changes(model)
+    is_trend = _are_slow(model) & ((changes > 0) | _are_driven(model))
+    # The largest mode is the mean field, even if it drifts a little.
+    is_trend[:1] &= changes[:1] > _DRIFT
+    ordered = [*leaders[:1], *oscillations(model), *leaders]
+    shown = [None if is_trend[one] else one for one in ordered]
+    drifts = changes * model.contributions * _are_slow(model)
+    if (drifts > model.training_loss + _ROUNDING).any():
+        shown.append(None)
+    return list(dict.fromkeys(shown))[:3]
+
+
+def _changes(model: Model) -> Array:
+    """Return how far each mode turns or grows over the record, in radians."""
+    return np.abs(model.rates) * model.dt * model.sampling.steps().max()
+
+
+def _are_driven(model: Model) -> Array:
+    return np.asarray(model.table().get("driven", False))
+
+
+def _are_slow(model: Model) -> Array:
+    """Mask the modes that make less than a cycle, but for noise of short memory."""
+    is_real = (model.frequencies == 0) & ~_are_driven(model)
+    return is_real | (_changes(model) < 2 * np.pi)
+
+
+def _draw_trend(
+    ax: Any, model: Model, section: Any, points: Any, triangles: Any
+) -> None:
+    """Draw what the slow modes change together, since each alone has no set sign."""
+    ends = {0: model.sampling.steps(model.sampling.spans[0])[[0, -1]]}
+    first, last = model.without_inputs().fitted(ends, None, _are_slow(model))
+    change = cut(model, last - first, section, on_mesh=points is not None)
+    mesh = triangulate(points, triangles, change.values)
+    title = f"Trend\n{change.caption}".strip()
+    display = ModeDisplay(change.values, 0.0, title, change.axes, mesh).plot(ax)
+    set_label = display.colorbar_.set_label if display.colorbar_ else ax.set_ylabel
+    set_label("Change over the record")
 
 
 def _places(ax: Any, model: Model, against: str, unit: str) -> Any:

@@ -10,7 +10,7 @@ from ..._input.laziness import computed, in_kind
 from ..._input.record import Record
 from ..._input.regression import Regression, Regressors
 from ..._input.sampling import Sampling
-from ..._linalg import Array, norm, unit_rows
+from ..._linalg import Array, norm, triangular_factor, unit_rows
 from ..._model.amplitudes import run_energies
 from ..._model.modes import FittedModes, Modes, along_rows
 from ..._model.scoring import Misfit
@@ -176,6 +176,15 @@ def _normalised(
         *record.misfit(trajectory.design, used, regression.fields, regression.missing)
     )
     scale = misfit.size or norms.max(initial=1.0)
+    if isinstance(record, GappyRecord) and len(regression.fields):
+        # The modes' terms count at the gaps too, so the record must.
+        design = trajectory.design
+        rows = triangular_factor(
+            design[span] * used[span, None] for span in design.blocks()
+        )
+        scale = np.hypot(
+            norm(rows @ factor_of(regression.fields, record)), misfit.error
+        )
     states = trajectory.coordinates
     of_unit_modes = Regressors(lambda rows: states[rows] * norms, len(states))
 

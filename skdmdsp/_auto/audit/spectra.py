@@ -4,17 +4,16 @@ Rows have the shape (n_samples, n_columns), are evenly spaced, and are NaN at ga
 Frequencies are in cycles a row.
 """
 
-import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from typing import NamedTuple
 
-from ..._linalg import TINY, Array
+import numpy as np
+
+from ..._dmd import spod
+from ..._linalg import TINY, Array, svd
 
 #: The residual is cut into this many segments, and as many again that overlap them.
 _N_SEGMENTS = 8
-#: A segment has at least this many rows, or it could not show a peak and its sides.
-_SHORTEST_SEGMENT = 24
-#: It has at most this many, which bounds the time of the check.
+#: A segment has at most this many rows, which bounds the time of the check.
 _LONGEST_SEGMENT = 4096
 #: The sides of a peak are the bins at these distances from it, beyond the taper's lobe.
 _SIDES = np.arange(2, 9)
@@ -33,6 +32,16 @@ _MOVED = 10.0
 _GONE = 20.0
 
 
+class Peak(NamedTuple):
+    """A peak of the first eigenvalue of the cross-spectrum."""
+
+    frequency: float
+    #: That eigenvalue, as a share of all the power.
+    share: float
+    #: Its eigenvector.
+    shape: Array
+
+
 def residual_peaks(residual: Array, explained: Array) -> Array:
     """Return where the first eigenvalue of the cross-spectrum peaks, highest first.
 
@@ -41,25 +50,30 @@ def residual_peaks(residual: Array, explained: Array) -> Array:
     the spectrum, where a peak would have only one side.
     """
     length = min(len(residual) // _N_SEGMENTS, _LONGEST_SEGMENT)
-    if length < _SHORTEST_SEGMENT:
-        return np.empty(0)
     # The last rows are the ones that a forecast goes on from.
-    frequencies, bins = _segment_bins(residual[-_N_SEGMENTS * length :], length)
-    if bins.shape[1] > bins.shape[2]:
-        bins = bins.swapaxes(1, 2)
-    cross_spectra = bins @ bins.conj().swapaxes(1, 2)
-    # The Frobenius norm bounds the first eigenvalue, and is far cheaper.
-    bounds = np.linalg.norm(cross_spectra, axis=(1, 2))
+    peaks = coherent_peaks(residual[-_N_SEGMENTS * length :], length, explained, _PEAK)
+    return np.array([peak.frequency for peak in peaks if peak.share > _LEAST_SHARE])
+
+
+def coherent_peaks(
+    residual: Array, length: int, explained: Array, factor: float
+) -> list[Peak]:
+    """Return the peaks that exceed their sides by a factor, in segments of a length."""
+    if length < spod.SHORTEST_SEGMENT:
+        return []
+    frequencies, bins = spod.segment_bins(residual, length)
+    cross_spectra = spod.cross_spectra(bins)
     modes = np.append(explained / (2 * np.pi), [0, 0.5j, -0.5j])
     reaches = _SIDES[0] / length + _N_WIDTHS * np.abs(modes.real)
     is_free = np.all(np.abs(frequencies[:, None] - modes.imag) >= reaches, axis=1)
-    if not is_free[_local_maxima(bounds, _PEAK / 3)].any():
-        return np.empty(0)
-    first = np.linalg.eigvalsh(cross_spectra)[:, -1]
-    tops = _local_maxima(first, _PEAK)
+    first = spod.first_eigenvalues(cross_spectra)
+    tops = _local_maxima(first, factor)
+    tops = tops[is_free[tops]]
     total = np.einsum("fii->", cross_spectra).real
-    tops = tops[(first[tops] > _LEAST_SHARE * total) & is_free[tops]]
-    return frequencies[tops[np.argsort(-first[tops])]]
+    return [
+        Peak(frequencies[top], first[top] / total, svd(bins[top])[0][:, 0])
+        for top in tops[np.argsort(-first[tops])]
+    ]
 
 
 def halves_differ(rows: Array, frequency: float, *, may_fade: bool) -> bool:
@@ -84,7 +98,7 @@ def halves_differ(rows: Array, frequency: float, *, may_fade: bool) -> bool:
             or np.isnan(part).all(axis=1).mean() > 1 / 2
         ):
             return False
-        frequencies, bins = _segment_bins(part, length)
+        frequencies, bins = spod.segment_bins(part, length)
         band = np.abs(frequencies - frequency) <= _BAND * abs(frequency)
         power = (np.abs(bins[band]) ** 2).sum(axis=(1, 2))
         powers.append(power / np.mean(~np.isnan(part)) ** 2 + TINY)
@@ -95,19 +109,6 @@ def halves_differ(rows: Array, frequency: float, *, may_fade: bool) -> bool:
         return bool(min(first.max(), second.max()) > _MOVED / 2 * np.median(powers))
     loudest = fall if first.max() > second.max() else rise
     return bool(not may_fade and loudest > _GONE)
-
-
-def _segment_bins(rows: Array, length: int) -> tuple[Array, Array]:
-    """Return rising frequencies, and bins of shape (n_bins, n_columns, n_segments)."""
-    seen = ~np.isnan(rows)
-    means = np.sum(rows, axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1)
-    centred = np.where(seen, rows - means, 0).T
-    segments = sliding_window_view(centred, length, axis=1)[:, :: length // 2]
-    segments = segments * np.hanning(length + 2)[1:-1]
-    if np.isrealobj(rows):
-        return fft.rfftfreq(length), fft.rfft(segments).transpose(2, 0, 1)
-    bins = fft.fftshift(fft.fft(segments), axes=-1)
-    return fft.fftshift(fft.fftfreq(length)), bins.transpose(2, 0, 1)
 
 
 def _local_maxima(power: Array, factor: float) -> Array:

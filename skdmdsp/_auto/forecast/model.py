@@ -214,7 +214,7 @@ class FilteredModel(FreeModel):
         sampling = batch.sampling
         stretches = chain.from_iterable(
             filtered_covariances(
-                self.space, observed[span], sampling.steps(span), self._initial
+                self.space, observed[span], sampling.steps(span), self.initial
             )
             for span in sampling.spans
         )
@@ -281,13 +281,13 @@ class FilteredModel(FreeModel):
         if key not in self._cache:
             observed = self._observed(batch)
             steps = batch.sampling.steps
-            with threads_for(len(self._initial.mean)):
+            with threads_for(len(self.initial.mean)):
                 self._cache[key] = [
                     kalman_filter(
                         self.space,
                         observed[span],
                         steps(span),
-                        self._initial,
+                        self.initial,
                         smooth=smooth,
                     )
                     for span in batch.sampling.spans
@@ -295,7 +295,8 @@ class FilteredModel(FreeModel):
         return self._cache[key]
 
     @cached_property
-    def _initial(self) -> Gaussian:
+    def initial(self) -> Gaussian:
+        """Return what is known of the state before the first row of any run."""
         return self.space.initial_state(*self.filter.prior)
 
     @cached_property
@@ -311,7 +312,7 @@ class FilteredModel(FreeModel):
             if self.filter.gated and is_worth_gating(
                 batch.record, self._filtered(batch)
             ):
-                with threads_for(len(self._initial.mean)):
+                with threads_for(len(self.initial.mean)):
                     self._cache[key] = admit_batch(
                         self._gate, batch, self._filtered(batch)
                     )
@@ -323,7 +324,7 @@ class FilteredModel(FreeModel):
             forecaster=self.forecaster,
             fields=self._fields_in_memory,
             noise=computed(self.filter.scatter)[0].ravel(),
-            initial=self._initial,
+            initial=self.initial,
             rings=self.filter.driven & (self.space.dynamics.logs != 0),
         )
 

@@ -15,6 +15,7 @@ from ..record import Snapshots
 from .adapter import Adapter, Unwrapped
 from .arrays import ArrayAdapter
 from .data_arrays import DataArrayAdapter
+from .datasets import DatasetAdapter
 from .frames import PandasAdapter
 from .tables import ArrowAdapter, AstropyAdapter, PolarsAdapter
 
@@ -24,6 +25,7 @@ __all__ = ["Unwrapped", "unwrap", "unwrap_argument", "wrap"]
 _ADAPTERS: list[Adapter] = [
     PandasAdapter(),
     DataArrayAdapter(),
+    DatasetAdapter(),
     PolarsAdapter(),
     ArrowAdapter(),
     AstropyAdapter(),

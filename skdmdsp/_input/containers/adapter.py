@@ -1,6 +1,7 @@
 """What an adapter does, and what it makes of a container."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +31,8 @@ class Unwrapped:
     axes: tuple[int, ...] | None = None
     #: A frame from which scikit-learn can read the names of the features.
     frame: Any = None
+    #: Makes a container like the one given, in its own order, of values like `data`.
+    refill: Callable[[MaybeLazy], Snapshots] = field(default=lambda values: values)
 
     def in_memory(self) -> Array:
         """Return all values in double precision, with NaN where they are masked."""

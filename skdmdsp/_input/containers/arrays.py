@@ -12,6 +12,7 @@ from ..labels import Labels
 from ..laziness import is_lazy
 from ..record import Snapshots
 from .adapter import Adapter, Unwrapped
+from .dimensions import has_times
 from .units import stripped
 
 #: A list of fewer tables than this is more likely one of trials than of snapshots.
@@ -57,11 +58,6 @@ def _refuse_other_containers(X: Snapshots) -> None:
             "Sparse input is not supported, because modes and snapshots are dense. "
             "Pass X.toarray()."
         )
-    if is_instance(X, "xarray", "Dataset"):
-        raise TypeError(
-            f"X is an xarray Dataset with the variables {list(X.data_vars)}. Pass one "
-            "of them, X[name], or stack them with X.to_dataarray()."
-        )
     if is_instance(X, "polars", "LazyFrame"):
         raise TypeError("X is a polars LazyFrame. Pass X.collect().")
 
@@ -94,6 +90,12 @@ def _stacked(snapshots: Any, unit: str | None) -> tuple[Any, str | None]:
 def _check_alike(snapshots: Any) -> None:
     """Refuse snapshots of other shapes or labels than the first, and name trials."""
     first = snapshots[0] if snapshots else ()
+    if is_instance(first, "xarray", "DataArray") and has_times(first):
+        raise TypeError(
+            "X is a list of DataArrays that each have their own times, so they are no "
+            "snapshots. If they are variables, pass them as one xarray.Dataset. If "
+            "they are trials, join them with xarray.concat and pass runs=..."
+        )
     for index, snapshot in enumerate(snapshots):
         if np.shape(snapshot) != np.shape(first):
             raise ValueError(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._linalg import Array, MaybeLazy
 from ..record import precision
 
 _SEPARATOR = (
@@ -35,3 +36,10 @@ def check_columns(
 def typical_precision(dtypes: Sequence[np.dtype]) -> float:
     """Return that of the median column: a coarse one spoils one direction only."""
     return sorted(map(precision, dtypes))[(len(dtypes) - 1) // 2]
+
+
+def in_given_order(values: MaybeLazy, order: Array | None) -> Array:
+    """Undo the order into which the columns of a table were put."""
+    return (
+        np.asarray(values) if order is None else np.asarray(values)[:, order.argsort()]
+    )

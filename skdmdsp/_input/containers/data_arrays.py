@@ -1,5 +1,6 @@
 """The DataArrays of xarray, whose values may be in memory, in a file or in Dask."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from .adapter import Adapter, Unwrapped
 from .arrays import as_sliceable
 from .dimensions import row_index, time_dimension
 
+#: The index by which each dimension was put in order, if it had to be.
+Orders = dict[Hashable, Array]
+
 
 class DataArrayAdapter(Adapter):
     """Named dimensions with coordinates, of which any may be time."""
@@ -27,14 +31,7 @@ class DataArrayAdapter(Adapter):
     def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
         if not X.ndim:
             return Unwrapped(as_sliceable(X.values))
-        given = X.dims
-        if "dims" in like:
-            X = _matched(X, like, of)
-        else:
-            X = _by_columns(X.transpose(time_dimension(X), ...), like, of)
-        index, is_time = row_index(X, X.dims[0])
-        axes = tuple(map(given.index, X.dims))
-        return Unwrapped(_values(X), _labels(X), index, is_time, axes=axes)
+        return unwrap_along(X, None if "dims" in like else time_dimension(X), like, of)
 
     def wrap(
         self, snapshots: MaybeLazy, labels: Labels, index: Index | None
@@ -52,6 +49,25 @@ class DataArrayAdapter(Adapter):
             values = index.rename(name) if name == dims[0] else index
             times = {name: (dims[0], values, labels.get("time_attrs"))}
         return restacked(field.assign_coords(times), labels)
+
+
+def unwrap_along(X: Any, time: Hashable | None, like: Labels, of: str) -> Unwrapped:
+    """Take a DataArray apart along this dimension, or the one that `like` lacks."""
+    if "dims" in like:
+        ordered, orders = _matched(X, like, of)
+    else:
+        ordered, orders = _by_columns(X.transpose(time, ...), like, of)
+    index, is_time = row_index(ordered, ordered.dims[0])
+
+    def refill(values: MaybeLazy) -> Snapshots:
+        undone = {dim: order.argsort() for dim, order in orders.items()}
+        filled = ordered.copy(data=values).isel(undone).transpose(*X.dims)
+        filled.encoding = {}  # Its packing need not hold the new values.
+        return filled
+
+    axes = tuple(map(X.dims.index, ordered.dims))
+    labels = _labels(ordered)
+    return Unwrapped(_values(ordered), labels, index, is_time, axes=axes, refill=refill)
 
 
 def restacked(field: Any, labels: Labels) -> Any:
@@ -91,14 +107,16 @@ def _labels(X: Any) -> Labels:
     )
 
 
-def _by_columns(X: Any, like: Labels, of: str) -> Any:
+def _by_columns(X: Any, like: Labels, of: str) -> tuple[Any, Orders]:
     """Put the features in the order of the columns of a frame, if they have names."""
     names = feature_names(_labels(X)) if "columns" in like else None
     order = None if names is None else column_order(names, like, of)
-    return X if order is None else X[:, order]
+    return (X, {}) if order is None else (X[:, order], {X.dims[1]: order})
 
 
-def _matched(X: Snapshots, labels: Labels, of: str) -> Snapshots:
+def _matched(X: Snapshots, labels: Labels, of: str) -> tuple[Any, Orders]:
+    """Put the dimensions and the coordinates in the order of the labels."""
+    orders = Orders()
     dims = labels["dims"][1:]
     others = [dim for dim in X.dims if dim not in dims]
     if len(others) != 1 or X.ndim != len(dims) + 1:
@@ -112,6 +130,7 @@ def _matched(X: Snapshots, labels: Labels, of: str) -> Snapshots:
             order = permutation(have, _keys([coords[name][1] for name in names]))
             if isinstance(order, np.ndarray):
                 X = X.isel({dim: order})
+                orders[dim] = order
     for name, (along, values, _) in coords.items():
         if along and name in X.coords and set(X[name].dims) == set(along):
             have = X[name].transpose(*along).values.ravel()
@@ -119,7 +138,7 @@ def _matched(X: Snapshots, labels: Labels, of: str) -> Snapshots:
                 what = f"values of the coordinate {name!r}"
                 raise mismatch(what, have.tolist(), values.ravel().tolist(), of)
     _warn_of_other_units(X.attrs.get("units"), labels["attrs"].get("units"), of)
-    return X
+    return X, orders
 
 
 def _warn_of_other_units(have: object, want: object, of: str) -> None:

@@ -29,6 +29,15 @@ def time_dimension(X: Any) -> Hashable:
     return dims[0]
 
 
+def has_times(X: Any) -> bool:
+    """Tell whether some dimension is plainly time, and has several steps."""
+    return any(
+        size > 1
+        and (str(dim).lower() in ("time", "t") or holds_dates(X.get_index(dim)))
+        for dim, size in X.sizes.items()
+    )
+
+
 def row_index(X: Any, dim: Hashable) -> tuple[Index, bool]:
     """Return the stamps along a dimension, and whether attributes call them time."""
     index = X.get_index(dim)

@@ -11,7 +11,7 @@ from ..labels import Labels, column_order
 from ..record import Snapshots
 from .adapter import Adapter, Unwrapped
 from .arrays import as_numbers
-from .columns import check_columns, typical_precision
+from .columns import check_columns, in_given_order, typical_precision
 
 
 class PandasAdapter(Adapter):
@@ -34,7 +34,8 @@ class PandasAdapter(Adapter):
             return computed
         if X.ndim == 1:
             return Unwrapped(_values(X.to_frame())[0][:, 0], {"name": X.name}, X.index)
-        if (order := column_order(list(X.columns), like, of)) is not None:
+        columns = X.columns
+        if (order := column_order(list(columns), like, of)) is not None:
             X = X.iloc[:, order]
         values, eps = _values(X)
         labels = Labels(
@@ -42,7 +43,11 @@ class PandasAdapter(Adapter):
             columns=X.columns.tolist(),
             column_levels=list(X.columns.names),
         )
-        return Unwrapped(values, labels, X.index, eps=eps, frame=X)
+
+        def refill(filled: MaybeLazy) -> Snapshots:
+            return type(X)(in_given_order(filled, order), X.index, columns)
+
+        return Unwrapped(values, labels, X.index, eps=eps, frame=X, refill=refill)
 
     def wrap(
         self, snapshots: MaybeLazy, labels: Labels, index: Index | None

@@ -11,7 +11,7 @@ from ..clock import Index
 from ..labels import Labels, column_order
 from ..record import Snapshots, as_double
 from .adapter import Adapter, Unwrapped
-from .columns import check_columns, typical_precision
+from .columns import check_columns, in_given_order, typical_precision
 from .units import stripped
 
 
@@ -30,7 +30,8 @@ class TableAdapter(Adapter):
 
     def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
         columns = self.columns(X)
-        order = column_order([name for name, _ in columns], like, of)
+        given = Labels(columns=[name for name, _ in columns])
+        order = column_order(given["columns"], like, of)
         if order is not None:
             columns = [columns[place] for place in order]
         names = [name for name, _ in columns]
@@ -50,7 +51,11 @@ class TableAdapter(Adapter):
         dtype = np.result_type(np.float32, *set(kinds))
         data = np.array([as_double(values, dtype) for values, _ in parts]).T
         return Unwrapped(
-            data, labels, eps=typical_precision(kinds), frame=self.frame(X, names)
+            data,
+            labels,
+            eps=typical_precision(kinds),
+            frame=self.frame(X, names),
+            refill=lambda filled: self.wrap(in_given_order(filled, order), given, None),
         )
 
     def frame(self, table: Any, names: list[str]) -> Any:

@@ -6,13 +6,15 @@ import numpy as np
 
 from ..._linalg import Array
 from ..._runtime import is_instance
-from ..labels import Labels, feature_names, permutation
+from ..labels import Labels, feature_names, mismatch, permutation
 from . import unwrap
 from .units import stripped
 
 
 def unwrap_weights(weights: Any, labels: Labels) -> Array:
     """Return real numbers that broadcast to a snapshot with these labels."""
+    if "variables" in labels and not isinstance(weights, np.ndarray | list | tuple):
+        return _by_variable(weights, labels)
     is_series = is_instance(weights, "pandas", "Series")
     if is_series and "dims" in labels and None not in weights.index.names:
         return _by_dimension(weights.to_xarray(), labels)
@@ -37,6 +39,21 @@ def _as_real(weights: Any) -> Array:
         if np.ma.is_masked(values)
         else np.asarray(values)
     )
+
+
+def _by_variable(weights: Any, labels: Labels) -> Array:
+    """Take weights for each variable by name, or the same ones for all."""
+    names = list(labels["variables"])
+    if is_instance(weights, "xarray", "DataArray") or not hasattr(weights, "keys"):
+        weights = dict.fromkeys(names, weights)
+    given = list(weights.keys())
+    if set(given) != set(names):
+        raise mismatch("variables", given, names, "X, in feature_weight")
+    fields = (
+        np.broadcast_to(unwrap_weights(weights[name], own), labels["shapes"][name])
+        for name, own in labels["variables"].items()
+    )
+    return np.concatenate([field.ravel() for field in fields])
 
 
 def _by_dimension(weights: Any, labels: Labels) -> Array:

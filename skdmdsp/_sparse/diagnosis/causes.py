@@ -57,12 +57,12 @@ def repeated_share(evidence: Evidence) -> float:
     return float(np.mean(still)) if starts > max(needed * len(steps), 2) else 0.0
 
 
-def unexplained(series: Array, n_lags: int) -> float:
+def unexplained(series: Array, n_lags: int, horizon: int = 1) -> float:
     """Return the share of variance that `n_lags` earlier rows do not predict."""
-    n_lags = min(n_lags, len(series) // (3 * series.shape[1] + 1))
+    n_lags = min(n_lags, (len(series) - horizon + 1) // (3 * series.shape[1] + 1))
     if n_lags < 1:
         return np.nan
-    residual, _, n_free = _regress(series, n_lags)
+    residual, _, n_free = _regress(series, n_lags, horizon=horizon)
     return norm(residual) ** 2 / n_free / max(norm(series) ** 2 / len(series), TINY)
 
 
@@ -185,11 +185,11 @@ def _components(rows: Array) -> tuple[Array, bool]:
 
 
 def _regress(
-    series: Array, n_lags: int, used: Array | None = None
+    series: Array, n_lags: int, used: Array | None = None, horizon: int = 1
 ) -> tuple[Array, Array, int]:
     """Return the residual, coefficients and free rows of an autoregression."""
-    past = windows(series[:-1], n_lags)
-    future = series[n_lags:]
+    past = windows(series[:-horizon], n_lags)
+    future = series[n_lags - 1 + horizon :]
     past = np.column_stack([past, np.full(len(past), np.abs(series).max())])
     rows = slice(None) if used is None else used
     coefficients = np.linalg.lstsq(past[rows], future[rows], rcond=1e-10)[0]

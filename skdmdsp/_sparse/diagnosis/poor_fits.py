@@ -142,8 +142,12 @@ def _fault_of_the_model(
             causes.unexplained(evidence.leading, n_lags)
             for n_lags in (settings.n_delays, 4 * settings.n_delays + 8)
         )
-        # Delays also average noise away, which is named below.
-        if (rank < 6 * settings.n_delays and not later > now / 2) or later < now / 10:
+        # Delays also extrapolate any smooth motion, but follow only modes for long.
+        horizon = max(len(evidence.leading) // 8, 1)
+        far = causes.unexplained(evidence.leading, 4 * settings.n_delays + 8, horizon)
+        delays_help = later < now / 10 and not far > 0.5
+        # They also average noise away, which is named below.
+        if (rank < 6 * settings.n_delays and not later > now / 2) or delays_help:
             return (
                 "There are too few channels: DMD finds no more modes than independent "
                 "features, and a single series or a standing wave has too few. Raise "

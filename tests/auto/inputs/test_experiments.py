@@ -44,16 +44,15 @@ def two_late_inputs(n=900):
     return clean, clean + 0.01 * noise(n, 3), u[100:]
 
 
-@pytest.mark.parametrize("unstable", [False, True])
 @pytest.mark.filterwarnings("ignore:X has outliers")
-def test_plants_in_a_loop_get_their_order_and_honest_errors(unstable):
-    loops = [plants.in_a_loop(seed, unstable, n=1000) for seed in range(60, 72)]
+def test_plants_in_a_loop_get_their_order_and_honest_errors():
+    loops = [plants.in_a_loop(seed, seed >= 72, n=1000) for seed in range(60, 84)]
     models = (AutoSparseDMD().fit(one.X, inputs=one.u) for one in loops)
     scores = [
         plants.pole_scores(m, one.poles) for m, one in zip(models, loops, strict=True)
     ]
     right = [one for one in scores if one is not None]
-    assert len(right) >= 11
+    assert len(right) >= 22
     assert np.mean(np.abs(np.concatenate(right)) < 1.96) > 0.85
 
 

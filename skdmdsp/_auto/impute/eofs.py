@@ -1,0 +1,53 @@
+"""Fill gaps from the leading empirical orthogonal functions (Beckers and Rixen, 2003).
+
+The rows are replaced by their expected signal, under a covariance of low rank plus
+white noise, and that is put into the gaps, in turn. Rows are flat, and NaN at gaps.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._linalg import TINY, Array
+
+#: The ranks that are tried, in this order.
+RANKS = (1, 2, 4, 7, 11, 17, 26, 40, 60)
+#: The turns at each rank.
+_N_TURNS = 8
+#: The gaps move this many times as far as a turn asks, which halves the turns.
+_RELAXATION = 1.6
+#: The subspace has this many further directions, which show the level of the noise.
+_N_SPARE = 3
+
+
+def eof_fits(rows: Array, first_guess: Array) -> Iterator[Array]:
+    """Yield the expected rows at each of the `RANKS` that they have room for."""
+    gaps = np.isnan(rows)
+    filled = np.where(gaps, first_guess, rows)
+    rng = np.random.default_rng(0)
+    left = np.zeros((len(rows), 0), rows.dtype)
+    for rank in RANKS:
+        if rank >= min(rows.shape):
+            return
+        width = min(rank + _N_SPARE, *rows.shape)
+        left = np.hstack(
+            [left, rng.standard_normal((len(rows), width - left.shape[1]))]
+        )
+        for _ in range(_N_TURNS):
+            means = filled.mean(axis=0)
+            signal, left = _signal(filled - means, left, rank)
+            signal += means
+            filled += (_RELAXATION * (signal - filled)) * gaps
+        yield signal
+
+
+def _signal(rows: Array, left: Array, rank: int) -> tuple[Array, Array]:
+    """Return the Wiener estimate and the subspace, after one subspace iteration."""
+    left = np.linalg.qr(rows @ (rows.conj().T @ left))[0]
+    right = left.conj().T @ rows
+    squares, axes = np.linalg.eigh(right @ right.conj().T)
+    squares = squares[::-1].clip(TINY)
+    axes = axes[:, ::-1]
+    gains = 1 - squares[rank] / squares[:rank]
+    left = left @ axes
+    return (left[:, :rank] * gains) @ (axes[:, :rank].conj().T @ right), left

@@ -1,0 +1,36 @@
+"""Guess a gap from the values that are near it in time or on the grid."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..._linalg import Array
+
+#: The widths of the kernels, in rows and in cells. Each pair gives one guess.
+_WIDTHS = ((0.7, 0.0), (2.5, 0.0), (0.0, 0.8), (0.0, 2.5))
+#: Where the kernel meets less than this share of values, its guess fades to zero.
+_FAINT = 0.02
+
+
+def local_means(fields: Array, spans: list[slice]) -> tuple[list[Array], Array]:
+    """Return weighted means of the seen values around each cell, within its run.
+
+    Also return how much is seen around each, from 0 to 1.
+    """
+    seen = ~np.isnan(fields)
+    values = np.where(seen, fields, 0)
+    guesses = []
+    support = np.zeros(fields.shape)
+    for rows, cells in _WIDTHS:
+        widths = [rows] + [cells] * (fields.ndim - 1)
+        sums, weights = (
+            np.concatenate(
+                [
+                    ndimage.gaussian_filter(one[span], widths, mode="constant")
+                    for span in spans
+                ]
+            )
+            for one in (values, seen * 1.0)
+        )
+        guesses.append(sums / (weights + _FAINT))
+        support += weights / len(_WIDTHS)
+    return guesses, support

@@ -1,0 +1,93 @@
+"""What the fitted model expects of some features, given all their rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._input.gaps import GappyRecord, Observed
+from ..._input.record import BLOCK_SIZE, as_rows, row_spans
+from ..._input.sampling import Sampling
+from ..._linalg import TINY, Array
+from ..forecast.forecaster import Forecaster
+from ..forecast.kalman import kalman_filter
+from ..forecast.state_space import Gaussian
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """The filter of a model, on one tile of its field and in memory."""
+
+    forecaster: Forecaster
+    initial: Gaussian
+    sampling: Sampling
+    #: The modes and then the components of the noise, and the filter's metric.
+    basis: Array
+    metric: Array | None
+    missing: Array
+    #: The standard deviation of each feature's noise.
+    scatter: Array
+    #: Whether the tile is the whole field.
+    is_whole: bool
+
+    def expected(self, values: Array, units: Array) -> tuple[Array, Array]:
+        """Return the part of the modes and that of the noise, shaped as the values."""
+        space = self.forecaster.space
+        observed = self._observed(values)
+        runs = [
+            kalman_filter(
+                space,
+                observed[span],
+                self.sampling.steps(span),
+                self.initial,
+                smooth=True,
+            )
+            for span in self.sampling.spans
+        ]
+        states = np.vstack([run.states for run in runs]) * space.scale
+        fields = self.forecaster.to_fields @ as_rows(self.basis)
+        fields = _refitted(fields, states, as_rows(values), units.ravel())
+        n_modes = len(space.span)
+        of_modes = states[:, :n_modes] @ fields[:n_modes]
+        of_noise = states[:, n_modes:] @ fields[n_modes:]
+        return of_modes.reshape(values.shape), of_noise.reshape(values.shape)
+
+    def _observed(self, values: Array) -> Observed:
+        """Project a tile. The rest of the field counts as a gap."""
+        whitener = self.forecaster.space.whitener
+        record = GappyRecord(values, scales=self.metric)
+        observed = record.observe(whitener, self.basis, self.missing)
+        if self.is_whole:
+            return observed
+        overlaps = observed.overlaps
+        if overlaps is None:
+            directions = whitener @ as_rows(
+                self.basis * (1 if self.metric is None else self.metric)
+            )
+            overlaps = observed.whole[:, None, None] * (
+                directions @ directions.conj().T
+            )
+        return Observed(observed.projections, np.zeros(len(values), bool), overlaps)
+
+
+def _refitted(fields: Array, states: Array, rows: Array, units: Array) -> Array:
+    """Fit the fields to these rows alone, so that what is held out is a true test.
+
+    Each feature is a ridge regression on the states. Its prior is how the field varies
+    over the features, in `units` of their noise. One that is never seen is kept.
+    """
+    seen = ~np.isnan(rows)
+    is_live = seen.any(axis=0)
+    if not is_live.any() or not len(fields):
+        return fields
+    sizes = np.sqrt(np.mean(np.abs(fields / units)[:, is_live] ** 2, axis=1)) + TINY
+    design = states * sizes
+    targets = design.conj().T @ np.where(seen, rows / units, 0)
+    refitted = np.empty_like(targets)
+    for first, last in row_spans(len(units), BLOCK_SIZE // design.size + 1):
+        grams = (design.conj().T * seen.T[first:last, None]) @ design
+        # The second term keeps an exact record, whose noise is rounding, well-posed.
+        ridges = 1 + 1e-13 * np.einsum("fii->fi", grams).real
+        grams += ridges[:, None] * np.eye(len(sizes))
+        solved = np.linalg.solve(grams, targets.T[first:last, :, None])
+        refitted[:, first:last] = solved[..., 0].T
+    return np.where(is_live, refitted * sizes[:, None] * units, fields)

@@ -1,0 +1,124 @@
+"""The Datasets of xarray: several variables, each on its own grid."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from ..._linalg import MaybeLazy
+from ..._runtime import import_extra, is_instance
+from ..clock import Index
+from ..labels import Labels, mismatch, variable_spans
+from ..laziness import is_lazy
+from ..record import Snapshots, precision
+from ..side_by_side import SideBySide
+from .adapter import Adapter, Unwrapped
+from .data_arrays import DataArrayAdapter, unwrap_along
+from .dimensions import has_times, time_dimension
+
+#: These labels of a Dataset hold for each of its variables.
+_OF_THE_ROWS = ("times", "run_names")
+
+
+class DatasetAdapter(Adapter):
+    """Every numeric variable that has the time dimension, flat and side by side."""
+
+    library = "xarray.Dataset"
+
+    def accepts(self, X: object) -> bool:
+        return is_instance(X, "xarray", "Dataset")
+
+    def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
+        time, names = _variables_in_time(X)
+        wanted = like.get("variables", {})
+        if wanted and set(names) != set(wanted):
+            raise mismatch("variables", names, list(wanted), of)
+        parts = {
+            name: unwrap_along(
+                X[name], time, wanted.get(name, {}), f"{of}, in {name!r}"
+            )
+            for name in wanted or names
+        }
+        shapes = {name: tuple(part.data.shape[1:]) for name, part in parts.items()}
+        if wanted and shapes != like["shapes"]:
+            raise mismatch(
+                "shapes", list(shapes.items()), list(like["shapes"].items()), of
+            )
+        labels = Labels(
+            library=self.library,
+            attrs=dict(X.attrs),
+            variables={name: part.labels for name, part in parts.items()},
+            shapes=shapes,
+        )
+
+        def refill(values: MaybeLazy) -> Snapshots:
+            fields = split(values, labels).items()
+            return X.assign({name: parts[name].refill(field) for name, field in fields})
+
+        first = next(iter(parts.values()))
+        arrays = [part.data for part in parts.values()]
+        eps = max(precision(array.dtype) for array in arrays)
+        return Unwrapped(
+            _joined(arrays), labels, first.index, first.is_time, eps, refill=refill
+        )
+
+    def wrap(
+        self, snapshots: MaybeLazy, labels: Labels, index: Index | None
+    ) -> Snapshots:
+        of_rows: Any = {
+            key: value for key, value in labels.items() if key in _OF_THE_ROWS
+        }
+        variables = {
+            name: DataArrayAdapter().wrap(
+                field, labels["variables"][name] | of_rows, index
+            )
+            for name, field in split(snapshots, labels).items()
+        }
+        return import_extra("xarray", "xarray").Dataset(
+            variables, attrs=labels["attrs"]
+        )
+
+
+def split(rows: MaybeLazy, labels: Labels) -> dict[Hashable, MaybeLazy]:
+    """Return each variable's part of some flat rows, in the shape of its grid."""
+    return {
+        name: rows[:, span].reshape(len(rows), *labels["shapes"][name])
+        for name, span in variable_spans(labels).items()
+    }
+
+
+def _variables_in_time(X: Any) -> tuple[Hashable, list[Hashable]]:
+    """Return the time dimension and its variables, but for the bounds of the times."""
+    bounds = {one.attrs.get("bounds") for one in X.coords.values()}
+    numeric = [
+        name
+        for name, variable in X.data_vars.items()
+        if variable.ndim and variable.dtype.kind in "biufc" and name not in bounds
+    ]
+    if not numeric:
+        raise ValueError("X is a Dataset without any variable of numbers to fit.")
+    largest = max(numeric, key=lambda name: (has_times(X[name]), X[name].size))
+    time = time_dimension(X[largest])
+    if apart := [
+        name for name in numeric if time not in X[name].dims and has_times(X[name])
+    ]:
+        raise ValueError(
+            f"The variable(s) {apart} have other times than {time!r}. Put all on one "
+            "time dimension, as interp does, or drop them."
+        )
+    return time, [name for name in numeric if time in X[name].dims]
+
+
+def _joined(arrays: list[Any]) -> Any:
+    """Put the variables side by side, without reading or copying them."""
+    if not any(map(is_lazy, arrays)):
+        return SideBySide(arrays)
+    da = import_extra("dask.array", "dask")
+    flat = []
+    for array in arrays:
+        if not is_lazy(array):
+            array = da.from_array(
+                array, name=False, asarray=False, meta=np.empty(0, array.dtype)
+            )
+        flat.append(array.reshape(len(array), -1))
+    return da.concatenate(flat, axis=1)

@@ -1,0 +1,90 @@
+"""Several arrays that share their rows, read as one flat table."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._linalg import Array
+
+#: Columns that are taken with a stride are read this many values at a time.
+_N_VALUES = 2**22
+
+
+class SideBySide:
+    """The flattened fields of some arrays, of which nothing is read before its time."""
+
+    ndim = 2
+
+    def __init__(self, arrays: list[Any]) -> None:
+        self.arrays = arrays
+        self.edges = np.cumsum([0, *(math.prod(array.shape[1:]) for array in arrays)])
+        self.shape = (arrays[0].shape[0], int(self.edges[-1]))
+        self.dtype = np.result_type(np.float32, *(array.dtype for array in arrays))
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        """Return the most rows and flat columns that hold stored chunks whole."""
+        stored = [getattr(array, "chunks", None) for array in self.arrays]
+        widths = [
+            math.prod((*chunks[1:2], *array.shape[2:]))
+            for chunks, array in zip(stored, self.arrays, strict=True)
+            if chunks
+        ]
+        return max(chunks[0] if chunks else 1 for chunks in stored), max(
+            widths, default=1
+        )
+
+    def __getitem__(self, key: Any) -> Array:
+        key = () if key is Ellipsis else key if isinstance(key, tuple) else (key,)
+        rows, columns = (*key, slice(None), slice(None))[:2]
+        if not isinstance(rows, slice):
+            return self[slice(rows, rows + 1 or None), columns][0]
+        if not isinstance(columns, slice):
+            return self[rows, slice(columns, columns + 1 or None)][:, 0]
+        start, stop, stride = columns.indices(self.shape[1])
+        if stride == 1:
+            return self._read(rows, start, stop)
+        width = stride * max(_N_VALUES // self.shape[0] // stride, 1)
+        firsts = range(start, stop, width)
+        return np.hstack(
+            [self._read(rows, at, min(at + width, stop))[:, ::stride] for at in firsts]
+        )
+
+    def _read(self, rows: slice, start: int, stop: int) -> Array:
+        parts = []
+        for array, first, last in zip(
+            self.arrays, self.edges, self.edges[1:], strict=False
+        ):
+            for box in _boxes(
+                array.shape[1:], max(start, first) - first, min(stop, last) - first
+            ):
+                block = array[rows, *box]
+                if np.ma.isMaskedArray(block):
+                    block = np.ma.filled(block.astype(self.dtype), np.nan)
+                parts.append(block.reshape(len(block), -1))
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _boxes(
+    shape: tuple[int, ...], start: int, stop: int
+) -> Iterator[tuple[slice, ...]]:
+    """Yield in order the few boxes of a field that make up a range of flat cells."""
+    if start >= stop:
+        return
+    if not shape:
+        yield ()
+        return
+    size = math.prod(shape[1:])
+    while start < stop:
+        first, offset = divmod(start, size)
+        n_whole = 0 if offset else (stop - start) // size
+        if n_whole:
+            yield (slice(first, first + n_whole),)
+            start += n_whole * size
+            continue
+        end = min(stop - first * size, size)
+        for inner in _boxes(shape[1:], offset, end):
+            yield slice(first, first + 1), *inner
+        start += end - offset

@@ -5,6 +5,7 @@ from ._estimators.auto import AutoSparseDMD
 from ._estimators.cv import SparseDMDCV
 from ._estimators.path import SparseDMDPath
 from ._estimators.sparse_dmd import SparseDMD
+from ._estimators.tracker import ModeTracker
 from .metrics import (
     make_loss_scorer,
     performance_loss,
@@ -16,6 +17,7 @@ __version__ = "0.4.0"
 
 __all__ = [
     "AutoSparseDMD",
+    "ModeTracker",
     "SparseDMD",
     "SparseDMDCV",
     "SparseDMDPath",
@@ -31,4 +33,4 @@ __all__ = [
 
 # Pickles name a class by its module, and only the public one is here to stay.
 SparseDMD.__module__ = SparseDMDCV.__module__ = SparseDMDPath.__module__ = __name__
-AutoSparseDMD.__module__ = __name__
+AutoSparseDMD.__module__ = ModeTracker.__module__ = __name__

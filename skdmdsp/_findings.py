@@ -67,6 +67,8 @@ KINDS: dict[str, type[Warning]] = {
     "residual peak": FitWarning,
     "halves differ": FitWarning,
     "poor prediction": FitWarning,
+    "failed windows": FitWarning,
+    "window findings": FitWarning,
     "not converged": ConvergenceFitWarning,
 }
 

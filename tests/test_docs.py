@@ -89,6 +89,7 @@ def shown(code):
         ("plot_10_monitor.py", "first flags: [2070 224"),
         ("plot_11_koopman.py", "9 eigenvalues, exact to nine digits: True"),
         ("plot_12_clouds.py", "within 2 std: 9"),
+        ("plot_13_run_up.py", "from [10.5 21. ] to [29.5 21. ] Hz"),
     ],
 )
 def test_example(script, expected, capsys, monkeypatch):

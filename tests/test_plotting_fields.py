@@ -99,6 +99,7 @@ def test_one_bad_sensor_does_not_blank_the_others():
     )
     X = clean.copy()
     X[rng.random(400) < 0.4, 0] = -9999
+    X = X.reshape(400, 2, 4)
     model = AutoSparseDMD().fit(X)
     display = plotting.PowerSpectrumDisplay.from_estimator(model, X)
     assert np.median(display.floor) == pytest.approx(2 * 0.1**2, rel=0.2)

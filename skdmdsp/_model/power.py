@@ -229,7 +229,7 @@ def _columns(
     )
     residual = record.values((slice(0, sampling.n_samples), *part)) - fitted
     bad_rows, is_suspect = left_out
-    residual[np.ix_(bad_rows, is_suspect[part].ravel())] = np.nan
+    residual[bad_rows] = np.where(is_suspect[part], np.nan, residual[bad_rows])
     used = ~np.isnan(residual).all(axis=0)
     if not used.any():
         raise ValueError("X has no values where the model has. Pass the training data.")

@@ -9,6 +9,7 @@ from ._power import PowerSpectrumDisplay
 from ._reconstruction import ReconstructionDisplay, SnapshotDisplay
 from ._spectrum import AmplitudeDisplay, SpectrumDisplay
 from ._summary import plot_summary
+from ._tracks import TrackDisplay
 
 __all__ = [
     "AmplitudeDisplay",
@@ -19,5 +20,6 @@ __all__ = [
     "ReconstructionDisplay",
     "SnapshotDisplay",
     "SpectrumDisplay",
+    "TrackDisplay",
     "plot_summary",
 ]

@@ -51,14 +51,19 @@ def unit_of(model: Model, time_unit: str | None) -> str:
     )
 
 
+def frequency_title(time_unit: str) -> str:
+    """Return the title of an axis of frequencies."""
+    unit = "Hz" if time_unit in ("s", "second") else f"cycles per {time_unit}"
+    return f"Frequency ({unit})"
+
+
 def frequency_axis(
     ax: Any, against: str, time_unit: str, signed: bool
 ) -> Callable[[Array], Array]:
     """Label the horizontal axis, and return the place on it of each frequency."""
     check_option("against", against, ("frequency", "period"))
     if against == "frequency":
-        unit = "Hz" if time_unit in ("s", "second") else f"cycles per {time_unit}"
-        ax.set_xlabel(f"Frequency ({unit})", **PLAIN)
+        ax.set_xlabel(frequency_title(time_unit), **PLAIN)
         return np.asarray
     ax.set_xlabel(f"Period ({time_unit})", **PLAIN)
     ax.set_xscale("symlog" if signed else "log")

@@ -19,6 +19,7 @@ from . import (
     scale,
     selection,
     specialists,
+    tracks,
 )
 
 BENCHMARKS = {
@@ -54,6 +55,8 @@ BENCHMARKS = {
     "mishaps-real": mishaps.real,
     "clouds": fields.under_clouds,
     "turbulence": fields.in_turbulence,
+    "tracks": tracks.on_drifts,
+    "tracking-time": tracks.time_of_tracking,
     "cycles": everyday.cycles,
     "forecasts": everyday.forecasts,
     "monthly": everyday.monthly,

@@ -13,7 +13,7 @@ from ..assembly.fields import Assembled
 from ..sampling.summary import Summary
 from ..search.modes import Result, SearchSettings
 from .residual_faults import residual_of
-from .spectra import halves_differ, residual_peaks
+from .spectra import halves_differ, kicks_differ, residual_peaks
 
 #: The spectra are those of at most this many columns.
 _MOST_COLUMNS = 64
@@ -23,6 +23,8 @@ _MOST_SLOTS_A_ROW = 3
 _NEGLIGIBLE = 1e-3
 #: A driven mode keeps a steady power only over at least this many of its decay times.
 _MANY_DECAYS = 20
+#: A mode that settles is looked for in records of up to this many rows.
+_MOST_ROWS = 2**15
 #: A model predicts poorly if its error is this many times that of the last row.
 _WORSE = 1.5
 #: A feature is seldom seen if its gaps are this many times less certain than its noise.
@@ -148,14 +150,35 @@ class Audit:
             trajectory.driven[near], n_decays > _MANY_DECAYS, n_decays < 1
         )
         frequency = leading.imag / (2 * np.pi)
-        if halves_differ(rows, frequency * interval, may_fade=not is_steady.all()):
+        differ = halves_differ(rows, frequency * interval, may_fade=not is_steady.all())
+        if differ or self._has_settled(near, rows):
             warn(
                 "halves differ",
                 "The two halves of the record disagree on the leading mode, near the "
                 f"frequency {abs(frequency) / self.dt:.3g}: it moves, comes or goes. "
                 "The model has one frequency and one growth rate for all rows, and "
-                "their errors are too small. Fit shorter stretches.",
+                "their errors are too small. Follow the mode with ModeTracker, or fit "
+                "shorter stretches.",
             )
+
+    def _has_settled(self, near: Array, rows: Array) -> bool:
+        """Tell whether the modes `near` the leading one are one tone that settles."""
+        trajectory = self.model.trajectory
+        dynamics = trajectory.dynamics
+        parts = np.flatnonzero(near)
+        # One or two exponentials are a beat or a transient, which the model has right.
+        if not trajectory.driven[parts].any() and len(parts) < 3:
+            return False
+        # In a gap a mode feels no kicks.
+        if trajectory.sampling.uneven is not None or np.isnan(rows).mean() > 1 / 4:
+            return False
+        if len(rows) > _MOST_ROWS:
+            return False
+        coordinates = trajectory.coordinates[: len(rows)]
+        basis = np.linalg.lstsq(coordinates, np.nan_to_num(rows), rcond=None)[0]
+        shapes = (dynamics.mode_weights() @ basis)[parts]
+        tone = dynamics.to_coefficients(coordinates)[:, parts] @ shapes
+        return kicks_differ(tone @ shapes[0].conj())
 
 
 def _grid(sampling: Sampling) -> tuple[Array, float] | None:

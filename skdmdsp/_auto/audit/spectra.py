@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._dmd import spod
-from ..._linalg import TINY, Array, svd
+from ..._linalg import TINY, Array, norm, svd
 
 #: The residual is cut into this many segments, and as many again that overlap them.
 _N_SEGMENTS = 8
@@ -30,6 +30,8 @@ _BAND = 0.25
 _MOVED = 10.0
 #: A peak has come or gone if its power changes by this factor.
 _GONE = 20.0
+#: The kicks of a steady resonance differ between the halves by a factor of up to 3.
+_RESTLESS = 10.0
 
 
 class Peak(NamedTuple):
@@ -109,6 +111,25 @@ def halves_differ(rows: Array, frequency: float, *, may_fade: bool) -> bool:
         return bool(min(first.max(), second.max()) > _MOVED / 2 * np.median(powers))
     loudest = fall if first.max() > second.max() else rise
     return bool(not may_fade and loudest > _GONE)
+
+
+def kicks_differ(course: Array) -> bool:
+    """Tell whether a tone is far more restless in the weaker half of a record.
+
+    Noise kicks a resonance alike throughout, and a ring-down is restless while it is
+    strong. A mode that grows and saturates is steady once it is strong.
+    """
+    if len(course) < 2 * spod.SHORTEST_SEGMENT:
+        return False
+    kicks = []
+    for half in sorted(np.array_split(course, 2), key=norm):
+        # Over a single row, the noise of the readings would hide the kicks.
+        lag = len(half) // _N_SEGMENTS
+        before = half[:-lag]
+        after = half[lag:]
+        factor = np.vdot(before, after) / (np.vdot(before, before) + TINY)
+        kicks.append(np.mean(np.abs(after - factor * before) ** 2))
+    return bool(kicks[0] > _RESTLESS * kicks[1])
 
 
 def _local_maxima(power: Array, factor: float) -> Array:

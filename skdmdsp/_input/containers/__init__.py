@@ -19,7 +19,7 @@ from .datasets import DatasetAdapter
 from .frames import PandasAdapter
 from .tables import ArrowAdapter, AstropyAdapter, PolarsAdapter
 
-__all__ = ["Unwrapped", "unwrap", "unwrap_argument", "wrap"]
+__all__ = ["Unwrapped", "unwrap", "unwrap_argument", "window_of", "wrap"]
 
 #: The first adapter that accepts a container serves it.
 _ADAPTERS: list[Adapter] = [
@@ -41,8 +41,12 @@ def unwrap(
     Labels that differ are refused, as not those `of` something. Where either side has
     none, the features go by position.
     """
-    adapter = next(adapter for adapter in _ADAPTERS if adapter.accepts(X))
-    return adapter.unwrap(X, like or {}, of)
+    return _adapter_of(X).unwrap(X, like or {}, of)
+
+
+def window_of(X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:
+    """Return some consecutive rows of `X` with their labels, as lazy as `X` is."""
+    return _adapter_of(X).window(X, given, rows)
 
 
 def unwrap_argument(
@@ -62,3 +66,7 @@ def wrap(snapshots: MaybeLazy, labels: Labels, index: Index | None) -> Snapshots
     library = labels.get("library")
     adapter = next(adapter for adapter in _ADAPTERS if adapter.library == library)
     return adapter.wrap(snapshots, labels, index)
+
+
+def _adapter_of(X: Snapshots) -> Adapter:
+    return next(adapter for adapter in _ADAPTERS if adapter.accepts(X))

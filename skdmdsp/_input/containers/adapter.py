@@ -55,6 +55,10 @@ class Adapter(ABC):
     def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
         """Take `X` apart, without reading values that are in a file or in Dask."""
 
+    def window(self, X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:
+        """Return some consecutive rows of `X`, of which `given` are the parts."""
+        return X[rows]
+
     def wrap(
         self, snapshots: MaybeLazy, labels: Labels, index: Index | None
     ) -> Snapshots:

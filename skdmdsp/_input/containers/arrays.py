@@ -25,6 +25,9 @@ class ArrayAdapter(Adapter):
     def accepts(self, X: object) -> bool:
         return True
 
+    def window(self, X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:
+        return given.data[rows]
+
     def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
         _refuse_other_containers(X)
         if isinstance(X, list | tuple):

@@ -33,6 +33,9 @@ class DataArrayAdapter(Adapter):
             return Unwrapped(as_sliceable(X.values))
         return unwrap_along(X, None if "dims" in like else time_dimension(X), like, of)
 
+    def window(self, X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:
+        return X.isel({given.labels["dims"][0]: rows})
+
     def wrap(
         self, snapshots: MaybeLazy, labels: Labels, index: Index | None
     ) -> Snapshots:

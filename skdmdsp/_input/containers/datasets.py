@@ -62,6 +62,9 @@ class DatasetAdapter(Adapter):
             _joined(arrays), labels, first.index, first.is_time, eps, refill=refill
         )
 
+    def window(self, X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:
+        return X.isel({_variables_in_time(X)[0]: rows})
+
     def wrap(
         self, snapshots: MaybeLazy, labels: Labels, index: Index | None
     ) -> Snapshots:

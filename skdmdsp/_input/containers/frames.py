@@ -49,6 +49,10 @@ class PandasAdapter(Adapter):
 
         return Unwrapped(values, labels, X.index, eps=eps, frame=X, refill=refill)
 
+    def window(self, X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:
+        # A Dask frame cannot be cut by position, but its array can.
+        return given.data[rows] if hasattr(X, "dask") else X.iloc[rows]
+
     def wrap(
         self, snapshots: MaybeLazy, labels: Labels, index: Index | None
     ) -> Snapshots:

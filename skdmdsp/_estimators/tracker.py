@@ -1,0 +1,279 @@
+"""The meta-estimator that follows modes through the windows of a record."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted
+
+from .._findings import Finding, listed, warn
+from .._input.record import Snapshots
+from .._input.windows import Windows, centre_stamps, read_windows
+from .._model.tones import Tone, tones_of
+from .._model.tracks import link
+from .._runtime import import_extra
+from ..exceptions import DataWarning, FitWarning
+from .attributes import assign
+from .auto import AutoSparseDMD
+from .opening import fitting
+from .pipelines import final_step, model_of
+from .stored import FORMAT_VERSION
+
+#: A track survives this many windows without its mode, or more if they overlap more.
+_MOST_MISSED = 2
+#: A mode that moves or is absent gives these findings, and the tracks show both.
+_EXPECTED = {"halves differ", "residual peak", "no modes"}
+
+#: The tones and the findings of a window, or the reason why it has none.
+Outcome = tuple[list[Tone], list[Finding]] | ValueError
+
+
+class ModeTracker(MetaEstimatorMixin, BaseEstimator):
+    """Follow modes whose frequency, growth or size changes over a record.
+
+    A clone of `estimator` is fitted to each window of rows, and the modes of successive
+    windows are linked by frequency and shape. A conjugate pair is one track, and so are
+    modes of one shape that part by less than three cycles in a window.
+
+    Parameters
+    ----------
+    estimator : SparseDMD, SparseDMDCV, AutoSparseDMD or Pipeline, default=None
+        What is fitted to each window; by default ``AutoSparseDMD()``. Its `dt` sets
+        the unit of time.
+
+    window : int
+        The rows in a window. It should hold at least three cycles of the slowest mode.
+
+    step : int, default=None
+        The rows from one window to the next; by default half a window. Last rows that
+        fill no further window are left out.
+
+    n_jobs : int, default=None
+        How many windows joblib fits at a time. None is one, and -1 is all cores.
+
+    Attributes
+    ----------
+    times_ : ndarray of shape (n_windows,)
+        The centre of each window: on the scale of `times`, or else since the first row.
+
+    frequencies_, growth_rates_ : ndarray of shape (n_windows, n_tracks)
+        In cycles and in e-foldings per unit of time, and NaN where a track is absent.
+        The track with the most energy comes first. A mean field has frequency zero.
+
+    frequency_errors_, growth_rate_errors_ : ndarray of shape (n_windows, n_tracks)
+        Their standard errors; all NaN if the estimator gives none.
+
+    amplitudes_ : ndarray of shape (n_windows, n_tracks)
+        The root mean square of the mode's coefficient over the window.
+
+    findings_ : list of dict
+        One for the windows that could not be fitted, and one that gathers what the
+        others warned of.
+
+    n_features_in_ : int
+        The number of values in a snapshot.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdmdsp import ModeTracker
+    >>> t = np.arange(1000)[:, None]
+    >>> X = np.cos(2 * np.pi * (0.1 * t + 2e-5 * t**2) + np.arange(8))
+    >>> X += np.random.default_rng(0).normal(0, 0.2, X.shape)
+    >>> tracker = ModeTracker(window=100, step=300).fit(X)
+    >>> tracker.frequencies_[:, 0].round(3)
+    array([0.102, 0.114, 0.126, 0.138])
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        window: int,
+        step: int | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.window = window
+        self.step = step
+        self.n_jobs = n_jobs
+
+    @fitting
+    def fit(
+        self,
+        X: Snapshots,
+        y: Any = None,
+        *,
+        times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the windows, and link their modes.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *field_shape)
+            Snapshots in time order, in any form that the estimator takes. A lazy record
+            is read one window at a time. If its index has runs, each has its own
+            windows and tracks.
+
+        y : None
+            Ignored.
+
+        times : array-like of shape (n_samples,), default=None
+            The time of each row, if the estimator takes them.
+
+        inputs : array-like of shape (n_samples, n_inputs), default=None
+            Known forces or controls.
+
+        Returns
+        -------
+        self : object
+            The fitted tracker.
+        """
+        estimator = AutoSparseDMD() if self.estimator is None else self.estimator
+        final = final_step(estimator)[0]
+        takes_times = isinstance(final, AutoSparseDMD)
+        if times is not None and not takes_times:
+            raise ValueError(
+                "Only AutoSparseDMD takes times. Use it, or leave them out."
+            )
+        length = _rows("window", self.window, least=2)
+        step = length // 2 if self.step is None else _rows("step", self.step, least=1)
+        windows = read_windows(X, times, inputs, length, step, final.dt, takes_times)
+        outcomes = Parallel(self.n_jobs, return_as="generator")(
+            delayed(_fit_window)(clone(estimator), duration, *arguments)
+            for duration, arguments in zip(
+                windows.durations, windows.parts, strict=True
+            )
+        )
+        n_missed = max(_MOST_MISSED, length // step)
+        patience = np.maximum(
+            np.arange(len(windows.rows)) - n_missed - 1, windows.firsts
+        )
+        tracks = link(
+            _reported(outcomes, windows), windows.centres, windows.durations, patience
+        )
+        attributes = {
+            "times_": windows.centres,
+            "frequencies_": tracks.rates.imag / (2 * np.pi),
+            "frequency_errors_": tracks.errors.imag / (2 * np.pi),
+            "growth_rates_": tracks.rates.real,
+            "growth_rate_errors_": tracks.errors.real,
+            "amplitudes_": tracks.amplitudes,
+            "n_features_in_": windows.n_features,
+            "_format_version": FORMAT_VERSION,
+            "_windows": windows.layout,
+        }
+        assign(self, attributes)
+        return self
+
+    def summary(self) -> Any:
+        """Return a row for each window of each track. Needs the ``pandas`` extra.
+
+        Returns
+        -------
+        pandas.DataFrame of shape (n_rows, 8)
+            The `track` and the `window` by their positions; the `time` of the window's
+            centre, as a date if the record has dates; `frequency`, `growth_rate`, their
+            errors, and `amplitude`. Windows in which a track is absent have no row.
+
+        Examples
+        --------
+        >>> from skdmdsp import ModeTracker, datasets
+        >>> X = datasets.make_oscillations(frequencies=[0.1], random_state=0).data
+        >>> ModeTracker(window=100).fit(X).summary()["time"].tolist()
+        [49.5, 99.5, 149.5]
+        """
+        check_is_fitted(self)
+        pd = import_extra("pandas", "pandas")
+        tracks, windows = np.nonzero(~np.isnan(self.frequencies_.T))
+        columns = {
+            "frequency": self.frequencies_,
+            "frequency_error": self.frequency_errors_,
+            "growth_rate": self.growth_rates_,
+            "growth_rate_error": self.growth_rate_errors_,
+            "amplitude": self.amplitudes_,
+        }
+        stamps = centre_stamps(self._windows)
+        times = self.times_ if stamps is None else stamps
+        return pd.DataFrame(
+            {"track": tracks, "window": windows, "time": times[windows]}
+            | {name: values[windows, tracks] for name, values in columns.items()}
+        )
+
+
+def _rows(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(
+            f"{name} must be a whole number of rows, at least {least}; got {value!r}. "
+            "Divide a duration by the time of one row."
+        )
+    return int(value)
+
+
+def _fit_window(
+    estimator: Any, duration: float, X: Snapshots, rows: dict[str, Any]
+) -> Outcome:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        warnings.simplefilter("ignore", FitWarning)
+        try:
+            estimator.fit(X, **rows)
+        except ValueError as error:
+            return error
+    return tones_of(model_of(estimator)[0], duration), final_step(estimator)[
+        0
+    ].findings_
+
+
+def _reported(outcomes: Iterable[Outcome], windows: Windows) -> Iterator[list[Tone]]:
+    """Yield the tones of each window, and at the end warn of what the fits said."""
+    errors: dict[int, ValueError] = {}
+    findings: list[tuple[int, Finding]] = []
+    for window, outcome in enumerate(outcomes):
+        if isinstance(outcome, ValueError):
+            errors[window] = outcome
+            yield []
+        else:
+            findings += [
+                (window, one) for one in outcome[1] if one["kind"] not in _EXPECTED
+            ]
+            yield outcome[0]
+    if errors:
+        first = next(iter(errors.values()))
+        if len(errors) == len(windows.rows):
+            raise ValueError(
+                f"No window could be fitted. Of the first: {first}"
+            ) from first
+        warn(
+            "failed windows",
+            f"Window {listed(list(errors))} could not be fitted, and is NaN in every "
+            f"track. Of the first: {first}",
+            rows=np.r_[*(windows.rows[window] for window in errors)],
+        )
+    if findings:
+        _warn_of_all(findings, windows)
+
+
+def _warn_of_all(findings: list[tuple[int, Finding]], windows: Windows) -> None:
+    by_kind: dict[str, list[tuple[int, str]]] = {}
+    for window, finding in findings:
+        by_kind.setdefault(finding["kind"], []).append((window, finding["message"]))
+    lines = [
+        f"- {kind}, in window {listed([window for window, _ in said])}: {said[0][1]}"
+        for kind, said in by_kind.items()
+    ]
+    warn(
+        "window findings",
+        "The fits of some windows warned. This is the first message of each kind, with "
+        "rows that count from the start of its window.\n" + "\n".join(lines),
+        rows=[
+            windows.rows[at].start + row for at, one in findings for row in one["rows"]
+        ],
+        features=[feature for _, one in findings for feature in one["features"]],
+    )

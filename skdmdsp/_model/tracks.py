@@ -1,0 +1,118 @@
+"""Link the tones of consecutive windows into tracks, by frequency and by shape."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .._linalg import TINY, Array
+from .tones import Tone, likeness
+
+#: A tone may be this many cycles a window from where its track was heading,
+_REACH = 3.0
+#: and further by this many of its errors.
+_N_ERRORS = 3.0
+#: Its likeness to the track's shape must exceed this.
+_ALIKE = 0.3
+#: A track heads along the line through its last so many tones.
+_N_RECENT = 4
+#: This is the cost of a link that is not allowed. Any other is below 3.
+_FORBIDDEN = 1e6
+
+
+@dataclass
+class _Track:
+    """The windows in which a mode was seen, and what it was there."""
+
+    #: The recent shape. It is dropped when the track ends.
+    shape: Array
+    windows: list[int] = field(default_factory=list)
+    rates: list[complex] = field(default_factory=list)
+    errors: list[complex] = field(default_factory=list)
+    amplitudes: list[float] = field(default_factory=list)
+
+    def heading(self, times: Array, window: int) -> float:
+        """Return the angular frequency that the track should have in a window."""
+        omegas = np.imag(self.rates[-_N_RECENT:])
+        if len(omegas) < _N_RECENT - 1:
+            return omegas[-1]
+        since = times[self.windows[-_N_RECENT:]] - times[window]
+        return np.polyfit(since / np.abs(since).max(), omegas, 1)[1]
+
+    def extend(self, window: int, tone: Tone) -> None:
+        """Add a tone, and move the shape towards that of the tone."""
+        self.windows.append(window)
+        self.rates.append(tone.rate)
+        self.errors.append(tone.error)
+        self.amplitudes.append(tone.amplitude)
+        # Where two modes cross, a fit may mix them. Such a shape counts for little.
+        overlap = np.vdot(tone.shape, self.shape)
+        shape = self.shape + tone.shape * overlap * abs(overlap) ** 4
+        self.shape = shape / (np.linalg.norm(shape) + TINY)
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """Arrays of shape (n_windows, n_tracks), NaN where a track is absent."""
+
+    rates: Array
+    errors: Array
+    amplitudes: Array
+
+
+def link(
+    windows: Iterable[list[Tone]], times: Array, lengths: Array, patience: Array
+) -> Tracks:
+    """Return the tracks, largest first, holding one window's tones at a time.
+
+    `times` and `lengths` are each window's centre and duration. `patience` is for each
+    window the first one in which a track must have been seen to go on there.
+    """
+    tracks: list[_Track] = []
+    live: list[_Track] = []
+    for window, tones in enumerate(windows):
+        for track in live:
+            if track.windows[-1] < patience[window]:
+                track.shape = np.empty(0)
+        live = [track for track in live if track.shape.size]
+        links = _links(tones, live, times, window, lengths[window])
+        for place, tone in enumerate(tones):
+            if place not in links:
+                links[place] = _Track(tone.shape)
+                tracks.append(links[place])
+                live.append(links[place])
+            links[place].extend(window, tone)
+    tracks.sort(key=lambda track: -np.hypot.reduce(track.amplitudes))
+    rates, errors = np.full((2, len(times), len(tracks)), complex(np.nan, np.nan))
+    amplitudes = np.full(rates.shape, np.nan)
+    for column, track in enumerate(tracks):
+        rates[track.windows, column] = track.rates
+        errors[track.windows, column] = track.errors
+        amplitudes[track.windows, column] = track.amplitudes
+    return Tracks(rates, errors, amplitudes)
+
+
+def _links(
+    tones: list[Tone], live: list[_Track], times: Array, window: int, length: float
+) -> dict[int, _Track]:
+    """Return the track that each tone continues, in the cheapest assignment."""
+    if not tones or not live:
+        return {}
+    omegas = np.array([[tone.rate.imag] for tone in tones])
+    errors = np.nan_to_num([[tone.error.imag] for tone in tones])
+    lasts = np.array([track.windows[-1] for track in live])
+    headings = np.array([track.heading(times, window) for track in live])
+    n_lengths = np.maximum((times[window] - times[lasts]) / length, 1)
+    reaches = 2 * np.pi * _REACH / length * np.sqrt(n_lengths) + _N_ERRORS * errors
+    distances = np.abs(omegas - headings) / reaches
+    alike = likeness(*(np.array([one.shape for one in some]) for some in (tones, live)))
+    is_steady = np.array([track.rates[-1].imag == 0 for track in live])
+    allowed = (distances < 1) & (alike > _ALIKE) & ((omegas == 0) == is_steady)
+    # A weak neighbour must not take over the track of a strong mode.
+    sizes = np.array([[tone.amplitude] for tone in tones])
+    last_sizes = np.array([track.amplitudes[-1] for track in live])
+    changes = np.abs(sizes - last_sizes) / (sizes + last_sizes + TINY)
+    costs = np.where(allowed, distances**2 + (1 - alike) + changes, _FORBIDDEN)
+    pairs = zip(*linear_sum_assignment(costs), strict=True)
+    return {tone: live[track] for tone, track in pairs if allowed[tone, track]}

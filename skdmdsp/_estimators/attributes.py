@@ -4,6 +4,8 @@ These are also what a pickle holds. Nothing touches an estimator until `assign`,
 failed fit changes nothing.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
@@ -104,7 +106,7 @@ def _model_attributes(model: FittedModes, known: Plain) -> Plain:
         known = known | {"_inputs": known["_inputs"] | {"ends": model.ends}}
     return (
         known
-        | stored.write_modes(model.modes)
+        | stored.write_modes(replace(model.modes, scales=known["_scales"]))
         | {
             "amplitudes_": model.amplitudes,
             "frequencies_": rates.imag / (2 * np.pi),

@@ -152,11 +152,9 @@ class ModeTracker(MetaEstimatorMixin, BaseEstimator):
             )
         )
         n_missed = max(_MOST_MISSED, length // step)
-        patience = np.maximum(
-            np.arange(len(windows.rows)) - n_missed - 1, windows.firsts
-        )
+        oldest = np.maximum(np.arange(len(windows.rows)) - n_missed - 1, windows.firsts)
         tracks = link(
-            _reported(outcomes, windows), windows.centres, windows.durations, patience
+            _reported(outcomes, windows), windows.centres, windows.durations, oldest
         )
         attributes = {
             "times_": windows.centres,

@@ -62,18 +62,18 @@ class Tracks:
 
 
 def link(
-    windows: Iterable[list[Tone]], times: Array, lengths: Array, patience: Array
+    windows: Iterable[list[Tone]], times: Array, lengths: Array, oldest: Array
 ) -> Tracks:
     """Return the tracks, largest first, holding one window's tones at a time.
 
-    `times` and `lengths` are each window's centre and duration. `patience` is for each
+    `times` and `lengths` are each window's centre and duration. `oldest` is for each
     window the first one in which a track must have been seen to go on there.
     """
     tracks: list[_Track] = []
     live: list[_Track] = []
     for window, tones in enumerate(windows):
         for track in live:
-            if track.windows[-1] < patience[window]:
+            if track.windows[-1] < oldest[window]:
                 track.shape = np.empty(0)
         live = [track for track in live if track.shape.size]
         links = _links(tones, live, times, window, lengths[window])

@@ -190,16 +190,16 @@ def test_a_plant_that_softens_is_followed_through_its_input():
 
 
 def test_memory_holds_neither_a_lazy_record_nor_every_field():
-    phases = da.arange(20_000, chunks=-1)
+    phases = da.arange(40_000, chunks=-1)
     peaks = []
-    for n_rows in (100, 600):
-        X = da.cos(0.7 * da.arange(n_rows, chunks=10)[:, None] + phases)
+    for n_rows in (60, 260):
+        X = da.cos(0.7 * da.arange(n_rows, chunks=20)[:, None] + phases)
         tracemalloc.start()
         ModeTracker(SparseDMD(rank=2), window=20, step=20).fit(X)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    # The shapes of the 25 further windows would take 8 MB, and their rows 80 MB.
-    assert peaks[1] - peaks[0] < 4e6
+    # The shapes of the ten further windows would take 6.4 MB, and their rows 64 MB.
+    assert peaks[1] - peaks[0] < 3e6
 
 
 def test_the_display_draws_the_tracks_on_the_ridge(X):

@@ -131,7 +131,7 @@ def test_any_other_gap_is_named_by_its_first_position(X, value, row):
         (pl.DataFrame({"day": [1, 2]}).cast(pl.Date), ValueError, "'day'"),
         (pd.DataFrame(np.eye(3)).astype("Sparse[float]"), TypeError, "to_dense"),
         (sparse.eye(5).tocsr(), TypeError, "toarray"),
-        (xr.Dataset({"sst": ("time", [1, 2])}), TypeError, "sst"),
+        (xr.Dataset({"name": ("time", ["a", "b"])}), ValueError, "variable of numbers"),
         ("flow.nc", TypeError, "open it first"),
     ],
 )

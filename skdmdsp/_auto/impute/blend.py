@@ -21,7 +21,7 @@ from .smoother import Smoother
 _HELD_OUT = 0.15
 #: The gaps are copied to at most this many other times for that.
 _N_COPIES = 64
-#: Values are held out in stretches of this many rows, or as long as the longest gap.
+#: Values are held out in stretches of this many rows, or as long as the typical gap.
 _STRETCH = 4
 #: No higher rank is tried after this many in a row have lost.
 _PATIENCE = 2
@@ -107,7 +107,7 @@ def _held_out(gaps: Array, seen: Array) -> Array:
     n_rows = len(gaps)
     wanted = _HELD_OUT * seen.sum()
     # Of many gaps, only those in some stretches are copied.
-    length = max(_STRETCH, min(_longest_gap(gaps), n_rows // 16))
+    length = max(_STRETCH, min(_typical_gap(gaps), n_rows // 16))
     share = max(wanted / gaps.sum(), length / n_rows)
     held = np.zeros_like(gaps)
     for shift in rng.integers(n_rows, size=_N_COPIES):
@@ -118,7 +118,7 @@ def _held_out(gaps: Array, seen: Array) -> Array:
     return held
 
 
-def _longest_gap(gaps: Array) -> int:
+def _typical_gap(gaps: Array) -> int:
     """Return the number of rows in the stretch of gaps that the typical gap lies in."""
     edges = np.diff(gaps.reshape(len(gaps), -1).T, prepend=False, append=False).ravel()
     lengths = np.sort(np.diff(np.flatnonzero(edges))[::2])

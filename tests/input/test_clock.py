@@ -42,7 +42,9 @@ STAMPS = {
     "weeks": pd.date_range("2020", periods=N, freq="W-WED"),
     "zoned weeks": pd.date_range("2020", periods=N, freq="W", tz="America/Chicago"),
     "second Tuesdays": pd.date_range("2000", periods=N, freq="WOM-2TUE"),
-    "last Fridays": pd.date_range("2000", periods=N, freq="LWOM-FRI"),
+    "last Fridays": pd.date_range(
+        "2000", periods=N, freq=pd.offsets.LastWeekOfMonth(weekday=4)
+    ),
     "business month ends": pd.date_range("2000", periods=N, freq="BME"),
     "business quarter starts": pd.date_range("2000", periods=N, freq="BQS"),
     "half months": pd.date_range("2000", periods=N, freq="SMS"),

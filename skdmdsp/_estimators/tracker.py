@@ -24,7 +24,7 @@ from .opening import fitting
 from .pipelines import final_step, model_of
 from .stored import FORMAT_VERSION
 
-#: A track survives this many windows without its mode, or more if they overlap more.
+#: A track survives without its mode for this many windows that do not overlap.
 _MOST_MISSED = 2
 #: A mode that moves or is absent gives these findings, and the tracks show both.
 _EXPECTED = {"halves differ", "residual peak", "no modes"}
@@ -151,7 +151,7 @@ class ModeTracker(MetaEstimatorMixin, BaseEstimator):
                 windows.durations, windows.parts, strict=True
             )
         )
-        n_missed = max(_MOST_MISSED, length // step)
+        n_missed = _MOST_MISSED * max(length // step, 1)
         oldest = np.maximum(np.arange(len(windows.rows)) - n_missed - 1, windows.firsts)
         tracks = link(
             _reported(outcomes, windows), windows.centres, windows.durations, oldest

@@ -138,7 +138,8 @@ class DaskRecord(Record):
             fields = da.where(missing, 0.0, da.tensordot(weights, data, axes=1))
             times = da.from_array(rows, chunks=(data.chunks[0], -1))
             left = data - da.tensordot(times, _aligned(fields, data), axes=1)
-        squares = da.einsum("t...,t...->...", left, left.conj()).real
+        # Older versions of Dask cut the result of an einsum into countless chunks.
+        squares = (left * left.conj()).real.sum(axis=0)
         variance = squares / max(self.n_samples - len(mix), 1)
         return Regression(fields, missing, da.where(missing, 0.0, da.sqrt(variance)))
 

@@ -15,6 +15,9 @@ _REACH = 3.0
 _N_ERRORS = 3.0
 #: Its likeness to the track's shape must exceed this.
 _ALIKE = 0.3
+#: A tone below this share of a track's size, and half a cycle a window aside, is only
+#: a side band of its mode.
+_FAINT = 0.2
 #: A track heads along the line through its last so many tones.
 _N_RECENT = 4
 #: This is the cost of a link that is not allowed. Any other is below 3.
@@ -113,6 +116,8 @@ def _links(
     sizes = np.array([[tone.amplitude] for tone in tones])
     last_sizes = np.array([track.amplitudes[-1] for track in live])
     changes = np.abs(sizes - last_sizes) / (sizes + last_sizes + TINY)
+    is_aside = np.abs(omegas - headings) * length > np.pi
+    allowed &= ~(is_aside & (sizes < _FAINT * last_sizes))
     costs = np.where(allowed, distances**2 + (1 - alike) + changes, _FORBIDDEN)
     pairs = zip(*linear_sum_assignment(costs), strict=True)
     return {tone: live[track] for tone, track in pairs if allowed[tone, track]}

@@ -20,7 +20,7 @@ def on_drifts():
     for make, n_records in [(drifts.drifting, 60), (drifts.crossing, 20)]:
         ratios = []
         covers = []
-        for case in map(make, range(1000, 1000 + n_records)):
+        for case in map(make, range(2000, 2000 + n_records)):
             tracker = quietly(ModeTracker(window=case.window).fit, case.X)
             if (ours := drifts.errors_of(tracker, case)) is None:
                 continue

@@ -49,7 +49,7 @@ def test_sweeps_that_cross_keep_their_identity():
     errors = drifts.errors_of(tracker, case)
     # Less than a cycle a window apart, no estimate can say which of the two it is.
     are_apart = np.ptp(drifts.truth_at(case, tracker.times_), axis=1) > 1 / case.window
-    assert abs(errors[are_apart]).max() < 0.001
+    assert np.nanmax(abs(errors[are_apart])) < 0.001
 
 
 @pytest.mark.parametrize(

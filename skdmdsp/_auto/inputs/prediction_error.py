@@ -19,7 +19,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from ..._dmd.response import delayed, recur
 from ..._linalg import TINY, Array
@@ -164,7 +164,9 @@ class Prediction:
         count = self.n_lags * n_columns
         triangle = self.factor[:count, :count]
         past = self.columns[:, :count]
-        matrices = linalg.solve_triangular(triangle, self.factor[:count, -n_columns:])
+        # Older versions of SciPy cannot solve an empty triangle, as white noise has.
+        inverse = np.linalg.inv(triangle)
+        matrices = inverse @ self.factor[:count, -n_columns:]
         errors = self.columns[:, -n_columns:] - past @ matrices
         covariance = errors.T @ errors / self.n_rows
         values, vectors = np.linalg.eigh(covariance)
@@ -180,7 +182,7 @@ class Prediction:
         filtered = around_run_means(
             filtered.reshape(n_samples, -1), self.used, sampling
         )
-        basis = linalg.solve_triangular(triangle, past.T, trans="T")
+        basis = (past @ inverse).T
         filtered -= basis.T @ (basis @ filtered)
         by_parameter = filtered.reshape(self.n_rows, n_free, n_columns).swapaxes(0, 1)
         return (errors @ whitener).ravel(), by_parameter.reshape(n_free, errors.size)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from ..._linalg import Array, energies, unit_rows
 from ..search.rules import TRIES_PER_BIN
@@ -104,7 +105,7 @@ def _without_a_mode(
     fit: Simulation, chance: float, needed: list[complex]
 ) -> Simulation | None:
     """Return a simpler fit that is as good, if there is one."""
-    limits = _thresholds_of(fit, chance)
+    limits = np.maximum(_thresholds_of(fit, chance), _white_limits(fit, chance))
     # These modes would lose even if nothing else moved.
     idle = energies(fit.responses) * energies(fit.shapes) < limits
     if idle.any():
@@ -121,6 +122,18 @@ def _without_a_mode(
                 return trial
         needed.append(eig)
     return None
+
+
+def _white_limits(fit: Simulation, chance: float) -> Array:
+    """Return what white noise gives the unknowns of a mode slower than the runs.
+
+    The runs' own levels have emptied the residual at such frequencies, so its spectrum
+    there understates the noise. Other modes, and those of a single run, get zero.
+    """
+    lengths = fit.experiment.sampling.lengths
+    is_slow = (np.abs(1 - fit.eigs) * lengths.max() < 1) & (len(lengths) > 1)
+    variance = fit.misfit / fit.residual.size
+    return is_slow * variance * special.chdtri(fit.unknowns.shape[1] + 1, chance)
 
 
 def _simpler_rivals(fit: Simulation, mode: int) -> Iterator[Simulation]:

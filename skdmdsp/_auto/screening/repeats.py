@@ -205,7 +205,9 @@ def _intrudes(series: Array, times: Array, level: float) -> bool:
         return False
     # Zero is what a logger most often writes for nothing, so it needs less evidence.
     factor = _ABRUPT if level else 1
-    is_abrupt = np.median(entering) > factor * np.median(ordinary) + TINY
+    # A coarsely rounded signal mostly stands still, and then moves by its finest step.
+    usual = max(np.median(ordinary), steps[steps > 0].min())
+    is_abrupt = np.median(entering) > factor * usual + TINY
     return bool(is_abrupt and not are_periodic(times[here]))
 
 

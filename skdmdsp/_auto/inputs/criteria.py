@@ -69,9 +69,10 @@ def identify_plant(
     rest = replace(experiment, outputs=experiment.outputs - plant.response(experiment))
     if not _has_memory(rest.leading(N_COMPONENTS)):
         return simulated  # In white noise, the two criteria are the same.
-    if _variance(rest) > _POOR * _variance(experiment):
+    # After a few steps, a feedthrough alone can mimic most of a response.
+    if not plant.order or _variance(rest) > _POOR * _variance(experiment):
         fit = best_order(few.centred(), most_order(few), false_alarm)
-    elif 0 < plant.order <= _MANY_MODES:
+    elif plant.order <= _MANY_MODES:
         fit = _polished(few, plant)
     else:
         return simulated

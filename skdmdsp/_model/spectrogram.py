@@ -8,7 +8,7 @@ from .._linalg import Array, energies
 
 #: The spectrogram has this many frequencies.
 _N_BINS = 400
-#: Along each axis of a snapshot, evenly spaced features stand for all, so many in all.
+#: About this many evenly spaced features stand for a larger snapshot.
 _MOST_FEATURES = 256
 
 

@@ -94,12 +94,11 @@ def _mean_rate(
 ) -> tuple[complex, complex]:
     """Return the slope of the logarithm of a course, and its error.
 
-    The rows count by their power. The error also allows for how far the slope changes.
+    The rows count by their power. Their scatter about a parabola adds to the error.
     """
     slow = course * np.exp(-1j * near.imag * times)
-    logs = np.log(np.abs(slow) + TINY) + 1j * np.unwrap(np.angle(slow)) * (
-        near.imag != 0
-    )
+    phases = np.unwrap(np.angle(slow)) * (near.imag != 0)
+    logs = np.log(np.abs(slow) + TINY) + 1j * phases
     weights = np.abs(slow) / (np.abs(slow).max() + TINY) + 1e-9
     centred = (times - times.mean()) / times[-1]
     slope = np.polyfit(centred, logs, 1, w=weights)[0] / times[-1]

@@ -18,7 +18,7 @@ _ALIKE = 0.3
 #: A tone below this share of a track's size, and half a cycle a window aside, is only
 #: a side band of its mode.
 _FAINT = 0.2
-#: A track heads along the line through its last so many tones.
+#: A track's heading is the line through this many of its latest tones.
 _N_RECENT = 4
 #: This is the cost of a link that is not allowed. Any other is below 3.
 _FORBIDDEN = 1e6

@@ -10,8 +10,9 @@ from ..._input.training_set import TrainingSet
 from ..._input.variances import moments_of
 from ..._linalg import norm
 
-#: A variable is judged by so many of its first rows, and of its middle cells.
+#: A variable is judged by this many of its first rows.
 _N_ROWS = 64
+#: Of each row, this many cells in the middle are read.
 _N_CELLS = 512
 #: It is drowned if another varies this many times as much.
 _DROWNED = 30.0
@@ -48,8 +49,7 @@ def check_of_units(training: TrainingSet) -> Callable[[], None]:
                 "units",
                 f"In its own units, {largest!r} varies about {ratio:.2g} times as much "
                 f"as {drowned}, so it alone chooses the modes and sets the loss. To "
-                "let each "
-                'variable count alike, pass feature_weight="balanced".',
+                'let each variable count alike, pass feature_weight="balanced".',
             )
 
     return check

@@ -36,37 +36,55 @@ def powers(
     """
     exponents = times * logs.real + offsets.real
     angles = times * logs.imag + offsets.imag
-    if flush:
-        exponents = np.where(exponents > _NEGLIGIBLE, exponents, -np.inf)
-    return np.exp(exponents) * (np.cos(angles) if real else np.exp(1j * angles))
+    return _exp(exponents, flush) * (np.cos(angles) if real else np.exp(1j * angles))
 
 
 def consecutive_powers(
-    logs: Array, offsets: Array, length: int, *, real: bool = False
+    logs: Array, offsets: Array, length: int, *, real: bool = False, flush: bool = True
 ) -> Array:
     """Return `powers` at t = 0, …, `length` − 1, with the shape (n_modes, length).
 
-    With t = k × stride + j, each is a coarse power for k times a fine one for j. That
-    takes O(√length) exponentials.
+    With t = k × stride + j, each is a coarse power for k times a fine one for j.
     """
+    n_modes = len(logs)
     stride = math.isqrt(length) + 1
-    steps = np.arange(stride)
-    # A steep mode is counted back from its last time, so that no factor overflows.
     steep = logs.real * stride > _STEEP
-    offsets = (offsets + steep * (length - 1) * logs)[:, None]
-    logs = np.where(steep, -logs, logs)[:, None]
-    coarse = powers(logs, stride * steps, offsets, flush=True)
-    fine = powers(logs, steps, flush=True)
+    if steep.any():
+        # Such a mode is counted back from its last time, so that no factor overflows.
+        offsets = offsets + steep * (length - 1) * logs
+        logs = np.where(steep, -logs, logs)
+    both = _few_powers(
+        np.concatenate([stride * logs, logs]),
+        np.concatenate([offsets, np.zeros(n_modes)]),
+        stride,
+        flush,
+    )
+    coarse = both[:n_modes, :, None]
+    fine = both[n_modes:, :, None]
     if real:
         # Re(a b) = Re a Re b − Im a Im b, which is a product of matrices.
-        left = np.stack([coarse.real, -coarse.imag], axis=2)
-        table = left @ np.stack([fine.real, fine.imag], axis=1)
+        table = coarse.conj().view(float) @ fine.view(float).swapaxes(1, 2)
     else:
-        table = coarse[:, :, None] * fine[:, None]
-    rows = table.reshape(len(logs), stride**2)[:, :length]
+        table = coarse * fine.swapaxes(1, 2)
+    rows = table.reshape(n_modes, stride**2)[:, :length]
     if steep.any():
         rows[steep] = rows[steep, ::-1]
     return rows
+
+
+def _few_powers(logs: Array, offsets: Array, length: int, flush: bool) -> Array:
+    """Return the same for so few times that rounding does not add up in a product."""
+    turns = np.empty((len(logs), length), complex)
+    turns[:, 0] = np.exp(1j * offsets.imag)
+    turns[:, 1:] = np.exp(1j * logs.imag)[:, None]
+    exponents = np.arange(length) * logs.real[:, None] + offsets.real[:, None]
+    return turns.cumprod(axis=1) * _exp(exponents, flush)
+
+
+def _exp(exponents: Array, flush: bool) -> Array:
+    if not flush:
+        return np.exp(exponents)
+    return np.exp(np.maximum(exponents, _NEGLIGIBLE)) * (exponents > _NEGLIGIBLE)
 
 
 def time_courses(eigs: Array, start: int, stop: int, n_times: int) -> Array:

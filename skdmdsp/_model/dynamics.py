@@ -10,9 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._dmd.powers import log_eigs, powers, time_courses
+from .._dmd.powers import consecutive_powers, log_eigs, powers, time_courses
 from .._input.record import BLOCK_SIZE, row_spans, windows
 from .._linalg import Array
+
+#: From this many consecutive steps on, products are faster than exponentials.
+_MANY_STEPS = 512
 
 
 @dataclass(frozen=True)
@@ -100,8 +103,8 @@ class Dynamics:
             if self.real:
                 # The second member of a pair has the coordinate −Im c = Re(i c).
                 offsets += 0.5j * np.pi * (self.signs[alive] < 0)
-            courses = powers(self.logs[alive], steps[:, None], offsets, real=self.real)
-        result[:, alive] = np.where(start == 0, 0, courses)
+            courses = _courses(self.logs[alive], steps, offsets, self.real)
+        result[:, alive] = courses if start.all() else np.where(start == 0, 0, courses)
         return result
 
     def to_coefficients(self, coordinates: Array) -> Array:
@@ -113,6 +116,14 @@ class Dynamics:
         return np.where(
             sign < 0, other - 1j * coordinates, coordinates + 1j * sign * other
         )
+
+
+def _courses(logs: Array, steps: Array, offsets: Array, real: bool) -> Array:
+    """Return exp(t log μ + offset), with one row for each step t."""
+    if offsets.ndim == 1 and len(steps) >= _MANY_STEPS and np.all(np.diff(steps) == 1):
+        offsets = offsets + steps[0] * logs
+        return consecutive_powers(logs, offsets, len(steps), real=real, flush=False).T
+    return powers(logs, steps[:, None], offsets, real=real)
 
 
 def window_design(dynamics: Dynamics, span: Array, n_delays: int) -> Array:

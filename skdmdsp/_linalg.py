@@ -72,6 +72,23 @@ def column_whitener(factor: Array, cutoff: float) -> Array:
     return right.conj().T / values * scales[:, None]
 
 
+def gram_whitener(gram: Array, most_condition: float = 10.0) -> Array | None:
+    """Return the same from A* A, which is several times faster to form than R.
+
+    That squares the condition of A. So the result is None if it exceeds
+    `most_condition`, or if the squares have left the range of the numbers. The default
+    costs two digits at most.
+    """
+    squares = gram.diagonal().real
+    if not np.all((squares > 1e-200) & (squares < 1e200)):
+        return None
+    scales = squares**-0.5
+    values, axes = np.linalg.eigh(gram * scales * scales[:, None])
+    if values[-1] > most_condition**2 * values[0]:
+        return None
+    return axes / np.sqrt(values) * scales[:, None]
+
+
 def unit_rows(rows: Array) -> tuple[Array, Array]:
     """Return the rows at unit norm, and the norms. A zero row stays zero, with 1."""
     peaks = np.abs(rows).max(axis=1, initial=TINY)

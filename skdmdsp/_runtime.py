@@ -7,6 +7,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from pathlib import Path
@@ -124,6 +125,25 @@ def threads_for(order: int) -> Iterator[None]:
         yield
     finally:
         _ONE_THREAD.release()
+
+
+@contextmanager
+def threaded_map(most: int) -> Iterator[Callable[..., Iterator[Any]]]:
+    """Yield a `map` that takes over the threads of BLAS, but at `most` so many.
+
+    Small products run faster side by side than each on all threads, and what must be
+    done between them then runs side by side too.
+    """
+    n_threads = min(most, min((pool.num_threads for pool in _pools()), default=1))
+    if n_threads < 2:
+        yield map
+        return
+    with threads_for(0):
+        executor = ThreadPoolExecutor(n_threads)
+        try:
+            yield executor.map
+        finally:
+            executor.shutdown(cancel_futures=True)
 
 
 def restoring_threads(method: Callable[_P, _T]) -> Callable[_P, _T]:

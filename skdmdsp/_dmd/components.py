@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._input.blocks import BlockRecord
+from .._input.blocks import BlockRecord, factor_of_fields
 from .._input.laziness import computed
 from .._input.record import Record
 from .._linalg import Array, norm, orthonormal_basis, svd
@@ -97,6 +97,6 @@ def _along(record: Record, weights: Array) -> Array:
     """Return the record in an orthonormal frame of the fields `weights` @ X."""
     fields, missing = computed(*record.combine(weights))
     check_finite(record, fields)
-    factor = BlockRecord(fields, scales=record.scales).column_factor()[0].T
+    factor = factor_of_fields(fields, record.scales)
     whitener = orthonormal_basis(factor, cutoff=1e-13).whitener
     return computed(record.project(whitener, fields, missing))[0]

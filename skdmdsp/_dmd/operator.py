@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from .._linalg import EPS, LARGE, Array, svd
+from .._linalg import EPS, Array, svd
 from .companion import companion
 from .compression import GRAM_CONDITION
 from .reduction import Reduction
+
+#: From this order on, the roots of a companion matrix are found faster than by `eig`.
+_LEAST_COMPANION = 80
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ def _is_large_and_square(reduction: Reduction) -> bool:
     values = reduction.singular_values
     before = reduction.before
     return (
-        LARGE < len(values) == len(before)
+        _LEAST_COMPANION <= len(values) == len(before)
         and values[0] < GRAM_CONDITION * values[-1]
         and np.array_equal(before[1:], reduction.after[:-1])
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import LARGE, Array, row_weights, unit_rows
+from .._linalg import Array, row_weights, unit_rows
 from .companion import eig
 from .operator import Operator
 from .powers import time_courses
@@ -63,7 +63,7 @@ def eigendecompose(reduction: Reduction, operator: Operator, exact: bool) -> Spe
 
 def _times(vectors: Array, rows: Array) -> Array:
     """Multiply complex vectors into rows, without making real rows complex."""
-    if np.iscomplexobj(rows) or len(rows) <= LARGE:
+    if np.iscomplexobj(rows):
         return vectors @ rows
     return np.ascontiguousarray(vectors.real) @ rows + 1j * (
         np.ascontiguousarray(vectors.imag) @ rows

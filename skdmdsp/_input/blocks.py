@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._linalg import LARGE, Array, norm, triangular_factor
-from .._runtime import progress
+from .._linalg import LARGE, Array, gram_whitener, norm, triangular_factor
+from .._runtime import progress, threaded_map
 from .files import Difference, Rows
 from .record import (
     BLOCK_SIZE,
@@ -26,9 +26,12 @@ from .side_by_side import SideBySide
 from .variances import Moments, merged, moments_of
 
 Tile = tuple[slice, ...]
+_T = TypeVar("_T")
 
 #: A block may grow to this many numbers, 256 MB, to hold stored chunks whole.
 _CHUNK_LIMIT = 2**25
+#: Each thread holds a block, so there is one for at least this many tiles.
+_TILES_A_THREAD = 16
 
 
 class BlockRecord(Record):
@@ -42,11 +45,15 @@ class BlockRecord(Record):
         n_missing = 0
         # Each block rewrites the whole matrix, so it must be wide to be worth that.
         tiles = self._column_tiles(4 * self.n_samples if self.n_samples > LARGE else 0)
-        for _, block in self._blocks(tiles, "Gram matrix"):
-            rows, missing = whole_columns(block)
+
+        def of_block(tile: Tile, block: Array) -> tuple[Array, int]:
+            rows, missing = whole_columns(self._weighted(block, tile[1:]))
+            return row_gram(rows), int(missing.sum())
+
+        for part, count in self._mapped(of_block, tiles, "Gram matrix"):
             with np.errstate(all="ignore"):
-                gram += row_gram(rows)
-            n_missing += int(missing.sum())
+                gram += part
+            n_missing += count
         return gram, n_missing
 
     def column_factor(self) -> tuple[Array, int]:
@@ -81,15 +88,17 @@ class BlockRecord(Record):
     def combine(self, weights: Array) -> tuple[Array, Array]:
         fields: Array = np.zeros((len(weights), *self.field_shape), self.dtype)
         missing = np.empty(self.field_shape, bool)
-        for (times, *part), block in self._blocks(
-            self._tiles(), "Modes", weighted=False
-        ):
+
+        def add(tile: Tile, block: Array) -> None:
+            times, *part = tile
             if not times.start:
                 missing[*part] = np.isnan(block[0])
             rows = zero_missing(as_rows(block), missing[*part].ravel())
             with np.errstate(all="ignore"):
                 sums = weights[:, times] @ rows
                 fields[:, *part] += sums.reshape(len(weights), *block.shape[1:])
+
+        list(self._mapped(add, self._tiles(), "Modes"))
         return fields, missing
 
     def project(self, whitener: Array, basis: Array, missing: Array) -> Array:
@@ -210,6 +219,23 @@ class BlockRecord(Record):
                 yield tile, self._weighted(block, tile[1:]) if weighted else block
                 advance(1)
 
+    def _mapped(
+        self, function: Callable[[Tile, Array], _T], tiles: list[Tile], label: str
+    ) -> Iterator[_T]:
+        """Yield a function of each tile and its unweighted block, in their order.
+
+        Tiles that span all of a few rows in memory are worked on side by side.
+        """
+        are_apart = tiles[0][0].stop == self.n_samples <= LARGE and self.is_in_memory
+        most = len(tiles) // _TILES_A_THREAD if are_apart else 1
+        with (
+            progress(self.verbose, label, len(tiles)) as advance,
+            threaded_map(most) as mapped,
+        ):
+            for result in mapped(lambda tile: function(tile, self.values(tile)), tiles):
+                yield result
+                advance(1)
+
     def _weighted(self, fields: Array, part: Tile) -> Array:
         if self.scales is None:
             return fields
@@ -264,6 +290,14 @@ class BlockRecord(Record):
 
     def _chunks(self) -> list[int]:
         return list(getattr(self.data, "chunks", None) or [1] * len(self.data.shape))
+
+
+def factor_of_fields(fields: Array, scales: Array | None) -> Array:
+    """Return a square matrix whose rows have the inner products of weighted fields."""
+    record = BlockRecord(fields, scales=scales)
+    gram = record.gram()[0]
+    whitener = gram_whitener(gram)
+    return record.column_factor()[0].T if whitener is None else gram @ whitener
 
 
 def first_position(mask: Array, corner: list[int]) -> tuple[int, ...]:

@@ -6,7 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import TINY, Array, MaybeLazy, column_whitener, triangular_factor
+from .._linalg import (
+    TINY,
+    Array,
+    MaybeLazy,
+    column_whitener,
+    gram_whitener,
+    triangular_factor,
+)
 
 #: The prior precision is at least this, which keeps exact data with gaps solvable.
 _LEAST_RIDGE = 1e-12
@@ -64,6 +71,11 @@ def orthonormaliser(regressors: Regressors) -> Array:
     """Return T such that the columns of `regressors` @ T are orthonormal."""
     if not regressors[:1].size:
         return np.zeros((0, 0))
+    blocks = (regressors[span] for span in regressors.blocks())
+    with np.errstate(all="ignore"):
+        gram = np.sum([block.conj().T @ block for block in blocks], axis=0)
+    if (mix := gram_whitener(gram)) is not None:
+        return mix
     factor = triangular_factor(regressors[span] for span in regressors.blocks())
     return column_whitener(factor, cutoff=1e-14)
 
@@ -99,7 +111,8 @@ class _Sums:
 
     def are_accurate(self, squares: Array) -> bool:
         """Tell whether differences from the energies have kept digits enough."""
-        return bool(np.all((squares > 1e-10 * self.energies) | (self.counts == 0)))
+        is_zero = (self.energies == 0) & (self.totals == 0) & ~self.products.any(axis=0)
+        return bool(np.all((squares > 1e-10 * self.energies) | is_zero))
 
 
 def regress_blocks(blocks: Blocks, n_rows: int) -> BlockFit:
@@ -152,10 +165,11 @@ def _add_gaps(sums: _Sums, basis: Array, unseen: Array) -> None:
     if sums.lost_moments is None:
         sums.lost_moments = np.zeros((unseen.shape[1], order, order), basis.dtype)
     has_gap = unseen.any(axis=1)
-    gaps = unseen[has_gap].T.astype(float)
+    gappy = np.flatnonzero(unseen.any(axis=0))
+    gaps = unseen[has_gap][:, gappy].T.astype(float)
     there = basis[has_gap]
     for index, column in enumerate(there.T):
-        sums.lost_moments[:, index] += gaps @ (column.conj()[:, None] * there)
+        sums.lost_moments[gappy, index] += gaps @ (column.conj()[:, None] * there)
 
 
 def _with_prior(blocks: Blocks, sums: _Sums) -> tuple[Array, Array]:

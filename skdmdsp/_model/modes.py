@@ -8,7 +8,7 @@ import numpy as np
 
 from .._dmd.compression import Compression, lift
 from .._dmd.spectrum import Spectrum
-from .._input.blocks import BlockRecord
+from .._input.blocks import factor_of_fields
 from .._input.gaps import GappyRecord, Observed
 from .._input.laziness import computed, is_lazy
 from .._input.record import NonFiniteError, Record, as_rows
@@ -108,13 +108,10 @@ def lift_modes(
     basis, missing = lift(record, compression, reduced.basis)
     factor = reduced.factor[:, :0]
     norms = np.ones(len(basis))
-    if len(basis):
-        measured = (
-            BlockRecord(reduced.basis)
-            if record.lazy
-            else BlockRecord(basis, scales=record.scales)
-        )
-        factor = measured.column_factor()[0].T
+    if len(basis) and record.lazy:
+        factor = factor_of_fields(reduced.basis, None)
+    elif len(basis):
+        factor = factor_of_fields(basis, record.scales)
     if not record.lazy:
         norms = np.linalg.norm(reduced.dynamics.mode_weights() @ factor, axis=1)
         basis /= along_rows(norms, basis)

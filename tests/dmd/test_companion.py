@@ -11,15 +11,16 @@ from tests import planted
 
 @pytest.mark.parametrize("variant", ["mean", "decay", "complex"])
 @pytest.mark.parametrize("exact", [False, True])
-def test_the_modes_are_those_of_the_papers_matrix(variant, exact, monkeypatch):
-    X = planted.tones((420, 1500), 0.2, variant=variant).X
+@pytest.mark.parametrize("rank", [80, 419])
+def test_the_modes_are_those_of_the_papers_matrix(variant, exact, rank, monkeypatch):
+    X = planted.tones((rank + 1, 1500), 0.2, variant=variant).X
     left, values, right = np.linalg.svd(X[:-1].T, full_matrices=False)
     image = X[1:].T @ right.conj().T / values
     eigs, vectors = np.linalg.eig(left.conj().T @ image)
     monkeypatch.delattr(np.linalg, "eig")
-    model = SparseDMD(0, rank=419, exact=exact).fit(X)
+    model = SparseDMD(0, rank=rank, exact=exact).fit(X)
     nearest = np.abs(model.eigs_[:, None] - eigs).argmin(axis=1)
-    assert len(set(nearest)) == 419
+    assert len(set(nearest)) == rank
     assert_allclose(model.eigs_, eigs[nearest], atol=1e-9)
     modes = ((image if exact else left) @ vectors).T[nearest]
     overlaps = np.abs((modes.conj() * model.modes_).sum(axis=1))

@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 import zarr
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from skdmdsp import SparseDMD, SparseDMDCV
+from skdmdsp._input import blocks
 from skdmdsp.datasets import make_oscillations
-from tests import reference
+from tests import planted, reference
 from tests.benchmarks.measure import peak_bytes
 
 
@@ -98,3 +100,31 @@ def test_a_problem_too_large_is_refused_before_any_read():
     ):
         SparseDMD().fit(watched)
     assert not watched.reads
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4", "c16"])
+def test_blocks_that_run_side_by_side_give_the_plain_products(dtype, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_SIZE", 2**10)
+    rng = np.random.default_rng(0)
+    X = planted.gaussian(rng, (20, 40_000), dtype == "c16").astype(dtype)
+    weights, scales = rng.standard_normal((3, 20)), rng.random(40_000)
+    plain = X.astype(np.result_type(X, float))
+    X[:, 30_000], plain[:, 30_000] = np.nan, 0
+    record = blocks.BlockRecord(X, scales=scales)
+    with threadpool_limits(2):
+        before = threadpool_info()
+        gram, n_missing = record.gram()
+        fields, missing = record.combine(weights)
+        assert threadpool_info() == before
+    assert_allclose(gram, plain * scales**2 @ plain.conj().T, atol=1e-9)
+    assert_allclose(fields, weights @ plain, atol=1e-12)
+    assert (n_missing, *np.flatnonzero(missing)) == (1, 30_000)
+
+
+@pytest.mark.parametrize("spread", [1, 1e-3, 1e-9])
+@pytest.mark.parametrize("size", [1e-170, 1, 1e170])
+def test_the_factor_of_fields_has_their_singular_values(spread, size):
+    noise = np.random.default_rng(0).standard_normal((4, 500))
+    fields = noise[0] + spread * noise
+    values = np.linalg.svd(blocks.factor_of_fields(size * fields, None) / size)[1]
+    assert_allclose(values, np.linalg.svd(fields)[1], atol=1e-12)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._input.blocks import BlockRecord
+from ..._input.blocks import factor_of_fields
 from ..._input.gaps import GappyRecord
 from ..._input.laziness import computed, in_kind
 from ..._input.record import Record
@@ -139,7 +139,7 @@ def factor_of(fields: Array, record: Record) -> Array:
     """Return a small matrix whose rows have the inner products of the fields."""
     if not len(fields):
         return np.zeros((0, 0), record.dtype)
-    return BlockRecord(fields, scales=record.scales).column_factor()[0].T
+    return factor_of_fields(fields, record.scales)
 
 
 def _regress(record: Record, trajectory: Trajectory, drive: Drive) -> Regression:

@@ -16,7 +16,7 @@ from scipy import linalg
 
 from ..._dmd.quadratic import as_parts, real_form
 from ..._dmd.response import coefficients, delayed, recur
-from ..._linalg import TINY, Array, energies, norm, truncated_svd
+from ..._linalg import TINY, Array, energies, gram_whitener, norm, truncated_svd
 from .experiment import Experiment
 from .plant import NormalEquations, Plant
 
@@ -24,6 +24,8 @@ from .plant import NormalEquations, Plant
 _N_STEPS = 8
 #: It ends when a step gains less than this share of the misfit.
 _TOLERANCE = 3e-3
+#: Up to this condition of the responses, the normal equations lose little.
+_WELL_CONDITIONED = 100.0
 #: A target is out of reach if it would take this many more steps like the last.
 _PATIENCE = 6
 
@@ -218,14 +220,11 @@ def _orthonormal_columns(rows: Array) -> tuple[Array, Array]:
     """Return orthonormal columns Q that span the rows, and T with `rows`ᵀ T = Q."""
     if not len(rows):
         return rows.T, np.zeros((0, 0))
+    if (mix := gram_whitener(rows.conj() @ rows.T, _WELL_CONDITIONED)) is not None:
+        return rows.T @ mix, mix
     norms = np.sqrt(energies(rows))[:, None]
     scales = (norms > 0) / (norms + TINY)
     units = rows * scales
-    squares, axes = np.linalg.eigh(units.conj() @ units.T)
-    if squares[0] > 1e-4 * squares[-1]:
-        # The normal equations lose little here, and are several times faster than QR.
-        mix = axes / np.sqrt(squares)
-        return units.T @ mix, mix * scales
     columns, factor = linalg.qr(units.T, mode="economic", check_finite=False)
     left, values, right = truncated_svd(factor, cutoff=1e-12)
     return columns @ left, right.conj().T / values * scales

@@ -33,8 +33,9 @@ _CHECK_EVERY = 12
 _PATIENCE = 240
 #: Of many γ, one in this many is solved first, to give the others a start.
 _SCOUT_SPACING = 8
-#: Those are solved only to this KKT residual.
-_ROUGH = 1e-3
+#: Half of those are solved to this KKT residual, since a start between two is no
+#: better.
+_ROUGH = 0.1
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ def _scout(
     while done + _CHECK_EVERY <= limit:
         z = rough.advance(_CHECK_EVERY)
         done = done + _CHECK_EVERY
-        if np.median(kkt_residuals(objective, thresholds[scouts], z)) < _ROUGH:
+        if np.mean(kkt_residuals(objective, thresholds[scouts], z) < _ROUGH) >= 1 / 2:
             break
     iterates.start_between(rough, np.interp(logs, knots, np.arange(len(knots))))
     return iterates, done

@@ -10,7 +10,7 @@ from .objective import Objective
 from .optimality import kkt_residuals
 
 #: Of more groups than this, only a working set is solved for.
-WORKING_SET = 200
+WORKING_SET = 100
 
 
 def solve_l1(

@@ -48,8 +48,8 @@ def bursts(series: Array, times: Array) -> Array:
             continue
         inside = distances[span]
         size = np.median(inside)
-        before = np.median(distances[span.start - N_ENDS : span.start])
-        after = np.median(distances[span.stop : span.stop + N_ENDS])
+        before = _level_of_first(distances[: span.start][::-1], len(inside))
+        after = _level_of_first(distances[span.stop :], len(inside))
         is_sudden = all(
             edge.max() > max(_CLIFF * beside, size / _CLIFF)
             for edge, beside in ((inside[:N_ENDS], before), (inside[-N_ENDS:], after))
@@ -57,6 +57,14 @@ def bursts(series: Array, times: Array) -> Array:
         is_rough = np.median(np.abs(np.diff(series[span]))) > size / 2
         found[span] = is_sudden and (is_rough or size > _ABSURD * scale)
     return found & (not are_periodic(times[found]))
+
+
+def _level_of_first(distances: Array, n_rows: int) -> float:
+    """Return the median of the first rows, or of the very first if that is larger.
+
+    What rings on beside a stretch may be near zero in a few rows by chance.
+    """
+    return max(np.median(distances[:N_ENDS]), np.median(distances[:n_rows]))
 
 
 def straight_stretches(columns: Array) -> Array:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 from skdmdsp import AutoSparseDMD
+from skdmdsp._auto.screening.stretches import bursts
 from skdmdsp.exceptions import DataWarning
 from tests import planted
 
@@ -171,3 +172,15 @@ def test_a_trend_is_not_carried_far_beyond_the_last_reading(width):
 def test_a_sensor_that_sticks_just_outside_its_range():
     model = fitted(np.where((T >= 200) & (T < 220), 8.2, CLEAN))
     assert model.outliers_.tolist() == list(range(200, 220))
+
+
+def test_the_top_of_a_ring_down_is_no_burst():
+    t = np.arange(4000)
+    x = np.random.default_rng(0).standard_normal(4000)
+    x[2000:2012] = 10 * (-1.0) ** t[:12]
+    x[2012:2300] = np.linspace(4.5, 1, 288) * (-1.0) ** t[:288]
+    # By chance, the next few readings are near zero.
+    x[2012:2015] = 0.5
+    assert not bursts(x, t).any()
+    x[2015:2300] /= 5
+    assert_array_equal(np.flatnonzero(bursts(x, t)), np.arange(2000, 2012))

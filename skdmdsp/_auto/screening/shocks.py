@@ -4,6 +4,7 @@ The tests need no model, so they serve twice. On the record itself they find wha
 out of its own motion. On the residual of a fit they find what stands out of the noise.
 """
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -73,7 +74,7 @@ def are_periodic(times: Array) -> bool:
 
 def deviation(values: Array) -> float:
     """Return the standard deviation that Gaussian values of this 90% quantile have."""
-    return float(np.quantile(np.abs(values - median(values)), 0.9) / 1.645)
+    return float(_quantile(np.abs(values - median(values)), 0.9) / 1.645)
 
 
 def suspect_columns(residual: Array, sampling: Sampling) -> Array:
@@ -95,14 +96,20 @@ def _are_outliers(values: Array, residual: Array, edges: Array) -> Array:
         return np.zeros(len(values), bool)
     distances = _from_median(residual, _NEIGHBOURS)
     limits = _limits(distances, max(_LEAST_OF_RESIDUAL * deviation(residual), least))
+    far = distances > limits
+    if not far.any():
+        return far
     # A spoilt value is reached in one step, but a real impact takes several.
     kinks = _from_median(np.diff(residual, prepend=residual[1]), 3)
-    kinks, heights = ndimage.maximum_filter1d([kinks, distances], _NEIGHBOURS)
+    kinks, heights = (
+        _windows(row, _LEVEL)[far].max(axis=1) for row in (kinks, distances)
+    )
     # A value that continues a flat stretch is the edge of a step that the modes blur.
-    around = sliding_window_view(np.pad(values, _LEVEL, "reflect"), _LEVEL + 1)
-    spreads = np.abs(around - around[:, :1]).max(axis=1)
-    is_flat = np.minimum(spreads[:-_LEVEL], spreads[_LEVEL:]) < limits / 2
-    far = (distances > limits) & (2 * kinks > heights) & ~is_flat
+    around = _windows(values, _LEVEL)[far]
+    sides = around[:, : _LEVEL + 1], around[:, _LEVEL:]
+    spreads = [np.abs(side - side[:, :1]).max(axis=1) for side in sides]
+    is_flat = np.minimum(*spreads) < limits[far] / 2
+    far[far] = (2 * kinks > heights) & ~is_flat
     for first, stop in pairwise(edges):
         for inward in (np.arange(first, stop), np.arange(stop - 1, first - 1, -1)):
             at_end = np.flatnonzero(far[inward[:N_ENDS]])
@@ -119,7 +126,7 @@ def _are_jumps(residual: Array, times: Array, edges: Array) -> Array:
     if len(residual) < 2 * _NEIGHBOURS:
         return jumps
     intervals = np.abs(np.diff(times))
-    intervals = np.maximum(intervals / np.median(intervals), 1)
+    intervals = np.maximum(intervals / median(intervals), 1)
     steps = np.diff(residual)
     steps -= intervals * median(steps / intervals)
     # Across a gap, a wandering level moves further in proportion to √time.
@@ -145,12 +152,33 @@ def _are_jumps(residual: Array, times: Array, edges: Array) -> Array:
 
 
 def _limits(distances: Array, least: float) -> Array:
-    """Return the distance at each row beyond which noise like this never goes."""
-    # For Gaussian noise these quantiles are 1.645 and 1.15 standard deviations.
-    overall = max(np.quantile(distances, 0.9) / 1.645, least)
-    local = ndimage.percentile_filter(distances, 75, _LOCAL, mode="mirror") / 1.15
+    """Return the distance at each row beyond which noise like this never goes.
+
+    That is worked out only for the few rows that go beyond the least of all limits.
+    """
     # The deviation of a short record is itself uncertain.
-    return FAR * (1 + 4 / np.sqrt(len(distances))) * np.maximum(overall, local)
+    factor = FAR * (1 + 4 / np.sqrt(len(distances)))
+    # For Gaussian noise the two quantiles are 1.645 and 1.15 standard deviations.
+    overall = max(float(_quantile(distances, 0.9)) / 1.645, least)
+    limits = np.full(len(distances), factor * overall)
+    rows = np.flatnonzero(distances > limits)
+    if len(rows):
+        around = np.sort(_windows(distances, _LOCAL // 2)[rows])
+        limits[rows] = factor * np.maximum(overall, around[:, 3 * _LOCAL // 4] / 1.15)
+    return limits
+
+
+def _windows(values: Array, reach: int) -> Array:
+    """Return a view of each value with those around it, mirrored at the ends."""
+    return sliding_window_view(np.pad(values, reach, "reflect"), 2 * reach + 1)
+
+
+def _quantile(values: Array, share: float) -> Array:
+    """Return that along the last axis. A sort is several times faster than NumPy's."""
+    ordered = np.sort(values)
+    place = share * (ordered.shape[-1] - 1)
+    below = ordered[..., math.floor(place)]
+    return below + (ordered[..., math.ceil(place)] - below) * (place % 1)
 
 
 def _from_median(values: Array, size: int) -> Array:
@@ -162,7 +190,6 @@ def _from_median(values: Array, size: int) -> Array:
 
 def median(values: Array) -> Array:
     """Return the median along the last axis, of each part of complex values."""
-    median = np.median(values.real, axis=-1)
     if np.iscomplexobj(values):
-        return median + 1j * np.median(values.imag, axis=-1)
-    return median
+        return _quantile(values.real, 0.5) + 1j * _quantile(values.imag, 0.5)
+    return _quantile(values, 0.5)

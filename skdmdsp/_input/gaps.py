@@ -18,7 +18,7 @@ class Observed:
 
     #: x M Q*, one row a snapshot.
     projections: Array
-    #: Whether a row lacks nothing.
+    #: Whether a row lacks nothing that the basis would show.
     whole: Array
     #: Q M Q* of every row, or None if each is either whole or lost.
     overlaps: Array | None = None
@@ -43,9 +43,11 @@ class Observed:
 
     def rotated(self, axes: Array) -> "Observed":
         """Return the same in the basis `axes`* Q."""
-        overlaps = (
-            None if self.overlaps is None else axes.conj().T @ self.overlaps @ axes
-        )
+        overlaps = self.overlaps
+        if overlaps is not None:
+            # The overlap of a whole row is the identity in any basis.
+            overlaps = overlaps.copy()
+            overlaps[~self.whole] = axes.conj().T @ overlaps[~self.whole] @ axes
         return Observed(self.projections @ axes, self.whole, overlaps)
 
     def less(self, rows: Array) -> "Observed":
@@ -56,7 +58,10 @@ class Observed:
         """Return what the gaps would let be seen of other rows in the same basis."""
         if self.overlaps is None:
             return rows * self.whole[:, None]
-        return np.einsum("ti,tij->tj", rows, self.overlaps)
+        gappy = ~self.whole
+        seen = rows.astype(np.result_type(rows, self.overlaps))
+        seen[gappy] = (rows[gappy, None] @ self.overlaps[gappy])[:, 0]
+        return seen
 
 
 class GappyRecord(BlockRecord):
@@ -103,24 +108,31 @@ class GappyRecord(BlockRecord):
     def observe(self, whitener: Array, basis: Array, missing: Array) -> Observed:
         """Project on the rows of `whitener` @ `basis` what there is of each row."""
         order = len(whitener)
-        present = ~missing
         projections = np.zeros((self.n_samples, order), basis.dtype)
         lacking = np.zeros(self.n_samples, int)
+        has_any = np.zeros(self.n_samples, bool)
         for times, rows, vectors, unseen in self._seen_beside(basis, missing):
             projections[times] += rows @ (whitener @ vectors).conj().T
             lacking[times] += unseen.sum(axis=1)
-        if np.isin(lacking, (0, present.sum())).all():
+            has_any[times] |= (~unseen).any(axis=1)
+        if not lacking[has_any].any():
             return Observed(projections, lacking == 0)
         overlaps = np.zeros((self.n_samples, order, order), basis.dtype)
         for times, _, vectors, unseen in self._seen_beside(basis, missing):
             units = whitener @ vectors
-            seen = 1.0 - unseen
+            gappy = unseen.any(axis=0)
+            overlaps[times] += units[:, ~gappy] @ units[:, ~gappy].conj().T
+            units = units[:, gappy]
+            seen = 1.0 - unseen[:, gappy]
             for row, vector in enumerate(units):
                 overlaps[times, row] += seen @ (vector * units.conj()).T
         return Observed(projections, lacking == 0, overlaps)
 
     def _differences(self, rows: Array, model: Array) -> tuple[Array, Array]:
-        return np.nan_to_num(rows), np.where(np.isnan(rows), 0.0, model - rows)
+        unseen = np.isnan(rows)
+        model -= rows
+        model[unseen] = 0
+        return np.where(unseen, 0.0, rows), model
 
     def _check_block(
         self, rows: Array, tile: tuple[slice, ...], missing: Array
@@ -130,7 +142,12 @@ class GappyRecord(BlockRecord):
     def _seen_beside(
         self, basis: Array, missing: Array
     ) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Yield what `_beside` does and the gaps, for the features in the basis."""
         for times, rows, vectors in self._beside(basis, missing):
+            in_basis = vectors.any(axis=0)
+            if not in_basis.all():
+                rows = rows[:, in_basis]
+                vectors = vectors[:, in_basis]
             unseen = np.isnan(rows)
             yield times, np.where(unseen, 0.0, rows), vectors, unseen
 

@@ -27,6 +27,8 @@ _N_SETTLING = 128
 _HELD_SHARE = 1 / 8
 #: It is held for good once P changes by less than this share in a stretch.
 _SETTLED = 1e-9
+#: A gap has healed once it adds less than this share to any variance of the state.
+_HEALED = 1e-3
 #: The rows of a held gain are run this many at a time, to stay in the cache.
 _N_ROWS = 4096
 
@@ -78,6 +80,29 @@ class _Stretch:
     def closed_loop(self) -> Array:
         """Return F (I − K H), which advances the error of the predicted state."""
         return self.transition - self.transition @ self.update.gain @ self.update.design
+
+
+@dataclass
+class _Age:
+    """For how many rows P has been settling. A gap counts only until P has healed."""
+
+    n_rows: int = 0
+    #: The age and the diagonal of P before a gap that has not healed yet.
+    n_before_gap: int = 0
+    before_gap: Array | None = None
+
+    def note_gap(self, covariance: Array) -> None:
+        if self.before_gap is None or self.n_rows > self.n_before_gap:
+            self.n_before_gap = self.n_rows
+            self.before_gap = covariance.diagonal().real
+        self.n_rows = 0
+
+    def note_whole_row(self, covariance: Array) -> None:
+        if self.before_gap is None:
+            return
+        if np.all(covariance.diagonal().real <= (1 + _HEALED) * self.before_gap):
+            self.n_rows += self.n_before_gap
+            self.before_gap = None
 
 
 def kalman_filter(
@@ -204,30 +229,33 @@ def _stretches(
     intervals = np.pad(np.diff(steps), (0, 1), "edge") if len(steps) > 1 else np.ones(1)
     # A gain serves until the next row that is not whole, or the next change of step.
     same_step = np.isclose(intervals[1:], intervals[:-1], rtol=1e-9, atol=0)
-    is_break = np.r_[False, ~same_step] | ~observed.whole
-    breaks = np.append(np.flatnonzero(is_break), len(steps))
+    is_new_step = np.r_[False, ~same_step]
+    breaks = np.append(np.flatnonzero(is_new_step | ~observed.whole), len(steps))
     step = lru_cache(maxsize=16)(space.step)
     previous = covariance
     row = 0
-    n_since_break = 0
+    age = _Age()
     while row < len(steps):
         transition, state_cov = step(intervals[row])
         update = _update(covariance, *_measurement(space, observed, row))
-        if not observed.whole[row]:
+        if is_new_step[row]:
+            age = _Age()
+        if observed.whole[row]:
+            age.note_whole_row(covariance)
+        else:
+            age.note_gap(covariance)
             update = replace(update, variances=space.innovation_variances(covariance))
-        if is_break[row]:
-            n_since_break = 0
         n_rows = 1
         settled = False
-        if n_since_break >= _N_SETTLING:
+        if age.n_rows >= _N_SETTLING:
             settled = _has_settled(covariance, previous)
             n_rows = int(breaks[np.searchsorted(breaks, row)]) - row
             if not settled:
-                n_rows = min(n_rows, int(_HELD_SHARE * n_since_break))
+                n_rows = min(n_rows, int(_HELD_SHARE * age.n_rows))
         stretch = _Stretch(slice(row, row + n_rows), update, transition)
         yield stretch
         row += n_rows
-        n_since_break += n_rows
+        age.n_rows += n_rows
         previous = covariance
         covariance = transition @ update.filtered_cov @ transition.conj().T + state_cov
         if n_rows > 1 and not settled:

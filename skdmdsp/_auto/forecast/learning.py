@@ -41,7 +41,7 @@ _N_ORIGINS = 48
 _MOST_STEPS = 256
 #: At each horizon, the result of the one before counts as this many independent errors.
 _PRIOR_ERRORS = 6.0
-#: Gaps in less than this share of the rows are bridged well enough by the search.
+#: Gaps in less than this share of the values are bridged well enough by the search.
 _FEW_GAPS = 0.01
 #: Predictions are compared with the last row only if there are this many.
 _FEWEST_PREDICTIONS = 16
@@ -91,7 +91,7 @@ def learn_filter(
 def needs_smoothing(summary: Summary, model: Assembled) -> bool:
     """Tell whether driven oscillations have gaps or uneven times to be smoothed."""
     sampling = model.trajectory.sampling
-    gappy = np.isnan(summary.values).any(axis=1).mean() > _FEW_GAPS
+    gappy = np.isnan(summary.values).mean() > _FEW_GAPS
     gappy |= sampling.uneven is not None
     all_rows_are_filtered = sampling.last(N_ROWS) is sampling
     return bool(model.trajectory.rings and gappy and all_rows_are_filtered)

@@ -1,11 +1,14 @@
 """The filter against statsmodels' own, and the forecasts that start from it."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from skdmdsp import AutoSparseDMD, make_loss_scorer, performance_loss
+from skdmdsp._auto.forecast import kalman
 from skdmdsp._auto.forecast.kalman import kalman_filter
 from skdmdsp._auto.forecast.state_space import StateSpace
 from skdmdsp._input.gaps import Observed
@@ -63,6 +66,27 @@ def test_filter_and_smoother_are_those_of_statsmodels(gaps):
         ours = kalman_filter(space, observed, rows, start, smooth=smooth)
         assert_allclose(ours.states, states.T[rows], atol=1e-5)
     assert_allclose(ours.covariance, expected.filtered_state_cov[..., -1], atol=1e-6)
+
+
+def test_the_steady_gain_comes_back_between_gaps(monkeypatch):
+    one, z = np.ones((1, 1)), np.random.default_rng(0).standard_normal(6000).cumsum()
+    parts = np.zeros(1), np.ones(1), one, 0 * one, np.zeros(1), 0.0
+    space = StateSpace(Dynamics(np.ones(1), True), 1.0, one, one, *parts)
+    seen = np.arange(6000) % 60 != 59
+    expected, level, variance = [], 0.0, 100.0
+    for value, is_seen in zip(z, seen, strict=True):
+        gain = is_seen * variance / (variance + 1)
+        level += gain * (value - level)
+        variance = (1 - gain) * variance + 1
+        expected.append(level)
+
+    update = mock.Mock(wraps=kalman._update)
+    monkeypatch.setattr(kalman, "_update", update)
+    start = space.initial_state(np.zeros(1), np.full(1, 100.0))
+    observed = Observed((z * seen)[:, None], seen)
+    run = kalman_filter(space, observed, np.arange(6000), start)
+    assert_allclose(run.states[:, 0], expected, atol=2e-3)
+    assert update.call_count < 6000 / 5
 
 
 def test_a_gain_that_never_settles_is_held_at_little_cost():

@@ -94,3 +94,13 @@ def test_the_first_stars():
     model = AutoSparseDMD(frequency_range=(1, 5))
     stars = list(records.stars())[:10]
     assert sum(records.has_period(model.fit(X, times=t), p) for t, X, p in stars) >= 8
+
+
+@records.needed
+@pytest.mark.filterwarnings("ignore:X has outliers")
+def test_sensors_that_the_filter_does_not_watch_stay_in_range():
+    # Several phasor units repeat each other, and a glitch leaves a gap in the record.
+    X = records.load("measured")["pmu"]
+    model = AutoSparseDMD().fit(X)
+    assert np.abs(model.forecast(12) - X[-1]).max() < np.ptp(X) / 10
+    assert np.abs(model.forecast(12, X[:-12]) - X[-12:]).max() < np.ptp(X) / 10

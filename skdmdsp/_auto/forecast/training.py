@@ -8,7 +8,7 @@ import numpy as np
 from ..._input.gaps import Observed
 from ..._input.record import Record
 from ..._input.sampling import Sampling
-from ..._linalg import TINY, Array, MaybeLazy, norm, unit_rows
+from ..._linalg import TINY, Array, MaybeLazy, norm, orthonormal_basis, unit_rows
 from ..._model.dynamics import Dynamics
 from ..._model.modes import Modes, observe
 from ..assembly.fields import Assembled, factor_of
@@ -18,6 +18,9 @@ from .components import noise_components, peak_scaled
 
 #: The noise of a single run is learnt from at most this many of its last rows.
 N_ROWS = 2**14
+#: Where some features have no say, a mix of fields must show this much in the others.
+#: Otherwise their rounding would be magnified twice, and end up in those features.
+_LEAST_SHOWN = 1e-5
 #: Gaps are interpolated in this many sweeps, each of which reaches one row further.
 _N_SWEEPS = 20
 
@@ -90,8 +93,10 @@ def training_data(summary: Summary, result: Result, model: Assembled) -> Trainin
 
     record = summary.compressed or summary.record.with_scales(summary.relative_metric)
     fields = _with_components(model, components.compressed, record)
-    whitener = fields.orthonormal.whitener
-    span = fields.orthonormal.span[: model.n_modes]
+    whitener, span = fields.orthonormal
+    if record.scales is not None and not record.scales.all():
+        whitener, span = orthonormal_basis(fields.factor, cutoff=_LEAST_SHOWN)
+    span = span[: model.n_modes]
     observed = observe(fields, record.tail(first) if first else record, whitener)
     if result.coloured:
         # Along its principal axes the noise is uncorrelated.

@@ -29,6 +29,7 @@ from .screening.faults import Faults, warn_of_faults
 from .screening.screen import screen
 from .screening.size import check_record_size
 from .search.modes import Result, SearchSettings, are_mostly_short, find_modes
+from .search.rounds import Start
 
 #: Faults that raise a feature's scatter by this factor may hide milder ones.
 _GROSS = 1.5
@@ -117,6 +118,9 @@ def fit_automatically(
             result = with_smoothed_trajectories(summary, result, model)
             model = assemble(summary, sampling, result, settings.n_modes, attempt.drive)
         learnt, one_step_error = learn_filter(summary, result, model, gated=robust)
+        if one_step_error > 1 and _leaves_more_than_the_search(result, model):
+            result = replace(result, coloured=True)
+            learnt, one_step_error = learn_filter(summary, result, model, gated=robust)
         Audit(summary, result, model, settings, training.dt, one_step_error).run()
 
     rings = settings.forcing == "noise" or model.trajectory.rings
@@ -129,7 +133,18 @@ def fit_automatically(
     )
 
 
-def _search(task: _Task, faults: Faults) -> _Attempt:
+def _leaves_more_than_the_search(result: Result, model: Assembled) -> bool:
+    """Tell whether a residual may have a memory that the search has not seen.
+
+    The search gives each run its own shapes, and the model makes the runs share them.
+    """
+    has_runs = model.trajectory.sampling.starts is not None
+    has_all_modes = sum(mode.size for mode in result.modes) == model.n_modes
+    has_all_modes &= len(result.modes) == result.n_supported
+    return has_runs and has_all_modes and not result.coloured
+
+
+def _search(task: _Task, faults: Faults, start: Start | None = None) -> _Attempt:
     """Find the eigenvalues in spite of these faults, and fit their fields."""
     record = task.training.record
     sampling = task.training.sampling
@@ -150,7 +165,7 @@ def _search(task: _Task, faults: Faults) -> _Attempt:
             result = forced.result
             drive = forced.drive
         else:
-            result = find_modes(summary, sampling, settings, report)
+            result = find_modes(summary, sampling, settings, report, start)
             result = without_echoes(result, sampling, settings)
     with threads_for(record.n_features if summary.features is None else 0):
         model = assemble(summary, sampling, result, settings.n_modes, drive)
@@ -164,7 +179,9 @@ def _mended(task: _Task, attempt: _Attempt) -> _Attempt:
         if faults.same_as(attempt.faults):
             break
         before = attempt.model.regression.scatter
-        attempt = _search(task, faults)
+        # A jump that was missed has left modes that are no help to start from.
+        same_jumps = np.array_equal(faults.jump_rows, attempt.faults.jump_rows)
+        attempt = _search(task, faults, attempt.result.start if same_jumps else None)
         before, after = computed(before, attempt.model.regression.scatter)
         if not np.any(before > _GROSS * after):
             break

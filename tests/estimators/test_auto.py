@@ -112,14 +112,12 @@ def test_dask_gives_the_results_of_memory(X):
 
 
 @pytest.mark.parametrize(
-    ("estimator", "share"),
-    # The search holds a few copies of each mode's transform, whatever the width of X.
-    [(AutoSparseDMD(), 1), (SparseDMD(n_modes=6, refine="full"), 1 / 2)],
+    "estimator", [AutoSparseDMD(), SparseDMD(n_modes=6, refine="full")]
 )
-def test_a_long_record_is_never_loaded_whole(estimator, share):
+def test_a_long_record_is_never_loaded_whole(estimator):
     record = make_oscillations(200_000, 100, noise=1e-3, random_state=0)
     watched = Watched(record.data)
-    assert peak_bytes(estimator.fit, watched) < share * record.data.nbytes
+    assert peak_bytes(estimator.fit, watched) < record.data.nbytes / 2
     assert max(watched.reads) < record.data.size / 10
     assert reference.eig_error(estimator.eigs_, record.eigs) < 1e-9
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from ..._linalg import TINY, Array, norm
+from ..._linalg import EPS, TINY, Array
 
 #: An autoregression has at most this share of the rows as lags.
 _LAG_SHARE = 1 / 4
@@ -46,30 +46,41 @@ def _averaged(moments: Array, n_rows: int) -> Array:
     in the shape (n_lags + 1, n_columns).
     """
     most = min(len(moments) - 1, int(_LAG_SHARE * n_rows))
-    lags = np.zeros((most, moments.shape[1]), moments.dtype)
-    variance = moments[0].real + TINY
-    # The weights are kept relative to the best criterion so far, so none overflows.
-    best = n_rows * np.log(variance)
-    total = np.zeros_like(lags)
-    total_weight = np.ones(len(variance))
-    for order in range(most):
-        predicted = (lags[:order] * moments[order:0:-1]).sum(axis=0)
-        reflection = (moments[order + 1] - predicted) / variance
-        lags[order] = reflection
-        lags[:order] -= reflection * lags[:order][::-1].conj()
-        variance = variance * np.maximum(1 - np.abs(reflection) ** 2, 1e-12)
+    reflections = _reflections(moments[: most + 1])
+    kept_shares = np.maximum(1 - np.abs(reflections) ** 2, 1e-12)
+    orders = np.arange(1, most + 1)[:, None]
+    penalties = 2 * orders / np.maximum(n_rows - orders - 2, 1)
+    criteria = n_rows * (np.log(kept_shares).cumsum(axis=0) + penalties)
+    criteria = np.pad(criteria, ((1, 0), (0, 0)))  # That is the order zero.
+    weights = np.exp((criteria.min(axis=0) - criteria) / _TEMPERATURE)
+    weights /= weights.sum(axis=0)
 
-        penalty = 2 * (order + 1) / max(n_rows - order - 3, 1)
-        criterion = n_rows * (np.log(variance) + penalty)
-        lowest = np.minimum(best, criterion)
-        rescaling = np.exp((lowest - best) / _TEMPERATURE)
-        weight = np.exp((lowest - criterion) / _TEMPERATURE)
-        total = total * rescaling + lags * weight
-        total_weight = total_weight * rescaling + weight
-        best = lowest
-    total /= total_weight
+    lags = np.zeros_like(reflections)
+    total = np.zeros_like(reflections)
+    for order in range(np.flatnonzero(weights.max(axis=1) > EPS)[-1]):
+        _step_up(lags[: order + 1], reflections[order])
+        total += weights[order + 1] * lags
     needed = np.flatnonzero(np.abs(total).max(axis=1, initial=0) > _NEGLIGIBLE)
     return total[: needed.max(initial=-1) + 1]
+
+
+def _reflections(moments: Array) -> Array:
+    """Return the last lag of each order's autoregression, with one row an order."""
+    lags = np.zeros_like(moments[1:])
+    reflections = np.empty_like(lags)
+    variance = moments[0].real + TINY
+    for order in range(len(lags)):
+        predicted = np.einsum("kc,kc->c", lags[:order], moments[order:0:-1])
+        reflection = reflections[order] = (moments[order + 1] - predicted) / variance
+        _step_up(lags[: order + 1], reflection)
+        variance = variance * np.maximum(1 - np.abs(reflection) ** 2, 1e-12)
+    return reflections
+
+
+def _step_up(lags: Array, reflection: Array) -> None:
+    """Raise the order by one in place, so that the last of these lags is new."""
+    lags[:-1] -= reflection * lags[-2::-1].conj()
+    lags[-1] = reflection
 
 
 def burg(values: Array, most: int) -> Array:
@@ -78,26 +89,29 @@ def burg(values: Array, most: int) -> Array:
     Unlike the moments, that resolves a spectrum which falls by many decades.
     """
     starts = np.arange(0, len(values) - most, len(values) // _N_WINDOWS + 1)
+    n_gaps_before = np.append(0, np.cumsum(np.isnan(values)))
+    starts = starts[n_gaps_before[starts + most + 1] == n_gaps_before[starts]]
     windows = values[starts[:, None] + np.arange(most + 1)]
-    windows = windows[~np.isnan(windows).any(axis=1)]
     n_windows = len(windows)
-    lags = best_lags = values[:0]
+    best_lags = values[:0]
     if n_windows < WINDOWS_A_LAG * most:
-        return lags
-    # These are the errors of predicting forward and backward, at the present order.
-    forward = backward = windows.T
-    floor = _LEAST_ERROR * norm(forward[-1]) ** 2 + TINY
+        return best_lags
+    # The errors of predicting a window's last value from the ones before it, and from
+    # the ones after, are mixes of its values. So their sums follow from its moments.
+    moments = windows.conj().T @ windows
+    floor = _LEAST_ERROR * moments[-1, -1].real + TINY
+    forward = np.eye(most + 1, dtype=values.dtype)[-1]
+    backward = forward
     criterion = best = 0.0
-    for _ in range(most):
-        later = forward[1:]
-        earlier = backward[:-1]
-        energy = norm(later[-1]) ** 2 + norm(earlier[-1]) ** 2 + floor
-        reflection = 2 * np.vdot(earlier[-1], later[-1]) / energy
-        forward = later - reflection * earlier
-        backward = earlier - reflection.conj() * later
-        lags = np.append(lags - reflection * lags[::-1].conj(), reflection)
+    for order in range(1, most + 1):
+        earlier = np.append(backward[1:], 0)
+        errors = np.array([forward, earlier])
+        sums = errors.conj() @ moments @ errors.T
+        reflection = 2 * sums[1, 0] / (sums[0, 0].real + sums[1, 1].real + floor)
+        backward = earlier - reflection.conj() * forward
+        forward = forward - reflection * earlier
         criterion += n_windows * np.log1p(-(abs(reflection) ** 2)) + np.log(n_windows)
         if criterion < best:
             best = criterion
-            best_lags = lags
+            best_lags = -forward[-2::-1][:order]
     return best_lags

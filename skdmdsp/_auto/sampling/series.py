@@ -58,6 +58,11 @@ class Series:
         return self.values.shape[2]
 
     @property
+    def resolution(self) -> float:
+        """Return the width of a Fourier bin, in radians a slot."""
+        return 2 * np.pi / self.n_slots
+
+    @property
     def pair_size(self) -> int:
         """Count the modes of one oscillation: a conjugate pair if the data is real."""
         return 2 if self.real else 1
@@ -95,7 +100,7 @@ class Series:
         offsets = self.times * self.slots_per_step - np.arange(self.n_slots)
         return float(np.abs(np.diff(offsets[self.present])).mean())
 
-    @cached_property
+    @property
     def ramp(self) -> Array:
         """Return the times as a share of the duration, from −½ to ½."""
         return self.times / self.duration - 0.5
@@ -105,7 +110,7 @@ class Series:
         """Return the frequency of each Fourier bin in radians a slot, rising."""
         first = 0 if self.real else -(self.n_slots // 2)
         n_bins = self.n_slots // 2 + 1 if self.real else self.n_slots
-        return 2 * np.pi / self.n_slots * (first + np.arange(n_bins))
+        return self.resolution * (first + np.arange(n_bins))
 
     @cached_property
     def bin_sizes(self) -> Array:

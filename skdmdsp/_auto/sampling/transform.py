@@ -5,25 +5,17 @@ slots are interpolated, and the result is transformed. So gaps and uneven times 
 mode, whatever the map does.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import fft, linalg, signal, sparse
 
-from ..._linalg import TINY, Array
+from ..._linalg import EPS, Array
+from .kriging import Kriging
 from .regridding import Regridding
 from .series import Series
 
 #: This share of the diagonal keeps a long gap solvable if the autoregression has roots
 #: near the unit circle.
 _RIDGE = 1e-10
-
-
-class Neighbour(NamedTuple):
-    """The nearest seen slot on one side of each slot, and its kriging weight."""
-
-    slots: Array
-    weights: Array
 
 
 class Transform:
@@ -53,16 +45,16 @@ class Transform:
         if lags is not None and len(series.times) == 1:
             self.bridge = _bridge(lags, series.n_slots - self.padding_start)
 
-        # These slots are interpolated from their neighbours, if only as a first guess.
-        self.empty = np.flatnonzero(~series.present.all(axis=(0, 1)))
-        if self.bridge is not None and self.gap_filler is None:
-            self.empty = self.empty[:0]
-        self.neighbours = []
-        if len(self.empty):
-            self.neighbours = [
-                Neighbour(side.slots[..., self.empty], side.weights[..., self.empty])
-                for side in neighbours(series.present, correlation)
-            ]
+        # These slots are interpolated from their neighbours.
+        empty = ~np.asarray(series.present.all(axis=(0, 1)))
+        if self.bridge is not None:
+            # That is only a first guess, for the lags that reach there from a gap.
+            order = len(self.bridge)
+            empty[self.padding_start + order : -order] = False
+            empty &= self.gap_filler is not None
+        self.kriging = None
+        if empty.any():
+            self.kriging = Kriging(series.present, correlation, np.flatnonzero(empty))
 
     def __call__(self, slots: Array) -> Array:
         """Turn (n_runs, k, n_slots), which is overwritten, into (n_runs, k, n_bins)."""
@@ -75,16 +67,17 @@ class Transform:
         peaks = None
         if self.regridding:
             slots, peaks = self.regridding(slots)
-        if len(self.empty):
-            slots[..., self.empty] = kriged(slots, self.neighbours)
+        if self.kriging:
+            self.kriging.fill(slots)
         if self.gap_filler:
             slots = self.gap_filler.filled(slots)
         if self.bridge is not None:
             end = self.padding_start
-            order = len(self.bridge)
-            forward = slots[..., end - order : end] @ self.bridge
+            order, reach = self.bridge.shape
+            slots[..., end:] = 0
+            slots[..., end : end + reach] = slots[..., end - order : end] @ self.bridge
             backward = slots[..., :order][..., ::-1] @ self.bridge.conj()
-            slots[..., end:] = forward + backward[..., ::-1]
+            slots[..., -reach:] += backward[..., ::-1]
         return slots if peaks is None else slots + peaks
 
     def inverse(self, bins: Array) -> Array:
@@ -142,48 +135,12 @@ def _factor_within_gaps(half_band: Array, gaps: Array) -> Array:
 def _bridge(lags: Array, n_slots: int) -> Array:
     """Return what each of the last values adds to the next slots, fading to nothing.
 
-    The shape is (n_lags, n_slots).
+    The shape is (n_lags, n_slots), but slots are left out once all has died away.
     """
     order = len(lags)
-    rows = np.zeros((order, n_slots), lags.dtype)
-    rows[:, :order] = linalg.toeplitz(lags[::-1], np.zeros(order))[:, :n_slots]
-    rows = signal.lfilter([1], np.r_[1, -lags], rows)
-    rows[np.abs(rows) < 1e-100] = 0  # Subnormal numbers are slow.
-    return rows * np.cos(np.pi / 2 * np.arange(1, n_slots + 1) / (n_slots + 1)) ** 2
-
-
-def neighbours(seen: Array, correlation: float) -> list[Neighbour]:
-    """Return the neighbour before each slot, and the one after it.
-
-    If red noise has the correlations a and b with those two, its expected value is
-
-        (a (1 − b²) x_before + b (1 − a²) x_after) / (1 − a² b²).
-    """
-    n_slots = seen.shape[-1]
-    slots = np.arange(n_slots)
-    # The transform joins the ends of the grid, so the search for a value wraps too.
-    before = np.maximum.accumulate(np.where(seen, slots, -n_slots), axis=-1)
-    before = np.where(before < 0, before[..., -1:] - n_slots, before)
-    after = np.where(seen, slots, 2 * n_slots)[..., ::-1]
-    after = np.minimum.accumulate(after, axis=-1)[..., ::-1]
-    after = np.where(after >= n_slots, after[..., :1] + n_slots, after)
-    decays = correlation ** np.arange(3 * n_slots + 1)
-    a = decays[slots - before]
-    b = decays[after - slots]
-    denominator = np.maximum(1 - (a * b) ** 2, TINY)
-    return [
-        Neighbour(before % n_slots, np.where(seen, 1.0, a * (1 - b**2) / denominator)),
-        Neighbour(after % n_slots, b * (1 - a**2) / denominator),
-    ]
-
-
-def kriged(values: Array, sides: list[Neighbour]) -> Array:
-    """Return the weighted sum of the values at both neighbours."""
-
-    def term(side: Neighbour) -> Array:
-        if side.slots.shape[:2] == (1, 1):
-            return side.weights * values.take(side.slots[0, 0], axis=-1)
-        return side.weights * np.take_along_axis(values, side.slots, axis=-1)
-
-    before, after = sides
-    return term(before) + term(after)
+    impulse = np.eye(1, n_slots)[0]
+    response = signal.lfilter([1], np.r_[1, -lags], impulse)
+    reach = min(np.flatnonzero(np.abs(response) > EPS)[-1] + order, n_slots)
+    later = linalg.toeplitz(np.eye(order)[0], response[:reach])
+    rows = linalg.toeplitz(lags[::-1], np.zeros(order)) @ later
+    return rows * np.cos(np.pi / 2 * np.arange(1, reach + 1) / (n_slots + 1)) ** 2

@@ -72,16 +72,16 @@ def _excesses_of_width(
 
     Raising S in a band by the mean r of I / S there gains n (r − 1 − log r).
     """
-    data = fit.periodogram
+    series = fit.series
     stride = width // 4 + 1
-    half_width = width * data.resolution / 2
+    half_width = width * series.resolution / 2
     n_values = (counts[width:] - counts[:-width])[::stride] + TINY
     means = np.maximum((sums[width:] - sums[:-width])[::stride] / n_values, 1)
-    centres = data.angles[width // 2 :: stride][: len(means)]
+    centres = series.angles[width // 2 :: stride][: len(means)]
     scores = n_values * (means - 1 - np.log(means))
-    scores[half_width >= widest_peak(centres, data.real)] = 0
+    scores[half_width >= widest_peak(centres, series.real)] = 0
     ratios = scores / fit.rules.threshold
-    logs = (1j * centres - half_width) * fit.series.slots_per_step
+    logs = (1j * centres - half_width) * series.slots_per_step
     ratios[np.abs(logs.imag) > fit.rules.top] = 0
     tops = (scores == ndimage.maximum_filter1d(scores, 9)) & (ratios > PROMISING / 2)
     return list(map(Candidate, logs[tops].tolist(), scores[tops], ratios[tops]))

@@ -146,9 +146,12 @@ def wiener_filtered(fit: Fit, found: list[Peak]) -> Array:
 
     bins = np.empty_like(along)
     # The filter is as smooth as the density, so one serves for each pool of bins.
-    for first, last in pairwise(data.edges(fit.density.peaks)):
-        precision = overlaps + np.diag(noise / priors[:, first:last].mean(axis=1))
-        bins[..., first:last] = np.linalg.inv(precision) @ along[..., first:last]
+    edges = data.edges(fit.density.peaks)
+    mean_priors = np.add.reduceat(priors, edges[:-1], axis=1) / np.diff(edges)
+    ratios = (noise / mean_priors.T)[:, None] * np.eye(len(noise))
+    filters = np.linalg.inv(overlaps + ratios)
+    for (first, last), matrix in zip(pairwise(edges), filters, strict=True):
+        bins[..., first:last] = matrix @ along[..., first:last]
     if not series.real:
         return fit.data.transform.inverse(bins)
     parts = fft.ifft(bins * series.bin_sizes, series.n_slots, norm="ortho")

@@ -10,6 +10,7 @@ from scipy import special
 
 from ..._linalg import TINY, Array, norm
 from .exponentials import Exponential
+from .least_squares import LeastSquares
 from .likelihood import LEAST_DOF, Fit
 
 #: The noise at a mode is averaged over this many bins on each side.
@@ -21,9 +22,11 @@ _WIDE = 1 / 8
 _EXCESS = 1.5
 
 
-def standard_errors(fit: Fit) -> Array:
-    """Return those of each term's log μ, as complex numbers; 0 for what is fixed."""
-    solution = fit.without(fit.exponentials).least_squares(fit.terms, fit.whitening)
+def standard_errors(fit: Fit, solution: LeastSquares) -> Array:
+    """Return those of each term's log μ, as complex numbers; 0 for what is fixed.
+
+    The `solution` is that of all the terms together.
+    """
     _, low, high = solution.limits()
     free = low < high
     errors = np.zeros(len(low))

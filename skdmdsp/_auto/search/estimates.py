@@ -77,10 +77,13 @@ def _of_exponentials(
     series = fit.series
     if not fit.terms:
         return [], fit.data.filled
-    unweighted = replace(fit, residual=fit.data.transform(fit.data.filled.copy()))
-    solution = unweighted.least_squares(fit.terms, fit.whitening)
-    parts = np.split(solution.coefficients, solution.firsts[1:], axis=2)
-    errors = standard_errors(fit)
+    bare = fit.without(fit.exponentials)
+    solution = bare.least_squares(fit.terms, fit.whitening, known=fit.exponentials)
+    errors = standard_errors(fit, solution)
+    # The modes are those of the columns as they were before they were weighted.
+    coefficients = solution.coefficients_of(fit.data.transform(fit.data.filled.copy()))
+    parts = np.split(coefficients, solution.firsts[1:], axis=2)
+    del solution  # Its memory is needed for what follows.
     found = []
     for one, error, part in zip(fit.exponentials, errors, parts, strict=True):
         if one.term.ramp or one.term.jump is not None or one in merged:
@@ -91,7 +94,7 @@ def _of_exponentials(
         shapes = complex_shapes(part) * series.n_rows[:, None]
         found.append(Estimate(log, one.term.size, error, shape=svd(shapes)[2][0]))
     removed = [one not in (*fit.level, *merged) for one in fit.exponentials]
-    coefficients = solution.coefficients * np.repeat(removed, solution.sizes)
+    coefficients *= np.repeat(removed, [term.size for term in fit.terms])
     return found, fit.data.filled - coefficients @ vandermonde(series, fit.terms)
 
 
@@ -147,7 +150,7 @@ def _parts_of(
         if _has_shape_of(one, peak) and one not in merged
     ]
     inside = [one for one in fit.oscillations_near(log, reach) if one in nearby]
-    energy = norm(np.asarray(sum(one.fitted() for one in inside))) ** 2
+    energy = norm(fit.part_of(inside)) ** 2 if inside else 0.0
     if energy > _CLEARLY * peak.energy:
         return None  # It is the pedestal of those exponentials.
 
@@ -164,7 +167,8 @@ def _parts_of(
         return [one for one in inside if one not in tones]
     if tones:
         return None  # The record cannot tell it from those tones.
-    return [one for one in nearby if norm(one.fitted()) ** 2 <= _CLEARLY * peak.energy]
+    most = _CLEARLY * peak.energy
+    return [one for one in nearby if norm(fit.part_of([one])) ** 2 <= most]
 
 
 def _has_shape_of(exponential: Exponential, peak: Peak) -> bool:
@@ -188,7 +192,7 @@ def _is_end_state(fit: Fit, exponential: Exponential) -> bool:
     if fit.density.is_flat or abs(exponential.term.log.real) * series.duration < _BRIEF:
         return False
     to_slots = fit.data.transform.inverse
-    own = np.hstack(list(to_slots(exponential.fitted()) * series.present))
+    own = np.hstack(list(to_slots(fit.part_of([exponential])) * series.present))
     largest = own[:, np.linalg.norm(own, axis=0).argmax()]
     noise = largest.conj() @ to_slots(fit.residual) * series.present[:, 0]
     return bool(norm(largest) ** 4 < _ORDINARY * norm(noise) ** 2 / series.n_rows.sum())

@@ -52,8 +52,9 @@ class Exponential:
     """A fitted term."""
 
     term: Term
-    #: Its rows of V without weights, of shape (n_runs or 1, size, n_bins).
-    bins: Array
+    #: Its rows of V without weights, of shape (n_runs or 1, size, n_bins), unless they
+    #: are too long to be kept.
+    bins: Array | None
     #: Its columns of B, of shape (n_runs, n_columns, size).
     coefficients: Array
     #: Wald's statistic, which is the rise of the misfit without it.
@@ -67,11 +68,6 @@ class Exponential:
     def shapes(self) -> Array:
         """Return its complex mode in each run."""
         return complex_shapes(self.coefficients)
-
-    def fitted(self) -> Array:
-        """Return its part of the data, B V."""
-        flat = self.bins.view(self.coefficients.dtype)
-        return (self.coefficients @ flat).view(complex)
 
 
 def complex_shapes(coefficients: Array) -> Array:
@@ -91,7 +87,8 @@ class _Group(Protocol):
 
 def first_rows(groups: Iterable[_Group]) -> Array:
     """Return the position of each term's or estimate's first mode, among all modes."""
-    return np.cumsum([0, *(group.size for group in groups)])[:-1]
+    sizes = np.array([group.size for group in groups], int)
+    return sizes.cumsum() - sizes
 
 
 def vandermonde(series: Series, terms: list[Term]) -> Array:
@@ -101,8 +98,9 @@ def vandermonde(series: Series, terms: list[Term]) -> Array:
     # The second row of a pair is Im μᵗ, which lags by a quarter of a cycle.
     phases = -np.pi / 2 * np.array([part for _, part in members])
     rows = series.powers(logs, phases)
-    rows[:, [term.ramp for term, _ in members]] = series.ramp + 0.5
     for row, (term, _) in enumerate(members):
-        if term.jump is not None:
+        if term.ramp:
+            rows[:, row] = series.ramp[:, 0] + 0.5
+        elif term.jump is not None:
             rows[:, row] = series.times[:, 0] < term.jump
     return rows

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg import Array
+from .descent import optimise_terms
 from .exponentials import Exponential, Term
-from .least_squares import optimise_terms
 from .likelihood import Fit
 from .penalties import gain_over
 from .rules import NEAR, Rules
@@ -51,17 +51,33 @@ class WarmStart(NamedTuple):
 def fit_in_white_noise(rules: Rules, data: Weighted, terms: list[Term]) -> Fit:
     """Fit these terms to weighted data, with a flat density."""
     fit = _with_terms(rules, data, terms, WHITE, np.ones(data.bins.shape[2]))
-    return refit(refit_density(fit), fit.exponentials)
+    return refit(refit_density(fit))
 
 
-def reweighted(rules: Rules, last: WarmStart, *, decorrelate: bool) -> Fit:
+def fit_from_density(
+    rules: Rules, data: Weighted, terms: list[Term], density: SpectralDensity
+) -> Fit:
+    """Fit these terms to weighted data, under about the density of an earlier fit."""
+    fit = _with_terms(rules, data, terms, WHITE, np.ones(data.bins.shape[2]))
+    # The bins are pooled anew, for the peaks of that density.
+    return refit_density(replace(fit, density=density))
+
+
+def reweighted(
+    rules: Rules, last: WarmStart, *, decorrelate: bool, tolerance: float = _TOLERANCE
+) -> Fit:
     """Fit the last terms again, with the weights that their residual calls for."""
+    # No name holds the fit that `refit` starts from, so that it can free its memory.
+    return refit(_under_new_weights(rules, last, decorrelate), tolerance=tolerance)
+
+
+def _under_new_weights(rules: Rules, last: WarmStart, decorrelate: bool) -> Fit:
     data = weigh(
         rules.series, last.terms, last.whitening, rules.scales, decorrelate=decorrelate
     )
     fit = _with_terms(rules, data, data.terms, last.density, last.psd)
     fit = replace(fit, floor=_DYNAMIC_RANGE * fit.power.mean())
-    return refit(reselect_order(refit_density(fit)), fit.exponentials)
+    return reselect_order(refit_density(fit))
 
 
 def has_outdated_weights(fit: Fit) -> bool:
@@ -102,18 +118,24 @@ def changed(
 
 def refit(
     fit: Fit,
-    free: Sequence[Exponential],
+    free: Sequence[Exponential] | None = None,
     *,
     add: Sequence[Term] = (),
     places: Sequence[complex] | None = None,
     tolerance: float = _TOLERANCE,
 ) -> Fit:
-    """Fit the `free` exponentials, some new ones, and the density near some places."""
+    """Fit the `free` exponentials, some new ones, and the density near some places.
+
+    By default all exponentials are free, and so is all of the density.
+    """
+    free = fit.exponentials if free is None else free
     terms = [*(one.term for one in free), *add]
     if not terms:
         return fit
     signal_to_noise = fit.variation / fit.counts.sum()
     held = fit.without(free)
+    # Only their kept rows are of further use, and a long record needs the memory.
+    free = [one for one in free if one.bins is not None]
     for _ in range(_N_TURNS):
         del fit  # The last turn's takes much memory.
         fit = held.with_exponentials(
@@ -152,8 +174,9 @@ def retested(fit: Fit, held: Collection[Exponential]) -> Fit:
     """Give all exponentials but the `held` their Wald statistics under this density."""
     free = [one for one in fit.exponentials if one not in held]
     rest = fit.without(free)
+    del fit  # It takes as much memory as the next.
     terms = [one.term for one in free]
-    return rest.with_exponentials(rest.least_squares(terms, fit.whitening, known=free))
+    return rest.with_exponentials(rest.least_squares(terms, rest.whitening, known=free))
 
 
 def _with_terms(

@@ -11,9 +11,10 @@ import numpy as np
 
 from ..._linalg import TINY, Array
 from ..sampling.autoregression import WINDOWS_A_LAG, burg
+from ..sampling.kriging import Kriging
 from ..sampling.regridding import Regridding
 from ..sampling.series import Series
-from ..sampling.transform import Transform, kriged, neighbours
+from ..sampling.transform import Transform
 from .exponentials import Term, first_rows, vandermonde
 from .least_squares import inner
 
@@ -30,15 +31,15 @@ _LEAST_JITTER = 0.01
 def complete(series: Series, terms: list[Term]) -> tuple[Array, Transform, list[Term]]:
     """Return the filled values, the transform for their residual, and the terms."""
     seen = series.observed
-    rows = vandermonde(series, terms) * series.present
+    rows = vandermonde(series, terms)
+    rows *= series.present
     moments = _moments(seen, rows)
     correlations = inner(series.values, rows)[..., None]
     coefficients = np.linalg.solve(moments.conj(), correlations)[..., 0]
     if series.seen is not None:
         ridge = _ridge(series, coefficients @ rows, rows, terms)
         coefficients = np.linalg.solve(moments.conj() + ridge, correlations)[..., 0]
-    fitted = coefficients @ rows
-    residual = (series.values - fitted) * seen
+    residual = (series.values - coefficients @ rows) * seen
     correlation = _correlation(series, residual)
 
     shares = _variance_ratios(residual, correlation, rows, terms)
@@ -46,8 +47,10 @@ def complete(series: Series, terms: list[Term]) -> tuple[Array, Transform, list[
     if series.seen is not None:
         shares *= _observed_shares(series, coefficients, moments, rows, terms)
         shares *= seen.mean() / series.present.mean()  # Filled values have no noise.
-        expected = fitted + kriged(residual, neighbours(seen, correlation))
-        filled = np.where(seen, series.values, expected)
+        lacking = np.flatnonzero((series.present & ~seen).any(axis=(0, 1)))
+        noise = residual.copy()
+        Kriging(seen, correlation, lacking).fill(noise)
+        filled = np.where(seen, series.values, coefficients @ rows + noise)
     terms = [
         replace(term, information=share)
         for term, share in zip(terms, shares, strict=True)
@@ -65,8 +68,13 @@ def _moments(seen: Array, rows: Array) -> Array:
     else:
         parts = [inner(weights, rows * r[:, None].conj()) for r in rows.swapaxes(0, 1)]
         moments = np.stack(parts, axis=2)
-    energies = (np.abs(rows) ** 2).sum(axis=2)[:, None, None] + 1e-100
+    energies = _energies(rows)[:, None, None] + 1e-100
     return moments + 1e-14 * energies * np.eye(rows.shape[1])
+
+
+def _energies(rows: Array) -> Array:
+    """Return the squared norm of each row in each run."""
+    return np.einsum("rks,rks->rk", rows, rows.conj()).real
 
 
 def _ridge(series: Series, fitted: Array, rows: Array, terms: list[Term]) -> Array:
@@ -83,7 +91,7 @@ def _ridge(series: Series, fitted: Array, rows: Array, terms: list[Term]) -> Arr
 
     noise_shares = np.minimum(energy_around(fitted) / (energy_around(means) + TINY), 1)
     is_mode = np.repeat([not t.is_level for t in terms], [t.size for t in terms])
-    energies = (np.abs(rows) ** 2).sum(axis=2)[:, None] * is_mode
+    energies = _energies(rows)[:, None] * is_mode
     return (noise_shares / counts * energies)[..., None] * np.eye(len(is_mode))
 
 
@@ -110,13 +118,14 @@ def _variance_ratios(
     now = residual[..., 1:]
     before = residual[..., :-1]
     squares = np.abs(now - correlation * before) ** 2 * (now != 0) * (before != 0)
-    energy = squares.sum(axis=1, keepdims=True)
-    envelopes = np.abs(rows[..., 1:]) ** 2
+    energy = squares.sum(axis=1)
 
     def under_each(values: Array) -> Array:
-        return np.add.reduceat((values * envelopes).sum(axis=(0, 2)), first_rows(terms))
+        later = rows[..., 1:]
+        sums = np.einsum("rs,rks,rks->k", values, later, later.conj()).real
+        return np.add.reduceat(sums, first_rows(terms))
 
-    local = under_each(energy) / (under_each(energy > 0) + TINY)
+    local = under_each(energy) / (under_each(1.0 * (energy > 0)) + TINY)
     overall = energy.sum() / max(np.count_nonzero(energy), 1) + TINY
     return overall / np.maximum(local, overall)
 

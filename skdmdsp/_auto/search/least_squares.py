@@ -1,29 +1,35 @@
 """Fit exponentials to weighted Fourier bins, by variable projection.
 
 With the rows of V the transforms of μᵗ, the coefficients B = Z V⁺ minimise ‖Z − B V‖²
-in each run. What is left depends on log μ alone (Golub and Pereyra, 1973), and damped
-Gauss–Newton steps minimise it (Kaufman, 1975).
+in each run. What is left depends on log μ alone (Golub and Pereyra, 1973), and its
+derivatives are those of Kaufman (1975).
 
     Z   (n_runs, n_columns, n_bins)
     B   (n_runs, n_columns, n_modes)
     V   (n_runs or 1, n_modes, n_bins)
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from ..._input.record import row_spans
-from ..._linalg import TINY, Array, DampedNewton
+from ..._linalg import TINY, Array
 from ..sampling.transform import Transform
-from .exponentials import Exponential, Term, first_rows, vandermonde
+from .exponentials import Exponential, Term, size_of, vandermonde
 
 #: This share of the diagonal keeps a run solvable that cannot tell all modes apart.
 _RIDGE = 1e-13
-#: Beyond this inflation of a variance the normal equations lose too many digits.
+#: Up to this inflation of a variance, projections can be left to inner products.
+_WELL_CONDITIONED = 1e2
+#: Beyond this one the normal equations lose too many digits.
 _ILL_CONDITIONED = 1e9
+#: Longer rows are transformed again when they are needed, since a search that kept
+#: those of all its trials would take more memory than most records do.
+_LONGEST_KEPT = 2**16
 #: Temporary rows are made this many numbers at a time, to stay in the cache.
 _PIECE = 2**16
 #: Up to this many inner products of long rows are fastest in such pieces.
@@ -51,9 +57,10 @@ class LeastSquares:
         self.real = transform.series.real
         self.factors = np.repeat(whitening, 2) if self.real else whitening
         self.sizes = np.array([term.size for term in terms], int)
-        self.firsts = first_rows(terms)
-        self.rows = dict(zip(terms, self._transformed(known or {}), strict=True))
-        self.design = self._weighted(self.rows[term] for term in terms)
+        self.firsts = self.sizes.cumsum() - self.sizes
+        self.spans = _spans(terms)
+        self.known = known or {}
+        self.keeps_rows = transform.series.times.size <= _LONGEST_KEPT
         self.inverse, self.inflations = _inverse(inner(self.design, self.design))
         self.pseudoinverse = None
         if self.inflations.max(initial=0) > _ILL_CONDITIONED:
@@ -68,10 +75,16 @@ class LeastSquares:
             self.coefficients += self._remove_fit(self.residual)
             self.misfit = float(np.vdot(self.residual, self.residual).real)
 
-    @property
-    def unweighted(self) -> Array:
-        """Return the bins that the fit leaves, without weights."""
-        return (self.residual * (1 / self.factors)).view(complex)
+    @cached_property
+    def design(self) -> Array:
+        """Return V times the whitening."""
+        return self._weighted(self.terms, self.known)
+
+    def into_residual(self) -> Array:
+        """Give up the residual, and return its bins without weights."""
+        residual = vars(self).pop("residual")
+        residual /= self.factors
+        return residual.view(complex)
 
     @cached_property
     def derivatives(self) -> tuple[Array, Array]:
@@ -81,25 +94,33 @@ class LeastSquares:
         With R the residual and J = B ∂V/∂θ projected outside V, the results are
         Re ⟨J, R⟩ and Re ⟨J, J⟩.
         """
-        fixed = {term: self.rows[term] for term in self.terms if term.is_fixed}
-        slopes = self._weighted(self._transformed(fixed, times_time=True))
-        self._remove_fit(slopes)
+        moving = [term for term in self.terms if not term.is_fixed]
+        slopes = self._weighted(moving, {}, times_time=True)
+        overlaps = self._overlaps_outside_fit(slopes)
         # A change of Im log μ acts as one of Re log μ on i B.
-        by_growth = self.coefficients
+        moves = np.repeat([not term.is_fixed for term in self.terms], self.sizes)
+        by_growth = self.coefficients * moves
         by_frequency = 0 * by_growth if self.real else 1j * by_growth
         pairs = self.firsts[self.sizes == 2]
         by_frequency[..., pairs] = by_growth[..., pairs + 1]
         by_frequency[..., pairs + 1] = -by_growth[..., pairs]
         both = np.concatenate([by_growth, by_frequency], axis=2)
 
-        correlations = np.tile(inner(self.residual, slopes), 2)
+        # A fixed term has no slope, and may stand on any other's with its zeros.
+        places = moves.cumsum() - 1
+        twice = np.concatenate([places, places])
+        correlations = inner(self.residual, slopes)[..., twice]
         descent = (both.conj() * correlations).real.sum(axis=(0, 1))
-        overlaps = np.tile(inner(slopes, slopes), (2, 2))
+        overlaps = overlaps[:, twice[:, None], twice]
         hessian = (both.swapaxes(1, 2) @ both.conj() * overlaps).real.sum(axis=0)
         # The two rows of a pair share their parameters.
-        starts = np.r_[self.firsts, self.firsts + by_growth.shape[2]]
+        starts = np.concatenate([self.firsts, self.firsts + by_growth.shape[2]])
         hessian = np.add.reduceat(np.add.reduceat(hessian, starts), starts, axis=1)
         return np.add.reduceat(descent, starts), hessian
+
+    def coefficients_of(self, bins: Array) -> Array:
+        """Return B for other columns."""
+        return self._remove_fit(self._flat(bins) * self.factors)
 
     def limits(self) -> tuple[Array, Array, Array]:
         """Return log μ and its two limits, in the order of the parameters."""
@@ -114,26 +135,48 @@ class LeastSquares:
             term if log == term.log else replace(term, log=log)
             for term, log in zip(self.terms, logs.tolist(), strict=True)
         ]
-        return LeastSquares(self.transform, self.bins, self.whitening, terms, self.rows)
+        known = {}
+        if self.keeps_rows:
+            unmoved = [i for i, term in enumerate(terms) if term is self.terms[i]]
+            known = {terms[index]: self._bins_of(index) for index in unmoved}
+        else:
+            # The design is made again in the rare case that the new fit is no better.
+            vars(self).pop("design", None)
+        return LeastSquares(self.transform, self.bins, self.whitening, terms, known)
 
     def exponentials(self) -> list[Exponential]:
         """Return each term with what it explains and what it takes."""
-        found = []
+        owners = np.repeat(np.arange(len(self.terms)), self.sizes)
+        precisions = np.linalg.inv(self.inverse * (owners == owners[:, None]))
+        by_row = self.coefficients.conj() * (self.coefficients @ precisions)
+        walds = np.add.reduceat(by_row.real.sum(axis=(0, 1)), self.firsts)
+        inflations = np.maximum.reduceat(self.inflations, self.firsts)
         leverages = self._leverages()
-        for index, term in enumerate(self.terms):
-            rows = slice(self.firsts[index], self.firsts[index] + term.size)
-            coefficients = self.coefficients[..., rows]
-            precision = np.linalg.inv(self.inverse[:, rows, rows])
-            exponential = Exponential(
+        return [
+            Exponential(
                 term=term,
-                bins=self.rows[term],
-                coefficients=coefficients,
-                wald=float(np.vdot(coefficients, coefficients @ precision).real),
-                inflation=float(self.inflations[rows].max()),
+                bins=self._bins_of(index) if self.keeps_rows else None,
+                coefficients=self.coefficients[..., self.spans[index]],
+                wald=float(walds[index]),
+                inflation=float(inflations[index]),
                 leverage=leverages[index],
             )
-            found.append(exponential)
-        return found
+            for index, term in enumerate(self.terms)
+        ]
+
+    def _bins_of(self, index: int) -> Array:
+        """Return a term's rows of V without weights, which are not kept twice."""
+        if self.terms[index] in self.known:
+            return self.known[self.terms[index]]
+        return (self.design[:, self.spans[index]] / self.factors).view(complex)
+
+    def _overlaps_outside_fit(self, rows: Array) -> Array:
+        """Return the inner products of what the fit leaves of some weighted rows."""
+        if self.inflations.max() > _WELL_CONDITIONED:
+            self._remove_fit(rows)
+            return inner(rows, rows)
+        inside = inner(rows, self.design)
+        return inner(rows, rows) - inner(inside @ self.inverse, inside)
 
     def _leverages(self) -> list[Array]:
         """Share the diagonal of the hat matrix among the terms, by their power.
@@ -143,11 +186,17 @@ class LeastSquares:
         series = self.transform.series
         design = self.design.view(float)
         shares = []
-        for rows in np.split(design, self.firsts[1:], axis=1):
-            power = inner_by_bin(rows, rows)
-            share = power * (rows.shape[1] / (power.sum() + TINY))
+        for rows in self.spans:
+            own = design[:, rows]
+            power = inner_by_bin(own, own)
+            share = power * (own.shape[1] / (power.sum() + TINY))
             shares.append(share.astype(np.float32))
-        hat = inner_by_bin((self.inverse @ self.design).view(float), design)
+        hat = np.empty(len(self.whitening))
+        per_bin = self.design.shape[2] // len(hat)
+        for first, last in row_spans(len(hat), _PIECE // design.shape[1] + 1):
+            piece = self.design[..., per_bin * first : per_bin * last]
+            duals = self.inverse @ piece
+            hat[first:last] = inner_by_bin(duals.view(float), piece.view(float))
         hat *= len(self.bins) / len(design) / series.pair_size
         hat /= series.counts * (sum(shares) + np.finfo(np.float32).tiny)
         return [np.multiply(share, hat, out=share) for share in shares]
@@ -165,81 +214,36 @@ class LeastSquares:
     def _flat(self, bins: Array) -> Array:
         return bins.view(float) if self.real else bins
 
-    def _weighted(self, parts: Iterable[Array]) -> Array:
-        """Stack each term's rows of bins, times the whitening."""
+    def _weighted(
+        self, terms: list[Term], known: Mapping[Term, Array], times_time: bool = False
+    ) -> Array:
+        """Return the rows of V, or with `times_time` their slopes, times the whitening.
+
+        Those of the terms that are not `known` are transformed a few at a time.
+        """
         series = self.transform.series
-        shape = (len(series.times), self.sizes.sum(), len(self.factors))
+        shape = (len(series.times), size_of(terms), len(self.factors))
         rows = np.empty(shape, series.values.dtype)
-        for first, size, part in zip(self.firsts, self.sizes, parts, strict=True):
-            own = rows[:, first : first + size]
-            np.multiply(self._flat(part), self.factors, out=own)
+        new = []
+        for term, span in zip(terms, _spans(terms), strict=True):
+            if term in known:
+                np.multiply(self._flat(known[term]), self.factors, out=rows[:, span])
+            else:
+                new.append((term, span))
+        for first, last in row_spans(len(new), _PIECE // series.times.size + 1):
+            bins = self._transformed([term for term, _ in new[first:last]], times_time)
+            for term, span in new[first:last]:
+                np.multiply(bins[:, : term.size], self.factors, out=rows[:, span])
+                bins = bins[:, term.size :]
+            del bins  # Its memory is needed for the next.
         return rows
 
-    def _transformed(
-        self, known: Mapping[Term, Array], times_time: bool = False
-    ) -> Iterator[Array]:
-        """Yield each term's rows of V, or with `times_time` their derivatives."""
+    def _transformed(self, terms: list[Term], times_time: bool) -> Array:
         series = self.transform.series
-        for first, last in row_spans(len(self.terms), _PIECE // series.times.size + 1):
-            terms = self.terms[first:last]
-            new = [term for term in terms if term not in known]
-            if new:
-                slots = vandermonde(series, new)
-                if times_time:
-                    slots *= series.ramp
-                bins = self.transform(slots)
-            row = 0
-            for term in terms:
-                if term in known:
-                    yield known[term]
-                else:
-                    yield bins[:, row : row + term.size]
-                    row += term.size
-
-
-def optimise_terms(
-    fit: LeastSquares, *, n_steps: int, most_inflation: float, tolerance: float
-) -> LeastSquares:
-    """Run Levenberg–Marquardt steps until one gains less than `tolerance`.
-
-    A term stays where it is once a step would inflate its variance by more than
-    `most_inflation`, or than any was inflated at the start.
-    """
-    if all(term.is_fixed for term in fit.terms):
-        return fit
-    first_misfit = fit.misfit
-    duration = fit.transform.series.duration
-    most_inflation = max(most_inflation, fit.inflations.max(initial=1))
-    held = np.zeros(len(fit.terms), bool)
-    damping = 1e-4
-    for _ in range(n_steps):
-        descent, hessian = fit.derivatives
-        now, low, high = fit.limits()
-        free = np.where(descent < 0, now > low, now < high) & ~np.tile(held, 2)
-        scales = np.sqrt(np.maximum(hessian.diagonal(), TINY))
-        newton = DampedNewton(hessian, scales=scales, free=free)
-        while True:
-            step = newton.step(descent, damping)
-            if not step @ descent > tolerance:
-                return fit
-            trial = fit.moved(np.clip(now + step / duration, low, high))
-            if trial.misfit < fit.misfit:
-                break
-            damping = max(10 * damping, 1e-3)
-            del trial  # It takes as much memory as the next.
-        merging = np.maximum.reduceat(trial.inflations, trial.firsts) > most_inflation
-        if merging.any():
-            if held[merging].all():
-                damping *= 10  # It is the other terms that come too near.
-            held |= merging
-            continue
-        gained = fit.misfit - trial.misfit
-        fit = trial
-        damping /= 10
-        # After a large gain, the last digits do not decide any comparison.
-        if gained < tolerance * min(1 + (first_misfit - fit.misfit) / 10, 10):
-            break
-    return fit
+        slots = vandermonde(series, terms)
+        if times_time:
+            slots *= series.ramp
+        return self._flat(self.transform(slots))
 
 
 def inner(left: Array, right: Array) -> Array:
@@ -263,6 +267,12 @@ def energy_by_bin(bins: Array) -> Array:
     """Return the energy of each bin, over all runs and columns."""
     parts = bins.view(float)
     return inner_by_bin(parts, parts)
+
+
+def _spans(terms: list[Term]) -> list[slice]:
+    """Return the rows of each term, among those of all."""
+    edges = accumulate((term.size for term in terms), initial=0)
+    return [slice(first, stop) for first, stop in pairwise(edges)]
 
 
 def _inverse(gram: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._linalg import Array
 from ..sampling.series import Series
-from .exponentials import Exponential, Term
+from .exponentials import Exponential, Term, vandermonde
 from .least_squares import LeastSquares, energy_by_bin
 from .rules import MOST_MODES, Rules
 from .spectral_density import Periodogram, SpectralDensity
@@ -27,7 +27,7 @@ from .weights import Weighted
 #: The residual keeps at least this share of each bin's degrees of freedom.
 LEAST_DOF = 0.02
 #: These depend on the residual alone, so a fit with another density can share them.
-_OF_THE_RESIDUAL = ("power", "dof", "counts", "periodogram", "pooled")
+_OF_THE_RESIDUAL = ("power", "pooled")
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,17 +105,30 @@ class Fit:
             and abs((one.term.log - log).imag) < reach + abs(one.term.log.real)
         ]
 
-    # The terms of the likelihood, each with one value a bin.
+    def part_of(self, exponentials: Sequence[Exponential]) -> Array:
+        """Return B V of some exponentials."""
+        coefficients = np.concatenate(
+            [one.coefficients for one in exponentials], axis=2
+        )
+        kept = [one.bins for one in exponentials if one.bins is not None]
+        if not kept:
+            rows = vandermonde(self.series, [one.term for one in exponentials])
+            return self.data.transform(coefficients @ rows)
+        flat = np.concatenate(kept, axis=1).view(coefficients.dtype)
+        return (coefficients @ flat).view(complex)
 
-    @cached_property
+    # The terms of the likelihood, each with one value a bin. A search holds several
+    # fits at a time, so those that are quickly made are not kept.
+
+    @property
     def counts(self) -> Array:
         """Return n."""
-        return self.series.counts * self.data.n_independent
+        return self.data.counts
 
-    @cached_property
+    @property
     def dof(self) -> Array:
         """Return the share of each bin's degrees of freedom that the residual has."""
-        return np.clip(1 - self.leverage, LEAST_DOF, 1)
+        return (1 - self.leverage).clip(LEAST_DOF, 1)
 
     @cached_property
     def power(self) -> Array:
@@ -130,7 +143,7 @@ class Fit:
         shares = self.data.n_independent / self.residual.shape[1]
         return np.sqrt(self.series.bin_sizes * shares / self.psd)
 
-    @cached_property
+    @property
     def periodogram(self) -> Periodogram:
         """Return what the density is fitted to: the restricted likelihood's terms."""
         return Periodogram(
@@ -138,7 +151,7 @@ class Fit:
             sums=self.counts * self.power,
             counts=self.counts * self.dof,
             real=self.series.real,
-            resolution=2 * np.pi / self.series.n_slots,
+            resolution=self.series.resolution,
         )
 
     @cached_property
@@ -169,7 +182,7 @@ class Fit:
         self, terms: list[Term], whitening: Array, known: Iterable[Exponential] = ()
     ) -> LeastSquares:
         """Return the fit of the residual by these terms, of which some are `known`."""
-        rows = {one.term: one.bins for one in known}
+        rows = {one.term: one.bins for one in known if one.bins is not None}
         return LeastSquares(self.data.transform, self.residual, whitening, terms, rows)
 
     def with_exponentials(self, solution: LeastSquares) -> "Fit":
@@ -178,7 +191,7 @@ class Fit:
         return replace(
             self,
             exponentials=(*self.exponentials, *new),
-            residual=solution.unweighted,
+            residual=solution.into_residual(),
             leverage=self.leverage + self._leverage_of(new),
         )
 
@@ -186,13 +199,16 @@ class Fit:
         """Give these exponentials back to the residual."""
         if not dropped:
             return self
-        coefficients = np.concatenate([one.coefficients for one in dropped], axis=2)
-        bins = np.concatenate([one.bins for one in dropped], axis=1)
-        flat = bins.view(float) if self.series.real else bins
+        kept = tuple(one for one in self.exponentials if one not in dropped)
+        if not kept:
+            nothing = np.zeros(len(self.leverage))
+            return replace(
+                self, exponentials=(), residual=self.data.bins, leverage=nothing
+            )
         return replace(
             self,
-            exponentials=tuple(one for one in self.exponentials if one not in dropped),
-            residual=self.residual + (coefficients @ flat).view(complex),
+            exponentials=kept,
+            residual=self.residual + self.part_of(dropped),
             leverage=self.leverage - self._leverage_of(dropped),
         )
 

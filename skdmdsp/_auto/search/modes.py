@@ -13,7 +13,7 @@ from ..sampling.summary import Summary
 from .estimates import Estimate, read_estimates
 from .exponentials import Term
 from .likelihood import Fit
-from .rounds import search
+from .rounds import Start, search
 from .rules import Rules
 from .short_runs import find_in_short_runs
 
@@ -59,6 +59,8 @@ class Result:
     coloured: bool = False
     #: Whether the search ended by itself, with room for more.
     complete: bool = True
+    #: Where a search of nearly the same record may begin.
+    start: Start | None = None
 
 
 def find_modes(
@@ -66,6 +68,7 @@ def find_modes(
     sampling: Sampling,
     settings: SearchSettings,
     report: Callable[[int], object],
+    start: Start | None = None,
 ) -> Result:
     """Return the modes that the summary supports; `report` their number on the way."""
     values = summary.values
@@ -78,7 +81,9 @@ def find_modes(
         result = Result(modes=found, n_supported=len(found), columns=values)
     else:
         spans = list(compress(sampling.spans, _are_long(n_rows)))
-        fit, ended = search(_rules(summary, steps, spans, settings, unit), report)
+        rules = _rules(summary, steps, spans, settings, unit)
+        del steps  # The search of a long record needs the memory.
+        fit, ended = search(rules, report, start)
         result = _result(fit, ended, values)
     modes = [replace(m, log=m.log / unit, error=m.error / unit) for m in result.modes]
     jumps = [_jump(row, sampling) for row in summary.jumps]
@@ -153,6 +158,7 @@ def _result(fit: Fit, ended: bool, values: Array) -> Result:
         columns=values,
         coloured=not (fit.density.is_flat or fit.is_exact),
         complete=ended and not fit.is_full,
+        start=Start.of(fit),
     )
 
 

@@ -63,9 +63,11 @@ def grown(fit: Fit, terms: list[Term], tabu: TabuList) -> Fit:
     if not new:
         return fit
     threshold = fit.rules.threshold
-    trial = reselect_order(changed(fit, add=new))
-    # They were fitted under a density that they themselves had raised.
-    trial = retested(trial, held=fit.exponentials)
+    # They are first fitted under a density that they themselves have raised.
+    trial = retested(reselect_order(changed(fit, add=new)), held=fit.exponentials)
+    weak = _weak(trial, weakest_first(trial, spared=fit.exponentials))
+    if set(weak) == set(trial.exponentials[-len(new) :]):
+        return fit
     trial = thinned(trial, spared=fit.exponentials)
     if not (fit.data.provisional and gain_over(trial, fit) > threshold):
         trial = pruned(trial, tabu, spared=fit.exponentials)
@@ -124,15 +126,20 @@ def pruned(fit: Fit, tabu: TabuList, spared: Collection[Exponential] = ()) -> Fi
                 break
 
 
-def _without_the_weak(fit: Fit, untested: list[Exponential]) -> Fit | None:
-    """Drop what loses even if nothing else moves, or make a degenerate pair real."""
+def _weak(fit: Fit, untested: list[Exponential]) -> list[Exponential]:
+    """Return those that lose even if nothing else moves."""
     weak: list[Exponential] = []
     for one in untested:
         # Neighbours may stand once the weakest of them is gone.
         places = [other.term.log for other in weak]
         if one.wald < penalty_of(fit, one) and not fit.rules.near(one.term.log, places):
             weak.append(one)
-    if weak:
+    return weak
+
+
+def _without_the_weak(fit: Fit, untested: list[Exponential]) -> Fit | None:
+    """Drop the weak ones, or else make a degenerate pair real."""
+    if weak := _weak(fit, untested):
         return changed(fit, drop=weak)
     for one in untested:
         term = one.term

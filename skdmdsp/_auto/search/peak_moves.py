@@ -40,7 +40,7 @@ def with_fewer_peaks(fit: Fit, tabu: TabuList) -> Fit:
             fit = _as_exponentials(fit, index, tabu)
             continue
         # A peak's area is steadier than its height.
-        area = np.exp(fit.density.peaks[index, :2].sum()) / fit.periodogram.resolution
+        area = np.exp(fit.density.peaks[index, :2].sum()) / fit.series.resolution
         if tabu.note("no peak", [Candidate(fit.peak_logs[index], area)]):
             fit = better(fit, _rival_of_peak(fit, index, tabu))
     return fit

@@ -70,6 +70,6 @@ def _penalty_beyond(fit: Fit, rival: Fit) -> float:
     shared = set(rival.exponentials)
     own = sum(penalty_of(fit, one) for one in fit.exponentials if one not in shared)
     # The fewer bins a peak spans, the more it gains by chance.
-    widths = np.exp(fit.density.peaks[:, 1]) / fit.periodogram.resolution
+    widths = np.exp(fit.density.peaks[:, 1]) / fit.series.resolution
     of_peaks = fit.rules.threshold * (1 + NARROWEST / widths).sum()
     return own + fit.density.penalty + of_peaks

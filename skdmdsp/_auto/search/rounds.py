@@ -1,11 +1,13 @@
 """Find the model of a series that has the best penalised likelihood.
 
 At any frequency there may be an exponential, a driven mode, both or neither. Each round
-weights the series anew and tries the moves, until none of them wins.
+weights the series anew and tries the moves, until none wins once the needless
+exponentials are gone.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from .filling import with_settled_gaps
 from .first_guess import sparse_dmd
 from .fitting import (
     WarmStart,
+    fit_from_density,
     fit_in_white_noise,
     has_outdated_weights,
     refit,
@@ -40,22 +43,51 @@ _PATIENCE = 3
 _POLISHED = 1e-6
 
 
-def search(rules: Rules, report: Callable[[int], object]) -> tuple[Fit, bool]:
+class Start(NamedTuple):
+    """What a search has found, for another search of nearly the same series."""
+
+    #: log μ of the exponentials that are no level.
+    logs: list[complex]
+    density: SpectralDensity
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Start | None":
+        """Take it from a fit, unless that is quickly found again from nothing."""
+        if not len(fit.density.peaks) or fit.is_full:
+            return None
+        return cls([term.log for term in fit.terms if not term.is_level], fit.density)
+
+
+def search(
+    rules: Rules, report: Callable[[int], object], start: Start | None = None
+) -> tuple[Fit, bool]:
     """Return the best fit, and whether the search ended by itself."""
     # A background that is free to bend would take up the peaks before they are tried.
     rules = replace(rules, stiff=rules.may_drive)
     tabu = TabuList(rules.series.duration)
-    fit, ended = _run_rounds(rules, _first_fit(rules, tabu), tabu, report)
+    fit, ended = _run_rounds(
+        rules, _first_fit(rules, tabu, start), tabu, report, is_warm=start is not None
+    )
     n_beside_level = fit.n_modes - len(fit.level)
     fit = with_plain_level(fit)
     if fit.n_modes - len(fit.level) > n_beside_level:
         # What the line had missed of this exponential may have hidden other modes.
         fit, ended = _run_rounds(rules, fit, TabuList(rules.series.duration), report)
-    return _polished(fit), ended
+    if fit.is_full:
+        return fit, ended  # The modes that it lacks matter more than the last digits.
+    fit = refit(fit, tolerance=_POLISHED)
+    if fit.residual.shape[1] == 1 or not fit.terms or fit.is_exact:
+        return with_settled_gaps(fit), ended
+    # The weights of several columns are settled along with the eigenvalues.
+    rules = fit.rules
+    last = WarmStart.of(fit)
+    del fit  # It takes as much memory as the next.
+    fit = reweighted(rules, last, decorrelate=True, tolerance=_POLISHED)
+    return with_settled_gaps(moves.thinned(fit)), ended
 
 
-def _first_fit(rules: Rules, tabu: TabuList) -> Fit:
-    """Fit the level, and those modes of sparse DMD that are needed."""
+def _first_fit(rules: Rules, tabu: TabuList, start: Start | None) -> Fit:
+    """Fit the level, and the modes of a `start` or the needed ones of sparse DMD."""
     series = rules.series
     logs, noiseless = sparse_dmd(series, rules.precision)
     sought = (np.abs(logs) * series.duration > 1e-6) & (np.abs(logs.imag) <= rules.top)
@@ -66,12 +98,20 @@ def _first_fit(rules: Rules, tabu: TabuList) -> Fit:
     data = weigh(series, level, flat, rules.scales, decorrelate=False)
     if noiseless and (exact := fit_noiseless(rules, data, terms)) is not None:
         return exact
+    if start is not None:
+        terms = [*data.terms, *map(rules.term, start.logs)]
+        return fit_from_density(rules, data, terms, start.density)
     fit = reselect_order(fit_in_white_noise(rules, data, data.terms))
     return moves.grown(fit, terms, tabu)
 
 
 def _run_rounds(
-    rules: Rules, fit: Fit, tabu: TabuList, report: Callable[[int], object]
+    rules: Rules,
+    fit: Fit,
+    tabu: TabuList,
+    report: Callable[[int], object],
+    *,
+    is_warm: bool = False,
 ) -> tuple[Fit, bool]:
     """Make rounds of moves, and tell whether they ended by themselves."""
     if fit.is_exact:
@@ -81,13 +121,18 @@ def _run_rounds(
         last = WarmStart.of(fit)
         del fit  # It takes as much memory as the next.
         # The first weights may not turn down a direction that holds an exponential.
-        fit = with_settled_gaps(
-            reweighted(rules, last, decorrelate=n_rounds > 0), _N_FILLS
-        )
+        fit = reweighted(rules, last, decorrelate=is_warm or n_rounds > 0)
+        fit = with_settled_gaps(fit, _N_FILLS)
+        # Doubtful modes are judged under the final weights.
+        provisional = fit.data.provisional
+        fit = moves.thinned(fit) if provisional else moves.pruned(fit, tabu)
         before = fit.density
-        fit, complete = _one_round(fit, tabu)
-        if not complete:
+        fit = moves.with_more_exponentials(fit, tabu)
+        if provisional or has_outdated_weights(fit):
             continue
+        if rules.may_drive and not fit.is_exact:
+            fit = peak_moves.with_more_peaks(fit, tabu)
+            fit = peak_moves.with_fewer_peaks(fit, tabu)
         report(fit.n_modes)
         history.note(fit)
         # Every move that wins fits another density.
@@ -99,20 +144,6 @@ def _run_rounds(
         if not _found_first_peaks(before, fit.density):
             rules = replace(rules, stiff=False)
     return fit, False
-
-
-def _one_round(fit: Fit, tabu: TabuList) -> tuple[Fit, bool]:
-    """Try each move, and tell whether the weights were good enough for all of them."""
-    if fit.data.provisional:
-        # Doubtful modes are judged under the final weights.
-        return moves.with_more_exponentials(moves.thinned(fit), tabu), False
-    fit = moves.with_more_exponentials(moves.pruned(fit, tabu), tabu)
-    if has_outdated_weights(fit):
-        return fit, False
-    if fit.rules.may_drive and not fit.is_exact:
-        fit = peak_moves.with_more_peaks(fit, tabu)
-        fit = peak_moves.with_fewer_peaks(fit, tabu)
-    return fit, True
 
 
 def _found_first_peaks(before: SpectralDensity, after: SpectralDensity) -> bool:
@@ -135,17 +166,3 @@ class _History:
         largest = int(np.argmax([n_modes for n_modes, _ in self.models]))
         rounds_since = len(self.models) - 1 - largest
         return self.models[-1] in self.models[:-1] or rounds_since >= _PATIENCE
-
-
-def _polished(fit: Fit) -> Fit:
-    """Settle the eigenvalues and the weights."""
-    if fit.is_full:
-        return fit  # The modes that it lacks matter more than the last digits.
-    fit = refit(fit, fit.exponentials, tolerance=_POLISHED)
-    if fit.residual.shape[1] > 1 and fit.terms and not fit.is_exact:
-        rules = fit.rules
-        last = WarmStart.of(fit)
-        del fit  # It takes as much memory as the next.
-        fit = reweighted(rules, last, decorrelate=True)
-        fit = moves.thinned(refit(fit, fit.exponentials, tolerance=_POLISHED))
-    return with_settled_gaps(fit)

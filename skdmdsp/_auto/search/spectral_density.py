@@ -36,6 +36,7 @@ NARROWEST = 0.4
 _POOLING = 1 / 6
 #: The distances in bins, to one side of a peak, at which pools then begin.
 _POOL_STARTS = np.cumsum(np.maximum(_POOLING * (1 + _POOLING) ** np.arange(120), 1))
+_AROUND_A_PEAK = np.concatenate([-_POOL_STARTS, [0], _POOL_STARTS])
 #: However smooth the spectrum is, it has about this many pools.
 _FEWEST_POOLS = 64
 
@@ -65,14 +66,18 @@ class Periodogram:
         logs = np.log1p(self.half_angles[0] ** 2 / least) / np.log1p(1 / least)
         wave = np.exp(1j * np.pi / (2 + np.pi) * (2 * logs + np.abs(self.angles)))
         n_cosines = ORDERS[-1] - COSINES_AT
-        return np.cumprod(np.tile(wave, (n_cosines, 1)), axis=0).real.copy()
+        waves = np.empty((n_cosines, len(wave)), complex)
+        waves[0] = wave
+        for row in range(1, n_cosines):
+            np.multiply(waves[row - 1], wave, out=waves[row])
+        return waves.real.copy()
 
     def edges(self, peaks: Array) -> Array:
         """Return the bins between which a spectrum with these peaks hardly changes."""
         n_bins = len(self.angles)
         spacing = self.angles[1] - self.angles[0]
         centres = np.sort(np.append(peaks[:, 2], 0) - self.angles[0]) / spacing
-        edges = np.rint(centres[:, None] + np.r_[-_POOL_STARTS, 0, _POOL_STARTS])
+        edges = np.rint(centres[:, None] + _AROUND_A_PEAK)
         # Each centre rules the bins that are nearest to it.
         borders = np.concatenate([[0], (centres[1:] + centres[:-1]) / 2, [n_bins]])
         ruled = (edges >= borders[:-1, None]) & (edges < borders[1:, None])

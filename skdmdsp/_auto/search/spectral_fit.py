@@ -21,6 +21,8 @@ from .spectral_density import (
 STIFF_ORDER = 4
 #: Each coefficient of the background needs this many bins.
 _BINS_EACH = 6
+#: White noise is tried against a slope, whose penalty is 3, if it seems to gain this.
+_SOME_COLOUR = 2.0
 #: A fit has settled when a step gains less than this in the log-likelihood.
 _TOLERANCE = 0.1
 #: It ends after this many steps in any case.
@@ -122,6 +124,8 @@ def _promising(
     data: Periodogram, best: SpectralDensity, orders: list[int]
 ) -> list[int]:
     """Keep the orders that the score test or Wald's test gives half a chance."""
+    if best.is_flat and _gain_of_colour(data, best) < _SOME_COLOUR:
+        return []
     if best.order == 1 or not orders:
         return orders
     most = max(best.order, *orders)
@@ -153,6 +157,13 @@ def _promising(
         if expected_gain(order) - of_refit > min(cost / 2, 2 * cost):
             kept.append(order)
     return kept
+
+
+def _gain_of_colour(data: Periodogram, flat: SpectralDensity) -> float:
+    """Return the score test's gain for three cosines, which can imitate a slope."""
+    rows = np.vstack([np.ones(len(data.angles)), data.cosines[:3]])
+    score = rows @ data.score(flat.background)
+    return float(score @ solve_semidefinite(data.information(rows), score) / 2)
 
 
 def _unpacked(parameters: Array, order: int) -> SpectralDensity:

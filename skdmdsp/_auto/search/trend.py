@@ -4,6 +4,7 @@ The *rest* is the columns less all modes but the level, (n_runs, n_columns, n_sl
 """
 
 import numpy as np
+from scipy import linalg
 
 from ..._linalg import TINY, Array, norm, svd
 from ..sampling.series import Series
@@ -86,6 +87,13 @@ def _bridged(series: Series, level: Array) -> Array:
 def _slow_basis(series: Series) -> Array:
     """Return orthonormal columns of zero mean in each run: a line, and then cosines."""
     place = series.times / (series.times * series.present).max(axis=2, keepdims=True)
-    orders = np.arange(min(_N_COSINES, series.n_rows.min() // _ROWS_EACH) + 1)
-    rows = np.insert(np.cos(np.pi * place * orders[:, None]), 1, place[:, 0], axis=1)
-    return np.linalg.qr((rows * series.present).swapaxes(1, 2))[0][..., 1:]
+    n_cosines = min(_N_COSINES, series.n_rows.min() // _ROWS_EACH)
+    rows = np.empty((len(place), n_cosines + 2, series.n_slots))
+    rows[:, 0] = 1
+    rows[:, 1] = place[:, 0]
+    for order in range(1, n_cosines + 1):
+        rows[:, order + 1] = np.cos(np.pi * order * place[:, 0])
+    rows *= series.present
+    for run in rows:
+        run[:] = linalg.qr(run.T, mode="economic", overwrite_a=True)[0].T
+    return rows[:, 1:].swapaxes(1, 2)

@@ -62,12 +62,17 @@ class Weighted:
         return self.correlated and not self.decorrelated
 
     @cached_property
+    def counts(self) -> Array:
+        """Return the number of independent complex values in each bin."""
+        return self.transform.series.counts * self.n_independent
+
+    @cached_property
     def varying(self) -> Array:
         """Return the energy of each bin around the level."""
         level = [term for term in self.terms if term.is_level]
         flat = np.ones(self.bins.shape[2])
         solution = LeastSquares(self.transform, self.bins, flat, level)
-        return energy_by_bin(solution.unweighted)
+        return energy_by_bin(solution.into_residual())
 
     @cached_property
     def mean_power(self) -> float:

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, signal
 
+from skdmdsp._auto.sampling.autoregression import burg
+from skdmdsp._auto.sampling.kriging import Kriging
 from skdmdsp._auto.sampling.regridding import red_noise
 from skdmdsp._auto.sampling.series import lay_out
 from skdmdsp._auto.sampling.transform import Transform
@@ -23,6 +25,41 @@ def test_gaps_get_the_values_that_leave_the_least_errors(lags):
     )[0]
     filled = Transform(series, 0.5, lags).filled(series.values.copy())
     assert_allclose(filled[0, 0, holes], expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("n_rows", [100, 20_000])
+def test_the_padding_continues_both_ends_and_fades(n_rows):
+    lags = np.array([1.2, -0.8, 0.1])
+    x = np.random.default_rng(0).standard_normal(n_rows)
+    series = lay_out(x[:, None], np.arange(1.0 * n_rows), [slice(0, n_rows)], 0.5)
+    n_empty = series.n_slots - n_rows
+    fading = np.cos(np.pi / 2 * np.arange(1, n_empty + 1) / (n_empty + 1)) ** 2
+    ends = []
+    for values in (list(x), list(x[::-1])):
+        for _ in range(n_empty):
+            values.append(lags @ values[:-4:-1])
+        ends.append(values[n_rows:] * fading)
+    filled = Transform(series, 0.5, lags).filled(series.values.copy())
+    assert_allclose(filled[0, 0, n_rows:], ends[0] + ends[1][::-1], atol=1e-12)
+
+
+def test_kriging_gives_the_conditional_mean_of_red_noise():
+    x = np.random.default_rng(0).standard_normal(30)
+    seen = ~np.isin(np.arange(30), [4, 10, 11, 12, 20])
+    covariance = linalg.toeplitz(0.8 ** np.arange(30))
+    weights = np.linalg.solve(covariance[seen][:, seen], covariance[seen])
+    rows = (x * seen)[None, None]
+    Kriging(seen[None, None], 0.8, np.arange(3, 25)).fill(rows)
+    assert_allclose(rows[0, 0], x[seen] @ weights)
+
+
+@pytest.mark.parametrize("lags", [[1.2, -0.8, 0.1], [0.9j, 0.3 - 0.1j]], ids=str)
+def test_burg_finds_the_lags_and_their_number_in_spite_of_gaps(lags):
+    lags = np.array(lags)
+    kicks = planted.gaussian(np.random.default_rng(0), (8000,), np.iscomplexobj(lags))
+    x = signal.lfilter([1], np.r_[1, -lags], kicks)
+    x[::200] = np.nan
+    assert_allclose(burg(x, 16), lags, atol=0.04)
 
 
 def test_red_noise_moves_to_other_times_with_the_covariance_of_those():

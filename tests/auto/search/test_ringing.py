@@ -100,3 +100,19 @@ def test_forcing_is_obeyed():
     model = AutoSparseDMD(forcing="noise").fit(tones.X)
     assert model.forcing_ == "noise"
     assert planted.is_success(model.frequencies_, tones)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_that_goes_on_after_outliers_ends_like_one_from_nothing(seed):
+    X = planted.ringing(2, 4, seed, level=0.05).X
+    # This is too small to be seen before the modes are taken out.
+    X = X + 20 * X.std() * np.cos(2.5 * np.arange(len(X)))[:, None]
+    gappy = X.copy()
+    X[[300, 700], 1] += X.std()
+    gappy[[300, 700], 1] = np.nan
+    with pytest.warns(UserWarning, match="outliers in 2 row"):
+        model = AutoSparseDMD().fit(X)
+    expected = AutoSparseDMD().fit(gappy)
+    assert model.n_modes_ == expected.n_modes_ == 6
+    misses = np.abs(model.frequencies_ - expected.frequencies_)
+    assert np.all(misses < expected.frequency_errors_ / 2)

@@ -257,3 +257,13 @@ def test_hundreds_of_runs_of_one_tone_give_one_pair():
     X = np.cos(0.4 * np.arange(25)[:, None] + [0, 2] + rng.uniform(0, 6, (500, 1, 1)))
     X = np.vstack(X + 0.05 * rng.standard_normal(X.shape))
     assert AutoSparseDMD().fit(X, runs=np.arange(len(X)) // 25).n_modes_ == 2
+
+
+@pytest.mark.parametrize("variant", ["mean", "complex"])
+def test_rows_that_are_too_long_to_keep_give_the_same_fit(variant, monkeypatch):
+    X = planted.tones((600, 3), 0.3, 0.7, variant=variant).X
+    kept = AutoSparseDMD().fit(X)
+    monkeypatch.setattr("skdmdsp._auto.search.least_squares._LONGEST_KEPT", 0)
+    model = AutoSparseDMD().fit(X)
+    assert_allclose(model.eigs_, kept.eigs_, atol=1e-10)
+    assert_allclose(model.frequency_errors_, kept.frequency_errors_, rtol=1e-6)

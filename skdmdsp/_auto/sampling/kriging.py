@@ -1,0 +1,52 @@
+"""Interpolate red noise between the nearest values that were seen.
+
+If it has the correlations a and b with those two, its expected value is
+
+    (a (1 − b²) x_before + b (1 − a²) x_after) / (1 − a² b²).
+"""
+
+import numpy as np
+
+from ..._linalg import TINY, Array
+
+
+class Kriging:
+    """The weights at some `slots`, for noise with this `correlation` over one slot.
+
+    The mask `seen` has the shape (n_runs or 1, n_columns or 1, n_slots).
+    """
+
+    def __init__(self, seen: Array, correlation: float, slots: Array) -> None:
+        n_slots = seen.shape[-1]
+        every = np.arange(n_slots)
+        # The transform joins the ends of the grid, so the search for a value wraps too.
+        before = np.maximum.accumulate(np.where(seen, every, -n_slots), axis=-1)
+        last = before[..., -1:]
+        before = before[..., slots]
+        before = np.where(before < 0, last - n_slots, before)
+        after = np.where(seen, every, 2 * n_slots)[..., ::-1]
+        after = np.minimum.accumulate(after, axis=-1)[..., ::-1]
+        first = after[..., :1]
+        after = after[..., slots]
+        after = np.where(after >= n_slots, first + n_slots, after)
+
+        # Correlations are kept above the subnormal numbers, which are slow.
+        rate = np.log(correlation + TINY)
+        a = np.exp(np.maximum(rate * (slots - before), -100))
+        b = np.exp(np.maximum(rate * (after - slots), -100))
+        denominator = np.maximum(1 - (a * b) ** 2, TINY)
+        of_before = np.where(seen[..., slots], 1.0, a * (1 - b**2) / denominator)
+        self.slots = slots
+        self.neighbours = (before % n_slots, after % n_slots)
+        self.weights = (of_before, b * (1 - a**2) / denominator)
+
+    def fill(self, rows: Array) -> None:
+        """Overwrite what rows of shape (n_runs, k, n_slots) lack at the slots."""
+        before, after = (_taken(rows, slots) for slots in self.neighbours)
+        rows[..., self.slots] = self.weights[0] * before + self.weights[1] * after
+
+
+def _taken(rows: Array, slots: Array) -> Array:
+    if slots.shape[:2] == (1, 1):
+        return rows.take(slots[0, 0], axis=-1)
+    return np.take_along_axis(rows, slots, axis=-1)

@@ -17,6 +17,7 @@ from .noise import is_needed, standard_errors, thresholds
 from .plant import Plant
 from .simulation import Simulation, optimise
 from .subspace import propose_modes, subspace_start
+from .taps import excited_rows
 
 #: The most modes that inputs may excite, which bounds the time of a fit.
 MOST_ORDER = 64
@@ -40,6 +41,7 @@ def identify(
     given: Experiment, false_alarm: float, report: Callable[[int], object]
 ) -> tuple[Plant, Array]:
     """Return the plant and the errors of its log μ; `report` its order on the way."""
+    given = given.of_rows(excited_rows(given))
     sampling = given.sampling
     experiment = given.centred()
     if given.at_rest and len(step_rows(given.inputs)) < 2 * len(sampling.spans):

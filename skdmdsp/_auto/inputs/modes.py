@@ -9,7 +9,7 @@ from ..._dmd.powers import log_eigs
 from ..._dmd.response import coefficients
 from ..._input.inputs import whitener
 from ..._input.sampling import Sampling
-from ..._linalg import Array, norm
+from ..._linalg import Array, norm, svd
 from ..._model.dead_time import delay_runs
 from ..sampling.summary import Summary
 from ..search.estimates import Estimate
@@ -24,6 +24,7 @@ from .identify import MOST_ORDER
 from .lags import N_COMPONENTS
 from .levels import run_levels
 from .plant import Plant
+from .taps import fades_with_the_tap
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,10 @@ def _with_the_rest(
     levels, of_levels = run_levels(rest, sampling)
     rest = rest - of_levels
     size = norm(np.nan_to_num(rest))
-    if size**2 > experiment.floor:
+    if fades_with_the_tap(rest, experiment):
+        # A search takes noise to be steady, and would make many modes of that error.
+        result = _level_alone(rest, sampling)
+    elif size**2 > experiment.floor:
         of_rest = replace(summary, values=rest, eps=np.sqrt(experiment.floor) / size)
         result = find_modes(
             of_rest, sampling, settings, lambda n: report(n + plant.order)
@@ -133,6 +137,13 @@ def _with_the_rest(
         n_supported=result.n_supported + len(excited) + len(levels),
         complete=result.complete and plant.order + 2 <= MOST_ORDER,
     )
+
+
+def _level_alone(rest: Array, sampling: Sampling) -> Result:
+    """Return the mode of the mean, whose size may differ among the runs."""
+    sums = np.add.reduceat(np.nan_to_num(rest), sampling.edges[:-1])
+    mean = Estimate(log=0j, size=1, error=0j, shape=svd(sums)[2][0])
+    return Result(modes=[mean], n_supported=1, columns=rest, coloured=True)
 
 
 def _excited_modes(

@@ -129,12 +129,12 @@ def test_measured_systems_are_simulated(name, most):
 
 
 @records.needed
-@pytest.mark.filterwarnings("ignore:The residual keeps")
 def test_a_hammer_test_gives_its_three_modes():
     data = records.load("inputs")
     model = AutoSparseDMD(dt=1 / 51200).fit(data["X_hammer"], inputs=data["U_hammer"])
     found = records.nearest(model, systems.HAMMER)["frequency"]
     assert_allclose(found, systems.HAMMER, rtol=0.02)
+    assert model.input_gains_[model.frequencies_ != 0].all()
 
 
 @pytest.mark.parametrize("shape", [(400, 200), (150, 30)], ids=str)

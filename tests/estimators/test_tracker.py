@@ -240,5 +240,10 @@ def test_a_wake_is_one_track_from_its_growth_to_its_cycle():
         > 0.1
         > 10 * abs(shedding["growth_rate"].iloc[-1])
     )
+
+
+@records.needed
+@pytest.mark.parametrize("rows", [(0, 220), (20, 200), (30, 250)], ids=str)
+def test_a_wake_that_saturates_in_one_fit_is_sent_to_the_tracker(rows):
     with pytest.warns(FitWarning, match="ModeTracker"):
-        AutoSparseDMD(dt=0.5).fit(records.load("fields")["young_wake"][:200])
+        AutoSparseDMD(dt=0.5).fit(records.load("fields")["young_wake"][slice(*rows)])

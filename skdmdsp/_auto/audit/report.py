@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._findings import listed, warn
+from ..._input.blocks import BlockRecord
 from ..._input.laziness import computed
+from ..._input.regression import Regressors
 from ..._input.sampling import Sampling
 from ..._linalg import TINY, Array, norm
 from ..assembly.fields import Assembled
 from ..sampling.summary import Summary
 from ..search.modes import Result, SearchSettings
 from .residual_faults import residual_of
-from .spectra import halves_differ, kicks_differ, residual_peaks
+from .spectra import halves_differ, in_band, kicks_differ, residual_peaks
 
 #: The spectra are those of at most this many columns.
 _MOST_COLUMNS = 64
@@ -25,6 +27,8 @@ _NEGLIGIBLE = 1e-3
 _MANY_DECAYS = 20
 #: A mode that settles is looked for in records of up to this many rows.
 _MOST_ROWS = 2**15
+#: Modes have a tone right if they miss less than this share of it.
+_RIGHT = 0.1
 #: A model predicts poorly if its error is this many times that of the last row.
 _WORSE = 1.5
 #: A feature is seldom seen if its gaps are this many times less certain than its noise.
@@ -165,20 +169,24 @@ class Audit:
         """Tell whether the modes `near` the leading one are one tone that settles."""
         trajectory = self.model.trajectory
         dynamics = trajectory.dynamics
-        parts = np.flatnonzero(near)
-        # One or two exponentials are a beat or a transient, which the model has right.
-        if not trajectory.driven[parts].any() and len(parts) < 3:
-            return False
         # In a gap a mode feels no kicks.
         if trajectory.sampling.uneven is not None or np.isnan(rows).mean() > 1 / 4:
             return False
         if len(rows) > _MOST_ROWS:
             return False
         coordinates = trajectory.coordinates[: len(rows)]
-        basis = np.linalg.lstsq(coordinates, np.nan_to_num(rows), rcond=None)[0]
-        shapes = (dynamics.mode_weights() @ basis)[parts]
-        tone = dynamics.to_coefficients(coordinates)[:, parts] @ shapes
-        return kicks_differ(tone @ shapes[0].conj())
+        basis = BlockRecord(rows).regress(Regressors.of(coordinates)).fields
+        shapes = (dynamics.mode_weights() @ basis)[near]
+        to_tone = dynamics.to_coefficients(np.eye(len(basis)))[:, near] @ shapes
+        tone = coordinates @ (to_tone @ shapes[0].conj())
+        # The modes may have missed the very change that is sought.
+        residual = np.nan_to_num(rows - coordinates @ basis) @ shapes[0].conj()
+        missed = in_band(residual, dynamics.logs[near][0].imag / (2 * np.pi))
+        # One or two exponentials are a beat or a transient, if they have it right.
+        is_simple = len(shapes) < 3 and not trajectory.driven[near].any()
+        if is_simple and norm(missed) < _RIGHT * norm(tone):
+            return False
+        return kicks_differ(tone + missed)
 
 
 def _grid(sampling: Sampling) -> tuple[Array, float] | None:

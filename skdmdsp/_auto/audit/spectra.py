@@ -7,6 +7,7 @@ Frequencies are in cycles a row.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from ..._dmd import spod
 from ..._linalg import TINY, Array, norm, svd
@@ -111,6 +112,13 @@ def halves_differ(rows: Array, frequency: float, *, may_fade: bool) -> bool:
         return bool(min(first.max(), second.max()) > _MOVED / 2 * np.median(powers))
     loudest = fall if first.max() > second.max() else rise
     return bool(not may_fade and loudest > _GONE)
+
+
+def in_band(series: Array, frequency: float) -> Array:
+    """Return the complex part of a series that lies in the band around a frequency."""
+    length = fft.next_fast_len(2 * len(series))
+    inside = np.abs(fft.fftfreq(length) - frequency) <= _BAND * abs(frequency)
+    return fft.ifft(fft.fft(series, length) * inside)[: len(series)]
 
 
 def kicks_differ(course: Array) -> bool:

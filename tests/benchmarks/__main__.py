@@ -44,6 +44,7 @@ BENCHMARKS = {
     "uneven": accuracy.on_uneven_times,
     "records": real.modes,
     "measured": specialists.measured,
+    "yardsticks": specialists.in_yardsticks,
     "awkward": specialists.awkward,
     "driven": specialists.long_ringing,
     "systems": control.on_planted_systems,

@@ -68,7 +68,7 @@ def against_the_papers_loop():
         "geometric mean",
         "",
         "",
-        verdict(np.prod(ratios) ** (1 / 3), at_least=50),
+        verdict(np.prod(ratios) ** (1 / 3), at_least=80),
         "",
         "",
     )

@@ -8,7 +8,7 @@ from skdmdsp import AutoSparseDMD, SparseDMD
 from skdmdsp._input import blocks
 from tests.benchmarks.accuracy import bopdmd
 
-from .measure import header, peak_bytes, row, seconds, verdict
+from .measure import header, peak_bytes, race, row, seconds, verdict
 
 
 def tones(n_samples, n_features):
@@ -60,24 +60,17 @@ def wide():
     header("AutoSparseDMD()", "s", "against", "s", "ratio")
     X = tones(257, 400_000)
 
-    def race(name, data):
-        ours, theirs = np.min(
-            [
-                [
-                    seconds(m.fit, data, repeats=1)
-                    for m in (AutoSparseDMD(), SparseDMD())
-                ]
-                for _ in range(5)
-            ],
-            axis=0,
+    def show(name, data):
+        ours, theirs = race(
+            lambda: AutoSparseDMD().fit(data), lambda: SparseDMD().fit(data)
         )
         compare(name, ours, "SparseDMD()", theirs, at_most=1.5)
 
-    race("in memory", X)
+    show("in memory", X)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=2, threads_per_worker=1, **local) as client:
         parts = client.scatter(np.hsplit(X, 16))
-        race(
+        show(
             "on Dask",
             da.hstack([da.from_delayed(p, (257, 25_000), float) for p in parts]),
         )
@@ -85,19 +78,13 @@ def wide():
 
 def long_series():
     """one series at ten times the length, and with 2,000 delays."""
-    header("fit", "samples", "s", "ratio", "memory, MB", "ratio")
-    model, first = AutoSparseDMD(), None
-    for n_samples in (100_000, 1_000_000):
-        X = tones(n_samples, 1)
-        cost = seconds(model.fit, X, repeats=2), peak_bytes(model.fit, X) / 1e6
-        ratios = (
-            [verdict(r, at_most=12) for r in np.divide(cost, first)]
-            if first
-            else ["", ""]
-        )
-        row("AutoSparseDMD()", f"{n_samples:,}", cost[0], ratios[0], cost[1], ratios[1])
-        first = cost
-        assert model.n_modes_ == 6
+    header("AutoSparseDMD()", "s", "against", "s", "ratio")
+    model, X, tenth = AutoSparseDMD(), tones(1_000_000, 1), tones(100_000, 1)
+    ours, theirs = race(lambda: model.fit(X), lambda: model.fit(tenth), 3)
+    compare("1,000,000 samples", ours, "100,000", theirs, at_most=11)
+    per_row = peak_bytes(model.fit, X) / len(X)
+    row("its extra memory", "", "bytes a row", "", verdict(per_row, at_most=400))
+    assert model.n_modes_ == 6
 
     print()
     header("SparseDMD(n_delays=2000, rank=10)", "s", "against", "s", "ratio")

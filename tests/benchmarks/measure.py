@@ -17,6 +17,14 @@ def seconds(function, *args, repeats=3):
     return min(times)
 
 
+def race(ours, theirs, repeats=5):
+    """Return the shortest time of each. Taking turns exposes both to the same load."""
+    turns = [
+        [seconds(call, repeats=1) for call in (ours, theirs)] for _ in range(repeats)
+    ]
+    return tuple(map(min, zip(*turns, strict=True)))
+
+
 def peak_bytes(function, *args):
     """Return the most memory that Python and NumPy held during a call."""
     tracemalloc.start()

@@ -5,7 +5,7 @@ import numpy as np
 from skdmdsp import SparseDMD
 from skdmdsp.datasets import make_oscillations
 
-from .measure import header, peak_bytes, row, seconds, verdict
+from .measure import header, peak_bytes, race, row, seconds, verdict
 
 FREQUENCIES = [0.0, 0.03, 0.11, 0.23, 0.37]
 
@@ -22,17 +22,14 @@ def tall_data():
 
     X, model = planted(257, 400_000), SparseDMD(n_modes=9)
     header("data", "fit", "against", "that", "ratio")
-    ours, product = (
-        seconds(model.fit, X, repeats=5),
-        seconds(lambda: X @ X.T, repeats=5),
-    )
+    ours, product = race(lambda: model.fit(X), lambda: X @ X.T, 9)
     name = f"condition {model.singular_values_[0] / model.singular_values_[-1]:.0f}"
     row(
         name,
         f"{ours:.3g} s",
         "X @ X.T",
         f"{product:.3g} s",
-        verdict(ours / product, at_most=2.5),
+        verdict(ours / product, at_most=1.4),
     )
     theirs = seconds(DMD(svd_rank=-1, opt=True).fit, X.T, repeats=1)
     row(
@@ -42,6 +39,11 @@ def tall_data():
         f"{theirs:.3g} s",
         verdict(theirs / ours, at_least=20),
     )
+
+    single = X.astype(np.float32)
+    ours, theirs = race(lambda: model.fit(single), lambda: model.fit(X), 9)
+    ratio = verdict(ours / theirs, at_most=1.05)
+    row("float32", f"{ours:.3g} s", "float64", f"{theirs:.3g} s", ratio)
 
     graded = planted(257, 400_000, noise=7.4e-10)
     ours = seconds(model.fit, graded)
@@ -57,7 +59,7 @@ def tall_data():
         verdict(theirs / ours, at_least=3),
     )
 
-    cases = {"float64": X, f"float64, {name}": graded, "float32": X.astype(np.float32)}
+    cases = {"float64": X, f"float64, {name}": graded, "float32": single}
     for dtype in (np.int32, np.int16, np.uint8):
         cases[dtype.__name__] = (128 + X * (127 / np.abs(X).max())).astype(dtype)
     for name, data in cases.items():

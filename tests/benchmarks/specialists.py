@@ -10,13 +10,11 @@ import numpy as np
 from scipy import signal
 
 from skdmdsp import AutoSparseDMD
-from tests import everyday, records
+from tests import everyday, planted, records
 
-from .measure import header, peak_bytes, quietly, row, seconds, verdict
+from .measure import header, peak_bytes, quietly, race, row, seconds, verdict
 
-
-def yardstick():
-    return seconds(np.linalg.eig, np.random.default_rng(0).random((1000, 1000)))
+yardstick = partial(np.linalg.eig, np.random.default_rng(0).random((1000, 1000)))
 
 
 def utide(X):
@@ -83,14 +81,14 @@ def measured():
     """records that are long, narrow and rich in lines."""
     if not records.AVAILABLE:
         return print("Skipped:", records.ABSENT)
-    every, unit = cases(), yardstick()
+    every = cases()
     star = every["star"][1]["times"], every["star"][0].ravel()
     peers = {
         "tide": ("UTide", partial(utide, every["tide"][0]), 3),
         "frame, decimated by 8": (
             "pyOMA2's covariance SSI",
             partial(covariance_ssi, every["frame, decimated by 8"][0]),
-            3,
+            2,
         ),
         "star": ("prewhitening, astropy", partial(prewhitening, *star), 2),
     }
@@ -98,13 +96,30 @@ def measured():
     header("record", "modes", "known ones found", "s", "beside", "s", "ratio")
     for name, (X, options, known, slack) in every.items():
         model = fitted(X, **options)
-        ours = seconds(partial(fitted, X, **options), repeats=2)
         found = (np.abs(model.frequencies_[:, None] - known) < slack).any(axis=0)
-        peer, call, most = peers.get(name, ("a yardstick", None, limits.get(name)))
-        theirs = seconds(quietly, call) if call else unit
+        peer, call, most = peers.get(name, ("a yardstick", yardstick, limits.get(name)))
+        ours, theirs = race(partial(fitted, X, **options), partial(quietly, call), 3)
         ratio = verdict(ours / theirs, at_most=most) if most else ours / theirs
         counts = model.n_modes_, f"{found.sum()} of {len(known)}"
         row(name, *counts, ours, peer, theirs, ratio)
+
+
+def in_yardsticks():
+    """a small record, a turbulent field with fill values, and a tap test."""
+    header("record", "s", "a yardstick, s", "ratio")
+
+    def show(name, call, most, count=1):
+        ours, unit = race(call, yardstick)
+        row(name, ours / count, unit, verdict(ours / count / unit, at_most=most))
+
+    small = [planted.tones((200, 10), 0.3, seed=seed).X for seed in range(10)]
+    show("planted, 200 × 10", lambda: list(map(fitted, small)), 0.05, len(small))
+    if not records.AVAILABLE:
+        return print("Skipped:", records.ABSENT)
+    show("cavity", partial(fitted, records.load("fields")["cavity"]), 2.5)
+    data = records.load("inputs")
+    X, U = data["X_hammer"], data["U_hammer"]
+    show("hammer", partial(quietly, AutoSparseDMD().fit, X, inputs=U), 5)
 
 
 def awkward_records(n=3000):
@@ -122,7 +137,7 @@ def awkward_records(n=3000):
 
 def awkward():
     """the records that take longest for their size."""
-    unit = yardstick()
+    unit = seconds(yardstick)
     header("record", "s", "yardsticks")
     for name, x in awkward_records().items():
         taken = seconds(fitted, x[:, None], repeats=2)

@@ -20,6 +20,7 @@ from .._runtime import import_extra
 from ..exceptions import DataWarning, FitWarning
 from .attributes import assign
 from .auto import AutoSparseDMD
+from .migrations import migrated
 from .opening import fitting
 from .pipelines import final_step, model_of
 from .stored import FORMAT_VERSION
@@ -203,6 +204,9 @@ class ModeTracker(MetaEstimatorMixin, BaseEstimator):
             {"track": tracks, "window": windows, "time": times[windows]}
             | {name: values[windows, tracks] for name, values in columns.items()}
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated(state, type(self)))
 
 
 def _rows(name: str, value: Any, least: int) -> int:

@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from skdmdsp import SparseDMD
 
-from . import release
+from . import release, trackers
 from .filters import outputs
 from .models import CONTROLLED, FOLDER, FORMAT_VERSION, LATER, MONTHS, RECORDS, response
 
@@ -82,3 +82,19 @@ def test_an_unfitted_estimator_gains_later_parameters_and_a_later_format_is_refu
     model._format_version = FORMAT_VERSION + 1
     with pytest.raises(ValueError, match="later release"):
         pickle.loads(pickle.dumps(model))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", range(trackers.FIRST_FORMAT, FORMAT_VERSION + 1))
+def test_saved_trackers_keep_their_tables(version):
+    saved = pickle.loads((FOLDER / f"trackers{version}.pickle").read_bytes())
+    for name, (_, X, rows) in trackers.trackers().items():
+        tracker, expected = saved[name]
+        np.testing.assert_equal(trackers.table(tracker), expected)
+        refitted = clone(tracker).fit(X, **rows)
+        assert_allclose(
+            refitted.frequencies_[:, 0], tracker.frequencies_[:, 0], rtol=0.02
+        )
+    tracker._format_version = FORMAT_VERSION + 1
+    with pytest.raises(ValueError, match="later release"):
+        pickle.loads(pickle.dumps(tracker))

@@ -16,6 +16,9 @@ from .variances import Moments
 #: Numbers in a block: 8 MB, enough for full speed in BLAS and still in cache.
 BLOCK_SIZE = 2**20
 
+#: An axis of a field with no more places than this may hold variables, such as u and v.
+MOST_VARIABLES = 4
+
 #: What users pass as X: an array in memory, on disk or in Dask, a frame or a DataArray.
 Snapshots = Any
 RowFunction = Callable[[Array, int], Array]
@@ -257,6 +260,15 @@ def used_windows(rows: Array, length: int, used: Array | None, start: int) -> Ar
     if used is None:
         return stacked
     return stacked * used[start : start + len(stacked), None]
+
+
+def even_sample(shape: tuple[int, ...], most: float) -> tuple[slice, ...]:
+    """Return the index of at most so many evenly spaced features of a field."""
+    sizes = np.array(shape)
+    strides = np.ones_like(sizes)
+    while np.prod(np.ceil(sizes / strides)) > most:
+        strides[np.argmax(sizes / strides)] += 1 + strides.max() // 8
+    return tuple(map(slice, [0] * len(shape), shape, strides.tolist()))
 
 
 def row_spans(n_rows: int, step: int) -> list[tuple[int, int]]:

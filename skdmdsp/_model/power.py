@@ -15,7 +15,7 @@ from scipy import fft, ndimage
 
 from .._dmd import spod
 from .._input.laziness import computed
-from .._input.record import BLOCK_SIZE, Record, row_spans
+from .._input.record import BLOCK_SIZE, Record, even_sample, row_spans
 from .._input.sampling import Sampling
 from .._linalg import TINY, Array, energies
 from .model import Model
@@ -209,17 +209,13 @@ def _columns(
 ) -> tuple[Array, Array, Array, Array, bool]:
     """Return weighted columns of the model, residual, driven part and modes."""
     sampling = model.sampling
-    shape = np.array(model.field_shape)
     if record.n_samples < sampling.n_samples:
         raise ValueError(
             f"X must start with the {sampling.n_samples} rows of the fit, but has "
             f"{record.n_samples}. Pass the training data."
         )
-    strides = np.ones_like(shape)
     most = max(_MOST_VALUES / sampling.n_samples, _MOST_SENSORS)
-    while np.prod(np.ceil(shape / strides)) > most:
-        strides[np.argmax(shape / strides)] += 1 + strides.max() // 8
-    part = tuple(slice(0, *map(int, both)) for both in zip(shape, strides, strict=True))
+    part = even_sample(model.field_shape, most)
     steps = {run: sampling.steps(rows) for run, rows in enumerate(sampling.spans)}
     mask = model.table().get("driven", False) & (model.frequencies != 0)
     fitted, driven, basis = computed(

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._input.record import Record, as_rows
+from .._input.record import Record, as_rows, even_sample
 from .._input.windows import Layout
 from .._linalg import Array, energies
 
 #: The spectrogram has this many frequencies.
 _N_BINS = 400
-#: About this many evenly spaced features stand for a larger snapshot.
+#: At most this many evenly spaced features stand for a larger snapshot.
 _MOST_FEATURES = 256
 
 
@@ -26,8 +26,7 @@ def spectrogram(record: Record, layout: Layout, top: float) -> tuple[Array, Arra
     highest = 0.5 / layout["dt"] / (1 if uneven is None else np.median(np.diff(uneven)))
     top = min(top or highest, highest if uneven is None else np.inf)
     grid = np.linspace(-top * (record.dtype.kind == "c"), top, _N_BINS)
-    most = _MOST_FEATURES ** (1 / len(record.field_shape))
-    some = [slice(0, size, int(np.ceil(size / most))) for size in record.field_shape]
+    some = even_sample(record.field_shape, _MOST_FEATURES)
     powers = []
     waves = None
     for start in layout["starts"]:

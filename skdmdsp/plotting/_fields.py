@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._input.labels import Labels, field_labels, variable_spans
+from .._input.record import MOST_VARIABLES
 from .._linalg import Array
 from .._model.model import Model
 from .._runtime import import_extra
@@ -13,8 +14,6 @@ from ._style import BLUE, PLAIN, pyplot
 
 #: With more names than this on an axis, only some are written.
 _MAX_NAMES = 24
-#: The first axis of a snapshot holds variables if it has at most this many.
-_MOST_VARIABLES = 4
 #: A map keeps its aspect unless one side is more than this many times the other.
 _MOST_ELONGATED = 8
 
@@ -48,9 +47,9 @@ class Section:
 def variable_sections(model: Model) -> list[Any]:
     """Return the section of each variable, or None alone if there is only one."""
     if "variables" in model.labels:
-        return list(model.labels["variables"])[:_MOST_VARIABLES]
+        return list(model.labels["variables"])[:MOST_VARIABLES]
     shape = model.field_shape
-    if len(shape) < 2 or shape[0] > _MOST_VARIABLES:
+    if len(shape) < 2 or shape[0] > MOST_VARIABLES:
         return [None]
     first = _field_axes(model.labels, len(shape))[0]
     has_names = first.values is not None and not first.is_numeric

@@ -12,6 +12,7 @@ from itertools import islice
 import numpy as np
 from scipy import ndimage
 
+from ..._input.record import MOST_VARIABLES
 from ..._linalg import TINY, Array, norm
 from .eofs import eof_fits
 from .neighbours import local_means
@@ -34,8 +35,6 @@ _N_LEVELS = 4
 _VALUES_A_LEVEL = 200
 #: The cells around a cell are those within about this many.
 _AROUND = 2.0
-#: An axis with no more places than this may hold variables, and is no part of a map.
-_FEW_VARIABLES = 4
 #: Two standard deviations cover this share of the errors.
 _COVERED = 0.95
 
@@ -85,7 +84,7 @@ def _units(scatter: Array) -> Array:
     """Return each feature's scatter, on a map at least that of the cells around it."""
     scatter = np.nan_to_num(scatter)
     if scatter.ndim > 1:
-        widths = [_AROUND * (size > _FEW_VARIABLES) for size in scatter.shape]
+        widths = [_AROUND * (size > MOST_VARIABLES) for size in scatter.shape]
         scatter = np.maximum(
             scatter, np.sqrt(ndimage.gaussian_filter(scatter**2, widths))
         )

@@ -1,6 +1,6 @@
 """The modes that measured inputs excite. Start at `modes`.
 
-the record           experiment, feedback, excitation
+the record           experiment, feedback, excitation, taps
 its dead times       dead_time, onsets, process_model, first_rows
 which criterion      criteria
 the simulated error  identify, simulation, subspace, noise

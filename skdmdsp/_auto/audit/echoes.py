@@ -23,8 +23,9 @@ from .exact_likelihood import Process, UnevenSeries
 
 #: The test is made on records of at most this many rows, which bounds its time.
 _MOST_ROWS = 2**13
-#: For the same reason it is made on at most this many driven modes.
+#: For the same reason it is made on at most this many driven modes, and groups in all.
 _MOST_DRIVEN = 8
+_MOST_GROUPS = 12
 #: The first guess of the white noise is at least this share of the series' deviation.
 _FIRST_NOISE = 0.2
 
@@ -57,6 +58,7 @@ def without_echoes(
     n_driven = sum(mode.driven and mode.log.imag != 0 for mode in result.modes)
     is_testable = (
         0 < n_driven <= _MOST_DRIVEN
+        and len(result.modes) <= _MOST_GROUPS
         and sampling.uneven is not None
         and sampling.starts is None
         and sampling.n_samples <= _MOST_ROWS

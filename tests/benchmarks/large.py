@@ -40,8 +40,9 @@ def long_and_wide():
         gram + eig,
         at_most=1.4,
     )
-    compare("rank=20, 2,000", seconds(cut.fit, X, repeats=5), "Gram", gram, at_most=2)
-    ours = seconds(auto.fit, X)
+    ours, gram = race(lambda: cut.fit(X), lambda: X @ X.T)
+    compare("rank=20, 2,000", ours, "Gram", gram, at_most=2)
+    ours, gram = race(lambda: auto.fit(X), lambda: X @ X.T)
     compare("AutoSparseDMD(), 2,000", ours, "Gram", gram, at_most=4)
     theirs = seconds(bopdmd, X, False, repeats=1)
     compare("AutoSparseDMD(), 2,000", ours, "BOPDMD", theirs, at_least=10)

@@ -1,5 +1,7 @@
 """Modes that noise keeps ringing."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -116,3 +118,19 @@ def test_a_search_that_goes_on_after_outliers_ends_like_one_from_nothing(seed):
     assert model.n_modes_ == expected.n_modes_ == 6
     misses = np.abs(model.frequencies_ - expected.frequencies_)
     assert np.all(misses < expected.frequency_errors_ / 2)
+
+
+@pytest.mark.parametrize(("n_lines", "is_tested"), [(2, True), (14, False)])
+def test_only_a_few_lines_are_put_to_the_exact_likelihood(
+    n_lines, is_tested, monkeypatch
+):
+    times = planted.uneven_times("jitter", 1000)
+    X = planted.ringing_at(times, 1, 1).X
+    X += (
+        X.std()
+        * np.cos(np.outer(times, np.linspace(0.2, 2.9, n_lines))).sum(axis=1)[:, None]
+    )
+    tested = mock.Mock(side_effect=lambda part, *_: (part.mode, np.inf))
+    monkeypatch.setattr("skdmdsp._auto.audit.echoes._tested", tested)
+    assert AutoSparseDMD(robust=False).fit(X, times=times).driven_.any()
+    assert tested.called == is_tested

@@ -10,4 +10,6 @@ before it.
     assembly/    fits the field of each mode in the user's features
     forecast/    learns the Kalman filter that continues the model
     audit/       checks the model against the record, and mends it or warns
+
+After a fit, `impute/` fills the gaps of a record with the help of the filter.
 """

@@ -228,9 +228,8 @@ def _fit_window(
             estimator.fit(X, **rows)
         except ValueError as error:
             return error
-    return tones_of(model_of(estimator)[0], duration), final_step(estimator)[
-        0
-    ].findings_
+    tones = tones_of(model_of(estimator)[0], duration)
+    return tones, final_step(estimator)[0].findings_
 
 
 def _reported(outcomes: Iterable[Outcome], windows: Windows) -> Iterator[list[Tone]]:

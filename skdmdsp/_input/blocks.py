@@ -294,6 +294,8 @@ class BlockRecord(Record):
 
 def factor_of_fields(fields: Array, scales: Array | None) -> Array:
     """Return a square matrix whose rows have the inner products of weighted fields."""
+    if not len(fields):
+        return np.zeros((0, 0), fields.dtype)
     record = BlockRecord(fields, scales=scales)
     gram = record.gram()[0]
     whitener = gram_whitener(gram)

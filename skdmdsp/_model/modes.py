@@ -106,13 +106,11 @@ def lift_modes(
     number. Modes in memory are measured again; lazy ones would cost a pass.
     """
     basis, missing = lift(record, compression, reduced.basis)
-    factor = reduced.factor[:, :0]
-    norms = np.ones(len(basis))
-    if len(basis) and record.lazy:
+    if record.lazy:
         factor = factor_of_fields(reduced.basis, None)
-    elif len(basis):
+        norms = np.ones(len(basis))
+    else:
         factor = factor_of_fields(basis, record.scales)
-    if not record.lazy:
         norms = np.linalg.norm(reduced.dynamics.mode_weights() @ factor, axis=1)
         basis /= along_rows(norms, basis)
         factor = factor / norms[:, None]

@@ -92,7 +92,7 @@ def assemble(
         trajectory, regression = fitted(found)
     n_modes = len(trajectory.driven)
     if budget is not None and n_modes > budget:
-        factor = factor_of(regression.fields[:n_modes], record)
+        factor = factor_of_fields(regression.fields[:n_modes], record.scales)
         found = within_budget(found, trajectory.coordinates, factor, budget)
         trajectory, regression = fitted(found)
     errors = per_mode(found, [mode.error for mode in found], complex)
@@ -135,13 +135,6 @@ def fitted_modes(
     )
 
 
-def factor_of(fields: Array, record: Record) -> Array:
-    """Return a small matrix whose rows have the inner products of the fields."""
-    if not len(fields):
-        return np.zeros((0, 0), record.dtype)
-    return factor_of_fields(fields, record.scales)
-
-
 def _regress(record: Record, trajectory: Trajectory, drive: Drive) -> Regression:
     """Return the fields of a record in memory."""
     lazy = regress_fields(record, trajectory, drive)
@@ -170,7 +163,7 @@ def _normalised(
     dynamics = trajectory.dynamics
     sampling = trajectory.sampling
     used = sampling.followed()
-    factor = factor_of(regression.fields[: len(errors)], record)
+    factor = factor_of_fields(regression.fields[: len(errors)], record.scales)
     norms = unit_rows(dynamics.mode_weights() @ factor)[1]
     misfit = Misfit(
         *record.misfit(trajectory.design, used, regression.fields, regression.missing)
@@ -183,7 +176,8 @@ def _normalised(
             design[span] * used[span, None] for span in design.blocks()
         )
         scale = np.hypot(
-            norm(rows @ factor_of(regression.fields, record)), misfit.error
+            norm(rows @ factor_of_fields(regression.fields, record.scales)),
+            misfit.error,
         )
     states = trajectory.coordinates
     of_unit_modes = Regressors(lambda rows: states[rows] * norms, len(states))

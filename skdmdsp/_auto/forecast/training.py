@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._input.blocks import factor_of_fields
 from ..._input.gaps import Observed
 from ..._input.record import Record
 from ..._input.sampling import Sampling
 from ..._linalg import TINY, Array, MaybeLazy, norm, orthonormal_basis, unit_rows
 from ..._model.dynamics import Dynamics
 from ..._model.modes import Modes, observe
-from ..assembly.fields import Assembled, factor_of
+from ..assembly.fields import Assembled
 from ..sampling.summary import Summary
 from ..search.modes import Result
 from .components import noise_components, peak_scaled
@@ -181,7 +182,8 @@ def _with_components(model: Assembled, components: Array, record: Record) -> Mod
     if len(components):
         basis = np.concatenate([basis, components])
     eigs = model.trajectory.dynamics.eigs
-    return Modes(eigs, basis, model.compressed.missing, factor_of(basis, record))
+    factor = factor_of_fields(basis, record.scales)
+    return Modes(eigs, basis, model.compressed.missing, factor)
 
 
 def _principal_axes(observed: Observed) -> Array:

@@ -210,9 +210,8 @@ def with_plain_amplitudes(fit: Prediction) -> Prediction:
     changes = np.diff(slopes[:, free], axis=0)[within].swapaxes(1, 2)
     target = np.diff(fit.rest, axis=0)[within].ravel()
     step = np.zeros(len(free))
-    step[free] = np.linalg.lstsq(changes.reshape(len(target), -1), target, rcond=1e-10)[
-        0
-    ]
+    design = changes.reshape(len(target), -1)
+    step[free] = np.linalg.lstsq(design, target, rcond=1e-10)[0]
     return min(fit, fit.moved(step), key=lambda one: one.criterion)
 
 

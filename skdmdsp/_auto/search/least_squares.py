@@ -19,7 +19,7 @@ import numpy as np
 from ..._input.record import row_spans
 from ..._linalg import TINY, Array
 from ..sampling.transform import Transform
-from .exponentials import Exponential, Term, size_of, vandermonde
+from .exponentials import Exponential, Term, first_rows, size_of, vandermonde
 
 #: This share of the diagonal keeps a run solvable that cannot tell all modes apart.
 _RIDGE = 1e-13
@@ -57,7 +57,7 @@ class LeastSquares:
         self.real = transform.series.real
         self.factors = np.repeat(whitening, 2) if self.real else whitening
         self.sizes = np.array([term.size for term in terms], int)
-        self.firsts = self.sizes.cumsum() - self.sizes
+        self.firsts = first_rows(terms)
         self.spans = _spans(terms)
         self.known = known or {}
         self.keeps_rows = transform.series.times.size <= _LONGEST_KEPT

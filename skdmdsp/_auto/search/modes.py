@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 
+from ..._input.calendars import usual_step
 from ..._input.sampling import Sampling
 from ..._linalg import Array
 from ..sampling.series import lay_out
@@ -168,7 +169,7 @@ def _own_steps(sampling: Sampling) -> tuple[Array, float]:
     if sampling.uneven is None:
         return steps, 1.0
     intervals = sampling.intervals()
-    unit = np.sort(intervals)[(len(intervals) - 1) // 2]
+    unit = usual_step(intervals)
     multiples = np.round(intervals / unit)
     if multiples.min() < 1:
         return steps / unit, float(unit)

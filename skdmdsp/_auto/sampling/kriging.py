@@ -48,5 +48,5 @@ class Kriging:
 
 def _taken(rows: Array, slots: Array) -> Array:
     if slots.shape[:2] == (1, 1):
-        return rows.take(slots[0, 0], axis=-1)
+        return rows[..., slots[0, 0]]
     return np.take_along_axis(rows, slots, axis=-1)

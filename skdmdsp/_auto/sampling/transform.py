@@ -35,23 +35,21 @@ class Transform:
     ) -> None:
         self.series = series
         self.regridding = regridding
-        self.padding_start = (
-            int(np.flatnonzero(series.present.any(axis=(0, 1)))[-1]) + 1
-        )
         self.gap_filler = None
         if lags is not None and series.gaps.any():
             self.gap_filler = _GapFiller(series, lags)
         self.bridge = None
         if lags is not None and len(series.times) == 1:
-            self.bridge = _bridge(lags, series.n_slots - self.padding_start)
+            self.bridge = _Bridge(series, lags)
 
         # These slots are interpolated from their neighbours.
         empty = ~np.asarray(series.present.all(axis=(0, 1)))
         if self.bridge is not None:
             # That is only a first guess, for the lags that reach there from a gap.
-            order = len(self.bridge)
-            empty[self.padding_start + order : -order] = False
-            empty &= self.gap_filler is not None
+            reached = np.zeros(series.n_slots, bool)
+            if self.gap_filler:
+                reached[self.gap_filler.rest[1]] = True
+            empty &= reached
         self.kriging = None
         if empty.any():
             self.kriging = Kriging(series.present, correlation, np.flatnonzero(empty))
@@ -71,13 +69,8 @@ class Transform:
             self.kriging.fill(slots)
         if self.gap_filler:
             slots = self.gap_filler.filled(slots)
-        if self.bridge is not None:
-            end = self.padding_start
-            order, reach = self.bridge.shape
-            slots[..., end:] = 0
-            slots[..., end : end + reach] = slots[..., end - order : end] @ self.bridge
-            backward = slots[..., :order][..., ::-1] @ self.bridge.conj()
-            slots[..., -reach:] += backward[..., ::-1]
+        if self.bridge:
+            self.bridge.fill(slots)
         return slots if peaks is None else slots + peaks
 
     def inverse(self, bins: Array) -> Array:
@@ -116,9 +109,9 @@ class _GapFiller:
     def filled(self, slots: Array) -> Array:
         """Overwrite the gaps of these rows of slots."""
         table = self.series.by_slot(slots)
-        table[self.gaps] = linalg.cho_solve_banded(
-            (self.factor, True), self.coupling @ table[self.rest], check_finite=False
-        )
+        right = self.coupling @ table[self.rest]
+        solve = linalg.get_lapack_funcs("pbtrs", (self.factor, right))
+        table[self.gaps] = solve(self.factor, right, lower=True)[0]
         return table.swapaxes(1, 2).reshape(slots.shape)
 
 
@@ -132,7 +125,25 @@ def _factor_within_gaps(half_band: Array, gaps: Array) -> Array:
     return linalg.cholesky_banded(banded, lower=True)
 
 
-def _bridge(lags: Array, n_slots: int) -> Array:
+class _Bridge:
+    """The values in the padding, which continue a run from both of its ends."""
+
+    def __init__(self, series: Series, lags: Array) -> None:
+        self.start = int(np.flatnonzero(series.present[0, 0])[-1]) + 1
+        self.forward = _continuation(lags, series.n_slots - self.start)
+        self.backward = self.forward[::-1, ::-1].conj().copy()
+
+    def fill(self, slots: Array) -> None:
+        """Overwrite the padding of these rows of slots."""
+        order, reach = self.forward.shape
+        last_values = slots[..., self.start - order : self.start]
+        padding = slots[..., self.start :]
+        padding[..., :reach] = last_values @ self.forward
+        padding[..., reach:] = 0
+        padding[..., -reach:] += slots[..., :order] @ self.backward
+
+
+def _continuation(lags: Array, n_slots: int) -> Array:
     """Return what each of the last values adds to the next slots, fading to nothing.
 
     The shape is (n_lags, n_slots), but slots are left out once all has died away.

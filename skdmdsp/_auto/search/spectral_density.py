@@ -11,7 +11,7 @@ flat, or a power law with a corner, or that times the exponential of a few cosin
 The place p runs from 0 to π. Here all frequencies are in radians a slot.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,8 @@ _POOL_STARTS = np.cumsum(np.maximum(_POOLING * (1 + _POOLING) ** np.arange(120),
 _AROUND_A_PEAK = np.concatenate([-_POOL_STARTS, [0], _POOL_STARTS])
 #: However smooth the spectrum is, it has about this many pools.
 _FEWEST_POOLS = 64
+#: Real data have a mirror image of each peak. These are the signs of θ in the two.
+_MIRROR = np.array([1.0, -1.0])[:, None, None]
 
 
 @dataclass(frozen=True)
@@ -53,24 +55,27 @@ class Periodogram:
     real: bool
     #: 2π over the length of the record.
     resolution: float
+    _cosines: dict[int, Array] = field(init=False, default_factory=dict)
 
     @cached_property
     def half_angles(self) -> Array:
         """Return sin(ω / 2) and cos(ω / 2) as two rows."""
         return np.array([np.sin(self.angles / 2), np.cos(self.angles / 2)])
 
+    def cosines(self, count: int) -> Array:
+        """Return cos(j p) as rows, for j from 1 to `count`."""
+        if count not in self._cosines:
+            self._cosines[count] = np.cos(
+                np.arange(1, count + 1)[:, None] * self.places
+            )
+        return self._cosines[count]
+
     @cached_property
-    def cosines(self) -> Array:
-        """Return cos(j p) as rows, where p is a mix of linear and log frequency."""
+    def places(self) -> Array:
+        """Return p, which is a mix of linear and log frequency."""
         least = (LOWEST_CORNER * self.resolution) ** 2
         logs = np.log1p(self.half_angles[0] ** 2 / least) / np.log1p(1 / least)
-        wave = np.exp(1j * np.pi / (2 + np.pi) * (2 * logs + np.abs(self.angles)))
-        n_cosines = ORDERS[-1] - COSINES_AT
-        waves = np.empty((n_cosines, len(wave)), complex)
-        waves[0] = wave
-        for row in range(1, n_cosines):
-            np.multiply(waves[row - 1], wave, out=waves[row])
-        return waves.real.copy()
+        return np.pi / (2 + np.pi) * (2 * logs + np.abs(self.angles))
 
     def edges(self, peaks: Array) -> Array:
         """Return the bins between which a spectrum with these peaks hardly changes."""
@@ -164,7 +169,7 @@ class SpectralDensity:
         rows[SLOPE_AT] = np.log(base)
         rows[CORNER_AT] = 0
         if self.order > COSINES_AT:
-            rows[COSINES_AT:] = data.cosines[: self.order - COSINES_AT]
+            rows[COSINES_AT:] = data.cosines(self.order - COSINES_AT)
         value = b @ rows
         rows[CORNER_AT] = 2 * b[SLOPE_AT] * corner / base
         return value, rows
@@ -175,7 +180,10 @@ class SpectralDensity:
 
     def log_psd(self, data: Periodogram) -> Array:
         """Return log S."""
-        return self.log_background(data)[0] + np.log1p(self.heights(data).sum(axis=0))
+        value = self.log_background(data)[0]
+        if not len(self.peaks):
+            return value
+        return value + np.log1p(self.heights(data).sum(axis=0))
 
     def linearised(
         self, data: Periodogram, others: Array | float = 0.0
@@ -204,24 +212,21 @@ class SpectralDensity:
         The shape is (n_peaks, 3, n_bins), or without `derivatives` only the first row.
         """
         log_height, log_width, centre = self.peaks.T[:, :, None]
-        sines, cosines = data.half_angles
-        sine = np.sin(centre / 2)
-        cosine = np.cos(centre / 2)
+        signs = _MIRROR if data.real else _MIRROR[:1]
+        # The sine and the cosine of (ω ∓ θ) / 2 follow from those of ω / 2 by a turn.
+        turns = np.exp(-0.5j * signs * centre)
+        sines = turns.view(float) @ data.half_angles
         width = np.exp(2 * log_width) / 4
-        top = np.exp(log_height) * width
-        even = cosine * sines
-        odd = sine * cosines
-        rows = np.zeros((len(self.peaks), 3 if derivatives else 1, len(sines)))
-        # Real data have a mirror image of each peak, at −θ.
-        for sign in (1, -1) if data.real else (1,):
-            offset = even - odd if sign > 0 else even + odd  # sin((ω ∓ θ) / 2)
-            inverse = 1 / (offset * offset + width)
-            shape = top * inverse
-            rows[:, 0] += shape
-            if derivatives:
-                shape *= offset * inverse
-                rows[:, 1] += 2 * shape * offset
-                rows[:, 2] += shape * (sine * sines + sign * cosine * cosines)
+        denominators = sines**2 + width
+        heights = np.exp(log_height) * width / denominators
+        if not derivatives:
+            return heights.sum(axis=0)[:, None]
+        signed_cosines = (1j * signs * turns).view(float) @ data.half_angles
+        slopes = heights * sines / denominators
+        rows = np.empty((len(self.peaks), 3, len(data.angles)))
+        heights.sum(axis=0, out=rows[:, 0])
+        (2 * slopes * sines).sum(axis=0, out=rows[:, 1])
+        (slopes * signed_cosines).sum(axis=0, out=rows[:, 2])
         return rows
 
 

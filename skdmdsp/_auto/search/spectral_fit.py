@@ -78,7 +78,8 @@ def _fisher_scoring(
 ) -> tuple[SpectralDensity, float]:
     """Minimise Whittle's misfit, by damped steps within the limits."""
     order = initial.order
-    now, low, high = _limited(data, np.append(initial.background, initial.peaks), order)
+    limits = _Limits(data, initial)
+    now, high = limits.nearest(np.append(initial.background, initial.peaks))
     log_psd, derivatives = _unpacked(now, order).linearised(data, others)
     # The level has a closed form, and may be far off after exponentials were added.
     least = log_psd.min()
@@ -94,7 +95,7 @@ def _fisher_scoring(
     for _ in range(_N_STEPS):
         if moved:
             score = derivatives @ data.score(log_psd)
-            free = np.where(score < 0, now > low, now < high)
+            free = np.where(score < 0, now > limits.low, now < high)
             information = data.information(derivatives)
             scales = np.sqrt(information.diagonal() + 1)
             newton = DampedNewton(
@@ -104,14 +105,14 @@ def _fisher_scoring(
         if step @ score < _TOLERANCE:
             break
         step *= min(1, _LONGEST_STEP / np.abs(step @ derivatives).max())
-        limited = _limited(data, now + step, order)
+        limited = limits.nearest(now + step)
         linearised = _unpacked(limited[0], order).linearised(data, others)
         gained = misfit - data.misfit(linearised[0])
         moved = gained > 0
         if not moved:
             damping = max(10 * damping, 0.01)
             continue
-        now, low, high = limited
+        now, high = limited
         log_psd, derivatives = linearised
         misfit -= gained
         damping /= 10
@@ -161,7 +162,7 @@ def _promising(
 
 def _gain_of_colour(data: Periodogram, flat: SpectralDensity) -> float:
     """Return the score test's gain for three cosines, which can imitate a slope."""
-    rows = np.vstack([np.ones(len(data.angles)), data.cosines[:3]])
+    rows = np.vstack([np.ones(len(data.angles)), data.cosines(3)])
     score = rows @ data.score(flat.background)
     return float(score @ solve_semidefinite(data.information(rows), score) / 2)
 
@@ -170,25 +171,35 @@ def _unpacked(parameters: Array, order: int) -> SpectralDensity:
     return SpectralDensity(parameters[:order], parameters[order:].reshape(-1, 3))
 
 
-def _limited(
-    data: Periodogram, parameters: Array, order: int
-) -> tuple[Array, Array, Array]:
-    """Return the nearest parameters within their limits, and those limits."""
-    low = np.full(len(parameters), -np.inf)
-    high = np.full(len(parameters), np.inf)
-    if order > CORNER_AT:
-        low[SLOPE_AT] = -_STEEPEST
-        high[SLOPE_AT] = _STEEPEST
-        low[CORNER_AT] = np.log(LOWEST_CORNER * data.resolution)
-        high[CORNER_AT] = 1
-    if len(parameters) > order:
-        heights, widths, centres = (slice(order + k, None, 3) for k in range(3))
-        low[heights], high[heights] = _LOG_HEIGHTS
+class _Limits:
+    """How far the parameters of a density like this one may go."""
+
+    def __init__(self, data: Periodogram, like: SpectralDensity) -> None:
+        order = like.order
+        size = order + like.peaks.size
+        self.real = data.real
+        self.low = np.full(size, -np.inf)
+        self.high = np.full(size, np.inf)
+        if order > CORNER_AT:
+            self.low[SLOPE_AT] = -_STEEPEST
+            self.high[SLOPE_AT] = _STEEPEST
+            self.low[CORNER_AT] = np.log(LOWEST_CORNER * data.resolution)
+            self.high[CORNER_AT] = 1
+        heights, self.widths, self.centres = (
+            slice(order + k, None, 3) for k in range(3)
+        )
+        self.low[heights], self.high[heights] = _LOG_HEIGHTS
         # The record's length adds 1 / n to a width, and the mode must decay within it.
-        narrowest = NARROWEST * data.resolution
-        widest = widest_peak(parameters[centres], data.real)
-        low[widths] = np.log(narrowest)
-        high[widths] = np.log(np.maximum(widest, narrowest))
-        low[centres] = 0 if data.real else -np.pi
-        high[centres] = np.pi
-    return np.minimum(np.maximum(parameters, low), high), low, high
+        self.narrowest = NARROWEST * data.resolution
+        self.low[self.widths] = np.log(self.narrowest)
+        self.low[self.centres] = 0 if data.real else -np.pi
+        self.high[self.centres] = np.pi
+
+    def nearest(self, parameters: Array) -> tuple[Array, Array]:
+        """Return the nearest parameters within the limits, and the upper limits there."""
+        high = self.high
+        if len(centres := parameters[self.centres]):
+            high = high.copy()
+            widest = widest_peak(centres, self.real)
+            high[self.widths] = np.log(np.maximum(widest, self.narrowest))
+        return np.minimum(np.maximum(parameters, self.low), high), high

@@ -9,6 +9,9 @@ import numpy as np
 
 from ..._linalg import TINY, Array
 
+#: A weight below this is lost in the rounding of any sum.
+_NEGLIGIBLE = 1e-30
+
 
 class Kriging:
     """The weights at some `slots`, for noise with this `correlation` over one slot.
@@ -36,14 +39,24 @@ class Kriging:
         b = np.exp(np.maximum(rate * (after - slots), -100))
         denominator = np.maximum(1 - (a * b) ** 2, TINY)
         of_before = np.where(seen[..., slots], 1.0, a * (1 - b**2) / denominator)
-        self.slots = slots
-        self.neighbours = (before % n_slots, after % n_slots)
-        self.weights = (of_before, b * (1 - a**2) / denominator)
+        of_after = b * (1 - a**2) / denominator
+
+        # Most of a long gap is out of the reach of both neighbours.
+        reached = (of_before + of_after > _NEGLIGIBLE).any(axis=(0, 1))
+        self.slots = slots[reached]
+        self.beyond = slots[~reached]
+        self.neighbours = (
+            before[..., reached] % n_slots,
+            after[..., reached] % n_slots,
+        )
+        self.weights = (of_before[..., reached], of_after[..., reached])
 
     def fill(self, rows: Array) -> None:
         """Overwrite what rows of shape (n_runs, k, n_slots) lack at the slots."""
-        before, after = (_taken(rows, slots) for slots in self.neighbours)
-        rows[..., self.slots] = self.weights[0] * before + self.weights[1] * after
+        rows[..., self.beyond] = 0
+        if len(self.slots):
+            before, after = (_taken(rows, slots) for slots in self.neighbours)
+            rows[..., self.slots] = self.weights[0] * before + self.weights[1] * after
 
 
 def _taken(rows: Array, slots: Array) -> Array:

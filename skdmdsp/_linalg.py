@@ -158,10 +158,10 @@ def solve_semidefinite(matrix: Array, right: Array) -> Array:
     this size never raises the quadratic that the system minimises.
     """
     order = len(matrix)
-    ridge = EPS * np.sqrt(order) * np.maximum(matrix.diagonal(), 1.0)
+    ridge = EPS * order**0.5 * np.maximum(matrix.diagonal(), 1.0)
     for attempt in range(30):
         shifted = matrix.copy()
-        shifted.flat[:: order + 1] += ridge * 4.0**attempt
+        shifted.ravel()[:: order + 1] += ridge * 4.0**attempt
         _, solution, failed = linalg.lapack.dposv(shifted.T, right, overwrite_a=True)
         if not failed:
             return solution
@@ -185,9 +185,12 @@ class DampedNewton:
     ) -> None:
         self.free = free
         self.scales = scales
-        self.hessian = hessian
         self.eigh = None
-        if not semidefinite:
+        if semidefinite:
+            # What is held gets a row of the identity, and nothing on the right side.
+            self.inverses = free / np.where(free, scales, 1.0)
+            self.scaled = hessian * self.inverses * self.inverses[:, None]
+        else:
             own = scales[free]
             self.eigh = np.linalg.eigh(hessian[free][:, free] / own / own[:, None])
 
@@ -195,11 +198,10 @@ class DampedNewton:
         """Return d for a `descent` vector, or for each row of a matrix."""
         free = self.free
         if self.eigh is None:
-            # What is held gets a row of the identity, and nothing on the right side.
-            inverses = free / np.where(free, self.scales, 1.0)
-            matrix = self.hessian * inverses * inverses[:, None]
-            matrix.flat[:: len(matrix) + 1] += ~free + damping
-            return solve_semidefinite(matrix, (descent * inverses).T).T * inverses
+            matrix = self.scaled.copy()
+            matrix.ravel()[:: len(matrix) + 1] += ~free + damping
+            right = (descent * self.inverses).T
+            return solve_semidefinite(matrix, right).T * self.inverses
         values, vectors = self.eigh
         along = descent[..., free] / self.scales[free] @ vectors
         step = np.zeros(descent.shape)

@@ -7,7 +7,7 @@ spectral density, whose background is the noise n. Start at `modes`.
 
     the model      exponentials, spectral_density, weights, imputation
     its score      likelihood, penalties, rules
-    its fit        least_squares, descent, spectral_fit, fitting, filling
+    its fit        rows, least_squares, descent, spectral_fit, fitting, filling
     the search     first_guess, noiseless, rounds, moves, peak_moves, level
     its proposals  candidates, bands, aliases, tabu
     the answer     estimates, errors, driven, trend

@@ -59,7 +59,7 @@ def peak_over(fit: Fit, log: complex) -> Array:
     centre = np.average(angles, weights=ratios**2)
     width = np.average(np.abs(angles - centre), weights=ratios) + np.pi / series.n_slots
     top = np.average(ratios, weights=1 / (1 + ((angles - centre) / width) ** 4))
-    others = fit.density.heights(replace(fit.periodogram, angles=centre[None])).sum()
+    others = fit.density.heights(replace(fit.pooled, angles=centre[None])).sum()
     # The mean around the top of a peak is lower than the top itself.
     height = max(1.3 * top - 1, 1) * (1 + others)
     return np.array([np.log(height), np.log(width), centre])

@@ -59,7 +59,7 @@ def _lower_fit(
     longest = np.inf
     while (step := newton.step(descent, damping)) @ descent > tolerance:
         if norm(step) <= longest:
-            parts = now + step / fit.transform.series.duration
+            parts = now + step / fit.series.duration
             trial = fit.moved(parts.clip(low, high))
             if trial.misfit < fit.misfit:
                 return trial, damping

@@ -78,7 +78,7 @@ def _of_exponentials(
     if not fit.terms:
         return [], fit.data.filled
     bare = fit.without(fit.exponentials)
-    solution = bare.least_squares(fit.terms, fit.whitening, known=fit.exponentials)
+    solution = bare.least_squares(fit.terms, fit.whitening)
     errors = standard_errors(fit, solution)
     # The modes are those of the columns as they were before they were weighted.
     coefficients = solution.coefficients_of(fit.data.transform(fit.data.filled.copy()))
@@ -182,7 +182,7 @@ def _prominence(fit: Fit, peak: Peak) -> float:
     _, log_width, centre = peak.parameters
     angles = centre + np.exp(log_width) * np.array([0, -4, 4])
     alone = replace(fit.density, peaks=peak.parameters[None])
-    top, *sides = alone.log_psd(replace(fit.periodogram, angles=angles))
+    top, *sides = alone.log_psd(replace(fit.pooled, angles=angles))
     return float(np.exp(top - max(sides)))
 
 

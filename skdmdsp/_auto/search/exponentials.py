@@ -6,6 +6,7 @@ two numbers.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Protocol
 
 import numpy as np
@@ -52,9 +53,6 @@ class Exponential:
     """A fitted term."""
 
     term: Term
-    #: Its rows of V without weights, of shape (n_runs or 1, size, n_bins), unless they
-    #: are too long to be kept.
-    bins: Array | None
     #: Its columns of B, of shape (n_runs, n_columns, size).
     coefficients: Array
     #: Wald's statistic, which is the rise of the misfit without it.
@@ -89,6 +87,12 @@ def first_rows(groups: Iterable[_Group]) -> Array:
     """Return the position of each term's or estimate's first mode, among all modes."""
     sizes = np.array([group.size for group in groups], int)
     return sizes.cumsum() - sizes
+
+
+def spans_of(terms: list[Term]) -> list[slice]:
+    """Return the rows of each term, among those of all."""
+    edges = accumulate((term.size for term in terms), initial=0)
+    return [slice(first, stop) for first, stop in pairwise(edges)]
 
 
 def vandermonde(series: Series, terms: list[Term]) -> Array:

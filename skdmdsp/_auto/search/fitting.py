@@ -50,14 +50,13 @@ class WarmStart(NamedTuple):
 
 def fit_in_white_noise(rules: Rules, data: Weighted, terms: list[Term]) -> Fit:
     """Fit these terms to weighted data, with a flat density."""
-    fit = _with_terms(rules, data, terms, WHITE, np.ones(data.bins.shape[2]))
-    return refit(refit_density(fit))
+    return refit(fit_from_density(rules, data, terms, WHITE))
 
 
 def fit_from_density(
     rules: Rules, data: Weighted, terms: list[Term], density: SpectralDensity
 ) -> Fit:
-    """Fit these terms to weighted data, under about the density of an earlier fit."""
+    """Fit these terms where they are, and then a density near a given one."""
     fit = _with_terms(rules, data, terms, WHITE, np.ones(data.bins.shape[2]))
     # The bins are pooled anew, for the peaks of that density.
     return refit_density(replace(fit, density=density))
@@ -134,13 +133,12 @@ def refit(
         return fit
     signal_to_noise = fit.variation / fit.counts.sum()
     held = fit.without(free)
-    # Only their kept rows are of further use, and a long record needs the memory.
-    free = [one for one in free if one.bins is not None]
+    del free  # A long record needs the memory of their leverages.
     for _ in range(_N_TURNS):
         del fit  # The last turn's takes much memory.
         fit = held.with_exponentials(
             optimise_terms(
-                held.least_squares(terms, held.whitening, known=free),
+                held.least_squares(terms, held.whitening),
                 n_steps=_N_STEPS,
                 most_inflation=float(np.clip(signal_to_noise, *_INFLATIONS)),
                 tolerance=tolerance * len(terms),
@@ -151,7 +149,6 @@ def refit(
         if np.abs(np.log(fit.psd / held.psd)).max() < 1:
             break
         terms = fit.terms[len(held.exponentials) :]
-        free = ()
         held = replace(held, density=fit.density, psd=fit.psd)
     return fit
 
@@ -176,7 +173,7 @@ def retested(fit: Fit, held: Collection[Exponential]) -> Fit:
     rest = fit.without(free)
     del fit  # It takes as much memory as the next.
     terms = [one.term for one in free]
-    return rest.with_exponentials(rest.least_squares(terms, rest.whitening, known=free))
+    return rest.with_exponentials(rest.least_squares(terms, rest.whitening))
 
 
 def _with_terms(

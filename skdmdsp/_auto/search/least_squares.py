@@ -9,17 +9,15 @@ derivatives are those of Kaufman (1975).
     V   (n_runs or 1, n_modes, n_bins)
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import accumulate, pairwise
 
 import numpy as np
 
 from ..._input.record import row_spans
 from ..._linalg import TINY, Array
-from ..sampling.transform import Transform
-from .exponentials import Exponential, Term, first_rows, size_of, vandermonde
+from .exponentials import Exponential, Term, spans_of
+from .rows import PIECE, Rows
 
 #: This share of the diagonal keeps a run solvable that cannot tell all modes apart.
 _RIDGE = 1e-13
@@ -27,46 +25,31 @@ _RIDGE = 1e-13
 _WELL_CONDITIONED = 1e2
 #: Beyond this one the normal equations lose too many digits.
 _ILL_CONDITIONED = 1e9
-#: Longer rows are transformed again when they are needed, since a search that kept
-#: those of all its trials would take more memory than most records do.
-_LONGEST_KEPT = 2**16
-#: Temporary rows are made this many numbers at a time, to stay in the cache.
-_PIECE = 2**16
 #: Up to this many inner products of long rows are fastest in such pieces.
 _FEW_PRODUCTS = 100
 
 
 class LeastSquares:
-    """The best B for these terms, with each bin multiplied by its `whitening`.
-
-    The rows of V may be `known` for some terms.
-    """
+    """The best B for these terms, with each bin multiplied by its `whitening`."""
 
     def __init__(
-        self,
-        transform: Transform,
-        bins: Array,
-        whitening: Array,
-        terms: list[Term],
-        known: Mapping[Term, Array] | None = None,
+        self, rows: Rows, bins: Array, whitening: Array, terms: list[Term]
     ) -> None:
-        self.transform = transform
+        self.rows = rows
+        self.series = rows.series
         self.bins = bins
         self.whitening = whitening
         self.terms = terms
-        self.real = transform.series.real
-        self.factors = np.repeat(whitening, 2) if self.real else whitening
+        self.factors = whitening.repeat(self.series.pair_size)
+        self.spans = spans_of(terms)
         self.sizes = np.array([term.size for term in terms], int)
-        self.firsts = first_rows(terms)
-        self.spans = _spans(terms)
-        self.known = known or {}
-        self.keeps_rows = transform.series.times.size <= _LONGEST_KEPT
+        self.firsts = np.array([span.start for span in self.spans], int)
         self.inverse, self.inflations = _inverse(inner(self.design, self.design))
         self.pseudoinverse = None
         if self.inflations.max(initial=0) > _ILL_CONDITIONED:
             self.pseudoinverse = np.linalg.pinv(self.design, rcond=1e-13)
 
-        self.residual = self._flat(bins) * self.factors
+        self.residual = self.rows.as_numbers(bins) * self.factors
         energy = np.vdot(self.residual, self.residual).real
         self.coefficients = self._remove_fit(self.residual)
         self.misfit = float(np.vdot(self.residual, self.residual).real)
@@ -78,7 +61,7 @@ class LeastSquares:
     @cached_property
     def design(self) -> Array:
         """Return V times the whitening."""
-        return self._weighted(self.terms, self.known)
+        return self.rows.weighted(self.terms, self.factors)
 
     def into_residual(self) -> Array:
         """Give up the residual, and return its bins without weights."""
@@ -95,12 +78,12 @@ class LeastSquares:
         Re ⟨J, R⟩ and Re ⟨J, J⟩.
         """
         moving = [term for term in self.terms if not term.is_fixed]
-        slopes = self._weighted(moving, {}, times_time=True)
+        slopes = self.rows.weighted_slopes(moving, self.factors)
         overlaps = self._overlaps_outside_fit(slopes)
         # A change of Im log μ acts as one of Re log μ on i B.
-        moves = np.repeat([not term.is_fixed for term in self.terms], self.sizes)
+        moves = np.array([not term.is_fixed for term in self.terms]).repeat(self.sizes)
         by_growth = self.coefficients * moves
-        by_frequency = 0 * by_growth if self.real else 1j * by_growth
+        by_frequency = 0 * by_growth if self.series.real else 1j * by_growth
         pairs = self.firsts[self.sizes == 2]
         by_frequency[..., pairs] = by_growth[..., pairs + 1]
         by_frequency[..., pairs + 1] = -by_growth[..., pairs]
@@ -120,12 +103,12 @@ class LeastSquares:
 
     def coefficients_of(self, bins: Array) -> Array:
         """Return B for other columns."""
-        return self._remove_fit(self._flat(bins) * self.factors)
+        return self._remove_fit(self.rows.as_numbers(bins) * self.factors)
 
     def limits(self) -> tuple[Array, Array, Array]:
         """Return log μ and its two limits, in the order of the parameters."""
         table = np.array([(t.log, t.low, t.high) for t in self.terms], complex)
-        now, low, high = np.vstack([table.real, table.imag]).T
+        now, low, high = np.concatenate([table.real, table.imag]).T
         return now, low, high
 
     def moved(self, parts: Array) -> "LeastSquares":
@@ -135,18 +118,14 @@ class LeastSquares:
             term if log == term.log else replace(term, log=log)
             for term, log in zip(self.terms, logs.tolist(), strict=True)
         ]
-        known = {}
-        if self.keeps_rows:
-            unmoved = [i for i, term in enumerate(terms) if term is self.terms[i]]
-            known = {terms[index]: self._bins_of(index) for index in unmoved}
-        else:
+        if not self.rows.keeps:
             # The design is made again in the rare case that the new fit is no better.
             vars(self).pop("design", None)
-        return LeastSquares(self.transform, self.bins, self.whitening, terms, known)
+        return LeastSquares(self.rows, self.bins, self.whitening, terms)
 
     def exponentials(self) -> list[Exponential]:
         """Return each term with what it explains and what it takes."""
-        owners = np.repeat(np.arange(len(self.terms)), self.sizes)
+        owners = np.arange(len(self.terms)).repeat(self.sizes)
         precisions = np.linalg.inv(self.inverse * (owners == owners[:, None]))
         by_row = self.coefficients.conj() * (self.coefficients @ precisions)
         walds = np.add.reduceat(by_row.real.sum(axis=(0, 1)), self.firsts)
@@ -155,7 +134,6 @@ class LeastSquares:
         return [
             Exponential(
                 term=term,
-                bins=self._bins_of(index) if self.keeps_rows else None,
                 coefficients=self.coefficients[..., self.spans[index]],
                 wald=float(walds[index]),
                 inflation=float(inflations[index]),
@@ -163,12 +141,6 @@ class LeastSquares:
             )
             for index, term in enumerate(self.terms)
         ]
-
-    def _bins_of(self, index: int) -> Array:
-        """Return a term's rows of V without weights, which are not kept twice."""
-        if self.terms[index] in self.known:
-            return self.known[self.terms[index]]
-        return (self.design[:, self.spans[index]] / self.factors).view(complex)
 
     def _overlaps_outside_fit(self, rows: Array) -> Array:
         """Return the inner products of what the fit leaves of some weighted rows."""
@@ -183,7 +155,7 @@ class LeastSquares:
 
         Its oblique parts would be huge and of either sign for terms that are alike.
         """
-        series = self.transform.series
+        series = self.series
         design = self.design.view(float)
         shares = []
         for rows in self.spans:
@@ -193,7 +165,7 @@ class LeastSquares:
             shares.append(share.astype(np.float32))
         hat = np.empty(len(self.whitening))
         per_bin = self.design.shape[2] // len(hat)
-        for first, last in row_spans(len(hat), _PIECE // design.shape[1] + 1):
+        for first, last in row_spans(len(hat), PIECE // design.shape[1] + 1):
             piece = self.design[..., per_bin * first : per_bin * last]
             duals = self.inverse @ piece
             hat[first:last] = inner_by_bin(duals.view(float), piece.view(float))
@@ -207,43 +179,9 @@ class LeastSquares:
             coefficients = rows @ self.pseudoinverse
         else:
             coefficients = inner(rows, self.design) @ self.inverse
-        for first, last in row_spans(rows.shape[2], _PIECE):
+        for first, last in row_spans(rows.shape[2], PIECE):
             rows[..., first:last] -= coefficients @ self.design[..., first:last]
         return coefficients
-
-    def _flat(self, bins: Array) -> Array:
-        return bins.view(float) if self.real else bins
-
-    def _weighted(
-        self, terms: list[Term], known: Mapping[Term, Array], times_time: bool = False
-    ) -> Array:
-        """Return the rows of V, or with `times_time` their slopes, times the whitening.
-
-        Those of the terms that are not `known` are transformed a few at a time.
-        """
-        series = self.transform.series
-        shape = (len(series.times), size_of(terms), len(self.factors))
-        rows = np.empty(shape, series.values.dtype)
-        new = []
-        for term, span in zip(terms, _spans(terms), strict=True):
-            if term in known:
-                np.multiply(self._flat(known[term]), self.factors, out=rows[:, span])
-            else:
-                new.append((term, span))
-        for first, last in row_spans(len(new), _PIECE // series.times.size + 1):
-            bins = self._transformed([term for term, _ in new[first:last]], times_time)
-            for term, span in new[first:last]:
-                np.multiply(bins[:, : term.size], self.factors, out=rows[:, span])
-                bins = bins[:, term.size :]
-            del bins  # Its memory is needed for the next.
-        return rows
-
-    def _transformed(self, terms: list[Term], times_time: bool) -> Array:
-        series = self.transform.series
-        slots = vandermonde(series, terms)
-        if times_time:
-            slots *= series.ramp
-        return self._flat(self.transform(slots))
 
 
 def inner(left: Array, right: Array) -> Array:
@@ -251,9 +189,9 @@ def inner(left: Array, right: Array) -> Array:
     columns = (right.conj() if right.dtype.kind == "c" else right).swapaxes(1, 2)
     n_products = left.shape[-2] * columns.shape[2]
     length = left.shape[-1]
-    if n_products > _FEW_PRODUCTS or n_products * length < 8 * _PIECE:
+    if n_products > _FEW_PRODUCTS or n_products * length < 8 * PIECE:
         return left @ columns
-    spans = [slice(*span) for span in row_spans(length, _PIECE // 16)]
+    spans = [slice(*span) for span in row_spans(length, PIECE // 16)]
     return np.add.reduce([left[..., span] @ columns[:, span] for span in spans])
 
 
@@ -269,15 +207,9 @@ def energy_by_bin(bins: Array) -> Array:
     return inner_by_bin(parts, parts)
 
 
-def _spans(terms: list[Term]) -> list[slice]:
-    """Return the rows of each term, among those of all."""
-    edges = accumulate((term.size for term in terms), initial=0)
-    return [slice(first, stop) for first, stop in pairwise(edges)]
-
-
 def _inverse(gram: Array) -> tuple[Array, Array]:
     """Return the inverse, and each row's variance inflation in its best run."""
-    norms = np.sqrt(np.maximum(np.einsum("rkk->rk", gram).real, 1e-100))
+    norms = np.sqrt(np.maximum(gram.diagonal(axis1=1, axis2=2).real, 1e-100))
     outer = norms[:, :, None] * norms[:, None]
     inverse = np.linalg.inv(gram / outer + _RIDGE * np.eye(gram.shape[1]))
-    return inverse / outer, np.abs(np.einsum("rkk->rk", inverse)).min(axis=0)
+    return inverse / outer, np.abs(inverse.diagonal(axis1=1, axis2=2)).min(axis=0)

@@ -10,7 +10,7 @@ Here n counts the independent values in a bin. A `Fit` only holds such a model.
 `fitting` moves its parameters, and `penalties` compares it with a rival.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._linalg import Array
 from ..sampling.series import Series
-from .exponentials import Exponential, Term, vandermonde
+from .exponentials import Exponential, Term
 from .least_squares import LeastSquares, energy_by_bin
 from .rules import MOST_MODES, Rules
 from .spectral_density import Periodogram, SpectralDensity
@@ -27,7 +27,7 @@ from .weights import Weighted
 #: The residual keeps at least this share of each bin's degrees of freedom.
 LEAST_DOF = 0.02
 #: These depend on the residual alone, so a fit with another density can share them.
-_OF_THE_RESIDUAL = ("power", "pooled")
+_OF_THE_RESIDUAL = ("dof", "power", "pooled")
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +110,7 @@ class Fit:
         coefficients = np.concatenate(
             [one.coefficients for one in exponentials], axis=2
         )
-        kept = [one.bins for one in exponentials if one.bins is not None]
-        if not kept:
-            rows = vandermonde(self.series, [one.term for one in exponentials])
-            return self.data.transform(coefficients @ rows)
-        flat = np.concatenate(kept, axis=1).view(coefficients.dtype)
-        return (coefficients @ flat).view(complex)
+        return self.data.rows.combined([one.term for one in exponentials], coefficients)
 
     # The terms of the likelihood, each with one value a bin. A search holds several
     # fits at a time, so those that are quickly made are not kept.
@@ -125,17 +120,25 @@ class Fit:
         """Return n."""
         return self.data.counts
 
-    @property
+    @cached_property
     def dof(self) -> Array:
         """Return the share of each bin's degrees of freedom that the residual has."""
-        return (1 - self.leverage).clip(LEAST_DOF, 1)
+        dof = 1 - self.leverage
+        return dof.clip(LEAST_DOF, 1, out=dof)
 
     @cached_property
     def power(self) -> Array:
         """Return I."""
-        n_values = self.series.counts * self.residual.shape[1]
-        power = energy_by_bin(self.residual) * self.series.bin_sizes / n_values
-        return power + self.dof * (self.rounding + self.floor)
+        series = self.series
+        n_values = self.residual.shape[1] * series.n_rows.sum() / series.n_slots
+        power = energy_by_bin(self.residual) / n_values
+        power += self.dof * (self.rounding + self.floor)
+        return power
+
+    @cached_property
+    def misfit(self) -> float:
+        """Return Σ n I / S."""
+        return float(self.counts @ (self.power / self.psd))
 
     @cached_property
     def whitening(self) -> Array:
@@ -178,12 +181,9 @@ class Fit:
 
     # Other models, in which nothing else has moved.
 
-    def least_squares(
-        self, terms: list[Term], whitening: Array, known: Iterable[Exponential] = ()
-    ) -> LeastSquares:
-        """Return the fit of the residual by these terms, of which some are `known`."""
-        rows = {one.term: one.bins for one in known if one.bins is not None}
-        return LeastSquares(self.data.transform, self.residual, whitening, terms, rows)
+    def least_squares(self, terms: list[Term], whitening: Array) -> LeastSquares:
+        """Return the fit of the residual by these terms."""
+        return LeastSquares(self.data.rows, self.residual, whitening, terms)
 
     def with_exponentials(self, solution: LeastSquares) -> "Fit":
         """Add the exponentials that were fitted to the residual."""

@@ -27,9 +27,9 @@ def log_likelihood_ratio(fit: Fit, rival: Fit) -> float:
     A bin that either has fitted says nothing of S. Leaving it out of log S makes the
     ratio that of the F test where there are few bins.
     """
-    logs = np.minimum(fit.dof, rival.dof) * np.log(rival.psd / fit.psd)
-    ratios = rival.power / rival.psd - fit.power / fit.psd
-    return float(fit.counts @ (logs + ratios))
+    logs = np.log(rival.psd / fit.psd)
+    logs *= np.minimum(fit.dof, rival.dof)
+    return float(fit.counts @ logs) + rival.misfit - fit.misfit
 
 
 def penalty_of(fit: Fit, exponential: Exponential) -> float:

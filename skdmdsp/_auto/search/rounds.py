@@ -18,7 +18,6 @@ from .first_guess import sparse_dmd
 from .fitting import (
     WarmStart,
     fit_from_density,
-    fit_in_white_noise,
     has_outdated_weights,
     refit,
     reselect_order,
@@ -28,7 +27,7 @@ from .level import with_plain_level
 from .likelihood import Fit
 from .noiseless import fit_noiseless
 from .rules import Rules
-from .spectral_density import SpectralDensity
+from .spectral_density import WHITE, SpectralDensity
 from .spectral_fit import STIFF_ORDER
 from .tabu import TabuList
 from .weights import weigh
@@ -101,7 +100,7 @@ def _first_fit(rules: Rules, tabu: TabuList, start: Start | None) -> Fit:
     if start is not None:
         terms = [*data.terms, *map(rules.term, start.logs)]
         return fit_from_density(rules, data, terms, start.density)
-    fit = reselect_order(fit_in_white_noise(rules, data, data.terms))
+    fit = reselect_order(fit_from_density(rules, data, data.terms, WHITE))
     return moves.grown(fit, terms, tabu)
 
 

@@ -196,7 +196,7 @@ class _Limits:
         self.high[self.centres] = np.pi
 
     def nearest(self, parameters: Array) -> tuple[Array, Array]:
-        """Return the nearest parameters within the limits, and the upper limits there."""
+        """Return the nearest allowed parameters, and the upper limits there."""
         high = self.high
         if len(centres := parameters[self.centres]):
             high = high.copy()

@@ -17,6 +17,7 @@ from ..sampling.transform import Transform
 from .exponentials import Term
 from .imputation import complete
 from .least_squares import LeastSquares, energy_by_bin
+from .rows import Rows
 
 #: It takes this many rows to learn one direction of the covariance.
 _ROWS_EACH = 5
@@ -34,7 +35,7 @@ _WINDOW = 33
 class Weighted:
     """The data of the likelihood."""
 
-    transform: Transform
+    rows: Rows
     #: The terms, each with its share of information.
     terms: list[Term]
     #: The values of the series, with the gaps of single columns filled.
@@ -57,6 +58,11 @@ class Weighted:
     penalties: dict[tuple[int, int, float], float] = field(default_factory=dict)
 
     @property
+    def transform(self) -> Transform:
+        """Return the map from slots to bins."""
+        return self.rows.transform
+
+    @property
     def provisional(self) -> bool:
         """Tell whether the noise is correlated, and the weights ignore that."""
         return self.correlated and not self.decorrelated
@@ -64,14 +70,14 @@ class Weighted:
     @cached_property
     def counts(self) -> Array:
         """Return the number of independent complex values in each bin."""
-        return self.transform.series.counts * self.n_independent
+        return self.rows.series.counts * self.n_independent
 
     @cached_property
     def varying(self) -> Array:
         """Return the energy of each bin around the level."""
         level = [term for term in self.terms if term.is_level]
         flat = np.ones(self.bins.shape[2])
-        solution = LeastSquares(self.transform, self.bins, flat, level)
+        solution = LeastSquares(self.rows, self.bins, flat, level)
         return energy_by_bin(solution.into_residual())
 
     @cached_property
@@ -93,10 +99,11 @@ def weigh(
     `scales` are the roots of the feature weights, if the columns are features.
     """
     filled, transform, terms = complete(series, terms)
+    rows = Rows(transform)
     bins = transform(filled.copy())
     if bins.shape[1] == 1:
-        return Weighted(transform, terms, filled, bins, np.ones(bins.shape[2]))
-    residual = LeastSquares(transform, bins, whitening, terms).residual.view(complex)
+        return Weighted(rows, terms, filled, bins, np.ones(bins.shape[2]))
+    residual = LeastSquares(rows, bins, whitening, terms).residual.view(complex)
     if scales is not None:
         factors = 1 / _noise_levels(residual, scales)[:, None]
         bins = bins * factors
@@ -111,7 +118,7 @@ def weigh(
         unmix = mix.conj().T / energies(mix)
         spent = n_leading / series.n_rows.sum()
     return Weighted(
-        transform=transform,
+        rows=rows,
         terms=terms,
         filled=filled,
         bins=bins,

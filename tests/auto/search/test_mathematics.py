@@ -13,6 +13,7 @@ from skdmdsp._auto.search.exponentials import MEAN, Term
 from skdmdsp._auto.search.fitting import fit_in_white_noise
 from skdmdsp._auto.search.least_squares import LeastSquares
 from skdmdsp._auto.search.penalties import log_likelihood_ratio
+from skdmdsp._auto.search.rows import Rows
 from skdmdsp._auto.search.rules import Rules
 from skdmdsp._auto.search.spectral_density import Periodogram, SpectralDensity
 from skdmdsp._auto.search.spectral_fit import fit_density
@@ -119,7 +120,7 @@ def planted_terms(kind, noise):
     transform = Transform(series, correlation=0.5)
     whitening = rng.uniform(0.5, 2, len(series.angles))
     bins = transform(series.values.copy())
-    fit = LeastSquares(transform, bins, whitening, [*terms, MEAN])
+    fit = LeastSquares(Rows(transform), bins, whitening, [*terms, MEAN])
     # The mean is fixed, and so is the frequency of a real mode in real data.
     free = np.array([0, 1, 2, 4, 5] if real else [0, 1, 2, 4, 5, 6])
 
@@ -153,5 +154,5 @@ def test_wald_is_the_rise_of_the_misfit_without_a_term():
     fit = planted_terms("real", noise=0.5)[0]
     for exponential in fit.exponentials():
         others = [term for term in fit.terms if term is not exponential.term]
-        leaner = LeastSquares(fit.transform, fit.bins, fit.whitening, others)
+        leaner = LeastSquares(fit.rows, fit.bins, fit.whitening, others)
         assert exponential.wald == pytest.approx(leaner.misfit - fit.misfit)

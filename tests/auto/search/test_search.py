@@ -263,7 +263,7 @@ def test_hundreds_of_runs_of_one_tone_give_one_pair():
 def test_rows_that_are_too_long_to_keep_give_the_same_fit(variant, monkeypatch):
     X = planted.tones((600, 3), 0.3, 0.7, variant=variant).X
     kept = AutoSparseDMD().fit(X)
-    monkeypatch.setattr("skdmdsp._auto.search.least_squares._LONGEST_KEPT", 0)
+    monkeypatch.setattr("skdmdsp._auto.search.rows._LONGEST_KEPT", 0)
     model = AutoSparseDMD().fit(X)
     assert_allclose(model.eigs_, kept.eigs_, atol=1e-10)
     assert_allclose(model.frequency_errors_, kept.frequency_errors_, rtol=1e-6)

@@ -175,7 +175,8 @@ def _search(task: _Task, faults: Faults, start: Start | None = None) -> _Attempt
 def _mended(task: _Task, attempt: _Attempt) -> _Attempt:
     """Search again while the residual shows faults that the screening missed."""
     for _ in range(_N_PASSES):
-        faults = attempt.faults + residual_faults(attempt.summary, attempt.model)
+        with threads_for(0):
+            faults = attempt.faults + residual_faults(attempt.summary, attempt.model)
         if faults.same_as(attempt.faults):
             break
         before = attempt.model.regression.scatter

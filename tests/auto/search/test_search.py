@@ -252,6 +252,13 @@ def test_slow_modes_that_are_alike_do_not_hide_the_noise_under_them(seed):
     assert planted.is_success(AutoSparseDMD().fit(record.X).frequencies_, record)
 
 
+def test_rounding_adds_no_modes_to_a_noiseless_record_with_lost_rows():
+    X = planted.tones((200, 40), 0.0, 0.7, variant="mean").X
+    X = planted.with_gaps(X, "blocks")
+    counts = [AutoSparseDMD().fit(X * (1 + 3e-16 * k)).n_modes_ for k in range(6)]
+    assert counts == [7] * 6
+
+
 def test_hundreds_of_runs_of_one_tone_give_one_pair():
     rng = np.random.default_rng(0)
     X = np.cos(0.4 * np.arange(25)[:, None] + [0, 2] + rng.uniform(0, 6, (500, 1, 1)))

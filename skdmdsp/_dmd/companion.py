@@ -6,6 +6,7 @@ Aberth's iteration (1973) finds all together. Its eigenvectors follow by Horner'
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -54,9 +55,10 @@ def _roots(coefficients: Array) -> Array:
     # The offset keeps the start from being symmetric about the real axis.
     roots = radius * np.exp(2j * np.pi * (np.arange(order) + 0.3) / order)
     active = np.arange(order)
+    polynomial = _Polynomial(coefficients)
     for _ in range(_MOST_SWEEPS):
         with np.errstate(all="ignore"):
-            steps, errors = _newton_steps(coefficients, roots[active])
+            steps, errors = polynomial.newton_steps(roots[active])
             for first, last in row_spans(len(active), _N_AT_ONCE):
                 own = active[first:last]
                 step = steps[first:last]
@@ -68,45 +70,44 @@ def _roots(coefficients: Array) -> Array:
     return np.nan * roots
 
 
-def _newton_steps(coefficients: Array, points: Array) -> tuple[Array, Array]:
-    """Return p / p′, and |p| over the sum of its terms' sizes.
+class _Polynomial:
+    """The function p(z) = Σ aₖ zᵏ, with each power as a coarse one times a fine one.
 
-    Outside the unit circle p is evaluated in 1 / z, so that no power overflows.
+    Outside the unit circle p is evaluated in 1 / z, so that no power overflows. That
+    reverses the coefficients, and leaves all ratios as they are.
     """
-    powers = np.arange(len(coefficients))
-    outside = np.abs(points) > 1
-    steps = np.empty_like(points)
-    errors = np.empty(len(points))
-    for part, sign in ((~outside, 1), (outside, -1)):
-        within = points[part] ** sign
-        value = _polynomial(coefficients[::sign], within)
-        slope = _polynomial((powers * coefficients)[::sign], within)
-        size = _polynomial(np.abs(coefficients[::sign]), np.abs(within))
-        steps[part] = points[part] * value / slope
-        errors[part] = np.abs(value) / size
-    return steps, errors
 
+    def __init__(self, coefficients: Array) -> None:
+        length = len(coefficients)
+        self.side = math.isqrt(length) + 1
+        # These are the coefficients of p and of z p′, for inside and for outside.
+        inside = np.array([coefficients, np.arange(length) * coefficients])
+        tables = np.zeros((2, 2, self.side**2), complex)
+        tables[..., :length] = inside, inside[:, ::-1]
+        self.tables = tables.reshape(2, 2, self.side, self.side)
+        self.sizes = np.abs(self.tables[:, 0])
 
-def _polynomial(coefficients: Array, points: Array) -> Array:
-    """Return Σ aₖ zᵏ, with each power as the product of a coarse and a fine one."""
-    side = math.isqrt(len(coefficients)) + 1
-    table = np.pad(coefficients, (0, side**2 - len(coefficients))).reshape(side, side)
-    fine = np.vander(points, side, increasing=True)
-    coarse = np.vander(fine[:, -1] * points, side, increasing=True)
-    return (coarse @ table * fine).sum(axis=1)
+    def newton_steps(self, points: Array) -> tuple[Array, Array]:
+        """Return p / p′, and |p| over the sum of its terms' sizes."""
+        outside = np.abs(points) > 1
+        within = np.where(outside, 1 / points, points)
+        fine = np.vander(within, self.side, increasing=True)
+        coarse = np.vander(fine[:, -1] * within, self.side, increasing=True)
+        sums = (coarse @ self.tables * fine).sum(axis=-1)
+        sizes = (np.abs(coarse) @ self.sizes * np.abs(fine)).sum(axis=-1)
+        value, slope = np.where(outside, sums[1], sums[0])
+        size = np.where(outside, sizes[1], sizes[0])
+        return points * value / slope, np.abs(value) / size
 
 
 def _eigenvectors(last: Array, eigs: Array) -> Array:
     """Solve μ vₖ = vₖ₋₁ + cₖ with v_N₋₁ = 1, in the direction that damps errors."""
     outside = np.abs(eigs) > 1
-    small = eigs[~outside]
-    inverses = 1 / eigs[outside]
-    down = np.ones((len(last), len(small)), complex)
-    up = np.full((len(last), len(inverses)), last[0] * inverses)
-    for k in range(1, len(last)):
-        down[-k - 1] = small * down[-k] - last[-k]
-        up[k] = (up[k - 1] + last[k]) * inverses
-    vectors = np.empty((len(eigs), len(last)), complex)
-    vectors[~outside] = down.T
-    vectors[outside] = up.T
-    return vectors
+    factors = eigs.copy()
+    factors[outside] = 1 / eigs[outside]
+    # Inside the unit circle the rows run from the last entry down, and outside it up.
+    downward = np.append(1, -last[:0:-1])
+    entries = np.where(outside, last[:, None] * factors, downward[:, None])
+    for before, entry in pairwise(entries):
+        entry += factors * before
+    return np.where(outside, entries, entries[::-1]).T.copy()

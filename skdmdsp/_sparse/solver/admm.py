@@ -25,7 +25,6 @@ from .objective import Objective
 from .optimality import kkt_residuals
 
 _RELAXATION = 1.7
-_MEMORY = (1 - _RELAXATION) / 2
 #: Iterations between checks of optimality, each of which also extrapolates and
 #: rebalances ρ.
 _CHECK_EVERY = 12
@@ -63,7 +62,7 @@ def solve_by_admm(
     thresholds = thresholds_of(objective, penalties)
     solutions = np.zeros((len(penalties), *objective.linear.shape), complex)
     n_iter = np.zeros(len(penalties), int)
-    residuals = kkt_residuals(objective, thresholds, solutions)
+    residuals = kkt_residuals(objective, thresholds, solutions[:1])
 
     rows = np.flatnonzero(residuals > options.tol)
     limit = min(options.max_iter, _PATIENCE)
@@ -138,6 +137,7 @@ class _Iterates:
         self.values = values[..., None]
         places = np.arange(values.shape[-1]).reshape(-1, self.shape[-1], 2)
         self.vectors = vectors.take(places.swapaxes(1, 2).ravel(), -2)
+        self.single_vectors = self.vectors.astype(np.float32)
         linear = objective.linear.view(float)
         linear = linear.ravel() if objective.forcing else linear
         self.linear = vectors.swapaxes(-1, -2) @ linear[..., None]
@@ -151,21 +151,15 @@ class _Iterates:
         """Take over-relaxed steps, rebalance ρ, and return β with a row a problem."""
         point = self.point
         share = self.share
-        flat = (*self.linear.shape[:-1], -1)
-        inverse = _RELAXATION / (self.values + self.rho)
-        offset = self.linear * inverse
-        gain = self.rho * inverse + _MEMORY
         kappa = self._kappa()
-        inward = self.vectors.swapaxes(-1, -2)
+        alpha_step = _AlphaStep(self)
         history = deque([point], maxlen=5)
         for _ in range(n_steps):
             last_share = share
-            # v ← 1.7 α − 0.7 β + u, with α = (H + ρ)⁻¹ (b + ρ (β − u)).
-            step = inward @ (point * (1 - 2 * share)).reshape(flat)
-            step *= gain
-            step += offset
-            point = point * (share + _MEMORY)
-            point += (self.vectors @ step).reshape(point.shape)
+            # With h = (β − u) / 2, v ← 1.7 α − 0.7 β + u = 0.15 v + 1.7 (α − h).
+            move = alpha_step(point * (0.5 - share))
+            point = (1 - _RELAXATION / 2) * point
+            point += move
             share = _share(point, kappa)
             history.append(point)
         dual_move = point * share - history[-2] * last_share
@@ -206,17 +200,50 @@ class _Iterates:
         return np.maximum(self.thresholds / (2 * self.rho), TINY)
 
 
+class _AlphaStep:
+    """The map from h to 1.7 (α − h), where α = (H + ρ)⁻¹ (b + 2 ρ h).
+
+    It is affine, so each call but the first only adds what the change of h brings. That
+    is done in single precision, which is twice as fast. The rounding is then a share of
+    the change, and vanishes as the iteration converges.
+    """
+
+    def __init__(self, iterates: _Iterates) -> None:
+        self.vectors = iterates.vectors
+        self.single_vectors = iterates.single_vectors
+        inverse = _RELAXATION / (iterates.values + iterates.rho)
+        self.offset = iterates.linear * inverse
+        self.gain = (iterates.rho - iterates.values) * inverse
+        self.single_gain = self.gain.astype(np.float32)
+        self.last: Array | None = None
+
+    def __call__(self, planes: Array) -> Array:
+        """Return the result in an array that the next call overwrites."""
+        h = planes.reshape(self.offset.shape)
+        if self.last is None:
+            along = self.vectors.swapaxes(-1, -2) @ h
+            self.result = self.vectors @ (self.gain * along + self.offset)
+        else:
+            change = (h - self.last).astype(np.float32)
+            along = self.single_vectors.swapaxes(-1, -2) @ change
+            along *= self.single_gain
+            self.result += self.single_vectors @ along
+        self.last = h
+        return self.result.reshape(planes.shape)
+
+
 def _rebalanced(rho: Array, move: Array, dual_move: Array) -> Array:
     """Move ρ towards the curvature that the last step saw."""
     balance = (_dot(dual_move, dual_move) + 1e-200) / (_dot(move, move) + 1e-200)
-    return np.clip(rho * np.clip(balance**0.375, 0.1, 10), 1e-12, 10)
+    return (rho * (balance**0.25).clip(0.1, 10)).clip(1e-12, 10)
 
 
 def _extrapolated(first: Array, second: Array, third: Array) -> Array:
     """Jump towards the limit of a geometric sequence, by five of its steps at most."""
     move = third - second
     turn = move - (second - first)
-    return third + move * np.clip(-_dot(move, turn) / (_dot(turn, turn) + 1e-200), 0, 5)
+    n_steps = -_dot(move, turn) / (_dot(turn, turn) + 1e-200)
+    return third + move * n_steps.clip(0, 5)
 
 
 def _dot(left: Array, right: Array) -> Array:

@@ -11,7 +11,8 @@ def kkt_residuals(objective: Objective, thresholds: Array, z: Array) -> Array:
 
     With g the gradient and λ the `thresholds`, the conditions are g + λ z/|z| = 0
     where z ≠ 0, and |g| ≤ λ elsewhere. What rounding alone puts into g does not
-    count, so the residual stays meaningful as γ goes to zero.
+    count, so the residual stays meaningful as γ goes to zero. A single row of `z`
+    is judged at all the thresholds.
     """
     size = objective.magnitudes(z)
     of_penalty = z * objective.across(thresholds / np.maximum(size, 1e-270))

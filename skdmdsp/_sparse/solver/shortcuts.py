@@ -30,7 +30,7 @@ def _solve_on_working_sets(
     n_groups = len(objective.weights)
     z = np.zeros((len(penalties), *objective.linear.shape), complex)
     n_iter = np.zeros(len(z), int)
-    residuals = kkt_residuals(objective, thresholds, z)
+    residuals = kkt_residuals(objective, thresholds, z[:1])
     rows = np.flatnonzero(residuals > options.tol)
     working = np.zeros(n_groups, bool)
     while len(rows) and not working.all():

@@ -127,12 +127,6 @@ def threads_for(order: int) -> Iterator[None]:
         _ONE_THREAD.release()
 
 
-def granted_threads() -> int:
-    """Return how many threads BLAS has when `threads_for` does not hold it."""
-    counts = _ONE_THREAD.counts or [(pool, pool.num_threads) for pool in _pools()]
-    return min((count for _, count in counts), default=1)
-
-
 @contextmanager
 def threaded_map(most: int) -> Iterator[Callable[..., Iterator[Any]]]:
     """Yield a `map` that takes over the threads of BLAS, but at `most` so many.

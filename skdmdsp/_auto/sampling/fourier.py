@@ -1,22 +1,21 @@
 """The Fourier transform of real rows, also of those too long for the processor's cache.
 
 A long row is read as a table. Short transforms along one axis, a turn of each entry and
-short transforms along the other axis then give the long transform (Bailey, 1990). They
-stay in the cache, and can be shared among threads.
+short transforms along the other axis then give the long transform (Bailey, 1990).
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
 from ..._linalg import Array
-from ..._runtime import granted_threads
 
 #: From this length on, the short transforms are faster than one long one.
 _LONG = 2**18
-#: The first of them have this length, or the nearest one below that divides the row's.
-_SHORT = 256
+#: That does not hold for a table with a shorter side than this.
+_SHORTEST = 32
 
 
 class RealTransform:
@@ -24,17 +23,17 @@ class RealTransform:
 
     def __init__(self, length: int) -> None:
         self.length = length
-        self.short = max(m for m in range(1, _SHORT + 1) if length % m == 0)
+        # The table is as near to a square as the length allows.
+        self.short = max(m for m in range(1, math.isqrt(length) + 1) if length % m == 0)
 
     def __call__(self, rows: Array) -> Array:
         """Return the bins from zero to the Nyquist frequency."""
-        if self.length < _LONG or self.short < _SHORT // 8:
+        if self.length < _LONG or self.short < _SHORTEST:
             return fft.rfft(rows, norm="ortho")
         shape = rows.shape[:-1]
         tables = np.empty((*shape, len(self.turns) // 2 + 1, self.short), complex)
-        with fft.set_workers(granted_threads()):
-            for index in np.ndindex(shape):
-                self._transform(rows[index], out=tables[index])
+        for index in np.ndindex(shape):
+            self._transform(rows[index], out=tables[index])
         return tables.reshape(*shape, -1)[..., : self.length // 2 + 1]
 
     @cached_property

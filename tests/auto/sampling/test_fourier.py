@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from skdmdsp._auto.sampling.fourier import RealTransform
 
 LENGTHS = {
-    "even by even": 256 * 1080,
-    "even by odd": 250 * 1125,
-    "odd by even": 255 * 1040,
-    "odd by odd": 243 * 1215,
+    "even by even": 540 * 540,
+    "even by odd": 540 * 625,
+    "odd by even": 525 * 540,
+    "odd by odd": 625 * 675,
     "a prime": 262_147,
 }
 

@@ -36,11 +36,14 @@ def penalty_of(fit: Fit, exponential: Exponential) -> float:
     """Return what an exponential of a fit must gain."""
     term = exponential.term
     rules = fit.rules
-    n_bins = 1 if term.is_level else rules.bins_sought(term.log.imag, fit.clearest)
-    key = (int(fit.series.bin_of(term.log.imag)), term.size, float(n_bins))
+    # The search asks for this again and again, and it depends on these alone.
+    key = (term.log.imag, term.size, term.is_level, fit.clearest)
     known = fit.data.penalties
     if key not in known:
-        known[key] = float(penalty_in_bins(fit, *key))
+        omega = term.log.imag
+        n_bins = 1 if term.is_level else rules.bins_sought(omega, fit.clearest)
+        place = fit.series.bin_of(omega)
+        known[key] = float(penalty_in_bins(fit, place, term.size, n_bins))
     penalty = known[key] / term.information
     if term.log.imag and rules.forcing == "noise":
         penalty += rules.threshold  # The user expects a peak, so a tone pays for both.

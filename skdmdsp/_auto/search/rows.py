@@ -55,8 +55,8 @@ class Rows:
         """Return the rows of each term in turn."""
         if not self.keeps:
             return self._made(terms)
-        new = [term for term in terms if term not in self.kept]
-        self.kept.update(zip(new, self._made(new), strict=True))
+        if new := [term for term in terms if term not in self.kept]:
+            self.kept.update(zip(new, self._made(new), strict=True))
         return (self.kept[term] for term in terms)
 
     def _made(self, terms: list[Term], times_time: bool = False) -> Iterator[Array]:

@@ -12,7 +12,7 @@ The place p runs from 0 to π. Here all frequencies are in radians a slot.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -79,17 +79,10 @@ class Periodogram:
 
     def edges(self, peaks: Array) -> Array:
         """Return the bins between which a spectrum with these peaks hardly changes."""
-        n_bins = len(self.angles)
-        spacing = self.angles[1] - self.angles[0]
-        centres = np.sort(np.append(peaks[:, 2], 0) - self.angles[0]) / spacing
-        edges = np.rint(centres[:, None] + _AROUND_A_PEAK)
-        # Each centre rules the bins that are nearest to it.
-        borders = np.concatenate([[0], (centres[1:] + centres[:-1]) / 2, [n_bins]])
-        ruled = (edges >= borders[:-1, None]) & (edges < borders[1:, None])
-        starts = np.zeros(n_bins, bool)
-        starts[:: n_bins // _FEWEST_POOLS + 1] = True
-        starts[edges[ruled].astype(int) % n_bins] = True
-        return np.append(np.flatnonzero(starts), n_bins)
+        first, second = self.angles[:2].tolist()
+        centres = sorted([0.0, *peaks[:, 2].tolist()])
+        in_bins = tuple((centre - first) / (second - first) for centre in centres)
+        return _edges_around(in_bins, len(self.angles))
 
     def pooled(self, peaks: Array) -> "Periodogram":
         """Merge the bins between those edges."""
@@ -231,6 +224,20 @@ class SpectralDensity:
 
 
 WHITE = SpectralDensity(np.zeros(1), np.empty((0, 3)))
+
+
+@lru_cache(maxsize=4)
+def _edges_around(centres: tuple[float, ...], n_bins: int) -> Array:
+    """Return the edges of the pools. Many trials share them with the last one."""
+    places = np.array(centres)
+    edges = np.rint(places[:, None] + _AROUND_A_PEAK)
+    # Each centre rules the bins that are nearest to it.
+    borders = np.concatenate([[0], (places[1:] + places[:-1]) / 2, [n_bins]])
+    ruled = (edges >= borders[:-1, None]) & (edges < borders[1:, None])
+    starts = np.zeros(n_bins, bool)
+    starts[:: n_bins // _FEWEST_POOLS + 1] = True
+    starts[edges[ruled].astype(int) % n_bins] = True
+    return np.append(np.flatnonzero(starts), n_bins)
 
 
 def penalty_of_order(order: int) -> float:

@@ -54,8 +54,8 @@ class Weighted:
     unmix: Array | None = None
     #: The share of the rows that went into learning those.
     spent: float = 0.0
-    #: The penalties that were worked out so far, by bin, size and bins sought.
-    penalties: dict[tuple[int, int, float], float] = field(default_factory=dict)
+    #: The penalties that were worked out so far.
+    penalties: dict[tuple[float, ...], float] = field(default_factory=dict)
 
     @property
     def transform(self) -> Transform:

@@ -101,7 +101,7 @@ class Series:
         offsets = self.times * self.slots_per_step - np.arange(self.n_slots)
         return float(np.abs(np.diff(offsets[self.present])).mean())
 
-    @cached_property
+    @property
     def ramp(self) -> Array:
         """Return the times as a share of the duration, from −½ to ½."""
         return self.times / self.duration - 0.5

@@ -130,17 +130,18 @@ class _Bridge:
 
     def __init__(self, series: Series, lags: Array) -> None:
         self.start = int(np.flatnonzero(series.present[0, 0])[-1]) + 1
-        self.forward = _continuation(lags, series.n_slots - self.start)
-        self.backward = self.forward[::-1, ::-1].conj().copy()
+        self.weights = _continuation(lags, series.n_slots - self.start)
 
     def fill(self, slots: Array) -> None:
         """Overwrite the padding of these rows of slots."""
-        order, reach = self.forward.shape
+        order, reach = self.weights.shape
         last_values = slots[..., self.start - order : self.start]
         padding = slots[..., self.start :]
-        padding[..., :reach] = last_values @ self.forward
+        padding[..., :reach] = last_values @ self.weights
         padding[..., reach:] = 0
-        padding[..., -reach:] += slots[..., :order] @ self.backward
+        # Backward in time, the conjugate values follow the same autoregression.
+        first_values = np.conjugate(slots[..., order - 1 :: -1])
+        padding[..., -reach:] += (first_values @ self.weights).conj()[..., ::-1]
 
 
 def _continuation(lags: Array, n_slots: int) -> Array:

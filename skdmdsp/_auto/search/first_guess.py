@@ -26,16 +26,27 @@ _STATE = 64
 _PENALTIES = np.geomspace(0.3, 1e-3, 6)
 #: They are solved roughly, since the likelihood has the last word.
 _ROUGHLY = SolverOptions(tol=0.03, max_iter=36)
+_NOTHING = np.empty(0, complex), False
 
 
 def sparse_dmd(series: Series, precision: float) -> tuple[Array, bool]:
     """Return log μ of the groups that it keeps, and whether it found no noise."""
-    nothing = np.empty(0, complex), False
     if series.sparse:
-        return nothing
-    rows = _even_rows(series)
+        return _NOTHING
+    rows, unbroken = _even_rows(series)
+    logs, noiseless = _proposed(series, rows, precision)
+    if noiseless and len(rows[unbroken]) < len(rows):
+        # Interpolated rows follow no modes. Without noise, a stretch has all of those.
+        of_stretch, is_exact = _proposed(series, rows[unbroken], precision)
+        if is_exact:
+            return of_stretch, True
+    return logs, noiseless
+
+
+def _proposed(series: Series, rows: Array, precision: float) -> tuple[Array, bool]:
+    """Return the same for these even rows of the series."""
     if len(rows) < 4 or not norm(rows[:-1]) > 1e-13 * norm(series.values):
-        return nothing
+        return _NOTHING
     # Features that repeat each other would pass for a record without noise.
     left, values, _ = svd(rows)
     rows = (left * values)[:, : numerical_rank(values, rows.shape, precision)]
@@ -66,10 +77,11 @@ def sparse_dmd(series: Series, precision: float) -> tuple[Array, bool]:
     return logs, noiseless
 
 
-def _even_rows(series: Series) -> Array:
-    """Return leading components at whole steps, interpolated for this guess.
+def _even_rows(series: Series) -> tuple[Array, slice]:
+    """Return leading components at whole steps, and the longest stretch without a gap.
 
-    Runs with the same times stand side by side. Of others, the longest is taken.
+    Gaps are interpolated for this guess. Runs with the same times stand side by side.
+    Of others, the longest is taken.
     """
     longest = int(series.n_rows.argmax()) % len(series.times)
     runs = slice(None) if len(series.times) == 1 else slice(longest, longest + 1)
@@ -86,7 +98,12 @@ def _even_rows(series: Series) -> Array:
         # One step of the power method from the loudest columns is near enough.
         loudest = rows[:, np.argsort(-energies(rows.T))[:n_columns]]
         rows = rows @ np.linalg.qr(rows.conj().T @ loudest)[0]
-    if np.all(np.diff(steps) == 1):
-        return np.ascontiguousarray(rows)
+    breaks = np.flatnonzero(np.diff(steps) != 1) + 1
+    if not len(breaks):
+        return np.ascontiguousarray(rows), slice(None)
     even = np.arange(steps[0], steps[-1] + 0.5)
-    return np.column_stack([np.interp(even, steps, column) for column in rows.T])
+    rows = np.column_stack([np.interp(even, steps, column) for column in rows.T])
+    edges = np.r_[0, breaks, len(steps)]
+    lengths = np.diff(edges)
+    first = np.searchsorted(even, steps[edges[lengths.argmax()]])
+    return rows, slice(first, first + lengths.max())

@@ -101,12 +101,7 @@ def _first_fit(rules: Rules, tabu: TabuList, start: Start | None) -> Fit:
         terms = [*data.terms, *map(rules.term, start.logs)]
         return fit_from_density(rules, data, terms, start.density)
     fit = reselect_order(fit_from_density(rules, data, data.terms, WHITE))
-    fit = moves.grown(fit, terms, tabu)
-    if not fit.is_exact:
-        return fit
-    # No rounds follow an exact fit, so it is rid of modes that only cancel each other.
-    terms = [term for term in fit.terms if not term.is_level]
-    return fit_noiseless(rules, data, terms) or fit
+    return moves.grown(fit, terms, tabu)
 
 
 def _run_rounds(

@@ -252,11 +252,11 @@ def test_slow_modes_that_are_alike_do_not_hide_the_noise_under_them(seed):
     assert planted.is_success(AutoSparseDMD().fit(record.X).frequencies_, record)
 
 
-def test_rounding_adds_no_modes_to_a_noiseless_record_with_lost_rows():
-    X = planted.tones((200, 40), 0.0, 0.7, variant="mean").X
-    X = planted.with_gaps(X, "blocks")
-    counts = [AutoSparseDMD().fit(X * (1 + 3e-16 * k)).n_modes_ for k in range(6)]
-    assert counts == [7] * 6
+@pytest.mark.parametrize("shape", [(200, 40), (400, 10)])
+def test_lost_rows_add_no_modes_to_a_noiseless_record(shape):
+    for seed in range(100, 115):
+        X = planted.tones(shape, 0.0, variant="mean", seed=seed).X
+        assert AutoSparseDMD().fit(planted.with_gaps(X, "blocks", seed)).n_modes_ == 7
 
 
 def test_hundreds_of_runs_of_one_tone_give_one_pair():

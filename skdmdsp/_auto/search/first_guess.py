@@ -26,6 +26,7 @@ _STATE = 64
 _PENALTIES = np.geomspace(0.3, 1e-3, 6)
 #: They are solved roughly, since the likelihood has the last word.
 _ROUGHLY = SolverOptions(tol=0.03, max_iter=36)
+#: No eigenvalues, and no sign that the record is free of noise.
 _NOTHING = np.empty(0, complex), False
 
 
@@ -36,7 +37,7 @@ def sparse_dmd(series: Series, precision: float) -> tuple[Array, bool]:
     rows, unbroken = _even_rows(series)
     logs, noiseless = _proposed(series, rows, precision)
     if noiseless and len(rows[unbroken]) < len(rows):
-        # Interpolated rows follow no modes. Without noise, a stretch has all of those.
+        # Interpolated rows would add false modes, so one stretch may be a better guide.
         of_stretch, is_exact = _proposed(series, rows[unbroken], precision)
         if is_exact:
             return of_stretch, True
@@ -44,7 +45,7 @@ def sparse_dmd(series: Series, precision: float) -> tuple[Array, bool]:
 
 
 def _proposed(series: Series, rows: Array, precision: float) -> tuple[Array, bool]:
-    """Return the same for these even rows of the series."""
+    """Return the log μ that these even rows show, and whether they lack noise."""
     if len(rows) < 4 or not norm(rows[:-1]) > 1e-13 * norm(series.values):
         return _NOTHING
     # Features that repeat each other would pass for a record without noise.

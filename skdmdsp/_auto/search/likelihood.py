@@ -113,7 +113,7 @@ class Fit:
         return self.data.rows.combined([one.term for one in exponentials], coefficients)
 
     # The terms of the likelihood, each with one value a bin. A search holds several
-    # fits at a time, so those that are quickly made are not kept.
+    # fits at a time, so only those that every comparison needs are kept.
 
     @property
     def counts(self) -> Array:

@@ -21,7 +21,7 @@ PIECE = 2**16
 
 
 class Rows:
-    """Those of any terms under one transform. They are kept while their term is in use.
+    """The rows of any terms under one transform, kept while their term is in use.
 
     The shape of some terms' rows is (n_runs or 1, n_modes, n_numbers).
     """

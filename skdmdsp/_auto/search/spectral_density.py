@@ -65,9 +65,8 @@ class Periodogram:
     def cosines(self, count: int) -> Array:
         """Return cos(j p) as rows, for j from 1 to `count`."""
         if count not in self._cosines:
-            self._cosines[count] = np.cos(
-                np.arange(1, count + 1)[:, None] * self.places
-            )
+            multiples = np.arange(1, count + 1)[:, None]
+            self._cosines[count] = np.cos(multiples * self.places)
         return self._cosines[count]
 
     @cached_property

@@ -185,9 +185,9 @@ class _Limits:
             self.high[SLOPE_AT] = _STEEPEST
             self.low[CORNER_AT] = np.log(LOWEST_CORNER * data.resolution)
             self.high[CORNER_AT] = 1
-        heights, self.widths, self.centres = (
-            slice(order + k, None, 3) for k in range(3)
-        )
+        heights = slice(order, None, 3)
+        self.widths = slice(order + 1, None, 3)
+        self.centres = slice(order + 2, None, 3)
         self.low[heights], self.high[heights] = _LOG_HEIGHTS
         # The record's length adds 1 / n to a width, and the mode must decay within it.
         self.narrowest = NARROWEST * data.resolution

@@ -28,29 +28,31 @@ def test_gaps_get_the_values_that_leave_the_least_errors(lags):
 
 
 @pytest.mark.parametrize("n_rows", [100, 20_000])
-def test_the_padding_continues_both_ends_and_fades(n_rows):
-    lags = np.array([1.2, -0.8, 0.1])
-    x = np.random.default_rng(0).standard_normal(n_rows)
+@pytest.mark.parametrize("lags", [[1.2, -0.8, 0.1], [0.5j, 0.3 - 0.1j, 0.1]], ids=str)
+def test_the_padding_continues_both_ends_and_fades(lags, n_rows):
+    lags = np.array(lags)
+    x = planted.gaussian(np.random.default_rng(0), (n_rows,), np.iscomplexobj(lags))
     series = lay_out(x[:, None], np.arange(1.0 * n_rows), [slice(0, n_rows)], 0.5)
     n_empty = series.n_slots - n_rows
     fading = np.cos(np.pi / 2 * np.arange(1, n_empty + 1) / (n_empty + 1)) ** 2
     ends = []
-    for values in (list(x), list(x[::-1])):
+    for values, weights in ((list(x), lags), (list(x[::-1]), lags.conj())):
         for _ in range(n_empty):
-            values.append(lags @ values[:-4:-1])
+            values.append(weights @ values[:-4:-1])
         ends.append(values[n_rows:] * fading)
     filled = Transform(series, 0.5, lags).filled(series.values.copy())
     assert_allclose(filled[0, 0, n_rows:], ends[0] + ends[1][::-1], atol=1e-12)
 
 
-def test_kriging_gives_the_conditional_mean_of_red_noise():
-    x = np.random.default_rng(0).standard_normal(30)
-    seen = ~np.isin(np.arange(30), [4, 10, 11, 12, 20])
-    covariance = linalg.toeplitz(0.8 ** np.arange(30))
+@pytest.mark.parametrize("correlation", [0.8, 0.1, 0.0])
+def test_kriging_gives_the_conditional_mean_of_red_noise(correlation):
+    x = np.random.default_rng(0).standard_normal(130)
+    seen = ~np.isin(np.arange(130), [4, 10, 11, 12, *range(20, 120)])
+    covariance = linalg.toeplitz(correlation ** np.arange(130))
     weights = np.linalg.solve(covariance[seen][:, seen], covariance[seen])
-    rows = (x * seen)[None, None]
-    Kriging(seen[None, None], 0.8, np.arange(3, 25)).fill(rows)
-    assert_allclose(rows[0, 0], x[seen] @ weights)
+    rows = x[None, None].copy()
+    Kriging(seen[None, None], correlation, np.arange(3, 125)).fill(rows)
+    assert_allclose(rows[0, 0], x[seen] @ weights, atol=1e-14)
 
 
 @pytest.mark.parametrize("lags", [[1.2, -0.8, 0.1], [0.9j, 0.3 - 0.1j]], ids=str)

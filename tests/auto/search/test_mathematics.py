@@ -150,6 +150,14 @@ def test_gauss_newton_matrix_is_exact_without_a_residual(kind):
     assert_allclose(hessian, expected, atol=1e-6 * expected.max())
 
 
+def test_the_rows_of_a_trial_are_forgotten_with_it():
+    fit, free, moved = planted_terms("real", noise=0.5)
+    trial = moved(np.ones(len(free)))
+    assert set(fit.rows.kept) == {*fit.terms, *trial.terms}
+    del trial
+    assert set(fit.rows.kept) == set(fit.terms)
+
+
 def test_wald_is_the_rise_of_the_misfit_without_a_term():
     fit = planted_terms("real", noise=0.5)[0]
     for exponential in fit.exponentials():

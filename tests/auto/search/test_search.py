@@ -266,6 +266,16 @@ def test_hundreds_of_runs_of_one_tone_give_one_pair():
     assert AutoSparseDMD().fit(X, runs=np.arange(len(X)) // 25).n_modes_ == 2
 
 
+@pytest.mark.parametrize("first_lengths", [[], [300], [250]], ids=str)
+def test_the_transform_of_long_rows_gives_the_same_fit(first_lengths, monkeypatch):
+    X = planted.tones((600, 3), 0.3, 0.7, variant="mean").X
+    runs = np.searchsorted(first_lengths, np.arange(600), "right")
+    plain = AutoSparseDMD().fit(X, runs=runs)
+    monkeypatch.setattr("skdmdsp._auto.sampling.fourier._LONG", 0)
+    monkeypatch.setattr("skdmdsp._auto.sampling.fourier._SHORTEST", 0)
+    assert_allclose(AutoSparseDMD().fit(X, runs=runs).eigs_, plain.eigs_, atol=1e-10)
+
+
 @pytest.mark.parametrize("variant", ["mean", "complex"])
 def test_rows_that_are_too_long_to_keep_give_the_same_fit(variant, monkeypatch):
     X = planted.tones((600, 3), 0.3, 0.7, variant=variant).X

@@ -17,6 +17,7 @@ from ..._model.control import forced_coordinates
 from ..._model.dynamics import Dynamics
 from ..._model.modes import Modes, observe
 from ..search.estimates import Estimate
+from ..search.exponentials import spans_of
 
 #: The modes of several runs and their amplitudes are fitted in this many turns.
 _N_TURNS = 6
@@ -139,10 +140,7 @@ def trajectory_of(
     gains = np.zeros((len(driven), inputs.shape[1]), complex)
     ends = np.full(starts.shape, np.nan, complex)
     driven_rows: list[Array] = []
-    first = 0
-    for mode in found:
-        own = slice(first, first + mode.size)
-        first += mode.size
+    for mode, own in zip(found, spans_of(found), strict=True):
         if mode.trajectory is not None:
             parts = [mode.trajectory.real, mode.trajectory.imag][: mode.size]
             driven_rows += parts if real else [mode.trajectory]

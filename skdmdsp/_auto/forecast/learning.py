@@ -160,8 +160,7 @@ def _filtered(
     variances = _DIFFUSE * training.mean_squares * training.driven
     # Only the filter keeps an unstable plant on its record, so it must have a say
     # there.
-    forced = training.dynamics.pair_means((training.forced / training.scale) ** 2)
-    variances = variances + forced * training.unstable
+    variances = variances + training.forced_squares * training.unstable
     initial = space.initial_state(np.zeros(len(variances)), variances)
     runs = []
     for span in training.sampling.spans:
@@ -261,8 +260,8 @@ def _prior(training: Training) -> tuple[Array, Array]:
     is_level = (logs == 0) & ~training.model.trajectory.jumps
     is_mean = is_level & ~training.driven
     variances[is_mean] = firsts.var(axis=0)[is_mean]
-    forced = training.dynamics.pair_means((training.forced / training.scale) ** 2)
-    return firsts.mean(axis=0) * is_level, variances + _DIFFUSE * forced
+    variances += _DIFFUSE * training.forced_squares
+    return firsts.mean(axis=0) * is_level, variances
 
 
 def _leverage(training: Training) -> float:

@@ -77,6 +77,11 @@ class Training:
         squares = np.abs(self.coordinates / self.scale) ** 2
         return self.dynamics.pair_means(squares.mean(axis=0))
 
+    @property
+    def forced_squares(self) -> Array:
+        """Return the same of each coordinate's response to inputs."""
+        return self.dynamics.pair_means((self.forced / self.scale) ** 2)
+
     def without(self, coordinates: Array) -> Observed:
         """Return what these coordinates leave of the rows."""
         return self.observed.less(coordinates @ self.span)
@@ -94,8 +99,9 @@ def training_data(summary: Summary, result: Result, model: Assembled) -> Trainin
 
     record = summary.compressed or summary.record.with_scales(summary.relative_metric)
     fields = _with_components(model, components.compressed, record)
-    whitener, span = fields.orthonormal
-    if record.scales is not None and not record.scales.all():
+    if record.scales is None or record.scales.all():
+        whitener, span = fields.orthonormal
+    else:
         whitener, span = orthonormal_basis(fields.factor, cutoff=_LEAST_SHOWN)
     span = span[: model.n_modes]
     observed = observe(fields, record.tail(first) if first else record, whitener)

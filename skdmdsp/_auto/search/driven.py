@@ -42,11 +42,12 @@ def own_peaks(fit: Fit) -> list[Peak]:
     density = fit.density
     if not len(density.peaks) or fit.is_exact:
         return []
-    heights = density.heights(fit.periodogram)
+    data = fit.periodogram
+    heights = density.heights(data)
     shares = heights / (1 + heights.sum(axis=0))
     # Regressing on the shares sets apart each peak from its neighbours and the rest.
     filters = np.linalg.pinv(np.vstack([shares, 1 - shares.sum(axis=0)]).T)[:-1]
-    errors = _errors(density, fit.periodogram)
+    errors = _errors(density, data)
     energies = shares @ (fit.power * fit.series.counts) * fit.residual.shape[1]
     at_centres = heights[:, fit.series.bin_of(fit.peak_logs.imag)]
     found = []

@@ -89,9 +89,9 @@ def first_rows(groups: Iterable[_Group]) -> Array:
     return sizes.cumsum() - sizes
 
 
-def spans_of(terms: list[Term]) -> list[slice]:
-    """Return the rows of each term, among those of all."""
-    edges = accumulate((term.size for term in terms), initial=0)
+def spans_of(groups: Iterable[_Group]) -> list[slice]:
+    """Return the modes of each term or estimate, among all modes."""
+    edges = accumulate((group.size for group in groups), initial=0)
     return [slice(first, stop) for first, stop in pairwise(edges)]
 
 

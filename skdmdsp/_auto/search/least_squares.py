@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._input.record import row_spans
 from ..._linalg import TINY, Array
-from .exponentials import Exponential, Term, spans_of
+from .exponentials import Exponential, Term, first_rows, spans_of
 from .rows import PIECE, Rows
 
 #: This share of the diagonal keeps a run solvable that cannot tell all modes apart.
@@ -43,7 +43,7 @@ class LeastSquares:
         self.factors = whitening.repeat(self.series.pair_size)
         self.spans = spans_of(terms)
         self.sizes = np.array([term.size for term in terms], int)
-        self.firsts = np.array([span.start for span in self.spans], int)
+        self.firsts = first_rows(terms)
         self.inverse, self.inflations = _inverse(inner(self.design, self.design))
         self.pseudoinverse = None
         if self.inflations.max(initial=0) > _ILL_CONDITIONED:

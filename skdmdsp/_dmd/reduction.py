@@ -15,7 +15,14 @@ from scipy import linalg
 
 from .._findings import warn
 from .._input.inputs import whitener
-from .._input.record import BLOCK_SIZE, Record, row_spans, used_windows, windows
+from .._input.record import (
+    BLOCK_SIZE,
+    Record,
+    row_gram,
+    row_spans,
+    used_windows,
+    windows,
+)
 from .._input.sampling import Sampling
 from .._linalg import (
     EPS,
@@ -37,13 +44,12 @@ from .compression import (
     uncompressed,
 )
 from .cost import check_size, warn_if_qr_is_slow
-from .hankel import window_gram
+from .hankel import row_products, column_products
 from .rank import Rank, numerical_rank, requested_rank
 
-#: With at least this many delays, correlations can be faster than a QR of the windows.
-_HANKEL_DELAYS = 32
-#: They are used if that QR would take this many operations.
-_HANKEL_WORK = 2e9
+#: From this order on, the windows are reduced through their inner products if that is
+#: accurate, which is several times faster than their QR and SVD.
+_GRAM_ORDER = 100
 
 
 @dataclass(frozen=True)
@@ -124,12 +130,10 @@ def reduce_compressed(compression: Compression, rank: Rank, n_delays: int) -> Re
     shape = (n_steps, compression.n_features * n_delays)
     if compression.inputs is not None:
         return _reduce_with_inputs(compression, rank, n_delays, shape, used)
-    if used is None and (factor := _hankel_factor(trajectory, n_delays)) is not None:
-        width = trajectory.n_features
-        before = factor[:, :-width]
-        after = factor[:, width:]
-        reduction = _decomposed(compression, rank, n_delays, shape, before, after, None)
-        if _gram_is_safe(reduction):
+    if n_delays > 1 and min(shape) > _GRAM_ORDER:
+        with threads_for(min(shape)):
+            reduction = _reduce_by_gram(compression, rank, n_delays, shape, used)
+        if reduction is not None and _gram_is_safe(reduction):
             return reduction
     with threads_for(min(shape)):
         rows = _successive_rows(trajectory, n_delays, used)
@@ -203,6 +207,7 @@ def _decomposed(
     before: Array,
     after: Array,
     window_coordinates: Array | None,
+    by_gram: bool = False,
 ) -> Reduction:
     scale = _scale(before, after, compression)
     before = before / scale
@@ -210,6 +215,8 @@ def _decomposed(
     if compression.gram is not None and n_delays == 1 and compression.runs is None:
         gram = compression.gram[:-1, :-1] / scale / scale
         left, values, right, rest = _svd_by_gram(before, gram, rank)
+    elif by_gram:
+        left, values, right, rest = _svd_by_gram(before, row_gram(before), rank)
     else:
         with threads_for(min(shape)):
             left, values, right = svd(before)
@@ -264,27 +271,40 @@ def _svd_by_gram(
     else:
         squares, left = np.linalg.eigh(gram)
         rest = 0.0
-    values = np.sqrt(np.maximum(squares[::-1], EPS**2 * total))
-    left = left[:, ::-1].copy()
+    values = np.sqrt(np.maximum(squares[::-1], EPS**2 * total))[: before.shape[1]]
+    left = left[:, ::-1][:, : len(values)].copy()
     return left, values, left.conj().T @ before / values[:, None], rest
 
 
-def _hankel_factor(trajectory: Record, n_delays: int) -> Array | None:
-    """Return a factor of the windows from their inner products, where that pays."""
-    width = (n_delays + 1) * trajectory.n_features
-    long = (
-        trajectory.n_samples > 4 * width
-        and trajectory.n_samples * width**2 > _HANKEL_WORK
-    )
-    if n_delays < _HANKEL_DELAYS or not long:
-        return None
-    scale = float(np.abs(trajectory.rows(slice(4 * width))).max())
+def _reduce_by_gram(
+    compression: Compression,
+    rank: Rank,
+    n_delays: int,
+    shape: tuple[int, int],
+    used: Array | None,
+) -> Reduction | None:
+    """Reduce the windows by their smaller Gram matrix; None if that is not finite."""
+    trajectory = compression.trajectory
+    width = trajectory.n_features
+    scale = float(np.abs(trajectory.rows(slice(4 * n_delays))).max())
     if not 0 < scale < np.inf:
         return None
+    is_tall = shape[0] > (n_delays + 1) * width
     with np.errstate(all="ignore"):
-        gram = window_gram(trajectory, n_delays + 1, scale)
-    with threads_for(width):
-        return scale * gram_root(gram).conj().T if np.isfinite(gram).all() else None
+        if is_tall:
+            gram = column_products(trajectory, n_delays + 1, scale, compression.runs)
+        else:
+            gram = row_products(trajectory.rows() / scale, n_delays)
+    if not np.isfinite(gram).all():
+        return None
+    root = scale * gram_root(gram)
+    if is_tall:
+        factor = root.conj().T
+        rows = factor[:, :-width], factor[:, width:], None
+    else:
+        steps = slice(None) if used is None else used[: len(root) - 1]
+        rows = root[:-1][steps], root[1:][steps], root
+    return _decomposed(compression, rank, n_delays, shape, *rows, by_gram=True)
 
 
 def _successive_rows(

@@ -77,7 +77,7 @@ def test_correlations_stand_in_for_the_qr_where_they_are_accurate(
         3000, n_features, noise=noise, complex_valued=complex_valued, random_state=0
     ).data
     expected = reference.dmd(np.hstack([X[lag : lag + 2961] for lag in range(40)]), 8)
-    monkeypatch.setattr(reduction, "_HANKEL_WORK", 0)
+    monkeypatch.setattr(reduction, "_GRAM_ORDER", 0)
     if noise > 1e-9:
         monkeypatch.setattr(BlockRecord, "window_factor", None)
     model = SparseDMD(n_delays=40, rank=8).fit(X)

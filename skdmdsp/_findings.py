@@ -21,7 +21,7 @@ _MOST_NAMED = 8
 
 
 class Finding(TypedDict):
-    """One thing that a fit warned of."""
+    """One thing that a fit warned of, or chose for the user."""
 
     kind: str
     message: str
@@ -34,7 +34,7 @@ class ConvergenceFitWarning(FitWarning, ConvergenceWarning):
     """A `FitWarning` that filters for scikit-learn's `ConvergenceWarning` catch too."""
 
 
-#: Every kind of finding, and the class of its warning.
+#: Every kind of finding that warns, and the class of its warning.
 KINDS: dict[str, type[Warning]] = {
     "list of tables": DataWarning,
     "units": DataWarning,
@@ -55,7 +55,7 @@ KINDS: dict[str, type[Warning]] = {
     "seldom seen": DataWarning,
     "unlabelled runs": DataWarning,
     "short history": DataWarning,
-    "looks ahead": FitWarning,
+    "edge of grid": FitWarning,
     "wide allowance": FitWarning,
     "trend left out": FitWarning,
     "slow fit": FitWarning,
@@ -91,14 +91,10 @@ def collected_findings() -> Iterator[list[Finding]]:
         _CURRENT.reset(token)
 
 
-def warn(
+def note(
     kind: str, message: str, *, rows: ArrayLike = (), features: ArrayLike = ()
 ) -> None:
-    """Note a finding, and warn of it at the first caller outside this package.
-
-    The warning comes at once, so that a filter which raises it stops a long fit early.
-    The folds of a search warn only once of each kind; its refit warns of everything.
-    """
+    """Add to `findings_` without a warning, as for a choice that needs no action."""
     findings = _CURRENT.get()
     if findings is not None:
         finding = Finding(
@@ -108,6 +104,17 @@ def warn(
             features=np.unique(features).astype(int).tolist(),
         )
         findings.append(finding)
+
+
+def warn(
+    kind: str, message: str, *, rows: ArrayLike = (), features: ArrayLike = ()
+) -> None:
+    """Note a finding, and warn of it at the first caller outside this package.
+
+    The warning comes at once, so that a filter which raises it stops a long fit early.
+    The folds of a search warn only once of each kind; its refit warns of everything.
+    """
+    note(kind, message, rows=rows, features=features)
     search = running_search()
     warned = set() if search is None else _WARNED.setdefault(search, {*_OF_A_CANDIDATE})
     if kind not in warned:

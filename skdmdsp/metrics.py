@@ -95,11 +95,12 @@ def performance_loss_scorer(
     times: ArrayLike | None = None,
     inputs: ArrayLike | None = None,
 ) -> float:
-    """Return minus the paper's %Π_loss on `X`, with the amplitudes fitted to `X`.
+    """Return minus the paper's %Π_loss on `X`.
 
-    On the training data this is ``-loss_`` (of a polished model). Even on held-out
-    data it improves with every mode added, so it cannot choose the sparsity alone:
-    see `make_loss_scorer`.
+    It is the lower of two losses over ``X[:-1]``: that of the model's own trajectory,
+    and that of amplitudes fitted to the first rows of `X`, about 100 values. On the
+    training data the first is `loss_`. On new rows the second is a forecast, so it
+    can choose γ. `AutoSparseDMD` fits its amplitudes to all of `X` instead.
 
     Parameters
     ----------
@@ -118,7 +119,7 @@ def performance_loss_scorer(
     Returns
     -------
     float
-        Between -100 and 0.
+        At most 0, and -100 for a model without modes.
 
     Examples
     --------
@@ -154,11 +155,6 @@ def make_loss_scorer(
     callable
         ``scorer(estimator, X, y=None)``: minus the loss, minus the charge. It can be
         pickled. A model whose predictions overflow has the loss 1e12.
-
-    Notes
-    -----
-    The paper's loss falls with every mode added, on held-out data too. Give it a
-    `mode_cost` or a `horizon`, or refit with `sparsest_within`.
 
     Examples
     --------
@@ -199,19 +195,20 @@ def sparsest_within(
     callable
         ``rule(cv_results)``: the index of the candidate with the largest `gamma`, the
         fewest `n_modes` or the largest `max_loss`. It can be pickled. If several steps
-        of a Pipeline have a `gamma`, it goes by the one with "dmd" in its name.
+        of a Pipeline have a `gamma`, it goes by the one with "dmd" in its name. It
+        warns if that `gamma` is the first or the last of a grid of three or more.
 
     Examples
     --------
     >>> from skdmdsp import sparsest_within
     >>> results = {
-    ...     "params": [{"gamma": 1.0}, {"gamma": 10.0}, {"gamma": 100.0}],
-    ...     "mean_test_score": [-4.0, -4.3, -30.0],
+    ...     "params": [{"gamma": gamma} for gamma in (0.1, 1, 10, 100)],
+    ...     "mean_test_score": [-4.2, -4.0, -4.3, -30.0],
     ... }
     >>> sparsest_within(0.5)(results)
-    1
+    2
     >>> sparsest_within()(results)
-    0
+    1
     """
     check_parameters({"points": points})
     return _SparsestWithin(points, metric)

@@ -85,3 +85,7 @@ def differences(function, point, step=1e-6):
     changes = step * np.eye(len(point))
     rises = [function(point + change) - function(point - change) for change in changes]
     return np.array(rises) / (2 * step)
+
+
+#: The parameters that give the paper's problem to the letter.
+PAPER = {"n_delays": 1, "rank": "full"}

@@ -53,14 +53,19 @@ def test_an_undefined_loss_is_an_error(true, predicted, message):
     [{}, {"n_delays": 4}, {"exact": True, "rank": 8}, {"refine": "full"}],
     ids=str,
 )
-def test_the_papers_loss_fits_the_amplitudes_to_x(parameters, complex_valued):
+def test_the_papers_loss_fits_the_amplitudes_to_the_first_rows(
+    parameters, complex_valued
+):
     X = make_oscillations(
         90, 20, noise=0.1, complex_valued=complex_valued, random_state=0
     ).data
     model = SparseDMD(n_modes=5, **parameters).fit(X[:60])
     assert performance_loss_scorer(model, X[:60]) == pytest.approx(-model.loss_)
+    # Five rows hold 100 values, but the state may take more.
+    n_rows = max(5, model._model().modes.history)
+    first = reference.quadratic(X[60 : 61 + n_rows], model.eigs_, model.modes_.T)
     held_out = reference.quadratic(X[60:], model.eigs_, model.modes_.T)
-    cost = reference.cost(held_out, np.linalg.solve(held_out.P, held_out.q))
+    cost = reference.cost(held_out, np.linalg.solve(first.P, first.q))
     assert performance_loss_scorer(model, X[60:]) == pytest.approx(
         -100 * np.sqrt(cost / held_out.s)
     )

@@ -80,7 +80,7 @@ def test_only_features_along_a_line_are_joined():
 def test_the_first_eigenvalue_of_the_cross_spectrum():
     X = fields.turbulence(0, 0.2)[0][:2048, :16]
     model = SparseDMD(rank=2, dt=0.5)
-    with pytest.warns(UserWarning, match="Even with all"):
+    with pytest.warns(UserWarning, match="The fit is poor"):
         model.fit(X)
     drawn = plotting.PowerSpectrumDisplay.from_estimator(model, X).coherent_
     options = {"fs": 2, "window": np.hanning(258)[1:-1], "detrend": False}

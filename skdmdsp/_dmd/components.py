@@ -10,7 +10,7 @@ import numpy as np
 from .._input.blocks import BlockRecord, factor_of_fields
 from .._input.laziness import computed
 from .._input.record import Record
-from .._linalg import Array, norm, orthonormal_basis, svd
+from .._linalg import TINY, Array, norm, orthonormal_basis, svd
 from .._runtime import threads_for
 from .compression import GRAM_CONDITION, check_finite, compress_by_gram, compress_by_qr
 from .rank import numerical_rank
@@ -26,6 +26,8 @@ _N_MIXES = 32
 #: A lazy record of up to this many rows is reduced by its Gram matrix, since the mixes
 #: would have to be held in memory.
 _LAZY_ROWS = 4096
+#: A look at a record takes at most this many components.
+_N_LEADING = 12
 #: The relative rounding of coordinates that come from a Gram matrix.
 _GRAM_EPS = 1e-7
 
@@ -58,6 +60,29 @@ def principal_components(record: Record) -> Components:
         return Components(_mixes(record), record.eps, whole=None)
     whole = BlockRecord(values)
     return Components(values if few else _mixes(whole), eps, whole)
+
+
+def leading_components(rows: Array) -> tuple[Array, bool]:
+    """Return the few centred components above the bulk, and if they stand out of it.
+
+    They are in units of the rows' peak. If none is above the bulk, a few are returned.
+    """
+    rows = rows / max(np.abs(rows).max(), TINY)
+    centred = rows - rows.mean(axis=0)
+    order = max(min(_N_LEADING, len(rows) // 4), 1)
+    scores = centred
+    bulk = 0.0
+    if centred.shape[1] > 2 * order:
+        frame = np.random.default_rng(0).standard_normal((len(rows), 2 * order))
+        for _ in range(2):
+            frame = np.linalg.qr(centred.conj().T @ frame)[0]
+            scores = frame = centred @ frame
+    left, values, _ = svd(scores)
+    if len(values) > order:
+        bulk = values[-1]
+    n_leading = np.count_nonzero(values > max(2 * bulk, 0.05 * values[0]))
+    n_kept = min(n_leading or order, order)
+    return left[:, :n_kept] * values[:n_kept], bool(values[0] > 3 * values[-1])
 
 
 def _wide_components(record: Record) -> tuple[Array, float]:

@@ -13,9 +13,12 @@ from .._input.record import Record
 from .._input.sampling import Sampling
 from .._linalg import LARGE, Array, MaybeLazy, gram_root, norm, row_weights
 from .._runtime import threads_for
+from .state import along, with_constant
 
 #: Up to this many numbers, a matrix goes straight into the SVD.
 SMALL = 2**17
+#: A record of up to this many rows is not much larger than its reduced matrices.
+FEW_ROWS = 4096
 
 #: A Gram matrix gives σ with a relative error of eps (σ₁/σ)², here 1e-7 at most.
 GRAM_CONDITION = 2e4
@@ -37,12 +40,68 @@ class Compression:
     gram: Array | None = None
     #: The user's inputs, one row a snapshot.
     inputs: Array | None = None
+    #: The value of a further feature that only the state has; 0 for none.
+    constant: float = 0.0
+    #: Orthonormal rows, if only the components on these are delayed.
+    axes: Array | None = None
+
+    @property
+    def sampling(self) -> Sampling:
+        """Return the runs, or all rows as one."""
+        return self.runs or Sampling(self.trajectory.n_samples)
+
+    def state(self, n_delays: int) -> tuple[Record, int]:
+        """Return the rows that DMD advances, and the features in a window of them."""
+        if self.constant:
+            width = self.n_features * n_delays + 1
+            return with_constant(self.trajectory, self.constant), width
+        if self.axes is not None and n_delays > 1:
+            return along(self.trajectory, self.axes), len(self.axes) * n_delays
+        return self.trajectory, self.n_features * n_delays
+
+    def from_state(self, vectors: Array, n_delays: int) -> Array:
+        """Return rows of the `state` in the coordinates of the trajectory."""
+        if self.constant:
+            return vectors[:, :-1]
+        return vectors if self.axes is None or n_delays == 1 else vectors @ self.axes
+
+    def take(self, rows: Array) -> "Compression":
+        """Return these rising rows in memory, with a run for each unbroken stretch."""
+        block = self.trajectory.rows(slice(rows[0], rows[-1] + 1))
+        is_first = (np.diff(rows, prepend=-2) > 1) | (
+            self.sampling.positions(rows) == 0
+        )
+        starts = np.append(np.flatnonzero(is_first), len(rows))
+        return replace(
+            self,
+            trajectory=BlockRecord(
+                block if len(block) == len(rows) else block[rows - rows[0]]
+            ),
+            coordinates=None,
+            runs=Sampling(len(rows), starts) if len(starts) > 2 else None,
+            gram=None,
+            inputs=None if self.inputs is None else self.inputs[rows],
+        )
+
+    def head(self, n_rows: int) -> "Compression":
+        """Return at most so many first rows."""
+        is_whole = n_rows >= self.trajectory.n_samples
+        return self if is_whole else self.take(np.arange(n_rows))
+
+    def first_share(self, share: float) -> "Compression":
+        """Return this share of each run, and at least its first two rows."""
+        sampling = self.sampling
+        kept = np.maximum(np.floor(share * sampling.lengths), 2)
+        return self.take(
+            np.flatnonzero(sampling.steps() < np.repeat(kept, sampling.lengths))
+        )
 
 
 def uncompressed(record: Record) -> Compression:
     """Let the record stand for itself; a small one is read once and kept."""
     trajectory = record
-    if not record.lazy and record.n_samples * record.n_features <= SMALL:
+    is_small = not record.lazy and record.n_samples * record.n_features <= SMALL
+    if is_small or record.n_samples <= FEW_ROWS:
         rows = record.read(0, record.n_samples)
         trajectory = BlockRecord(rows.reshape(-1, *record.field_shape))
     n_features = record.n_features - int(trajectory.missing.sum())

@@ -28,9 +28,10 @@ def check_size(record: Record, rank: Rank, n_delays: int, sampling: Sampling) ->
             "snapshots are needed to see one step"
             + (f" with n_delays={n_delays}. Lower it." if n_delays > 1 else f". {cure}")
         )
-    if sampling.lengths.min() < 2 or sampling.lengths.max() <= n_delays:
+    longest = sampling.pieces.lengths.max()
+    if sampling.lengths.min() < 2 or longest <= n_delays:
         raise ValueError(
-            f"The runs have from {sampling.lengths.min()} to {sampling.lengths.max()} "
+            f"The runs have from {sampling.lengths.min()} to {longest} "
             f"rows. Each needs 2, and with n_delays={n_delays} the longest needs "
             f"{n_delays + 1}. Drop single snapshots, or lower n_delays."
         )

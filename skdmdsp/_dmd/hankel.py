@@ -23,7 +23,8 @@ def row_products(rows: Array, length: int) -> Array:
     """Return W W*, for W the rows of `length` snapshots side by side."""
     gram = row_gram(rows)
     order = len(rows) - length + 1
-    return sum(gram[lag : lag + order, lag : lag + order] for lag in range(length))
+    blocks = (gram[lag : lag + order, lag : lag + order] for lag in range(length))
+    return sum(blocks, start=next(blocks))
 
 
 def column_products(
@@ -33,7 +34,7 @@ def column_products(
     width = record.n_features
     spans = (runs or Sampling(record.n_samples)).spans
     spans = [span for span in spans if span.stop - span.start >= length]
-    first = np.zeros((width, length, width), record.dtype)
+    first: Array = np.zeros((width, length, width), record.dtype)
     step = max(BLOCK_SIZE // 4 // width, 2 * length)
     heads, tails = [], []
     for span in spans:

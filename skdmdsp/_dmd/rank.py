@@ -26,7 +26,7 @@ def numerical_rank(singular_values: Array, shape: tuple[int, int], eps: float) -
 
 def requested_rank(rank: Rank, singular_values: Array, shape: tuple[int, int]) -> int:
     """Apply the user's rule to the singular values of a matrix of this `shape`."""
-    if rank is None:
+    if rank in (None, "full"):
         return len(singular_values)
     if isinstance(rank, str):
         return _gavish_donoho(singular_values[: min(shape)], min(shape) / max(shape))

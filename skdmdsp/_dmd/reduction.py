@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from .._findings import warn
 from .._input.inputs import whitener
 from .._input.record import (
     BLOCK_SIZE,
@@ -44,7 +43,7 @@ from .compression import (
     uncompressed,
 )
 from .cost import check_size, warn_if_qr_is_slow
-from .hankel import row_products, column_products
+from .hankel import column_products, row_products
 from .rank import Rank, numerical_rank, requested_rank
 
 #: From this order on, the windows are reduced through their inner products if that is
@@ -61,6 +60,8 @@ class Reduction:
     before: Array
     after: Array
     scale: float
+    #: All singular values that were computed.
+    all_values: Array
     #: The SVD of `before`, cut to the chosen rank, and the norm of what was cut.
     left: Array
     singular_values: Array
@@ -73,10 +74,25 @@ class Reduction:
     shape: tuple[int, int]
 
     @property
+    def rank(self) -> int:
+        """Return the number of singular values kept."""
+        return len(self.singular_values)
+
+    @property
     def one_step_error(self) -> float:
         """Return the share of the energy of Ψ₁ that no linear map of Ψ₀ predicts."""
         predicted = norm(self.left.conj().T @ self.after) / max(norm(self.after), TINY)
         return max(1 - predicted**2, 0.0)
+
+    def least_loss(self, n_modes: int) -> float:
+        """Return the loss in percent of the truncated SVD, which no modes can pass."""
+        left_out = self.truncated(n_modes).discarded
+        return 100 * left_out / math.hypot(self.discarded, norm(self.singular_values))
+
+    def cut(self, rank: Rank) -> "Reduction":
+        """Return the reduction at the rank that a rule gives, if that is lower."""
+        kept = requested_rank(rank, self.all_values, self.shape)
+        return self.truncated(kept) if kept < self.rank else self
 
     def truncated(self, rank: int) -> "Reduction":
         """Return the reduction with only its first `rank` singular values."""
@@ -98,7 +114,7 @@ def reduce(
 ) -> Reduction:
     """Reduce by the fastest route that is accurate for the singular values kept."""
     check_size(record, rank, n_delays, sampling)
-    runs = None if sampling.starts is None else sampling
+    runs = None if sampling.pieces.starts is None else sampling.pieces
 
     def reduced(compression: Compression) -> Reduction:
         compression = replace(compression, runs=runs, inputs=inputs)
@@ -112,22 +128,15 @@ def reduce(
             reduction = reduced(compression)
         if compression is None or not _gram_is_safe(reduction):
             reduction = reduced(compress_by_qr(record))
-    kept = len(reduction.singular_values)
-    if isinstance(rank, int | np.integer) and rank > kept:
-        warn(
-            "rank",
-            f"rank={rank} is above the numerical rank of the data, so {kept} is used. "
-            "Lower it, or leave rank=None.",
-        )
     return reduction
 
 
 def reduce_compressed(compression: Compression, rank: Rank, n_delays: int) -> Reduction:
     """Embed the delays, take the SVD and choose the rank."""
-    trajectory = compression.trajectory
+    trajectory, n_features = compression.state(n_delays)
     used = None if compression.runs is None else compression.runs.followed(n_delays)
     n_steps = trajectory.n_samples - n_delays if used is None else int(used.sum())
-    shape = (n_steps, compression.n_features * n_delays)
+    shape = (n_steps, n_features)
     if compression.inputs is not None:
         return _reduce_with_inputs(compression, rank, n_delays, shape, used)
     if n_delays > 1 and min(shape) > _GRAM_ORDER:
@@ -148,7 +157,7 @@ def _reduce_with_inputs(
     used: Array | None,
 ) -> Reduction:
     """Reduce what the inputs of each window, and of the row after it, leave."""
-    trajectory = compression.trajectory
+    trajectory = compression.state(n_delays)[0]
     inputs = compression.inputs
     assert inputs is not None
     pushes = used_windows(inputs, n_delays + 1, used, 0)
@@ -207,6 +216,7 @@ def _decomposed(
     before: Array,
     after: Array,
     window_coordinates: Array | None,
+    *,
     by_gram: bool = False,
 ) -> Reduction:
     scale = _scale(before, after, compression)
@@ -231,6 +241,7 @@ def _decomposed(
         before,
         after,
         scale,
+        values,
         left,
         values,
         right,
@@ -284,7 +295,7 @@ def _reduce_by_gram(
     used: Array | None,
 ) -> Reduction | None:
     """Reduce the windows by their smaller Gram matrix; None if that is not finite."""
-    trajectory = compression.trajectory
+    trajectory = compression.state(n_delays)[0]
     width = trajectory.n_features
     scale = float(np.abs(trajectory.rows(slice(4 * n_delays))).max())
     if not 0 < scale < np.inf:
@@ -298,6 +309,7 @@ def _reduce_by_gram(
     if not np.isfinite(gram).all():
         return None
     root = scale * gram_root(gram)
+    rows: tuple[Array, Array, Array | None]
     if is_tall:
         factor = root.conj().T
         rows = factor[:, :-width], factor[:, width:], None

@@ -56,6 +56,7 @@ def eigendecompose(reduction: Reduction, operator: Operator, exact: bool) -> Spe
         modes[alive] = _times(vectors[alive], operator.image)
     if reduction.n_delays > 1:
         modes = _collapse_delays(reduction, eigs, modes)
+    modes = reduction.compression.from_state(modes, reduction.n_delays)
     if real:
         modes[eigs.imag == 0] = modes[eigs.imag == 0].real
     return Spectrum(eigs, unit_rows(modes)[0], real)
@@ -80,4 +81,4 @@ def _collapse_delays(reduction: Reduction, eigs: Array, modes: Array) -> Array:
     # The modes are known only as sums of windows: turn those into sums of snapshots.
     weights = row_weights(stacked, modes)
     spread = np.array([np.convolve(*pair) for pair in zip(weights, lags, strict=True)])
-    return spread @ reduction.compression.trajectory.rows()
+    return spread @ reduction.compression.state(n_delays)[0].rows()

@@ -15,11 +15,12 @@ from .._input.training_set import TrainingSet
 from .._model.modes import FittedModes
 from .._sparse.decomposition import Decomposition
 from .._sparse.fitting import SparseFit
+from .._sparse.settings import Settings
 from . import stored
 from .stored import Plain
 
 
-def training_attributes(training: TrainingSet, n_delays: int = 1) -> Plain:
+def training_attributes(training: TrainingSet) -> Plain:
     """Return what every estimator remembers of its training record."""
     attributes = {
         "n_features_in_": training.record.n_features,
@@ -27,7 +28,6 @@ def training_attributes(training: TrainingSet, n_delays: int = 1) -> Plain:
         "_labels": training.labels,
         "_sampling": stored.write_sampling(training.sampling),
         "_scales": training.scales,
-        "_n_delays": n_delays,
         "dt_": training.dt,
         "_inputs": None,
     }
@@ -47,17 +47,20 @@ def training_attributes(training: TrainingSet, n_delays: int = 1) -> Plain:
     return attributes
 
 
-def decomposition_attributes(decomposition: Decomposition) -> Plain:
+def decomposition_attributes(decomposition: Decomposition, settings: Settings) -> Plain:
     """Return what the paper's estimators know before they look at γ."""
     return {
+        "n_delays_": decomposition.n_delays,
+        "gamma_unit_": settings.gamma_unit(decomposition.problem.objective),
         "rank_": decomposition.rank,
         "singular_values_": decomposition.singular_values,
     }
 
 
-def sparse_attributes(fit: SparseFit, known: Plain) -> Plain:
+def sparse_attributes(fit: SparseFit, known: Plain, settings: Settings) -> Plain:
     """Return a model, its point on the ℓ₁ path, and what was `known` before."""
     return _model_attributes(fit.model, known) | {
+        **decomposition_attributes(fit.decomposition, settings),
         "gamma_": fit.gamma,
         "dmd_eigs_": fit.dmd_eigs,
         "dmd_amplitudes_": fit.dmd_amplitudes,

@@ -14,7 +14,7 @@ from sklearn.base import (
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._findings import Finding, collected_findings, warn
+from .._findings import Finding, warn
 from .._input.laziness import computed, is_lazy
 from .._input.record import Snapshots
 from .._linalg import Array, MaybeLazy
@@ -25,7 +25,6 @@ from .._model.model import Model
 from .._model.modes import blank_missing, complex_modes, expand
 from .._runtime import import_extra, require_memory
 from .._sparse.diagnosis.runaway import warn_of_runaway
-from .._sparse.diagnosis.targets import warn_of_looking_ahead
 from . import stored
 from .migrations import migrated
 from .parameters import check_parameters
@@ -85,9 +84,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         For real data the coordinates are real: a conjugate pair gives the real and
         the imaginary part of its first member's coefficient.
 
-        With `n_delays` > 1, a row's coordinates fit it together with the
-        `n_delays` − 1 rows before it. The first rows, which lack that history, take
-        theirs from the fit of the first `n_delays` rows.
+        Where one row cannot tell the modes apart, as in a single series, the rows
+        before it help. Later rows never do, so the first of a run are less accurate.
 
         `AutoSparseDMD` filters instead: a row's coordinates are the best estimate from
         it and all earlier rows of its run, which may have gaps.
@@ -123,12 +121,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     def fit_transform(self, X: Snapshots, y: Any = None, **rows: Any) -> Array:
         """Fit to `X` and return its coordinates; the keywords go to both."""
-        self.fit(X, y, **rows)
-        if y is not None:
-            with collected_findings() as findings:
-                warn_of_looking_ahead(self._n_delays)
-            self.findings_ += findings
-        return self.transform(X, **rows)
+        return self.fit(X, y, **rows).transform(X, **rows)
 
     def inverse_transform(self, Z: MaybeLazy) -> MaybeLazy:
         """Return the snapshots that have these coordinates.
@@ -180,7 +173,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         Parameters
         ----------
         X : array-like of shape (n_samples, *field_shape)
-            Snapshots, one a row. See `transform` for how `n_delays` treats the first.
+            Snapshots, one a row.
 
         runs : array-like of shape (n_samples,), default=None
             The run of each row of `X`, as in `fit`.
@@ -339,13 +332,14 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     ) -> float:
         """Return minus the %Π_loss of ``predict(X[:-1])`` against ``X[1:]``.
 
-        Unlike the paper's loss, which falls with every mode added, this has a true
-        optimum on held-out data. See `make_loss_scorer` for its use in a search.
+        On held-out rows it falls again once a model has too many modes. See
+        `make_loss_scorer` for other scores.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, *field_shape)
-            Consecutive snapshots. The first `n_delays` serve only as history.
+            Consecutive snapshots. The first `n_delays_`, but at most half, serve only
+            as history.
 
         y : None
             Ignored.

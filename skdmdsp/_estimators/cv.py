@@ -61,6 +61,9 @@ class SparseDMDCV(ModalEstimator):
     rank, dt, n_delays, polish, exact, debias, tol, max_iter, verbose, feature_weight
         See `SparseDMD`.
 
+    gamma_scale : {"absolute", "relative"}, default="absolute"
+        The unit of `gammas`, `gammas_` and `gamma_`. See `SparseDMD`.
+
     Attributes
     ----------
     gamma_ : float
@@ -102,7 +105,7 @@ class SparseDMDCV(ModalEstimator):
         horizon: int = 1,
         rank: int | float | str | None = None,
         dt: float | str = 1.0,
-        n_delays: int = 1,
+        n_delays: int | str = "auto",
         polish: bool = True,
         refine: str | None = None,
         exact: bool = False,
@@ -111,6 +114,7 @@ class SparseDMDCV(ModalEstimator):
         max_iter: int = 10_000,
         verbose: bool = False,
         feature_weight: ArrayLike | str | None = None,
+        gamma_scale: str = "absolute",
     ) -> None:
         self.gammas = gammas
         self.rho = rho
@@ -128,6 +132,7 @@ class SparseDMDCV(ModalEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
         self.feature_weight = feature_weight
+        self.gamma_scale = gamma_scale
 
     @fitting
     def fit(
@@ -180,7 +185,7 @@ class SparseDMDCV(ModalEstimator):
             "cv_losses_": losses,
         }
         fit = fit_row(decomposition, settings, path, self.gammas, row)
-        assign(self, sparse_attributes(fit, known) | attributes)
+        assign(self, sparse_attributes(fit, known, settings) | attributes)
         return self
 
 

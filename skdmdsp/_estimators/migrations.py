@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .stored import FORMAT_VERSION, without_delays
+from .._model.dynamics import window_design
+from .stored import FORMAT_VERSION, read_modes, without_delays
 
 State = dict[str, Any]
 
@@ -27,6 +28,8 @@ def migrated(state: State, kind: type) -> State:
         state = _to_format_5(state)
     if state.get("_format_version") == 5:
         state = _to_format_6(state)
+    if state.get("_format_version") == 6:
+        state = _to_format_7(state)
     return state
 
 
@@ -167,3 +170,35 @@ def _to_format_6(state: State) -> State:
         attributes = _to_format_6(state["_saved"]["attributes"])
         state["_saved"] = state["_saved"] | {"attributes": attributes}
     return state
+
+
+def _to_format_7(state: State) -> State:
+    """Say that the fit chose nothing, and that its γ are in the paper's units."""
+    state = state | {"_format_version": 7}
+    if "_sampling" not in state:  # A tracker keeps no model.
+        return state
+    state["_sampling"] = state["_sampling"] | {"breaks": None}
+    if "rank_" in state:
+        state |= {"n_delays_": state["_n_delays"], "gamma_unit_": 1.0}
+    if "_steadier" in state:
+        state = _with_decoders(state)
+    if "_saved" in state:
+        saved = state["_saved"] | {"notes": [], "cause": None}
+        del saved["channel_limit"]
+        state["_saved"] = saved | {"attributes": _to_format_7(saved["attributes"])}
+    return state
+
+
+def _with_decoders(state: State) -> State:
+    """Read the state from `n_delays` rows, and then mix its coordinates as before."""
+    state = state | {"_decoders": None, "_decoded_span": None}
+    mix = state.pop("_steadier")
+    modes = read_modes(state)
+    span = modes.orthonormal.span
+    if not span.size or (modes.n_delays == 1 and mix is None):
+        return state
+    decoders = dict(modes.reading(modes.n_delays, None).decoders or {})
+    if mix is not None:
+        design, advance = window_design(modes.dynamics, span, modes.n_delays)
+        decoders[modes.n_delays] = np.linalg.pinv(design, rcond=1e-12) @ mix @ advance
+    return state | {"_decoders": decoders, "_decoded_span": span}

@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 from .._findings import collected_findings
 from .._input.record import Snapshots
 from .._input.training_set import read_training_set
-from .._input.validation import OneDimensionalError
 from .._runtime import restoring_threads
 from .._sparse.decomposition import Decomposition, decompose_training_set
 from .._sparse.settings import Settings
-from .attributes import decomposition_attributes, training_attributes
+from .attributes import training_attributes
 from .stored import Plain
 
 _P = ParamSpec("_P")
@@ -26,21 +25,17 @@ def open_sparse_fit(
     inputs: ArrayLike | None,
     settings: Settings,
 ) -> tuple[Decomposition, Plain]:
-    """Return the decomposition, and the fitted attributes that do not depend on γ."""
-    try:
-        training = read_training_set(
-            X,
-            runs=runs,
-            inputs=inputs,
-            feature_weight=settings.feature_weight,
-            dt=settings.dt,
-            verbose=bool(settings.verbose),
-        )
-    except OneDimensionalError as error:
-        raise ValueError(f"{error} A single series also needs n_delays.") from None
-    attributes = training_attributes(training, settings.n_delays)
-    decomposition = decompose_training_set(training, settings)
-    return decomposition, attributes | decomposition_attributes(decomposition)
+    """Return the decomposition, and the attributes that describe the record."""
+    training = read_training_set(
+        X,
+        runs=runs,
+        inputs=inputs,
+        feature_weight=settings.feature_weight,
+        dt=settings.dt,
+        verbose=bool(settings.verbose),
+    )
+    training, decomposition = decompose_training_set(training, settings)
+    return decomposition, training_attributes(training)
 
 
 def fitting(method: Callable[_P, _Fitted]) -> Callable[_P, _Fitted]:

@@ -72,14 +72,14 @@ _RULES: dict[str, tuple[str, list[Any]]] = {
     "n_modes": _OPTIONAL_COUNT,
     "max_loss": ("None or a percentage ≥ 0", [_one_of(None), _non_negative]),
     "rank": (
-        "None, an integer ≥ 1, a fraction of the energy in (0, 1) or 'optimal'",
-        [_one_of(None, "optimal"), _count, _fraction],
+        "None, an integer ≥ 1, a fraction of the energy in (0, 1), 'optimal' or 'full'",
+        [_one_of(None, "optimal", "full"), _count, _fraction],
     ),
     "dt": (
         "a finite number > 0, the time step in the unit you want, or 'auto'",
         [_one_of("auto"), _positive],
     ),
-    "n_delays": _COUNT,
+    "n_delays": ("'auto' or an integer ≥ 1", [_one_of("auto"), _count]),
     "polish": _FLAG,
     "refine": ("None, 'support' or 'full'", [_one_of(None, "support", "full")]),
     "exact": _FLAG,
@@ -115,7 +115,6 @@ def checked_settings(parameters: Mapping[str, Any]) -> Settings:
     check_parameters(parameters)
     names = {field.name for field in fields(Settings)} & set(parameters)
     values = {name: parameters[name] for name in names}
-    values["n_delays"] = int(values["n_delays"])
     return Settings(**values)
 
 

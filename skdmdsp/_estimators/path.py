@@ -17,7 +17,6 @@ from .._input.validation import as_record
 from .._linalg import Array
 from .._runtime import threads_for
 from .._sparse.decomposition import Decomposition, check_refinement
-from .._sparse.diagnosis.poor_fits import warn_if_poor
 from .._sparse.diagnosis.targets import warn_if_unconverged
 from .._sparse.fitting import fit_target, path_gammas, trace_path
 from .._sparse.refinement.choice import on_path
@@ -26,7 +25,7 @@ from .._sparse.solver.moments import losses
 from .._sparse.solver.path import Path
 from .._sparse.solver.problem import Problem, pose
 from . import stored
-from .attributes import assign, sparse_attributes
+from .attributes import assign, decomposition_attributes, sparse_attributes
 from .migrations import migrated
 from .opening import fitting, open_sparse_fit
 from .parameters import checked_settings
@@ -63,7 +62,7 @@ class SparseDMDPath(BaseEstimator):
     Attributes
     ----------
     gammas_ : ndarray of shape (n_gammas,)
-        The γ solved, in the paper's units and in the order given.
+        The γ solved, on the scale of `gamma_scale` and in the order given.
 
     n_modes_ : ndarray of shape (n_gammas,)
         The number of modes retained at each.
@@ -90,7 +89,10 @@ class SparseDMDPath(BaseEstimator):
     n_iter_, kkt_residual_ : ndarray of shape (n_gammas,)
         The solver's iterations and certificate at each γ.
 
-    rank_, singular_values_, dt_, findings_, n_features_in_, feature_names_in_
+    n_delays_, rank_, singular_values_, gamma_unit_
+        See `SparseDMD`.
+
+    dt_, findings_, n_features_in_, feature_names_in_
         See `SparseDMD`.
 
     Examples
@@ -120,7 +122,7 @@ class SparseDMDPath(BaseEstimator):
         n_gammas: int = 100,
         rank: int | float | str | None = None,
         dt: float | str = 1.0,
-        n_delays: int = 1,
+        n_delays: int | str = "auto",
         polish: bool = True,
         exact: bool = False,
         debias: str | None = None,
@@ -185,7 +187,8 @@ class SparseDMDPath(BaseEstimator):
         with decomposition.threads():
             path = trace_path(problem, settings, self.gammas)
             best = on_path(problem, path, pick_automatically(problem, path))
-            warn_if_poor(decomposition, best, settings)
+        decomposition.report(best)
+        known |= decomposition_attributes(decomposition, settings)
         warn_if_unconverged(path, settings)
         spectrum = objective.spectrum
         amplitudes, gains = objective.per_mode(path.z)
@@ -209,7 +212,8 @@ class SparseDMDPath(BaseEstimator):
                 "data_norm": objective.data_norm,
                 "spectrum": stored.write_spectrum(spectrum),
                 "path": stored.write_path(path),
-                "channel_limit": decomposition.channel_limit,
+                "notes": decomposition.notes,
+                "cause": decomposition.cause,
                 "noise": problem.noise,
                 "corner": _corner(decomposition.record),
             },
@@ -234,7 +238,8 @@ class SparseDMDPath(BaseEstimator):
             Any γ, on the grid or not.
 
         n_modes : int, default=None
-            In place of `gamma`: the lowest loss with at most this many modes.
+            In place of `gamma`: the lowest loss on the path with at most this many
+            modes. Unlike `SparseDMD`, it never cuts the rank for them.
 
         max_loss : float, default=None
             In place of `gamma`: the fewest modes with at most this loss. If the path
@@ -271,7 +276,7 @@ class SparseDMDPath(BaseEstimator):
         path = stored.read_path(self._saved["path"])
         known = copy.deepcopy(self._saved["attributes"])
         fit = fit_target(self._decomposition(path), settings, path, gammas)
-        assign(model, sparse_attributes(fit, known))
+        assign(model, sparse_attributes(fit, known, settings))
         return model
 
     def __getstate__(self) -> dict[str, Any]:
@@ -293,7 +298,7 @@ class SparseDMDPath(BaseEstimator):
         record = as_record(
             unwrap(self._X), verbose=bool(saved["parameters"]["verbose"])
         )
-        sampling = stored.read_sampling(saved["attributes"]["_sampling"])
+        sampling = stored.read_sampling(saved["attributes"]["_sampling"]).pieces
         shape = (sampling.n_samples, self.n_features_in_)
         _require_unchanged((record.n_samples, record.n_features) == shape)
         if saved["corner"] is not None:
@@ -303,7 +308,7 @@ class SparseDMDPath(BaseEstimator):
             record, saved["coordinates"], saved["n_features"]
         )
         inputs = self._inputs and self._inputs["values"]
-        compression = replace(compression, inputs=inputs)
+        compression = replace(compression, runs=sampling, inputs=inputs)
         with threads_for(len(self.eigs_)):
             spectrum = stored.read_spectrum(saved["spectrum"])
             problem = pose(
@@ -316,8 +321,10 @@ class SparseDMDPath(BaseEstimator):
             record,
             compression,
             problem,
+            saved["attributes"]["n_delays_"],
             saved["attributes"]["singular_values_"],
-            saved["channel_limit"],
+            saved["notes"],
+            saved["cause"],
         )
 
 

@@ -28,7 +28,7 @@ def sparsest_candidate(
 ) -> int:
     """Return the index of the sparsest one that gives up at most `points` of score."""
     scores = _mean_scores(results, points, metric)
-    sparsity = _sparsity(results["params"])
+    key, sparsity = _sparsity(results["params"])
     if points is None:
         is_close = _like_the_best(_fold_losses(results, metric))
     else:
@@ -37,6 +37,8 @@ def sparsest_candidate(
     chosen = int(max(close, key=lambda index: (sparsity[index], scores[index])))
     if points:
         _warn_if_all_pass(_losses(scores), is_close, chosen, points)
+    if key.endswith("gamma"):
+        _warn_if_at_edge(key, sparsity, chosen)
     return chosen
 
 
@@ -66,6 +68,19 @@ def _warn_if_all_pass(
             f"{losses[chosen] / least:.3g} times the best loss. Its points are in the "
             "units of the score: a large mean makes every loss small, and R² ends at "
             "1. Use sparsest_within() without an argument.",
+        )
+
+
+def _warn_if_at_edge(key: str, gammas: list[float], chosen: int) -> None:
+    """Warn if the grid has an inside, and a γ beyond the chosen end might be better."""
+    grid = np.unique([gamma for gamma in gammas if np.isfinite(gamma)])
+    gamma = gammas[chosen]
+    if len(grid) > 2 and gamma > 0 and gamma in grid[[0, -1]]:
+        end, way = ("smallest", "down") if gamma == grid[0] else ("largest", "up")
+        warn(
+            "edge of grid",
+            f"The chosen {key}={gamma:.3g} is the {end} of the grid, so a better one "
+            f"may lie beyond. Extend the grid {way}wards.",
         )
 
 
@@ -105,8 +120,8 @@ def _fold_losses(results: Mapping[str, Any], metric: str) -> Array:
     return _losses(scores)
 
 
-def _sparsity(candidates: list[dict[str, Any]]) -> list[float]:
-    """Return for each candidate a number that rises with its sparsity."""
+def _sparsity(candidates: list[dict[str, Any]]) -> tuple[str, list[float]]:
+    """Return the parameter, and a number that rises with each one's sparsity."""
     settings = [
         {
             key: _SIGNS[name] * value
@@ -126,4 +141,4 @@ def _sparsity(candidates: list[dict[str, Any]]) -> list[float]:
             f"max_loss; this one is over {keys or 'none of them'}. If another step "
             "has a gamma too, put 'dmd' in the name of this package's step."
         )
-    return [setting.get(keys[0], -np.inf) for setting in settings]
+    return keys[0], [setting.get(keys[0], -np.inf) for setting in settings]

@@ -24,6 +24,10 @@ class SparseDMD(ModalEstimator):
     or dropped whole, and every method returns real values. Every loss is the
     percentage 100 ‖X[:-1] − reconstruction‖ / ‖X[:-1]‖.
 
+    Before it looks at γ, the fit chooses its problem: the paper's, or where that
+    fits worse, one with the rank cut or with delays. `n_delays_`, `rank_` and
+    `findings_` say which. ``n_delays=1, rank="full"`` is the paper to the letter.
+
     With `inputs` u, the modes are those of DMD with control, the reconstruction is the
     simulated response, and a mode's penalty is ``γ (|α|² + Σₜ |b · u(t)|²)^½``.
 
@@ -40,24 +44,25 @@ class SparseDMD(ModalEstimator):
 
     n_modes : int, default=None
         In place of `gamma`: the lowest loss on the path with at most this many modes.
-        An oscillation in real data counts as two.
+        An oscillation in real data counts as two. If `rank` is None and plain DMD at
+        this rank fits far better, that is used.
 
     max_loss : float, default=None
         In place of `gamma`: the fewest modes on the path with at most this loss, in
         percent. A target out of reach warns and gives the nearest model.
 
-    rank : int, float or "optimal", default=None
-        How many singular values to keep: by default the numerical rank, less a floor
-        of noise where that would give spurious modes; a number of them; a fraction of
-        the energy in (0, 1); or those above the Gavish–Donoho threshold.
+    rank : int, float, "optimal" or "full", default=None
+        How many singular values to keep: a number of them; a fraction of the energy in
+        (0, 1); those above the Gavish–Donoho threshold; or all above rounding. By
+        default the fit chooses between the last two.
 
     dt : float or "auto", default=1.0
         The time between snapshots. It alone sets the unit of frequency, even when
         `X` has a date index. "auto" takes the usual step of a numeric time axis.
 
-    n_delays : int, default=1
-        How many consecutive snapshots form one state. DMD finds no more modes than
-        independent features, so raise this for a single series or a standing wave.
+    n_delays : int or "auto", default="auto"
+        How many consecutive snapshots form one state. "auto" takes several where they
+        explain the record better, as for few sensors, a standing wave or much noise.
         Modes, losses and outputs stay in the features of `X`.
 
     polish : bool, default=True
@@ -90,7 +95,8 @@ class SparseDMD(ModalEstimator):
         matched by name. Every inner product, norm and loss is weighted, and modes have
         unit weighted norm. An integer weight equals that many copies of the feature.
         Outputs stay in the units of `X`. "balanced" weighs each variable of a Dataset,
-        or else each feature, by the inverse of its variance in time.
+        or else each feature, by the inverse of its variance in time. By default a
+        Dataset is balanced if the units of one variable would drown another.
 
     gamma_scale : {"absolute", "relative"}, default="absolute"
         "absolute" is the paper's γ, which has the data's units and grows with the
@@ -106,6 +112,7 @@ class SparseDMD(ModalEstimator):
     amplitudes_ : ndarray of shape (n_modes_,)
         Their complex amplitudes α. With runs, these and the other amplitudes have a
         leading axis of runs, and the penalty is on each mode's norm over them.
+        So it is where the dates of `X` skip, or its rows plainly start afresh.
 
     modes_ : array of shape (n_modes_, *field_shape)
         Their complex modes, each of unit norm, with NaN at missing features. After a
@@ -130,7 +137,10 @@ class SparseDMD(ModalEstimator):
         %Π_loss against the training data, energy lost to `rank` included.
 
     gamma_ : float
-        The γ used, in the paper's units. With `refine`, the refinement started from it.
+        The γ used, on the scale of `gamma`. With `refine`, refinement started from it.
+
+    gamma_unit_ : float
+        The paper's γ is ``gamma_ * gamma_unit_``. It is 1 on the absolute scale.
 
     dmd_eigs_ : ndarray of shape (rank_,)
         The whole DMD spectrum, slowest oscillation first.
@@ -144,6 +154,9 @@ class SparseDMD(ModalEstimator):
     support_ : ndarray of shape (rank_,)
         The mask of the retained modes in `dmd_eigs_`. With ``refine="full"`` it marks
         those from which `eigs_` started to move.
+
+    n_delays_ : int
+        The number of snapshots in a state, as given or chosen.
 
     rank_ : int
         The number of singular values kept, and so of DMD modes.
@@ -159,8 +172,8 @@ class SparseDMD(ModalEstimator):
         beyond rounding and divided by γ.
 
     findings_ : list of dict
-        All that the fit warned of. Each has a `kind`, its `message`, and the `rows` and
-        `features` that it concerns, as lists of positions.
+        All that the fit warned of or chose. Each has a `kind`, its `message`, and the
+        `rows` and `features` that it concerns, as lists of positions.
 
     dt_ : float
         The time between snapshots, as given or found.
@@ -204,7 +217,7 @@ class SparseDMD(ModalEstimator):
         max_loss: float | None = None,
         rank: int | float | str | None = None,
         dt: float | str = 1.0,
-        n_delays: int = 1,
+        n_delays: int | str = "auto",
         polish: bool = True,
         refine: str | None = None,
         exact: bool = False,
@@ -269,5 +282,5 @@ class SparseDMD(ModalEstimator):
         settings = checked_settings(self.get_params())
         decomposition, known = open_sparse_fit(X, runs, inputs, settings)
         fit = fit_target(decomposition, settings)
-        assign(self, sparse_attributes(fit, known))
+        assign(self, sparse_attributes(fit, known, settings))
         return self

@@ -25,7 +25,7 @@ from .._model.modes import Modes
 from .._sparse.solver.path import Path
 
 #: The layout of the private fitted attributes, by which a pickle can be migrated.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 #: Arrays and built-in values under their stored keys.
 Plain = dict[str, Any]
@@ -35,6 +35,7 @@ _SAMPLING = {
     "starts": "starts",
     "uneven": "uneven",
     "origins": "origins",
+    "breaks": "breaks",
 }
 _SPECTRUM = {"eigs": "eigs", "modes": "modes", "real": "real"}
 _PATH = {
@@ -54,7 +55,8 @@ _MODES = {
     "_missing": "missing",
     "_factor": "factor",
     "_n_delays": "n_delays",
-    "_steadier": "regulariser",
+    "_decoders": "decoders",
+    "_decoded_span": "decoded_span",
     "_branches": "branches",
     "_scales": "scales",
 }

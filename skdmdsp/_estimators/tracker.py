@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from .._findings import Finding, listed, warn
+from .._findings import KINDS, Finding, listed, warn
 from .._input.record import Snapshots
 from .._input.windows import Windows, centre_stamps, read_windows
 from .._model.tones import Tone, tones_of
@@ -242,7 +242,9 @@ def _reported(outcomes: Iterable[Outcome], windows: Windows) -> Iterator[list[To
             yield []
         else:
             findings += [
-                (window, one) for one in outcome[1] if one["kind"] not in _EXPECTED
+                (window, one)
+                for one in outcome[1]
+                if one["kind"] in KINDS.keys() - _EXPECTED
             ]
             yield outcome[0]
     if errors:

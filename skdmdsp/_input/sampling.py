@@ -1,7 +1,7 @@
 """Which run each row belongs to, and when it was taken."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,23 @@ class Sampling:
     uneven: Array | None = None
     #: Each run's first time, if the user gave times.
     origins: Array | None = None
+    #: The rows within a run at which DMD starts a new trajectory, if there are any.
+    breaks: Array | None = None
+
+    @cached_property
+    def pieces(self) -> "Sampling":
+        """Return the rows with each unbroken stretch as a run.
+
+        Fits work on these, while results are labelled and continued by the user's runs.
+        """
+        if self.breaks is None:
+            return self
+        return Sampling(self.n_samples, np.union1d(self.edges, self.breaks))
+
+    def broken_at(self, rows: Array) -> "Sampling":
+        """Return the sampling with breaks at these rows too."""
+        breaks = np.setdiff1d(np.union1d(self.pieces.edges, rows), self.edges)
+        return replace(self, breaks=breaks) if len(breaks) else self
 
     @cached_property
     def edges(self) -> Array:

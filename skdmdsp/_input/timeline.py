@@ -17,7 +17,7 @@ from .labels import Labels
 from .rounding import mean_step, unrounded
 from .sampling import Sampling
 from .times import read_clock
-from .uneven import warn_if_uneven, warn_of_another_clock
+from .uneven import even_but_for_gaps, warn_of_another_clock
 
 
 def read_sampling(
@@ -31,18 +31,18 @@ def read_sampling(
 ) -> tuple[Labels, Sampling, float]:
     """Return the labels of `X`, its sampling and its step `dt`, having checked all.
 
-    Unless the steps may be `uneven`, that is warned of, and they count as even.
+    Unless the steps may be `uneven`, that is warned of. They then count as even, but
+    for gaps, at which the sampling has breaks.
     """
     fitted = fitted or {}
     labels = X.labels.copy()
     levels = None if X.index is None else split_levels(X.index)
     sampling = _read_runs(runs, levels, X.data.shape[0], labels)
-    steps = clock = None
+    steps = clock = breaks = None
     if levels is not None:
         clock, steps = _read_index(levels, sampling, labels, fitted, X.is_time)
         if steps is not None and not uneven:
-            warn_if_uneven(levels.times, steps, sampling.spans)
-            steps = None
+            steps, breaks = even_but_for_gaps(levels.times, steps, sampling)
     origins = None
     if times is None:
         dt = _step_of_axis(clock) if isinstance(dt, str) else dt
@@ -58,7 +58,7 @@ def read_sampling(
         steps = None
     return (
         labels,
-        Sampling(sampling.n_samples, sampling.starts, steps, origins),
+        Sampling(sampling.n_samples, sampling.starts, steps, origins, breaks),
         float(dt),
     )
 

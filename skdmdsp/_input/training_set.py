@@ -57,7 +57,7 @@ def read_training_set(
     labels, sampling, step = read_sampling(given, runs, times, dt=dt, uneven=uneven)
     known = None
     if inputs is not None:
-        require_even_steps(sampling)
+        require_even_steps(sampling.pieces)
         known = read_inputs(inputs, given.index, record.n_samples, record.dtype)
         warn_of_idle_inputs(known)
     return TrainingSet(

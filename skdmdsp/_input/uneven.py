@@ -7,18 +7,46 @@ from .._linalg import Array
 from .calendars import usual_step
 from .clock import Clock, Index
 from .rounding import JITTER
+from .sampling import Sampling
 
 #: Jitter does not add up. Stamps this many steps off an even grid are uneven.
 _DRIFT = 0.5
 #: A usual step that differs by this share from another is not the same step.
 _OTHER_STEP = 0.05
+#: If more than this share of the steps skip, the stretches between are too short.
+_MOST_GAPS = 1 / 3
 _CURE = (
     "DMD takes all steps as equal: use AutoSparseDMD, which does not, or resample, or "
     "fit one unbroken stretch."
 )
 
 
-def warn_if_uneven(index: Index, steps: Array, spans: list[slice]) -> None:
+def even_but_for_gaps(
+    index: Index, steps: Array, sampling: Sampling
+) -> tuple[Array | None, Array | None]:
+    """Return the steps that DMD takes the rows to have, and the rows after gaps.
+
+    Both are None if the rows count as even. Any step that is not 1 is warned of.
+    """
+    lost = np.diff(steps, prepend=0.0) - 1
+    lost[(np.abs(lost) <= JITTER) | (sampling.steps() == 0)] = 0
+    breaks = np.flatnonzero(lost)
+    if not (0 < len(breaks) <= _MOST_GAPS * len(steps) and lost.min() >= 0):
+        _warn_if_uneven(index, steps, sampling.spans)
+        return None, None
+    row = breaks[0]
+    warn(
+        "uneven steps",
+        f"The time index has {len(breaks)} gap(s), the first between rows {row - 1} "
+        f"and {row} ({index[row - 1]} and {index[row]}). Each unbroken stretch gets "
+        "amplitudes of its own. AutoSparseDMD follows the modes through gaps.",
+        rows=breaks,
+    )
+    skipped = np.concatenate([lost[span].round().cumsum() for span in sampling.spans])
+    return sampling.steps() + skipped, breaks
+
+
+def _warn_if_uneven(index: Index, steps: Array, spans: list[slice]) -> None:
     """Warn once of the first run at another step, or else of any gaps or drift."""
     runs = [span for span in spans if span.stop - span.start > 1]
     for span in runs:

@@ -18,13 +18,9 @@ def as_record(X: Unwrapped, *, verbose: bool = False, lazy: bool = False) -> Rec
     return BlockRecord(X.data, X.eps, verbose)
 
 
-class OneDimensionalError(ValueError):
-    """X is a single series or a single snapshot, and it is not known which."""
-
-
 def _check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) == 1:
-        raise OneDimensionalError(
+        raise ValueError(
             f"Expected one snapshot per row, but got a 1-D array of shape {shape}. "
             "Reshape your data: for a single series use X.reshape(-1, 1), or "
             "X.to_frame(); for a single snapshot use X.reshape(1, -1)."

@@ -63,7 +63,11 @@ class Control:
     def response(self) -> Response:
         """Return the response at the training rows."""
         forced = forced_coordinates(
-            self.modes.dynamics, self.gains, self.inputs, self.sampling.edges, self.ends
+            self.modes.dynamics,
+            self.gains,
+            self.inputs,
+            self.sampling.pieces.edges,
+            self.ends,
         )
         return Response(self.inputs, forced, self.pending)
 
@@ -103,7 +107,7 @@ class Control:
         forced = batch.response.coordinates @ dynamics.multiplier(dynamics.eigs)
         forced += dynamics.to_coordinates(inputs @ self.gains.T)
         # The input after a run's last row is not known, so it is held unless pending.
-        later = inputs[np.arange(len(inputs)) + batch.sampling.followed()]
+        later = inputs[np.arange(len(inputs)) + batch.sampling.pieces.followed()]
         if (is_late := self.delays > 0).any():
             later[np.ix_(batch.sampling.lasts, is_late)] = batch.response.pending[
                 :, 0, is_late
@@ -187,13 +191,15 @@ class Control:
 
     def rows_at(self, steps: Array, run: int) -> Array:
         """Return the training rows at these steps of a run."""
-        inside = (steps >= 0) & (steps < self.sampling.lengths[run])
-        if not np.all(inside & (steps == np.round(steps))):
+        span = self.sampling.spans[run]
+        own = self.sampling.steps(span)
+        rows = np.minimum(np.searchsorted(own, steps), len(own) - 1)
+        if not np.array_equal(own[rows], steps):
             raise ValueError(
                 "With inputs, reconstruct knows only the times of the training rows. "
                 "For later ones, use forecast with future_inputs."
             )
-        return self.sampling.edges[run] + steps.astype(int)
+        return span.start + rows
 
 
 def with_feedthrough(modes: Modes, feedthrough: MaybeLazy) -> Modes:
@@ -220,7 +226,7 @@ def without_response(
     is therefore summed backward from zero, which keeps it small.
     """
     dynamics = fields.dynamics
-    edges = batch.sampling.edges
+    edges = batch.sampling.pieces.edges
     ends = np.tile(np.where(np.abs(dynamics.eigs) > 1, 0, np.nan), (len(edges) - 1, 1))
     forced = forced_coordinates(dynamics, gains, inputs, edges, ends)
     return replace(

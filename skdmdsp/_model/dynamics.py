@@ -7,6 +7,7 @@ on the basis vectors 2 Re φ and −2 Im φ.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -75,7 +76,7 @@ class Dynamics:
         return sizes * np.where(self.signs[:, None] < 0, modes.imag, modes.real)
 
     def mode_weights(self) -> Array:
-        """Return the matrix that angles the basis back into complex modes."""
+        """Return the matrix that turns the basis back into complex modes."""
         weights = np.eye(len(self.eigs), dtype=complex)
         for first in np.flatnonzero(self.signs > 0):
             weights[first : first + 2, first : first + 2] = [[0.5, -0.5j], [0.5, 0.5j]]
@@ -126,40 +127,52 @@ def _courses(logs: Array, steps: Array, offsets: Array, real: bool) -> Array:
     return powers(logs, steps[:, None], offsets, real=real)
 
 
-def window_design(dynamics: Dynamics, span: Array, n_delays: int) -> Array:
-    """Return what each coordinate contributes to a window of snapshots, as a row."""
-    courses = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
-    return np.hstack([dynamics.multiplier(factors) @ span for factors in courses])
+def window_lengths(history: int, n_delays: int) -> list[int]:
+    """Return the lengths up to `history`: powers of two, `n_delays`, and itself."""
+    powers_of_two = (2**power for power in range(history.bit_length()))
+    return sorted({*powers_of_two, min(n_delays, history), history})
 
 
-def fit_coordinates(
-    projections: Array,
-    dynamics: Dynamics,
-    span: Array,
-    n_delays: int,
-    regulariser: Array | None = None,
-) -> Array:
-    """Return each snapshot's least-squares coordinates on the modes.
+def window_design(dynamics: Dynamics, span: Array, length: int) -> tuple[Array, Array]:
+    """Return D and A, for which u D is a window of rows and u A its last coordinates.
 
-    `projections` are the snapshots and `span` the basis vectors, both in one
-    orthonormal basis. With delays, a row's coordinates fit it and the rows before it,
-    and the first `n_delays` − 1 rows take theirs from the fit of the first window.
+    The unknowns u are each mode's coordinates at the row where that mode is largest.
     """
-    if n_delays == 1 or not span.size:
+    courses = time_courses(dynamics.eigs, 0, length, length).T
+    spans = dynamics.mode_weights() @ span
+    terms = courses[:, :, None] * spans
+    design = dynamics.to_basis(terms.swapaxes(0, 1).reshape(len(span), -1))
+    return design, dynamics.multiplier(courses[-1])
+
+
+def window_decoder(
+    dynamics: Dynamics, span: Array, length: int, prior: Array | None
+) -> Array:
+    """Return the matrix that takes a window y to the coordinates of its last row.
+
+    They minimise ‖y − u D‖² + ‖u R‖², with D of `window_design` and R the `prior`.
+    The rows of `span` are the basis vectors, in the orthonormal basis that y is in.
+    """
+    if prior is None and (length == 1 or not span.size):
         # The columns of `span` are orthogonal, so its inverse is a scaling.
-        decoder = (span.conj() / (np.abs(span) ** 2).sum(axis=0)).T
-        return projections @ (decoder if regulariser is None else decoder @ regulariser)
-    courses = time_courses(dynamics.eigs, 0, n_delays, n_delays).T
-    decoder = np.linalg.pinv(window_design(dynamics, span, n_delays), rcond=1e-12)
-    if regulariser is not None:
-        decoder = decoder @ regulariser
-    stacked = windows(projections, n_delays)
-    coordinates = np.empty((len(projections), len(span)), decoder.dtype)
-    first = stacked[0] @ decoder
-    for row in range(n_delays - 1):
-        coordinates[row] = first @ dynamics.multiplier(courses[row])
-    decoder = decoder @ dynamics.multiplier(courses[-1])
-    for start, stop in row_spans(len(stacked), max(BLOCK_SIZE // len(decoder), 1)):
-        block = np.ascontiguousarray(stacked[start:stop])
-        coordinates[n_delays - 1 :][start:stop] = block @ decoder
+        return (span.conj() / (np.abs(span) ** 2).sum(axis=0)).T
+    design, advance = window_design(dynamics, span, length)
+    system = design if prior is None else np.hstack([design, prior])
+    return np.linalg.pinv(system, rcond=1e-12)[: design.shape[1]] @ advance
+
+
+def fit_coordinates(projections: Array, decoders: dict[int, Array]) -> Array:
+    """Return each row's coordinates, from the longest window that ends with it.
+
+    `decoders` has the `window_decoder` of each length, from 1 up.
+    """
+    coordinates = projections @ decoders[1]
+    n_rows = len(projections)
+    for length, longer in pairwise([*decoders, n_rows + 1][1:]):
+        if length <= n_rows:
+            stacked = windows(projections[: longer - 1], length)
+            step = max(BLOCK_SIZE // len(decoders[length]), 1)
+            for start, stop in row_spans(len(stacked), step):
+                block = np.ascontiguousarray(stacked[start:stop])
+                coordinates[length - 1 :][start:stop] = block @ decoders[length]
     return coordinates

@@ -17,6 +17,9 @@ from .batch import Batch
 from .modes import Modes, Place, advance, coordinates, expand, project
 from .scoring import Misfit, misfit, predicted_states
 
+#: The amplitudes of new rows are fitted to about this many of their first values.
+_N_FIRST_VALUES = 100
+
 
 @dataclass(frozen=True)
 class FreeModel:
@@ -27,7 +30,7 @@ class FreeModel:
     """
 
     modes: Modes
-    #: Shape (n_modes,), or (n_runs, n_modes).
+    #: Shape (n_modes,), or with a leading axis of `sampling.pieces`.
     amplitudes: Array
     dt: float
     sampling: Sampling
@@ -41,7 +44,7 @@ class FreeModel:
     @property
     def uses_history(self) -> bool:
         """Tell whether the state of a row depends on the rows before it."""
-        return self.modes.n_delays > 1
+        return self.modes.history > 1
 
     @property
     def has_trend(self) -> bool:
@@ -77,18 +80,43 @@ class FreeModel:
         return misfit(self.modes, batch.record, states, used)
 
     def trajectory_misfit(self, batch: Batch, used: Array) -> Misfit:
-        """Compare the `used` rows with the trajectory whose amplitudes fit them."""
+        """Compare the `used` rows with the trajectory that starts as they do."""
         modes = self.modes
+        pieces = batch.sampling.pieces
+        fitted = self._rows_of_amplitudes(pieces, used)
         observed = self._observe_modes(batch)
         amplitudes = fit_amplitudes(
-            modes.dynamics, modes.orthonormal.span, observed, batch.sampling, used
+            modes.dynamics, modes.orthonormal.span, observed, pieces, fitted
         )
-        states = free_response(modes.dynamics, amplitudes, batch.sampling)
+        states = free_response(modes.dynamics, amplitudes, pieces)
         return misfit(modes, batch.record, states, used)
+
+    def own_sampling(self, sampling: Sampling) -> Sampling | None:
+        """Return the runs in which new rows could be the model's own trajectory."""
+        if sampling.n_samples == self.sampling.n_samples:
+            return self.sampling.pieces
+        is_alike = len(sampling.pieces.spans) == len(self.sampling.pieces.spans)
+        return sampling.pieces if is_alike else None
 
     def trajectory(self, steps: Array, run: int = 0) -> Array:
         """Return the coordinates of a run's trajectory, `steps` after its start."""
-        return self.modes.dynamics.evolve(np.atleast_2d(self.amplitudes)[run], steps)
+        amplitudes = np.atleast_2d(self.amplitudes)
+        sampling = self.sampling
+        if sampling.breaks is None:
+            return self.modes.dynamics.evolve(amplitudes[run], steps)
+        pieces = sampling.pieces
+        own = np.flatnonzero(sampling.runs(pieces.edges[:-1]) == run)
+        # A stretch too short to fix the modes does not say how they go on.
+        is_firm = pieces.lengths[own] > self.modes.history
+        # A single row is in no loss, so its stretch has no amplitudes at all.
+        ends = np.where(
+            pieces.lengths[own] > 1, sampling.steps()[pieces.lasts[own]], -1
+        )
+        starts = sampling.steps()[pieces.edges[own]]
+        which = np.maximum(np.searchsorted(starts, steps, side="right") - 1, 0)
+        last_firm = np.maximum.accumulate(np.arange(len(own)) * is_firm)
+        which = np.where(steps <= ends[which], which, last_firm[which])
+        return self.modes.dynamics.evolve(amplitudes[own[which]], steps - starts[which])
 
     def future(self, n_steps: int, batch: Batch | None, place: Place) -> MaybeLazy:
         """Return the snapshots after each run of the record or batch, at a `place`."""
@@ -99,14 +127,19 @@ class FreeModel:
         modes = self.modes
         ahead = np.arange(1, n_steps + 1)
         if batch is None:
-            ends = self.sampling.lengths - 1
+            ends = self.sampling.steps()[self.sampling.lasts]
             return np.vstack(
                 [self.trajectory(end + ahead, run) for run, end in enumerate(ends)]
             )
-        last_windows = batch.sampling.edges[1:, None] + np.arange(-modes.n_delays, 0)
-        (projections,) = computed(project(modes, batch.record)[last_windows.ravel()])
+        edges = batch.sampling.pieces.edges
+        stops = batch.sampling.edges[1:]
+        starts = np.maximum(
+            edges[np.searchsorted(edges, stops) - 1], stops - modes.history
+        )
+        rows = np.concatenate(list(map(np.arange, starts, stops)))
+        (projections,) = computed(project(modes, batch.record)[rows])
         paths = []
-        for window in np.split(projections, len(last_windows)):
+        for window in np.split(projections, np.cumsum(stops - starts)[:-1]):
             start = modes.dynamics.to_coefficients(coordinates(modes, window)[-1])
             paths.append(modes.dynamics.evolve(start, ahead))
         return np.vstack(paths)
@@ -117,6 +150,13 @@ class FreeModel:
             "This model knows nothing of the noise, so it cannot return_std. Use "
             "AutoSparseDMD."
         )
+
+    def _rows_of_amplitudes(self, pieces: Sampling, used: Array) -> Array:
+        """Mask the first rows of each run, at most half, so that others judge them."""
+        modes = self.modes
+        n_rows = max(-(-_N_FIRST_VALUES // modes.missing.size), modes.history)
+        halves = np.repeat(pieces.lengths // 2, pieces.lengths)
+        return used & (pieces.steps() < np.minimum(n_rows, halves))
 
     def _observe_modes(self, batch: Batch) -> Observed:
         """Return the snapshots in the orthonormal basis of the modes."""

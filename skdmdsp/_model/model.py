@@ -19,12 +19,13 @@ from .._input.sampling import Sampling
 from .._input.training_set import require_even_steps
 from .._input.validation import as_record
 from .._linalg import Array, MaybeLazy
+from .amplitudes import free_response
 from .batch import Batch, Following
 from .control import Control, of_the_whole
 from .dead_time import System, with_delay_states
 from .free import FreeModel
 from .modes import Modes, Place, expand
-from .scoring import Misfit, scored_rows, variation
+from .scoring import Misfit, misfit, scored_rows, variation
 
 #: New rows fit much worse than the training rows at this many times their loss.
 _MUCH_WORSE = 2.0
@@ -201,11 +202,11 @@ class Model:
         else:
             labels = Labels()
             sampling = Sampling(record.n_samples)
-        _require_history(sampling, self.modes.n_delays)
+        _warn_of_short_history(sampling, self.modes)
         batch = Batch(record, sampling, labels, refill=given.refill)
         if control is None:
             return batch, np.empty((record.n_samples, 0))
-        require_even_steps(sampling)
+        require_even_steps(sampling.pieces)
         return batch, control.read(inputs, given.index, record.n_samples, "inputs")
 
     def transform(self, batch: Batch) -> Array:
@@ -241,11 +242,30 @@ class Model:
         else:
             free = self.free.prediction_misfit(batch, used, horizon)
         whole = of_the_whole(free, batch, self.modes, used)
+        own = self._own_misfit(batch) if horizon is None else None
+        if own is not None and own[0].percentage < whole.percentage:
+            whole, used = own
         self._warn_of_unlabelled_runs(batch, whole.percentage)
         if not centered:
             return whole.percentage
         size = variation(batch.whole or batch.record, used, self.modes.missing)
         return Misfit(whole.error, size).percentage
+
+    def _own_misfit(self, batch: Batch) -> tuple[Misfit, Array] | None:
+        """Compare a batch with the fitted trajectory, and mask the rows that count."""
+        pieces = self.free.own_sampling(batch.sampling)
+        if pieces is None:
+            return None
+        used = pieces.followed()
+        states = free_response(self.modes.dynamics, self.free.amplitudes, pieces)
+        if self.control is None:
+            return misfit(self.modes, batch.record, states, used), used
+        assert batch.whole is not None
+        if pieces.n_samples != self.sampling.n_samples:
+            return None
+        response = self.control.response
+        forced = np.hstack([states[:] + response.coordinates, response.inputs])
+        return misfit(self.control.fields, batch.whole, forced, used), used
 
     def trajectory(self, steps: Array, run: int = 0) -> Array:
         """Return the coordinates of a run's trajectory, `steps` after its start."""
@@ -407,12 +427,18 @@ def _refuse(name: str, inputs: ArrayLike | None) -> None:
         )
 
 
-def _require_history(sampling: Sampling, n_delays: int) -> None:
-    if sampling.lengths.min() < n_delays:
-        raise ValueError(
-            f"With n_delays={n_delays} the model needs at least that many "
-            f"consecutive snapshots, but X has {sampling.lengths.min()}. Put the "
-            "rows that came before in front, or use a longer test set."
+def _warn_of_short_history(sampling: Sampling, modes: Modes) -> None:
+    """Warn of a run whose rows hold fewer numbers than the state has."""
+    if modes.history == 1:
+        return
+    n_modes, width = modes.orthonormal.span.shape
+    needed = min(-(-n_modes // width), modes.history)
+    if sampling.lengths.min() < needed:
+        warn(
+            "short history",
+            f"It takes {needed} consecutive rows to fix the {n_modes} modes, but X has "
+            f"only {sampling.lengths.min()}, so their state is a guess. Put the rows "
+            "that came before in front.",
         )
 
 

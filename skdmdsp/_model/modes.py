@@ -18,13 +18,8 @@ from .._linalg import (
     MaybeLazy,
     OrthonormalBasis,
     orthonormal_basis,
-    svd,
-    unit_rows,
 )
-from .dynamics import Dynamics, fit_coordinates, window_design
-
-#: However poor the fit, a mix of modes that shows by this much is measured.
-_MOST_NOISE = 0.02
+from .dynamics import Dynamics, fit_coordinates, window_decoder, window_lengths
 
 #: The index of one feature in a field, or None for all.
 Place = tuple[int | slice, ...] | None
@@ -40,9 +35,12 @@ class Modes:
     missing: MaybeLazy
     #: A small matrix whose rows have the inner products of the basis vectors.
     factor: Array
+    #: The delays that found the modes. So many first rows are not scored.
     n_delays: int = 1
-    #: Turns least-squares coordinates into well-posed ones, where they are not.
-    regulariser: Array | None = None
+    #: The `window_decoder` of each length, and the span that they were made for. Both
+    #: are None if the state is the least-squares fit of one row.
+    decoders: dict[int, Array] | None = None
+    decoded_span: Array | None = None
     #: See `Dynamics`.
     branches: Array | None = None
     #: The square roots of the feature weights, under which the modes have unit norm.
@@ -62,6 +60,20 @@ class Modes:
     def orthonormal(self) -> OrthonormalBasis:
         """Return the orthonormal basis of the basis vectors."""
         return orthonormal_basis(self.factor, cutoff=1e-12)
+
+    @property
+    def history(self) -> int:
+        """Return the most rows from which a state is read."""
+        return max(self.decoders or [1])
+
+    def reading(self, history: int, prior: Array | None) -> "Modes":
+        """Return modes whose state is read from so many rows, under this prior."""
+        span = self.orthonormal.span
+        decoders = {
+            length: window_decoder(self.dynamics, span, length, prior)
+            for length in window_lengths(history, self.n_delays)
+        }
+        return replace(self, decoders=decoders, decoded_span=span)
 
 
 @dataclass(frozen=True)
@@ -117,25 +129,6 @@ def lift_modes(
     return replace(reduced, basis=basis, missing=missing, factor=factor), norms
 
 
-def regularised(modes: Modes, states: Array, noise: float) -> Modes:
-    """Keep the coordinates well-posed where a window can hardly tell modes apart.
-
-    A mix of modes that shows less than the relative `noise` is not measured. It is
-    inferred from the other mixes, as they went together in the fitted `states`.
-    """
-    design = window_design(modes.dynamics, modes.orthonormal.span, modes.n_delays)
-    design, norms = unit_rows(design)
-    mixes, values, _ = svd(design)
-    measured = mixes[:, values > min(noise, _MOST_NOISE) * values[0]]
-    if measured.shape[1] == len(values) or not np.isfinite(states).all():
-        return modes
-    states = states / np.abs(states).max() * (norms / norms.max())
-    # A trace of the identity keeps a mode usable that the states hardly hold.
-    states = np.vstack([states, 1e-8 * np.eye(len(norms))])
-    inferred = np.linalg.lstsq(states @ measured, states, rcond=None)[0]
-    return replace(modes, regulariser=norms[:, None] * (measured @ inferred) / norms)
-
-
 def complex_modes(modes: Modes) -> MaybeLazy:
     """Return the unit-norm complex modes, NaN at missing features."""
     basis = modes.basis
@@ -170,19 +163,22 @@ def coordinates(
     modes: Modes, projections: MaybeLazy, sampling: Sampling | None = None
 ) -> MaybeLazy:
     """Return the coordinates on the modes, from the result of `project`."""
-    fit = partial(
-        fit_coordinates,
-        dynamics=modes.dynamics,
-        span=modes.orthonormal.span,
-        n_delays=modes.n_delays,
-        regulariser=modes.regulariser,
-    )
-    if modes.n_delays > 1 and sampling is not None and sampling.starts is not None:
+    of_one_row = window_decoder(modes.dynamics, modes.orthonormal.span, 1, None)
+    if modes.decoders is None:
+        return projections @ of_one_row
+    # An SVD may give the orthonormal basis other signs than when they were made.
+    projections = projections @ (of_one_row @ modes.decoded_span)
+    fit = partial(fit_coordinates, decoders=modes.decoders)
+    if (
+        modes.history > 1
+        and sampling is not None
+        and sampling.pieces.starts is not None
+    ):
         (rows,) = computed(projections)
-        return np.vstack([fit(rows[span]) for span in sampling.spans])
+        return np.vstack([fit(rows[span]) for span in sampling.pieces.spans])
     if not is_lazy(projections):
         return fit(projections)
-    whole = projections.rechunk({1: -1} if modes.n_delays == 1 else -1)
+    whole = projections.rechunk({1: -1} if modes.history == 1 else -1)
     meta = np.empty((0, 0), modes.basis.dtype)
     return whole.map_blocks(fit, chunks=(whole.chunks[0], len(modes.eigs)), meta=meta)
 

@@ -41,20 +41,21 @@ class Misfit(NamedTuple):
 def scored_rows(sampling: Sampling, n_delays: int, horizon: int | None) -> Array:
     """Mask the rows that have enough history in their run to be predicted.
 
-    Without a `horizon` they are those of the paper's loss: all but each run's last.
+    That is `n_delays` rows, or half of a shorter run. Without a `horizon` they are
+    those of the paper's loss: all but each run's last.
     """
+    sampling = sampling.pieces
     longest = sampling.lengths.max()
     if horizon is None:
         if longest < 2:
             raise ValueError("Scoring needs at least 2 snapshots, but X has 1 sample.")
         return sampling.followed()
-    history = n_delays - 1 + horizon
-    if longest <= history:
+    if longest <= horizon:
         raise ValueError(
-            f"Scoring {horizon} step(s) ahead with n_delays={n_delays} needs at "
-            f"least {history + 1} snapshots in a row, but X has {longest} sample(s). "
-            "Use a longer test set."
+            f"Scoring {horizon} step(s) ahead needs at least {horizon + 1} snapshots "
+            f"in a row, but X has {longest} sample(s). Use a longer test set."
         )
+    history = min(n_delays - 1, (longest - horizon) // 2) + horizon
     return np.roll(sampling.followed(history), history)
 
 

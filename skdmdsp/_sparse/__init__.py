@@ -1,6 +1,8 @@
 """The wing of SparseDMD: the paper's method.
 
-`decomposition` poses the convex problem, which `solver/` solves at many γ. `selection`
-or `cross_validation` chooses one point of that path, `refinement/` may improve on it,
-and `diagnosis/` says what is wrong with the result. `fitting` runs these steps.
+`decomposition` reduces the record, and `rivals` chooses among `trials` the convex
+problem that `solver/` solves at many γ. `selection` or `cross_validation` chooses one
+point of that path, and `refinement/` may improve on it. `history` finds how to read the
+modes' state from new rows, and `diagnosis/` warns of what is still wrong. `fitting`
+runs these steps.
 """

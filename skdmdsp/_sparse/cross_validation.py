@@ -14,12 +14,13 @@ from .._runtime import progress
 from .decomposition import Decomposition
 from .diagnosis.targets import warn_if_unconverged
 from .fitting import Gammas, trace_path
-from .folds import HeldOut, Part, parts_of
-from .noise_floor import decompose_above_noise
+from .folds import HeldOut, parts_of
+from .rivals import choose_problem, with_delays
 from .selection import best_row, complete
 from .settings import Settings
 from .solver.path import Path
 from .solver.problem import Problem
+from .trials import pose_variant
 
 #: A loss within this factor of the best is as good.
 _AS_GOOD = 1.02
@@ -47,15 +48,14 @@ def cross_validate(
 ) -> tuple[Array, int]:
     """Return the held-out losses, of shape (n_gammas, n_folds), and the chosen row."""
     compression = decomposition.compression
-    parts = parts_of(splits, sampling, settings.n_delays, horizon)
+    n_delays = decomposition.n_delays
+    parts = parts_of(splits, sampling.pieces, settings.least_delays)
     counts = _leading_counts(decomposition.problem, path)
-    tests = [
-        HeldOut.of(test, compression, settings.n_delays, horizon) for _, test in parts
-    ]
+    tests = [HeldOut.of(compression, test, n_delays, horizon) for _, test in parts]
     losses = []
     with progress(settings.verbose, "Folds", len(parts)) as advance:
         for (train, _), test in zip(parts, tests, strict=True):
-            problem, fold_path = _fit_fold(compression, train, settings)
+            problem, fold_path = _fit_fold(compression.take(train), n_delays, settings)
             loss_of = partial(test.loss, problem)
             losses.append(_held_out_losses(problem, fold_path, counts, loss_of))
             advance(1)
@@ -69,21 +69,16 @@ def cross_validate(
 
 
 def _fit_fold(
-    compression: Compression, train: Part, settings: Settings
+    rows: Compression, n_delays: int, settings: Settings
 ) -> tuple[Problem, Path]:
-    """Decompose the training rows of a fold, and trace their path."""
-    fold = replace(
-        compression,
-        trajectory=train.of(compression.trajectory),
-        coordinates=None,
-        gram=None,
-        runs=None if train.sampling.starts is None else train.sampling,
-        inputs=train.inputs(compression),
-    )
-    reduction = reduce_compressed(fold, settings.rank, settings.n_delays)
-    problem = decompose_above_noise(
-        reduction, settings.rank, settings.exact, settings.debias
-    ).problem
+    """Decompose the rows of a fold as the whole record was, and trace their path."""
+    if n_delays > settings.least_delays:
+        problem = pose_variant(rows, with_delays(rows, settings), settings).problem
+    else:
+        reduction = reduce_compressed(rows, settings.rank, n_delays)
+        problem = choose_problem(
+            reduction, replace(settings, n_delays=n_delays)
+        ).problem
     path = candidate_path(problem, replace(settings, verbose=False), None)
     warn_if_unconverged(path, settings)
     return problem, path

@@ -1,21 +1,27 @@
-"""The part of a fit that comes before γ: from the record to the paper's problem."""
+"""The part of a fit that comes before γ: from the record to the problem to solve."""
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from .._dmd.compression import Compression
-from .._dmd.reduction import reduce
+from .._dmd.reduction import Reduction, reduce
+from .._findings import Finding, collected_findings, listed, note
 from .._input.record import Record
 from .._input.sampling import Sampling
 from .._input.training_set import TrainingSet
 from .._linalg import Array
 from .._runtime import threads_for
-from .diagnosis.fills import warn_of_fill_values
-from .diagnosis.targets import warn_of_noise_modes
-from .diagnosis.units import check_of_units
-from .noise_floor import decompose_above_noise
+from .diagnosis.poor_fits import cause_of_poor_fit, warn_if_poor
+from .diagnosis.readings import warn_of_fill_values, warn_of_last_row
+from .diagnosis.targets import warn_of_lower_rank
+from .refinement.choice import Choice
+from .rivals import choose_problem
 from .settings import Settings
 from .solver.problem import Problem
+from .trials import Trial
+from .units import balancer
 
 
 @dataclass(frozen=True)
@@ -25,10 +31,14 @@ class Decomposition:
     record: Record
     compression: Compression
     problem: Problem
+    n_delays: int
     #: The singular values that were kept, in the units of the record.
     singular_values: Array
-    #: The rank of the data, if that caps the number of modes and delays would lift it.
-    channel_limit: int | None
+    #: What was chosen for the user, and why the modes may fit poorly.
+    notes: list[Finding]
+    cause: str | None = None
+    #: The reduction of the paper's problem, while it is at hand.
+    plain: Reduction | None = None
 
     @property
     def rank(self) -> int:
@@ -39,31 +49,89 @@ class Decomposition:
         """Return the context in which to work on the small matrices."""
         return threads_for(self.rank)
 
+    def report(self, choice: Choice) -> None:
+        """Add the notes to `findings_`, and warn if these modes fit poorly."""
+        for one in self.notes:
+            note(one["kind"], one["message"], rows=one["rows"])
+        warn_if_poor(self.problem, choice, self.cause)
 
-def decompose_training_set(training: TrainingSet, settings: Settings) -> Decomposition:
-    """Reduce the record, and pose its amplitude problem."""
-    record = training.record
+
+def decompose_training_set(
+    training: TrainingSet, settings: Settings
+) -> tuple[TrainingSet, Decomposition]:
+    """Reduce the record, and choose its amplitude problem.
+
+    The training set comes back with any weights and breaks that the fit has added.
+    """
     check_refinement(settings, training.sampling, training.inputs is not None)
-    warn_of_fill_values(record)
-    check_units = check_of_units(training)
-    reduction = reduce(
-        record, settings.rank, settings.n_delays, training.sampling, training.inputs
+    warn_of_fill_values(training.record)
+    balanced = (lambda: training) if settings.is_the_paper else balancer(training)
+    plain = _reduced(training, settings)
+    with collected_findings() as notes:
+        weighted = balanced()
+    if weighted is not training:
+        plain = _reduced(weighted, settings)
+    trial = choose_problem(plain, settings)
+    warn_of_lower_rank(trial.reduction.rank, settings)
+    cause = None
+    if not (trial.is_exact or warn_of_last_row(trial.rows)):
+        cause = cause_of_poor_fit(trial, weighted.record, settings)
+    starts = np.setdiff1d(trial.rows.sampling.edges, training.sampling.pieces.edges)
+    decomposition = Decomposition(
+        record=weighted.record,
+        compression=trial.rows,
+        problem=trial.problem,
+        n_delays=trial.variant.n_delays,
+        singular_values=trial.reduction.singular_values * trial.reduction.scale,
+        notes=notes + _notes(trial, plain, starts),
+        cause=cause,
+        plain=plain,
     )
-    check_units()
-    with threads_for(len(reduction.singular_values)):
-        guarded = decompose_above_noise(
-            reduction, settings.rank, settings.exact, settings.debias
-        )
-    warn_of_noise_modes(guarded.better_rank, settings)
-    reduction = guarded.reduction
-    limited = reduction.numerical_rank < reduction.shape[0]
-    return Decomposition(
-        record=record,
-        compression=reduction.compression,
-        problem=guarded.problem,
-        singular_values=reduction.singular_values * reduction.scale,
-        channel_limit=reduction.numerical_rank if limited else None,
+    sampling = training.sampling.broken_at(starts)
+    return replace(weighted, sampling=sampling), decomposition
+
+
+def _reduced(training: TrainingSet, settings: Settings) -> Reduction:
+    return reduce(
+        training.record,
+        settings.rank,
+        settings.least_delays,
+        training.sampling,
+        training.inputs,
     )
+
+
+def _notes(trial: Trial, plain: Reduction, starts: Array) -> list[Finding]:
+    """Say how the chosen problem differs from the `plain` one."""
+    variant = trial.variant
+    rank = trial.reduction.rank
+    with collected_findings() as notes:
+        if len(starts):
+            note(
+                "fresh start",
+                f"The record starts afresh at row(s) {listed(starts)}, so each stretch "
+                "has amplitudes of its own. Forecasts continue the last.",
+                rows=starts,
+            )
+        if variant.has_constant:
+            note(
+                "constant",
+                "A constant was added to the state, since the rows are centred or the "
+                "modes would lose their mean. It counts in rank_.",
+            )
+        if variant.n_delays > plain.n_delays:
+            note(
+                "delays",
+                f"The modes come from windows of {variant.n_delays} rows at rank "
+                f"{rank}, which explain the record better than single rows do.",
+            )
+        elif variant.rank == "optimal" and rank < plain.rank:
+            note(
+                "rank cut",
+                f"The rank was cut from {plain.rank} to {rank}, since "
+                "the smaller singular values are noise or rounding.",
+            )
+    return notes
 
 
 def check_refinement(settings: Settings, sampling: Sampling, has_inputs: bool) -> None:
@@ -74,8 +142,9 @@ def check_refinement(settings: Settings, sampling: Sampling, has_inputs: bool) -
             "refine=None, or use AutoSparseDMD, which fits the eigenvalues to the "
             "simulated response."
         )
-    if settings.refine is not None and len(sampling.lengths) > 1:
+    if settings.refine is not None and len(sampling.pieces.lengths) > 1:
         raise ValueError(
-            f"refine={settings.refine!r} cannot be combined with several runs. Leave "
-            "refine=None, or use AutoSparseDMD, which fits the eigenvalues to all runs."
+            f"refine={settings.refine!r} cannot be combined with several runs, as X "
+            "also has where its dates skip or it starts afresh. Leave refine=None, or "
+            "use AutoSparseDMD, which fits the eigenvalues to all runs."
         )

@@ -1,22 +1,24 @@
 """The steps of the paper's method, from its problem to the retained modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dmd.compression import lift
+from .._findings import collected_findings, note
 from .._linalg import Array
-from .._model.modes import FittedModes, lift_modes, reduced_modes, regularised
+from .._model.modes import FittedModes, lift_modes, reduced_modes
 from . import selection
 from .decomposition import Decomposition
-from .diagnosis.poor_fits import warn_if_poor
 from .diagnosis.targets import warn_if_unconverged, warn_of_missed_target
+from .history import with_history
 from .refinement.choice import Choice, on_path, refine_choice, refine_to_loss
 from .settings import Settings
 from .solver.forced import best_feedthrough
 from .solver.path import Path, automatic_path, solve_path
 from .solver.problem import Problem
+from .trials import FAR_WORSE, pose_reduction
 
 #: The γ that the user gave, or None for the automatic grid.
 Gammas = ArrayLike | None
@@ -27,6 +29,8 @@ class SparseFit:
     """A model, and the point of the ℓ₁ path that it came from."""
 
     model: FittedModes
+    decomposition: Decomposition
+    #: On the user's scale.
     gamma: float
     #: These four have an entry for each DMD mode, retained or not.
     dmd_eigs: Array
@@ -50,13 +54,13 @@ def trace_path(problem: Problem, settings: Settings, gammas: Gammas) -> Path:
 def path_gammas(
     problem: Problem, settings: Settings, path: Path, gammas: Gammas
 ) -> Array:
-    """Return the γ of a path in the paper's units: those given, if any were."""
+    """Return the γ of a path on the user's scale: those given, if any were."""
     if gammas is not None:
-        return _absolute(problem, settings, gammas)
+        return np.array(gammas, float)
+    objective = problem.objective
     with np.errstate(over="ignore"):
-        return np.minimum(
-            path.penalties * problem.objective.data_norm, np.finfo(float).max
-        )
+        values = path.penalties * (objective.data_norm / settings.gamma_unit(objective))
+    return np.minimum(values, np.finfo(float).max)
 
 
 def fit_target(
@@ -70,18 +74,69 @@ def fit_target(
     A target is met on `path` if that is given. Its γ are `gammas`, or else automatic,
     and then more are solved wherever they decide the target.
     """
+    if settings.gamma != "auto":
+        path = None
+        gammas = [float(settings.gamma)]
+    path, row = _meet_target(decomposition, settings, path, gammas)
+    if truncated := _truncated_to_budget(decomposition, settings, path.losses[row]):
+        decomposition = truncated
+        path, row = _meet_target(decomposition, settings, None, None)
+    warn_if_unconverged(path, settings)
+    return fit_row(decomposition, settings, path, gammas, row)
+
+
+def _truncated_to_budget(
+    decomposition: Decomposition, settings: Settings, loss: float
+) -> Decomposition | None:
+    """Return plain DMD at the rank `n_modes`, if it does far better than this `loss`.
+
+    Nearly parallel modes describe a record only all together, so no few of them do.
+    """
+    plain = decomposition.plain
+    rank = settings.n_modes
+    if plain is None or rank is None or settings.rank is not None:
+        return None
+    has_breaks = len(decomposition.compression.sampling.spans) > len(
+        plain.compression.sampling.spans
+    )
+    if has_breaks or loss <= FAR_WORSE * max(plain.least_loss(rank), 1e-7):
+        return None
+    try:
+        trial = pose_reduction(plain, rank, settings)
+    except ValueError:  # `debias` may find no inverse at this rank.
+        return None
+    if loss <= FAR_WORSE * trial.problem.dense_loss:
+        return None
+    with collected_findings() as notes:
+        note(
+            "rank cut",
+            f"The rank was cut to n_modes={rank}, which lowers the loss from "
+            f"{loss:.3g}% to {trial.problem.dense_loss:.3g}%.",
+        )
+    kept = [one for one in decomposition.notes if one["kind"] == "balanced"]
+    return replace(
+        decomposition,
+        compression=trial.rows,
+        problem=trial.problem,
+        n_delays=plain.n_delays,
+        singular_values=trial.reduction.singular_values * plain.scale,
+        notes=kept + notes,
+    )
+
+
+def _meet_target(
+    decomposition: Decomposition, settings: Settings, path: Path | None, gammas: Gammas
+) -> tuple[Path, int]:
+    """Return a path that holds the target, and its row there."""
     problem = decomposition.problem
     options = settings.solver
     n_modes = settings.n_modes
     max_loss = settings.max_loss
     with decomposition.threads():
-        if settings.gamma != "auto":
-            path = None
-            gammas = [float(settings.gamma)]
         if path is None and settings.has_no_target:
             # With delays the singular values are not those of the snapshots.
             values = decomposition.singular_values
-            bound = values if settings.n_delays == 1 else None
+            bound = values if decomposition.n_delays == 1 else None
             path = selection.automatic_choice_path(
                 problem, bound, settings.n_gammas, options
             )
@@ -97,8 +152,7 @@ def fit_target(
             row = selection.pick_by_loss(path, max_loss)
         else:
             row = selection.pick_automatically(problem, path)
-    warn_if_unconverged(path, settings)
-    return fit_row(decomposition, settings, path, gammas, row)
+    return path, row
 
 
 def fit_row(
@@ -112,12 +166,13 @@ def fit_row(
     problem = decomposition.problem
     with decomposition.threads():
         choice = _refined(problem, path, row, settings)
-        warn_if_poor(decomposition, choice, settings)
+    decomposition.report(choice)
     warn_of_missed_target(problem, choice, settings)
     objective = problem.objective
     spectrum = objective.spectrum
     return SparseFit(
-        model=_lifted(decomposition, choice, settings.n_delays),
+        model=_lifted(decomposition, choice),
+        decomposition=decomposition,
         gamma=float(path_gammas(problem, settings, path, gammas)[choice.row]),
         dmd_eigs=spectrum.per_mode(spectrum.eigs),
         dmd_amplitudes=objective.per_mode(problem.dense)[0],
@@ -135,18 +190,17 @@ def _absolute(problem: Problem, settings: Settings, gammas: Gammas) -> Array:
     return np.minimum(values, np.finfo(float).max)
 
 
-def _lifted(decomposition: Decomposition, choice: Choice, n_delays: int) -> FittedModes:
+def _lifted(decomposition: Decomposition, choice: Choice) -> FittedModes:
     """Return the retained modes in the user's features."""
     record = decomposition.record
     compression = decomposition.compression
     objective = decomposition.problem.objective
     retained, amplitudes, contributions = choice.retained()
-    modes, norms = lift_modes(record, compression, reduced_modes(retained, n_delays))
+    with decomposition.threads():
+        modes = reduced_modes(retained, decomposition.n_delays)
+        modes = with_history(modes, choice, compression)
+    modes, norms = lift_modes(record, compression, modes)
     amplitudes = retained.per_mode(amplitudes) * norms
-    if choice.objective is not objective:  # The eigenvalues were moved.
-        noise = choice.loss / 100 / objective.fluctuation
-        steps = np.linspace(0, record.n_samples, 256)
-        modes = regularised(modes, modes.dynamics.evolve(amplitudes, steps), noise)
     ends = np.zeros((0, len(modes.eigs)), complex)
     if (forcing := objective.forcing) is not None:
         of_runs = amplitudes[: len(forcing.sampling.spans)]

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._dmd.compression import Compression
-from .._input.blocks import BlockRecord
 from .._input.labels import Labels
-from .._input.record import Record
 from .._input.sampling import Sampling
 from .._linalg import Array
 from .._model.batch import Batch
@@ -21,67 +19,53 @@ from .solver.problem import Problem
 
 
 @dataclass(frozen=True)
-class Part:
-    """Some rows of a record, in which every unbroken stretch is a run."""
-
-    rows: Array
-    sampling: Sampling
-
-    def of(self, record: Record) -> Record:
-        """Return these rows of a record, in memory."""
-        first, last = self.rows[[0, -1]]
-        block = record.rows(slice(first, last + 1))
-        return BlockRecord(
-            block if len(block) == len(self.rows) else block[self.rows - first]
-        )
-
-    def inputs(self, compression: Compression) -> Array | None:
-        """Return the inputs at these rows, if there are any."""
-        return None if compression.inputs is None else compression.inputs[self.rows]
-
-
-@dataclass(frozen=True)
 class HeldOut:
     """The test rows of a fold, and how they are predicted."""
 
-    batch: Batch
-    inputs: Array | None
+    #: They have the rows before them in front, which are not `used` in the loss.
+    rows: Compression
+    used: Array
     n_delays: int
     horizon: int
 
     @classmethod
     def of(
-        cls, part: Part, compression: Compression, n_delays: int, horizon: int
+        cls, whole: Compression, test: Array, n_delays: int, horizon: int
     ) -> "HeldOut":
-        """Read a part of a record."""
-        batch = Batch(part.of(compression.trajectory), part.sampling, Labels())
-        return cls(batch, part.inputs(compression), n_delays, horizon)
+        """Read the `test` rows of a record, and their history within each run."""
+        firsts = test[np.diff(test, prepend=-2) > 1]
+        reach = np.minimum(whole.sampling.positions(firsts), n_delays - 1 + horizon)
+        taken = np.union1d(
+            test, np.concatenate([*map(np.arange, firsts - reach, firsts)])
+        )
+        rows = whole.take(taken)
+        used = scored_rows(rows.sampling, n_delays, horizon) & np.isin(taken, test)
+        return cls(rows, used, n_delays, horizon)
 
     def loss(self, problem: Problem, groups: Array) -> float:
         """Return the loss of predicting the rows with these groups of modes."""
         objective = problem.objective
         modes = reduced_modes(objective.spectrum.take(groups), self.n_delays)
-        batch = self.batch
-        if self.inputs is not None:
+        if self.n_delays > 1 and len(groups):
+            modes = modes.reading(self.n_delays, None)
+        batch = Batch(self.rows.trajectory, self.rows.sampling, Labels())
+        if (inputs := self.rows.inputs) is not None:
             z = polish(objective, np.isin(np.arange(len(objective.weights)), groups))
             gains = objective.take(groups).per_mode(z[:, groups])[1]
             fields = with_feedthrough(modes, best_feedthrough(objective, z))
-            batch = without_response(batch, fields, gains, self.inputs, np.empty(0))
-        used = scored_rows(batch.sampling, self.n_delays, self.horizon)
+            batch = without_response(batch, fields, gains, inputs, np.empty(0))
         states = predicted_states(modes, batch.record, batch.sampling, self.horizon)
-        free = misfit(modes, batch.record, states, used)
-        return of_the_whole(free, batch, modes, used).percentage
+        free = misfit(modes, batch.record, states, self.used)
+        return of_the_whole(free, batch, modes, self.used).percentage
 
 
 def parts_of(
     splits: Iterable[tuple[Array, Array]],
     sampling: Sampling,
     n_delays: int,
-    horizon: int,
-) -> list[tuple[Part, Part]]:
-    """Return the two parts of each split, the test one with its history in front."""
+) -> list[tuple[Array, Array]]:
+    """Return the rows that each split trains and tests on, once they are checked."""
     parts = []
-    history = n_delays - 1 + horizon
     for number, split in enumerate(splits):
         train, test = (_stretches(np.asarray(rows), sampling) for rows in split)
         if (
@@ -95,19 +79,14 @@ def parts_of(
                 "break the sequence: use TimeSeriesSplit, or GroupKFold for runs."
             )
         trained = [rows for rows in train.values() if len(rows) > 1]
-        tested = [
-            np.arange(max(rows[0] - history, sampling.edges[run]), rows[-1] + 1)
-            for run, rows in test.items()
-        ]
-        tested = [rows for rows in tested if len(rows) > history]
         longest = max(map(len, train.values()))
-        if longest <= n_delays or not tested:
+        if longest <= n_delays:
             raise ValueError(
                 f"Split {number} of cv trains on {longest} sample(s), too few for "
-                f"n_delays={n_delays} and horizon={horizon}. Use fewer or shorter test "
-                "sets, or more snapshots."
+                f"n_delays={n_delays}. Use fewer or shorter test sets, or more "
+                "snapshots."
             )
-        parts.append((_part(trained), _part(tested)))
+        parts.append((np.concatenate(trained), np.concatenate([*test.values()])))
     if not parts:
         raise ValueError("cv gave no splits. Pass a splitter, or a list of splits.")
     return parts
@@ -124,9 +103,3 @@ def _stretches(rows: Array, sampling: Sampling) -> dict[int, Array]:
     )
     whole = all(part[-1] - part[0] == len(part) - 1 for part in stretches.values())
     return stretches if whole else {}
-
-
-def _part(stretches: list[Array]) -> Part:
-    starts = np.cumsum([0, *map(len, stretches)])
-    sampling = Sampling(int(starts[-1]), starts if len(stretches) > 1 else None)
-    return Part(np.concatenate(stretches), sampling)

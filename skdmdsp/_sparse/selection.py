@@ -1,12 +1,35 @@
 """Choose one point of a path: by mode count, by loss, or automatically."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._linalg import Array
 from .solver.admm import SolverOptions
-from .solver.path import Path, automatic_path, descend, solve_path, subdivide
+from .solver.path import (
+    SMALL_COUNT,
+    Path,
+    automatic_path,
+    descend,
+    solve_path,
+    subdivide,
+)
 from .solver.problem import Problem
 from .solver.shortcuts import WORKING_SET
+
+#: The criterion takes no loss for less than this many percent of what varies.
+FLOOR = 0.1
+#: A support needs no certificate to be polished and compared.
+_ROUGHLY = SolverOptions(tol=1e-2, max_iter=60)
+
+
+@dataclass(frozen=True)
+class Point:
+    """A polished model: its unknowns, its number of modes and its loss."""
+
+    z: Array
+    count: int
+    loss: float
 
 
 def pick_automatically(problem: Problem, path: Path) -> int:
@@ -16,7 +39,21 @@ def pick_automatically(problem: Problem, path: Path) -> int:
     only the modes that matter, and a large mean does not hide them.
     """
     allowed = _within(path, problem.objective.n_rows // 2)
-    return best_row(path, allowed, _criterion(problem, path.counts, path.losses))
+    return best_row(path, allowed, criterion(problem, path.counts, path.losses))
+
+
+def rough_choice(problem: Problem) -> Point:
+    """Return about the automatic choice, from γ that are half a decade apart."""
+    objective = problem.objective
+    path = solve_path(problem, np.array([objective.penalty_max]), _ROUGHLY)
+    enough = max(FLOOR * objective.fluctuation, 1.0001 * problem.dense_loss)
+    most = SMALL_COUNT
+    while True:
+        path = descend(problem, path, enough, _ROUGHLY, most)
+        row = pick_automatically(problem, path)
+        if path.counts[row] < most:
+            return Point(path.z[row], int(path.counts[row]), float(path.losses[row]))
+        most = 2 * int(path.counts[row])
 
 
 def automatic_choice_path(
@@ -31,11 +68,11 @@ def automatic_choice_path(
         return automatic_path(problem, n_gammas, options)
     tails = np.cumsum((values[::-1] / problem.objective.data_norm) ** 2)[::-1]
     counts = np.arange(min(len(tails), problem.objective.n_rows // 2 + 1))
-    bounds = _criterion(problem, counts, 100 * np.sqrt(tails[counts]))
+    bounds = criterion(problem, counts, 100 * np.sqrt(tails[counts]))
     reach = 8
     while True:
         path = automatic_path(problem, n_gammas, options, reach)
-        best = _criterion(problem, path.counts, path.losses)[
+        best = criterion(problem, path.counts, path.losses)[
             pick_automatically(problem, path)
         ]
         if counts[bounds <= best].max(initial=0) <= reach:
@@ -43,10 +80,11 @@ def automatic_choice_path(
         reach = min(4 * reach, int(counts[bounds <= best].max()))
 
 
-def _criterion(problem: Problem, counts: Array, losses: Array) -> Array:
+def criterion(problem: Problem, counts: Array | int, losses: Array | float) -> Array:
+    """Return N log(loss²) + N_z log N."""
     objective = problem.objective
     n_rows = objective.n_rows
-    floored = np.maximum(losses, 0.1 * objective.fluctuation)
+    floored = np.maximum(losses, FLOOR * objective.fluctuation)
     if objective.runs is not None:
         # The amplitudes of many short runs also fit noise, which is charged twice.
         n_values = n_rows * objective.spectrum.sizes.sum()

@@ -16,7 +16,7 @@ class Settings:
     rho: float | str
     rank: Rank
     dt: float | str
-    n_delays: int
+    n_delays: int | str
     polish: bool
     exact: bool
     debias: str | None
@@ -35,6 +35,16 @@ class Settings:
     def has_no_target(self) -> bool:
         """Tell whether the sparsity is left to the estimator."""
         return self.gamma == "auto" and self.n_modes is None and self.max_loss is None
+
+    @property
+    def least_delays(self) -> int:
+        """Return the delays of the plainest problem that the user allows."""
+        return 1 if isinstance(self.n_delays, str) else int(self.n_delays)
+
+    @property
+    def is_the_paper(self) -> bool:
+        """Tell whether the user asks for the paper's problem to the letter."""
+        return self.n_delays == 1 and self.rank == "full"
 
     def gamma_unit(self, objective: Objective) -> float:
         """Return the paper's γ for which a `gamma` of 1 stands."""

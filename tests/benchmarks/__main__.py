@@ -76,9 +76,7 @@ def main():
     )
     print(f"{os.cpu_count()} cores, {platform.machine()}, {libraries}")
     warnings.filterwarnings("ignore", module="pydmd")
-    warnings.filterwarnings(
-        "ignore", "Even with all|The fit is poor|No mode|This gamma removes"
-    )
+    warnings.filterwarnings("ignore", "The fit is poor|No mode|This gamma removes")
     warnings.filterwarnings("ignore", "X has outliers")
     for name in names:
         print(f"\n## {name}: {BENCHMARKS[name].__doc__}\n", flush=True)

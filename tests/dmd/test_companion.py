@@ -18,7 +18,7 @@ def test_the_modes_are_those_of_the_papers_matrix(variant, exact, rank, monkeypa
     image = X[1:].T @ right.conj().T / values
     eigs, vectors = np.linalg.eig(left.conj().T @ image)
     monkeypatch.delattr(np.linalg, "eig")
-    model = SparseDMD(0, rank=rank, exact=exact).fit(X)
+    model = SparseDMD(0, rank=rank, n_delays=1, exact=exact).fit(X)
     nearest = np.abs(model.eigs_[:, None] - eigs).argmin(axis=1)
     assert len(set(nearest)) == rank
     assert_allclose(model.eigs_, eigs[nearest], atol=1e-9)

@@ -24,10 +24,11 @@ def test_one_channel_with_two_tones_and_a_trend(estimator, noise, bound):
 
 
 @pytest.mark.parametrize("X", [np.sin(T), 300 + np.sin(T), STANDING_WAVE])
-def test_too_few_channels_warn_and_delays_cure_it(X):
-    with pytest.warns(UserWarning, match="Raise n_delays"):
-        SparseDMD().fit(X)
-    assert_allclose(SparseDMD(n_delays=6).fit(X).reconstruct(), X, atol=1e-6)
+def test_too_few_channels_get_delays_unless_the_user_forbids_them(X):
+    for model in (SparseDMD(), SparseDMD(n_delays=6)):
+        assert_allclose(model.fit(X).reconstruct(), X, atol=1e-6)
+    with pytest.warns(UserWarning, match="without n_delays=1"):
+        assert SparseDMD(n_delays=1).fit(X).n_delays_ == 1
 
 
 @pytest.mark.parametrize("complex_valued", [False, True])
@@ -52,16 +53,17 @@ def test_outputs_keep_one_row_for_each_input_row():
     model = SparseDMD(n_delays=7).fit(X[:40])
     assert model.transform(X).shape == (60, 6)
     assert_allclose(model.inverse_transform(model.transform(X)), X, atol=1e-8)
-    assert_allclose(model.predict(X[:-1]), X[1:], atol=1e-8)
+    # Six modes in two features take three rows, and the next window has four.
+    assert_allclose(model.predict(X[:-1])[3:], X[4:], atol=1e-8)
     assert_allclose(model.forecast(10, X[43:50]), X[50:], atol=1e-8)
-    with pytest.raises(ValueError, match="n_delays=7"):
-        model.predict(X[:6])
+    with pytest.warns(UserWarning, match="takes 3 consecutive rows"):
+        model.predict(X[:2])
 
 
 def test_later_rows_use_only_their_past_and_only_they_are_scored(noisy):
     model = SparseDMD(n_delays=5).fit(noisy)
     predicted = model.predict(noisy)
-    assert_allclose(model.predict(noisy[20:25])[-1], predicted[24])
+    assert_allclose(model.predict(noisy[10:25])[-1], predicted[24])
     assert model.score(noisy) == pytest.approx(
         -performance_loss(noisy[5:], predicted[4:-1])
     )
@@ -69,7 +71,7 @@ def test_later_rows_use_only_their_past_and_only_they_are_scored(noisy):
 
 @pytest.mark.parametrize("complex_valued", [False, True])
 @pytest.mark.parametrize(("n_features", "noise"), [(1, 0.3), (3, 0.3), (1, 1e-9)])
-@pytest.mark.filterwarnings("ignore:Even with all")
+@pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_correlations_stand_in_for_the_qr_where_they_are_accurate(
     n_features, noise, complex_valued, monkeypatch
 ):

@@ -11,10 +11,10 @@ from tests import reference
 
 
 @pytest.mark.parametrize("fraction", [0.5, 0.9, 0.999])
-@pytest.mark.filterwarnings("ignore:Even with all")
+@pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_an_energy_fraction_keeps_just_enough(noisy, fraction):
     energy = np.cumsum(np.linalg.svd(noisy[:-1], compute_uv=False) ** 2)
-    rank = SparseDMD(rank=fraction).fit(noisy).rank_
+    rank = SparseDMD(rank=fraction, n_delays=1).fit(noisy).rank_
     assert energy[rank - 2] < fraction * energy[-1] <= energy[rank - 1]
 
 
@@ -30,7 +30,7 @@ def test_exact_modes_are_eigenvectors_of_the_best_linear_map(n_features):
     inverse = np.linalg.pinv(X[:-1])
     errors = []
     for exact in (True, False):
-        model = SparseDMD(n_modes=6, exact=exact).fit(X)
+        model = SparseDMD(n_modes=6, exact=exact, **reference.PAPER).fit(X)
         advanced = model.modes_ @ inverse @ X[1:]
         errors.append(np.abs(advanced - model.eigs_[:, None] * model.modes_).max())
     assert errors[0] < 1e-10 < 1e-5 < errors[1]
@@ -38,7 +38,7 @@ def test_exact_modes_are_eigenvectors_of_the_best_linear_map(n_features):
 
 @pytest.mark.parametrize("debias", ["tls", "forward_backward"])
 @pytest.mark.parametrize("complex_valued", [False, True])
-@pytest.mark.filterwarnings("ignore:Even with all")
+@pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_debiasing_removes_the_damping_that_noise_adds(debias, complex_valued):
     planted = make_oscillations(
         2000,
@@ -50,7 +50,8 @@ def test_debiasing_removes_the_damping_that_noise_adds(debias, complex_valued):
     )
     rank = len(planted.eigs)
     plain, corrected = (
-        SparseDMD(0, rank=rank, debias=how).fit(planted.data) for how in (None, debias)
+        SparseDMD(0, rank=rank, n_delays=1, debias=how).fit(planted.data)
+        for how in (None, debias)
     )
     errors = [
         reference.eig_error(model.eigs_, planted.eigs) for model in (plain, corrected)
@@ -59,14 +60,17 @@ def test_debiasing_removes_the_damping_that_noise_adds(debias, complex_valued):
 
 
 @pytest.mark.parametrize("debias", ["tls", "forward_backward"])
-@pytest.mark.filterwarnings("ignore:Even with all")
+@pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_debiased_eigenvalues_invert_when_time_is_reversed(debias):
     X = make_oscillations(100, 6, noise=0.05, random_state=0).data
-    forward, backward = (SparseDMD(0, debias=debias).fit(Y).eigs_ for Y in (X, X[::-1]))
+    forward, backward = (
+        SparseDMD(0, debias=debias, **reference.PAPER).fit(Y).eigs_
+        for Y in (X, X[::-1])
+    )
     assert reference.eig_error(forward, 1 / backward) < 1e-10
 
 
-@pytest.mark.filterwarnings("ignore:Even with all")
+@pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_forward_backward_is_the_root_of_the_quotient():
     X = make_oscillations(
         100, 4, frequencies=[0.03, 0.1], noise=0.1, random_state=0
@@ -75,7 +79,8 @@ def test_forward_backward_is_the_root_of_the_quotient():
     expected = np.linalg.eigvals(sqrtm(forward @ np.linalg.inv(backward)))
     assert (
         reference.eig_error(
-            SparseDMD(0, debias="forward_backward").fit(X).eigs_, expected
+            SparseDMD(0, debias="forward_backward", **reference.PAPER).fit(X).eigs_,
+            expected,
         )
         < 1e-10
     )

@@ -11,7 +11,11 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV, TimeSeriesSplit, cross_val_score
+from sklearn.model_selection import (
+    GridSearchCV,
+    TimeSeriesSplit,
+    cross_val_score,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
 
@@ -101,7 +105,7 @@ def test_the_folds_warn_once_of_each_kind_in_each_search(noisy):
     for _ in range(2):
         messages = heard(search.fit, shuffled)
         assert len(messages) == 2
-        assert messages[1] == search.best_estimator_.findings_[0]["message"]
+        assert messages[1] == search.best_estimator_.findings_[-1]["message"]
 
 
 def test_only_the_refit_warns_of_a_gamma_that_keeps_nothing(noisy):
@@ -190,12 +194,35 @@ def test_balanced_weights_allow_for_constants_land_and_gaps(noisy):
         SparseDMD(feature_weight="equal").fit(noisy)
 
 
-def test_delays_before_a_supervised_step_warn(noisy):
-    pipeline = make_pipeline(SparseDMD(n_delays=3), Ridge())
-    with pytest.warns(FitWarning, match="rows ahead"):
-        pipeline.fit(noisy, noisy[:, 0])
-    assert pipeline[0].findings_[0]["kind"] == "looks ahead"
-    assert not heard(pipeline[0].fit_transform, noisy)
+def test_delays_do_not_show_a_supervised_step_the_future():
+    kicks = np.random.default_rng(0).standard_normal((603, 3))
+    series = lfilter([1], [1, -0.9], kicks, axis=0)
+    pipeline = make_pipeline(SparseDMD(0, n_delays=10), Ridge())
+    with warnings.catch_warnings(action="ignore"):
+        scores = cross_val_score(
+            pipeline,
+            series[:-3],
+            series[3:, 0],
+            cv=TimeSeriesSplit(30, test_size=12),
+            scoring="neg_mean_squared_error",
+        )
+    # From the past alone, the least mean squared error is 1 + 0.81 + 0.81² = 2.47.
+    assert -scores.mean() > 2
+
+
+@pytest.mark.parametrize(
+    ("losses", "said"),
+    [([1, 2, 3], "smallest"), ([3, 2, 1], "largest"), ([2, 1, 2], None)],
+)
+def test_a_best_gamma_at_the_edge_of_the_grid_is_named(losses, said):
+    table = {
+        "params": [{"sparsedmd__gamma": gamma} for gamma in (0.1, 1.0, 10.0)],
+        "mean_test_score": np.negative(losses),
+    }
+    messages = heard(sparsest_within(), table)
+    assert [said in message for message in messages] == [True] * bool(said)
+    table["params"][0]["sparsedmd__gamma"] = 0.0
+    assert len(heard(sparsest_within(), table)) == (said == "largest")
 
 
 def test_a_panel_of_cases_is_named():

@@ -20,7 +20,7 @@ ESTIMATORS = [SparseDMD(), SparseDMDPath(), SparseDMDCV(), AutoSparseDMD()]
 
 
 # The checks feed in random numbers, which have no dynamics to find.
-@pytest.mark.filterwarnings("ignore:Even with all|No mode stands out")
+@pytest.mark.filterwarnings("ignore:The fit is poor|No mode stands out")
 @parametrize_with_checks(
     ESTIMATORS,
     expected_failed_checks=lambda _: {

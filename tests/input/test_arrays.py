@@ -110,7 +110,7 @@ def test_any_other_gap_is_named_by_its_first_position(X, value, row):
     ("X", "error", "message"),
     [
         (np.ones((1, 4)), ValueError, "1 sample"),
-        (np.ones(9), ValueError, r"reshape\(-1, 1\).*n_delays"),
+        (np.ones(9), ValueError, r"reshape\(-1, 1\)"),
         (pd.Series(np.ones(9)), ValueError, "to_frame"),
         (np.full((5, 2), np.nan), ValueError, "Every feature"),
         ([[1, 2], [3]], ValueError, "snapshot 1 has"),

@@ -16,9 +16,9 @@ from numpy.testing import assert_allclose
 from scipy import signal
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from statsmodels.datasets import elnino
 
 from skdmdsp import AutoSparseDMD, SparseDMD
+from skdmdsp.datasets import make_oscillations
 from skdmdsp.exceptions import DataWarning
 from tests import planted
 
@@ -211,7 +211,7 @@ def test_several_levels_name_a_run_and_come_back():
     )
 
 
-@pytest.mark.filterwarnings("ignore:Even with all|The fit is poor")
+@pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_a_list_of_trials_is_named():
     with pytest.warns(UserWarning, match="list of 3 tables.*runs="):
         SparseDMD().fit([X, 2 * X, 4 * X])
@@ -256,7 +256,8 @@ def test_rows_without_values_have_no_score():
 
 
 def test_a_forecast_that_runs_away_says_so():
-    sea = elnino.load_pandas().data.iloc[:, 1:].to_numpy().reshape(-1, 1)[:640]
-    model = SparseDMD(n_delays=60, refine="full").fit(sea)
+    X = make_oscillations(80, 30, growth_rates=0.02, noise=0.05, random_state=0).data
+    model = SparseDMD().fit(X)
+    assert np.isfinite(model.forecast(20, X)).all()
     with pytest.warns(UserWarning, match="runs away"):
-        model.forecast(92, sea)
+        model.forecast(92, X)

@@ -104,7 +104,7 @@ def test_no_delay_window_crosses_runs(lengths, wrap):
 @pytest.mark.parametrize("patience", [1, admm._PATIENCE], ids=["newton", "admm"])
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize("lengths", [[9, 9, 9], [12, 2, 7], [3] * 16], ids=len)
-@pytest.mark.filterwarnings("ignore:Even with all|The fit is poor")
+@pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_a_conic_solver_finds_the_same_minimum(lengths, real, patience, monkeypatch):
     monkeypatch.setattr(admm, "_PATIENCE", patience)
     X, runs, _ = trials(lengths, 6, noise=0.3, real=real)

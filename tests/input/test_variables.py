@@ -9,7 +9,6 @@ import pytest
 import xarray as xr
 
 from skdmdsp import AutoSparseDMD, SparseDMD, SparseDMDCV, SparseDMDPath
-from skdmdsp.exceptions import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
@@ -84,12 +83,25 @@ def test_impute_keeps_what_has_no_time():
     assert filled.p.attrs == ds.p.attrs
 
 
-def test_units_that_drown_the_others_are_named_and_balanced():
-    with pytest.warns(DataWarning, match="feature_weight=.balanced."):
-        SparseDMD(n_modes=2).fit(flow(1e4))
+@pytest.mark.parametrize("lazy", [False, True])
+def test_units_that_would_drown_the_others_are_balanced(lazy):
     balanced = SparseDMD(n_modes=2, feature_weight="balanced")
     small, large = (balanced.fit(flow(pascals)).eigs_ for pascals in (1, 1e4))
     np.testing.assert_allclose(small, large)
+    ds = flow(1e4).chunk() if lazy else flow(1e4)
+    model = SparseDMD(n_modes=2).fit(ds)
+    assert "balanced" in [finding["kind"] for finding in model.findings_]
+    xr.testing.assert_allclose(model.forecast(3), balanced.forecast(3))
+    for plain in ({"feature_weight": 1}, {"n_delays": 1, "rank": "full"}):
+        findings = SparseDMD(n_modes=2, **plain).fit(ds).findings_
+        assert "balanced" not in [finding["kind"] for finding in findings]
+
+
+def test_a_variable_that_is_only_rounding_is_not_blown_up():
+    ds = flow()
+    noise = np.random.default_rng(0).standard_normal(ds.p.shape)
+    model = SparseDMD().fit(ds.assign(w=ds.p.copy(data=1e-17 * noise)))
+    assert model.loss_ == pytest.approx(SparseDMD().fit(ds).loss_, rel=0.05)
 
 
 def test_a_list_of_variables_is_refused():

@@ -312,4 +312,5 @@ def test_idle_inputs_are_named_and_do_no_harm(estimator):
 def test_a_biased_fit_points_to_the_cure():
     plant = systems.record(2, 1, 1, 0, noise=0.3)
     with pytest.warns(UserWarning, match="DMD with control fits single steps"):
-        SparseDMD().fit(plant.X, inputs=plant.U)
+        plain = SparseDMD(n_delays=1).fit(plant.X, inputs=plant.U)
+    assert SparseDMD().fit(plant.X, inputs=plant.U).loss_ < 0.6 * plain.loss_

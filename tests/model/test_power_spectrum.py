@@ -100,7 +100,9 @@ def test_the_floor_runs_on_under_a_driven_mode():
 
 def test_invented_modes_are_marked_below_the_floor():
     X = planted.tones((200, 12), 0.1).X
-    display = PowerSpectrumDisplay.from_estimator(SparseDMD(0).fit(X), X)
+    display = PowerSpectrumDisplay.from_estimator(
+        SparseDMD(0, n_delays=1, rank="full").fit(X), X
+    )
     places, heights = display.modes_.get_xydata().T
     ratios = heights / np.interp(places, display.frequencies, display.floor)
     assert len(ratios) > 3

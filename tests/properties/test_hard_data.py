@@ -76,7 +76,7 @@ def test_answer_or_cause(kind, seed, shape, noise, complex_valued, parameters):
         parameters.pop("n_delays", None)
     with warnings.catch_warnings():
         warnings.filterwarnings(
-            "ignore", "Even with all|rank=|n_modes=|No DMD mode|The fit is poor"
+            "ignore", "The fit is poor|rank=|n_modes=|No DMD mode|The last snapshot"
         )
         try:
             model = SparseDMD(**parameters).fit(X)
@@ -93,8 +93,16 @@ def test_answer_or_cause(kind, seed, shape, noise, complex_valued, parameters):
             assert name == "findings_" or np.isfinite(value).all(), name
     for result in (model.modes_, model.transform(X), model.predict(X), model.score(X)):
         assert np.isfinite(result).all()
-    fitted = model.reconstruct(np.arange(len(X) - 1))
+    # The last row before a fresh start ends a run, so it is in no loss.
+    starts = [
+        row
+        for one in model.findings_
+        if one["kind"] == "fresh start"
+        for row in one["rows"]
+    ]
+    counted = np.setdiff1d(np.arange(len(X) - 1), np.subtract(starts, 1))
+    fitted = model.reconstruct(counted)
     assert model.loss_ == pytest.approx(
-        reference.direct_loss(X, fitted), rel=1e-4, abs=1e-5
+        reference.direct_loss(X[[*counted, -1]], fitted), rel=1e-4, abs=1e-5
     )
     assert -100.001 < performance_loss_scorer(model, X) <= 0

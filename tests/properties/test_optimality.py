@@ -13,18 +13,22 @@ from tests import reference
 
 from .strategies import fractions, paper_problem, records, seeds
 
-pytestmark = pytest.mark.filterwarnings("ignore:Even with all|The fit is poor")
+pytestmark = pytest.mark.filterwarnings("ignore:The fit is poor")
 
 
 @given(records())
 def test_the_decomposition_is_the_papers(X):
-    expected, model = reference.dmd(X), SparseDMD(0).fit(X)
+    expected, model = reference.dmd(X), SparseDMD(0, **reference.PAPER).fit(X)
     order = reference.matching(expected.eigs, model.dmd_eigs_)
     assert_allclose(model.dmd_eigs_, expected.eigs[order], atol=1e-6)
     assert_allclose(
         model.singular_values_, expected.sigma, atol=1e-12 * expected.sigma[0]
     )
-    assert_allclose(np.abs(paper_problem(X).q), np.abs(expected.q[order]), rtol=1e-4)
+    assert_allclose(
+        np.abs(paper_problem(X, **reference.PAPER).q),
+        np.abs(expected.q[order]),
+        rtol=1e-4,
+    )
 
 
 @given(records(ill_conditioned=False))

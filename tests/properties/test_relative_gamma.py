@@ -39,8 +39,9 @@ def test_it_is_the_papers_problem_at_gamma(fit, gamma):
     unit = (
         2 * np.sqrt(len(before) / len(runs)) * np.linalg.norm(before - before.mean(0))
     )
-    assert model.gamma_ == pytest.approx(gamma * unit, rel=1e-9)
-    papers = SparseDMD(model.gamma_, **parameters).fit(X, **rows)
+    assert model.gamma_ == gamma
+    assert model.gamma_unit_ == pytest.approx(unit, rel=1e-9)
+    papers = SparseDMD(gamma * model.gamma_unit_, **parameters).fit(X, **rows)
     assert_array_equal(model.l1_amplitudes_, papers.l1_amplitudes_)
 
 

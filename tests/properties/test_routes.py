@@ -12,7 +12,7 @@ from tests import reference
 
 from .strategies import seeds
 
-pytestmark = pytest.mark.filterwarnings("ignore:Even with all")
+pytestmark = pytest.mark.filterwarnings("ignore:The fit is poor")
 
 SHAPES = {"direct": (13, 200), "wide": (13, 12_000), "long": (14_000, 12)}
 
@@ -37,7 +37,11 @@ def test_route_is_as_accurate_as_the_svd(
     X = graded_record(seed, SHAPES[route], 10.0**exponent, complex_valued)
     X += mean * np.abs(X).max() * np.cos(np.arange(X.shape[1]))
     chunks = (len(X) // 2, X.shape[1] // 2)
-    model = SparseDMD(0).fit(da.from_array(X, chunks) if lazy else X).compute()
+    model = (
+        SparseDMD(0, **reference.PAPER)
+        .fit(da.from_array(X, chunks) if lazy else X)
+        .compute()
+    )
     assert abs(model.rank_ - np.linalg.matrix_rank(X[:-1])) <= 1
     expected = reference.dmd(X, model.rank_)
     sigma, eps = expected.sigma, np.finfo(float).eps

@@ -3,14 +3,14 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
-from skdmdsp import SparseDMD, SparseDMDCV
+from skdmdsp import SparseDMD, SparseDMDCV, performance_loss
 from skdmdsp.datasets import make_oscillations
 from tests import reference
 
 
 @pytest.mark.parametrize("n_features", [40, 100, 1000])
 @pytest.mark.parametrize("noise", [0.05, 0.1, 0.3])
-@pytest.mark.filterwarnings("ignore:Even with all")
+@pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_defaults_end_with_the_planted_modes(noise, n_features):
     planted = make_oscillations(200, n_features, noise=noise, random_state=1)
     model = SparseDMDCV().fit(planted.data)
@@ -25,12 +25,15 @@ def test_fold_losses_are_the_scores_of_separate_fits(n_features, n_delays):
     cv = TimeSeriesSplit(3, test_size=10)
     model = SparseDMDCV(cv=cv, n_delays=n_delays, rank=12).fit(X)
     assert model.cv_losses_.shape == (len(model.gammas_), 3)
-    expected = [
-        -SparseDMD(n_modes=4, n_delays=n_delays, rank=12)
-        .fit(X[train])
-        .score(X[test[0] - n_delays : test[-1] + 1])
-        for train, test in cv.split(X)
-    ]
+    expected = []
+    for train, test in cv.split(X):
+        fold = SparseDMD(n_modes=4, n_delays=n_delays, rank=12).fit(X[train])
+        # Each test row follows from the least-squares fit of the rows before it.
+        powers = fold.eigs_[:, None] ** np.arange(n_delays + 1)
+        terms = powers[:, :, None] * fold.modes_[:, None]
+        before = np.array([X[row - n_delays : row].ravel() for row in test])
+        states = before @ np.linalg.pinv(terms[:, :-1].reshape(4, -1))
+        expected.append(performance_loss(X[test], (states @ terms[:, -1]).real))
     assert_allclose(model.cv_losses_[model.cv_n_modes_ == 4][0], expected, rtol=1e-6)
 
 

@@ -24,8 +24,10 @@ def test_the_default_gives_the_planted_modes(n_samples, aspect):
 def test_every_estimator_and_target_has_the_same_rank(colour):
     planted = make_oscillations(120, 120, noise=0.05, random_state=0)
     X = planted.signal + lfilter([1], [1, -colour], planted.data - planted.signal, 0)
+    default = SparseDMD().fit(X)
+    assert default.n_modes_ == 6 <= default.rank_ < 30
     for estimator in (SparseDMD(n_modes=2), SparseDMDPath(), SparseDMDCV()):
-        assert estimator.fit(X).rank_ == 6
+        assert estimator.fit(X).rank_ == default.rank_
 
 
 def test_delays_count_as_features():
@@ -37,10 +39,9 @@ def test_delays_count_as_features():
     assert performance_loss(signal[300:], model.forecast(100)) < 10
 
 
-def test_a_given_rank_is_obeyed_with_a_warning():
+def test_a_given_rank_is_obeyed():
     X = make_oscillations(100, 100, noise=0.05, random_state=0).data
-    with pytest.warns(UserWarning, match="rank=99 keeps a floor of noise.*rank=6"):
-        assert SparseDMD(rank=99).fit(X).rank_ == 99
+    assert SparseDMD(rank=99).fit(X).rank_ == 99
     assert SparseDMD(rank=20).fit(X).n_modes_ == 6
 
 

@@ -25,9 +25,6 @@ FAULTS = {
     "out of order": lambda n, m: np.random.default_rng(0).permutation(tones(n, m).data),
     "transposed": lambda n, m: tones(m, n).data.T,
     "repeat the one before": lambda n, m: np.repeat(tones(n // 3, m).data, 3, axis=0),
-    "several trials": lambda n, m: np.vstack(
-        [tones(2 * n, m).data[first : first + n // 4] for first in (0, 17, 5, 40)]
-    ),
     "seem uneven": with_uneven_steps,
 }
 ESTIMATORS = [SparseDMD(), SparseDMD(rank=6), SparseDMD(n_modes=2), SparseDMDPath()]
@@ -44,27 +41,25 @@ def said(estimator, X):
 @pytest.mark.parametrize("shape", [(240, 30), (100, 600)])
 @pytest.mark.parametrize("estimator", [*ESTIMATORS, SparseDMDCV()], ids=repr)
 def test_a_fault_of_the_rows_is_named(estimator, shape, cause):
-    message = said(estimator, FAULTS[cause](*shape))
-    assert cause in message or estimator.loss_ < 50  # Enough modes may follow it.
+    X = FAULTS[cause](*shape)
+    message = said(estimator, X)
+    # Enough modes may follow the record, and then a small budget is no fault.
+    assert cause in message or SparseDMD().fit(X).loss_ < 50
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
-def test_damping_by_noise_is_named(estimator):
-    message = said(estimator, tones(500, 30, noise=0.6).data)
-    assert "noise in the snapshots damps" in message
-    assert "AutoSparseDMD" in message
-    assert "n_delays" not in message
-
-
-def test_a_rank_that_cuts_through_the_modes_is_named():
-    assert "rank=1 cuts through" in said(SparseDMD(rank=1), tones(200, 30).data)
+@pytest.mark.parametrize("given", [{"n_delays": 1}, {"rank": 1}], ids=str)
+def test_a_setting_that_bars_the_cure_is_named(given):
+    X = tones(500, 30, noise=0.6).data
+    ((name, value),) = given.items()
+    assert f"without {name}={value}" in said(SparseDMD(**given), X)
+    assert not said(SparseDMD(), X)
 
 
 def test_no_advice_is_given_that_is_already_followed():
     X = np.random.default_rng(0).standard_normal((300, 2)).cumsum(axis=0) % 3
     for model in (SparseDMD(refine="full"), SparseDMD(max_loss=1, refine="full")):
         message = said(model, X)
-        assert message
+        assert ("out of reach" in message) == (model.max_loss is not None)
         assert "refine='full'" not in message
 
 

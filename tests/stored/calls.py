@@ -49,6 +49,16 @@ gamma_ dmd_eigs_ dmd_amplitudes_ support_ rank_ singular_values_ n_features_in_"
 COLUMNS = ["frequency", "period", "growth_rate", "amplitude", "contribution"]
 
 
+def as_released(estimator):
+    """Apply the upgrade step that gives the paper's problem, as the defaults did."""
+    parameters = estimator.get_params()
+    is_delayed = parameters["n_delays"] != "auto"
+    return estimator.set_params(
+        n_delays=parameters["n_delays"] if is_delayed else 1,
+        rank=parameters["rank"] or "full",
+    )
+
+
 def of_a_model(model, X):
     results = {name: getattr(model, name) for name in ATTRIBUTES.split()}
     return results | {
@@ -69,7 +79,7 @@ def of_a_model(model, X):
 
 
 def of_a_path():
-    path = SparseDMDPath(np.geomspace(0.5, 300, 8)).fit(LONG)
+    path = as_released(SparseDMDPath(np.geomspace(0.5, 300, 8))).fit(LONG)
     names = ["gammas_", "n_modes_", "losses_", "eigs_", "amplitudes_", "support_"]
     results = {name: getattr(path, name) for name in names}
     return results | of_a_model(path.select(n_modes=6), LONG)
@@ -81,7 +91,7 @@ def results(name):
         found = of_a_path()
     else:
         model, X = FITS[name]
-        found = of_a_model(model.fit(X), X)
+        found = of_a_model(as_released(model).fit(X), X)
     described = {}
     for call, result in found.items():
         flat = np.asarray(result, complex).ravel()

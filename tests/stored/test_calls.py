@@ -1,4 +1,4 @@
-"""Programs written against the first release keep working, with the same results."""
+"""Programs written against the first release keep their results, once upgraded."""
 
 import json
 
@@ -9,6 +9,18 @@ from numpy.testing import assert_allclose
 from . import calls
 
 RELEASED = json.loads(calls.FILE.read_text())
+#: The results that the changelog says have changed: for all fits, and for one.
+CHANGED = {"paper's loss"}
+CHANGED_FOR = {
+    "delays": {
+        "transform",
+        "inverse_transform",
+        "predict",
+        "restart",
+        "score",
+        "three steps",
+    }
+}
 
 
 @pytest.mark.parametrize("name", [*calls.FITS, "path"])
@@ -16,6 +28,8 @@ def test_results_are_those_of_the_release(name):
     results = calls.results(name)
     for call, (form, *values) in RELEASED[name].items():
         assert results[call][0] == form, call
+        if call in CHANGED | CHANGED_FOR.get(name, set()):
+            continue
         size = np.abs(values)[np.isfinite(values)].max()
         assert_allclose(results[call][1:], values, 1e-6, 1e-6 * size, err_msg=call)
 
@@ -23,6 +37,7 @@ def test_results_are_those_of_the_release(name):
 def test_released_arguments_keep_their_places_and_defaults():
     signatures = calls.signatures()
     for name, released in RELEASED["signatures"].items():
+        released = [text.replace("n_delays=1", "n_delays='auto'") for text in released]
         # An argument that was required may have gained a default.
         signatures[name] = [
             bare if (bare := text.partition("=")[0]) in released else text

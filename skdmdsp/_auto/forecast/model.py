@@ -168,6 +168,13 @@ class FilteredModel(FreeModel):
             batch.record, lambda rows: expand(modes, states[rows]) + offsets[rows], used
         )
 
+    def own_sampling(self, sampling: Sampling) -> None:
+        return None
+
+    def _rows_of_amplitudes(self, pieces: Sampling, used: Array) -> Array:
+        """Take all rows, since the first may be gaps or bad readings."""
+        return used
+
     def trajectory(self, steps: Array, run: int = 0) -> Array:
         dynamics = self.modes.dynamics
         driven = self.filter.driven

@@ -1,5 +1,7 @@
 """The warnings of a fit that missed its target, and what to change."""
 
+from numbers import Integral
+
 from ..._findings import warn
 from ..refinement.choice import Choice
 from ..settings import Settings
@@ -47,7 +49,7 @@ def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) 
             "whole.",
         )
     elif max_loss is not None and choice.loss > max_loss:
-        cures = ["rank"] * (settings.rank is not None) + ["n_delays"]
+        cures = ["rank", "n_delays"]
         cures += ["refine='full'"] * (settings.refine != "full")
         warn(
             "out of reach",
@@ -70,26 +72,11 @@ def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) 
         )
 
 
-def warn_of_noise_modes(better_rank: int | None, settings: Settings) -> None:
-    """Warn if the user's rank lets in noise that the default would have cut off."""
-    if better_rank is not None:
+def warn_of_lower_rank(rank: int, settings: Settings) -> None:
+    """Warn if the data has fewer singular values than the user asked for."""
+    if isinstance(settings.rank, Integral) and rank < int(settings.rank):
         warn(
             "rank",
-            f"rank={settings.rank!r} keeps a floor of noise. With about as many "
-            "features as snapshots, that gives spurious growing modes, which the "
-            f"penalty lets in first. Use rank={better_rank}, or leave rank=None, or "
-            "use AutoSparseDMD.",
-        )
-
-
-def warn_of_looking_ahead(n_delays: int) -> None:
-    """Warn that coordinates with delays leak the future into a supervised step."""
-    if n_delays > 1:
-        warn(
-            "looks ahead",
-            f"With n_delays={n_delays}, the coordinates of the first {n_delays - 1} "
-            "row(s) of any X come from the rows ahead of them. A later step that "
-            "predicts y then sees the future, and scores too well on short test sets. "
-            "Use test sets far longer than that, or AutoSparseDMD, which looks only "
-            "back.",
+            f"rank={settings.rank} is above the numerical rank of the data, so {rank} "
+            "is used. Lower it, or leave rank=None.",
         )

@@ -1,7 +1,7 @@
 """Improve on a point of the ℓ₁ path, within a budget of modes or of loss."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -49,16 +49,27 @@ class Choice:
         """Return the number of retained modes."""
         return int(self.objective.spectrum.sizes[self.kept].sum())
 
-    def retained(self) -> tuple[Spectrum, Array, Array]:
-        """Return the groups, amplitudes and contributions, largest mode first."""
-        spectrum = self.objective.spectrum
+    @cached_property
+    def contributions(self) -> Array:
+        """Return the norm of one mode's term in each group, in percent of Ψ₀'s."""
+        sizes = self.objective.spectrum.sizes
+        return 100 * self.objective.term_norms(self.z) / np.sqrt(sizes)
+
+    @property
+    def groups(self) -> Array:
+        """Return the positions of the retained groups, largest mode first."""
         groups = np.flatnonzero(self.kept)
-        contributions = (
-            100 * self.objective.term_norms(self.z) / np.sqrt(spectrum.sizes)
+        return groups[np.argsort(-self.contributions[groups], kind="stable")]
+
+    def retained(self) -> tuple[Spectrum, Array, Array]:
+        """Return those groups, their amplitudes and their contributions."""
+        groups = self.groups
+        amplitudes = self.objective.amplitudes(self.z)[..., groups]
+        return (
+            self.objective.spectrum.take(groups),
+            amplitudes,
+            self.contributions[groups],
         )
-        groups = groups[np.argsort(-contributions[groups], kind="stable")]
-        amplitudes = self.objective.amplitudes(self.z)
-        return spectrum.take(groups), amplitudes[..., groups], contributions[groups]
 
 
 def on_path(problem: Problem, path: Path, row: int) -> Choice:

@@ -40,7 +40,7 @@ def trials(n_trials):
             complex_valued=seed % 2 == 1,
             random_state=seed,
         ).data * 0.6 ** np.arange(11)
-        budget, path = int(rng.integers(2, 7)), SparseDMDPath().fit(X)
+        budget, path = int(rng.integers(2, 7)), SparseDMDPath(**reference.PAPER).fit(X)
         found = [
             path.select(n_modes=budget, refine=how).loss_ for how in (None, "support")
         ]

@@ -57,11 +57,11 @@ def test_derivatives_match_finite_differences(real):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.filterwarnings("ignore:Even with all")
+@pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_full_refinement_helps_in_heavy_noise(seed):
     planted = make_oscillations(250, 40, noise=0.3, random_state=seed)
     plain, full = (
-        SparseDMD(n_modes=6, refine=how).fit(planted.data[:200])
+        SparseDMD(n_modes=6, refine=how, **reference.PAPER).fit(planted.data[:200])
         for how in (None, "full")
     )
     errors = [reference.eig_error(model.eigs_, planted.eigs) for model in (plain, full)]
@@ -74,7 +74,7 @@ def test_full_refinement_helps_in_heavy_noise(seed):
     assert reference.eig_error(full.dmd_eigs_[full.support_], plain.eigs_) < 1e-12
 
 
-@pytest.mark.filterwarnings("ignore:Even with all")
+@pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_growth_stays_bounded_when_an_outlier_invites_it(noisy):
     noisy[-2] += 30
     model = SparseDMD(n_modes=8, refine="full").fit(noisy)
@@ -94,9 +94,9 @@ def test_max_loss_gives_the_fewest_modes_that_refinement_needs(method):
 
 def test_full_refinement_reaches_a_loss_that_the_path_cannot():
     X = make_oscillations(200, 40, noise=0.3, random_state=0).data
-    with pytest.warns(UserWarning, match="refine='full'"):
-        assert SparseDMD(0).fit(X).loss_ > 35
-    assert SparseDMD(max_loss=30, refine="full").fit(X).n_modes_ == 6
+    with pytest.warns(UserWarning, match="The fit is poor"):
+        assert SparseDMD(0, **reference.PAPER).fit(X).loss_ > 35
+    assert SparseDMD(max_loss=30, refine="full", **reference.PAPER).fit(X).n_modes_ == 6
 
 
 @pytest.mark.parametrize("n_delays", [24, 40, 60])

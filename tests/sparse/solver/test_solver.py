@@ -16,7 +16,7 @@ from tests import reference
 @pytest.mark.parametrize("fraction", [0.5, 1e-2, 1e-4])
 @pytest.mark.parametrize("complex_valued", [False, True])
 @pytest.mark.parametrize("shape", [(14, 30), (50, 9)])
-@pytest.mark.filterwarnings("ignore:Even with all|The fit is poor")
+@pytest.mark.filterwarnings("ignore:The fit is poor")
 def test_a_conic_solver_finds_the_same_minimum(shape, complex_valued, fraction):
     X = make_oscillations(
         *shape, noise=0.3, complex_valued=complex_valued, random_state=0
@@ -29,7 +29,7 @@ def test_a_conic_solver_finds_the_same_minimum(shape, complex_valued, fraction):
     cp.Problem(cp.Minimize(misfit + gamma * cp.norm1(alpha))).solve(solver="CLARABEL")
     theirs = reference.cost(problem, alpha.value) + gamma * np.abs(alpha.value).sum()
 
-    model = SparseDMD(gamma, polish=False).fit(X)
+    model = SparseDMD(gamma, polish=False, **reference.PAPER).fit(X)
     ours = np.linalg.norm(X[:-1] - model.reconstruct()[:-1]) ** 2
     ours += gamma * np.abs(model.amplitudes_).sum()
     assert ours == pytest.approx(theirs, rel=1e-7)
@@ -44,7 +44,7 @@ def test_newton_steps_reach_the_answer_of_admm(monkeypatch):
     assert path.n_iter_.max() < expected.n_iter_.min()
 
 
-@pytest.mark.filterwarnings("ignore:The fit is poor")
+@pytest.mark.filterwarnings("ignore:The last snapshot")
 def test_thresholds_thirty_decades_apart_converge():
     X = make_oscillations(8, 3, noise=0.1, random_state=674).data
     X[-1] *= 1e6

@@ -1,0 +1,259 @@
+"""Choose the problem to solve, before γ is looked at.
+
+The paper's problem comes first: one snapshot a state, at full rank. If a few of its
+modes leave nothing that oscillates, it serves. Otherwise rivals are posed on the same
+reduced record, the plainest first:
+
+- a constant in the state, for a mean that the modes have lost;
+- the rank cut, since noise or rounding in small singular values spoils F;
+- delays and the rank cut, for few channels, standing waves and damping by noise.
+
+The criterion of ``gamma="auto"`` proposes a rival. Where that may have won by fitting
+noise, both are fitted without the last fifth of each run, and those rows decide.
+
+A rival that raises a ValueError, as for want of an inverse that `debias` needs, loses.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+
+from .._dmd.compression import FEW_ROWS, Compression
+from .._dmd.reduction import Reduction
+from .._dmd.state import is_centred
+from .._input.record import BLOCK_SIZE
+from .._linalg import Array, energies
+from .breaks import fresh_starts
+from .evidence import innovations, residual
+from .selection import FLOOR, criterion
+from .settings import Settings
+from .trials import Trial, Variant, pose_reduction, pose_variant
+
+#: Delays make a state of about this many numbers, and are at least `_FEWEST_DELAYS`.
+_STATE = 400
+_FEWEST_DELAYS = 4
+#: The share of each run that is fitted while the rest is held out.
+_EARLY = 0.8
+#: Errors whose ratio is above this are as good as equal.
+_TIE = 0.98
+#: One error is clearly lower than another at this ratio.
+_CLEARLY = 0.8
+#: The same modes fit measurably better at this ratio of losses.
+_MEASURABLY = 0.99
+#: A mean of this many standard errors comes by chance once in twenty times.
+_SIGNIFICANT = 1.645
+
+
+def choose_problem(reduction: Reduction, settings: Settings) -> Trial:
+    """Return the best problem that the settings allow, given the paper's reduction."""
+    if settings.is_the_paper:
+        return pose_reduction(reduction, settings.rank, settings)
+    paper = _paper(_with_axes(reduction, settings), settings)
+    rows = paper.rows
+    n_rows = max(BLOCK_SIZE // rows.trajectory.n_features, FEW_ROWS)
+    if rows.trajectory.n_samples <= n_rows or paper.serves:
+        return _best_runs(paper, settings)
+    # A long record may be on disk, so its first rows stand for it.
+    with suppress(ValueError):
+        head = pose_variant(rows.head(n_rows), paper.variant, settings)
+        variant = _best_variant(head, settings).variant
+        if variant != paper.variant:
+            rival = pose_variant(rows, variant, settings)
+            return rival if _gain(rival, paper) > 0 else paper
+    return paper
+
+
+def with_delays(rows: Compression, settings: Settings) -> Variant:
+    """Return the rival that has delays; it has only 1 if the runs are too short."""
+    lengths = np.sort(rows.sampling.lengths)
+    # Half of the rows lie in runs of at least this length.
+    length = int(lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 2)])
+    n_inputs = 0 if rows.inputs is None else rows.inputs.shape[1]
+    width = rows.n_features if rows.axes is None else len(rows.axes)
+    wanted = max(_STATE // (width + n_inputs), _FEWEST_DELAYS)
+    if rows.trajectory.n_samples > FEW_ROWS:  # Nothing else bounds the matrices.
+        wanted = min(wanted, FEW_ROWS // width)
+    n_delays = max(min(wanted, length // (3 + n_inputs)), 1)
+    return Variant(n_delays, settings.rank or "optimal")
+
+
+def _with_axes(reduction: Reduction, settings: Settings) -> Reduction:
+    """Let delays act on the leading components, if the features repeat or are many.
+
+    Features that repeat each other would hide the floor of noise from the rank's cut.
+    """
+    rows = reduction.compression
+    is_open = settings.n_delays == "auto" and settings.rank in (None, "full")
+    n_axes = min(reduction.rank, _STATE)
+    if not is_open or n_axes >= min(reduction.shape[0], rows.n_features):
+        return reduction
+    return replace(reduction, compression=replace(rows, axes=reduction.right[:n_axes]))
+
+
+def _paper(reduction: Reduction, settings: Settings) -> Trial:
+    """Pose the paper's problem, with a constant if it would be a Fourier transform."""
+    rows = reduction.compression
+    is_square = reduction.rank >= reduction.shape[0] > 1
+    if (
+        settings.rank in (None, "full")
+        and is_square
+        and is_centred(rows.trajectory.rows())
+    ):
+        variant = Variant(reduction.n_delays, settings.rank, has_constant=True)
+        return pose_variant(rows, variant, settings)
+    return pose_reduction(reduction, settings.rank, settings)
+
+
+def _best_runs(paper: Trial, settings: Settings) -> Trial:
+    """Return the best variant, on the rows as given or cut where they start afresh."""
+    whole = _best_variant(paper, settings)
+    if paper.serves or whole.is_exact or settings.refine is not None:
+        return whole
+    rows = paper.rows
+    breaks = fresh_starts(rows.trajectory.rows(), rows.sampling, rows.inputs)
+    if len(breaks):
+        cut = replace(rows, runs=rows.sampling.broken_at(breaks).pieces, gram=None)
+        with suppress(ValueError):
+            pieces = _best_variant(pose_variant(cut, paper.variant, settings), settings)
+            # Each further amplitude is charged as a mode is.
+            charge = len(breaks) * pieces.best.count * np.log(rows.trajectory.n_samples)
+            if _gain(pieces, whole) - charge > _margin(whole, _CLEARLY):
+                return pieces
+    return whole
+
+
+def _best_variant(paper: Trial, settings: Settings) -> Trial:
+    """Let each rival challenge the best problem so far."""
+    if paper.serves:
+        return _without_floor(paper, settings)
+    best = paper
+    for variant in _rivals(paper, settings):
+        with suppress(ValueError):
+            if variant == paper.variant._replace(rank=variant.rank):
+                rival = pose_reduction(paper.reduction, variant.rank, settings)
+            else:
+                rival = pose_variant(paper.rows, variant, settings)
+            is_obeyed = (
+                not isinstance(settings.rank, Integral)
+                or rival.reduction.rank >= paper.reduction.rank
+            )
+            if is_obeyed and _beats(rival, best, settings):
+                best = rival
+        if best.is_exact:
+            break
+    return best
+
+
+def _without_floor(paper: Trial, settings: Settings) -> Trial:
+    """Cut the rank to the modes of a problem that serves, if the rest is only noise.
+
+    Noise modes would mislead a search over γ. With fewer features than steps, the
+    shorter folds may need the cut, and then cannot tell that a small γ lets them in.
+    So there a tie goes to the cut. With more, it must fit better, as it does in a short
+    record whose modes carry noise from every snapshot.
+    """
+    reduction = paper.reduction
+    if settings.rank is not None or paper.is_exact or paper.is_at_floor:
+        return paper
+    count = paper.best.count
+    is_wide = reduction.rank >= reduction.shape[0]
+    wanted = paper.best.loss * (_MEASURABLY if is_wide else 1 / _TIE)
+    has_floor = count == reduction.cut("optimal").rank < reduction.rank
+    if has_floor and reduction.least_loss(count) < wanted:
+        with suppress(ValueError):
+            rival = pose_reduction(reduction, "optimal", settings)
+            return rival if rival.problem.dense_loss < wanted else paper
+    return paper
+
+
+def _rivals(paper: Trial, settings: Settings) -> Iterator[Variant]:
+    """Yield the variants that the settings allow, the plainest first."""
+    plain = paper.variant
+    if settings.rank is None:
+        centred = is_centred(paper.rows.trajectory.rows())
+        if (centred or paper.loses_mean) and not plain.has_constant:
+            yield plain._replace(has_constant=True)
+        yield Variant(plain.n_delays, "optimal", centred)
+    delayed = with_delays(paper.rows, settings)
+    if paper.is_at_floor:  # Many delays only serve to average noise away.
+        delayed = delayed._replace(n_delays=min(delayed.n_delays, _FEWEST_DELAYS))
+    if settings.n_delays == "auto" and delayed.n_delays > 1:
+        yield delayed
+
+
+def _gain(rival: Trial, best: Trial) -> float:
+    """Return by how much a rival lowers the criterion, beyond the cost of a pair."""
+    old, new = (
+        criterion(best.problem, one.best.count, one.best.loss) for one in (best, rival)
+    )
+    return float(old - new - 2 * np.log(best.problem.objective.n_rows))
+
+
+def _margin(trial: Trial, ratio: float) -> float:
+    """Return what the criterion gains if the loss falls by this ratio."""
+    return -2 * trial.problem.objective.n_rows * float(np.log(ratio))
+
+
+def _beats(rival: Trial, best: Trial, settings: Settings) -> bool:
+    """Tell whether the criterion proposes a rival, and held-out rows let it pass."""
+    if best.variant.rank == "optimal" and rival.best.count == best.best.count:
+        # A cut alone leaves the damping by noise, which delays take out.
+        is_better = rival.best.loss < _MEASURABLY * best.best.loss
+        if is_better and not best.is_at_floor and best.serves and rival.serves:
+            return True
+    # At the floor the losses count as equal, and only fewer modes can gain.
+    if _gain(rival, best) <= (0 if best.is_at_floor else _margin(best, _TIE)):
+        return False
+    if _cannot_overfit(rival, best):
+        return True
+    early = best.rows.first_share(_EARLY)
+    new, old = (_errors(one, early, settings) for one in (rival, best))
+    gains = old.held_out - new.held_out
+    ratio = np.sqrt(new.held_out.sum() / old.held_out.sum())
+    if ratio < _TIE and gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains)):
+        return True
+    # Later rows cannot speak for modes that have died out, only against them.
+    return bool(ratio < 1 / _TIE and new.fitted < _CLEARLY * old.fitted)
+
+
+def _cannot_overfit(rival: Trial, best: Trial) -> bool:
+    """Tell whether a rival's gain is of a kind that no fit to noise gives."""
+    if best.is_at_floor:
+        return False
+    if best.loses_mean and rival.variant == best.variant._replace(has_constant=True):
+        return True
+    return rival.is_at_floor or (rival.best.count <= best.best.count and rival.serves)
+
+
+class _Errors(NamedTuple):
+    """The innovations of a model that was fitted to the early rows of each run."""
+
+    #: Their norm on those rows, raised by what the criterion charges for the modes.
+    fitted: float
+    #: Their energy at each later row.
+    held_out: Array
+
+
+def _errors(trial: Trial, early: Compression, settings: Settings) -> _Errors:
+    """Fit a trial's variant to the `early` rows, and run it over all rows."""
+    sampling = trial.rows.sampling
+    steps = np.flatnonzero(sampling.followed())
+    n_early = early.sampling.lengths[sampling.runs(steps)]
+    is_late = sampling.positions(steps) + 1 >= n_early
+    if not is_late.any():
+        raise ValueError("The runs are too short to hold out any row.")
+    fold = pose_variant(early, trial.variant, settings)
+    objective = fold.problem.objective
+    errors = residual(objective, fold.best.z, trial.rows)
+    n_rows = objective.n_rows
+    floor = (FLOOR / 100 * objective.fluctuation) ** 2 / n_rows
+    fitted, held_out = (
+        energies(innovations(errors, steps[part])) + floor
+        for part in (~is_late, is_late)
+    )
+    charge = n_rows ** (fold.best.count / n_rows)
+    return _Errors(float(np.sqrt(charge * fitted.sum())), held_out)

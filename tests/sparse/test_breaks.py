@@ -1,0 +1,130 @@
+"""Rows that start afresh, or whose dates skip, begin a new run of the same record."""
+
+import pickle
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from skdmdsp import (
+    SparseDMD,
+    SparseDMDCV,
+    SparseDMDPath,
+    performance_loss,
+    performance_loss_scorer,
+    plotting,
+)
+from skdmdsp.datasets import make_oscillations
+from skdmdsp.exceptions import DataWarning
+from tests import systems
+from tests.reference import PAPER
+
+HOURS = pd.date_range("2021", periods=320, freq="h")
+KEPT = np.r_[:110, 147:300]
+gaps = pytest.mark.filterwarnings("ignore:The time index has")
+
+
+def tones(n_features, noise=0.0):
+    return make_oscillations(
+        320, n_features, frequencies=[0.043, 0.121], noise=noise, random_state=3
+    )
+
+
+@pytest.mark.parametrize("n_features", [1, 12, 400])
+@pytest.mark.parametrize("estimator", [SparseDMD, SparseDMDCV, SparseDMDPath])
+def test_a_hole_is_found_and_the_forecast_continues_the_end(estimator, n_features):
+    planted = tones(n_features, noise=0.03)
+    X = planted.data[KEPT]
+    model = pickle.loads(pickle.dumps(estimator().fit(X)))
+    model = model.select() if estimator is SparseDMDPath else model
+    assert (model.findings_[0]["kind"], model.findings_[0]["rows"]) == (
+        "fresh start",
+        [110],
+    )
+    assert model.amplitudes_.shape == (2, 4)
+    assert performance_loss(planted.signal[KEPT], model.reconstruct()) < 2
+    for future in (model.forecast(20), model.forecast(20, X)):
+        assert performance_loss(planted.signal[300:], future) < 5
+    assert performance_loss_scorer(model, X) == pytest.approx(-model.loss_)
+
+
+@pytest.mark.filterwarnings("ignore:The fit is poor")
+def test_the_papers_problem_and_refinement_take_the_rows_as_they_are():
+    X = tones(12, noise=0.03).data[KEPT]
+    for parameters in (PAPER, {"refine": "support"}):
+        assert SparseDMD(**parameters).fit(X).amplitudes_.ndim == 1
+
+
+def test_a_spike_starts_no_run():
+    X = tones(12, noise=0.2).data
+    X[150] += 4 * X.std()
+    assert SparseDMD().fit(X).amplitudes_.shape == (4,)
+
+
+@pytest.mark.parametrize("n_features", [1, 12])
+def test_dates_that_skip_start_a_run(n_features):
+    whole = pd.DataFrame(tones(n_features).data, HOURS)
+    X = whole.iloc[KEPT]
+    with pytest.warns(DataWarning, match="1 gap.*between rows 109 and 110"):
+        model = SparseDMD().fit(X)
+    pd.testing.assert_frame_equal(model.reconstruct(), X, check_freq=False)
+    assert_allclose(model.reconstruct(HOURS), whole, atol=1e-8)
+    pd.testing.assert_frame_equal(model.forecast(20), whole[300:], check_freq=False)
+    with pytest.warns(DataWarning, match="gap"):
+        assert model.score(X) > -1e-6
+
+
+@gaps
+def test_single_rows_between_gaps_continue_the_stretch_before():
+    whole = pd.DataFrame(tones(2).data, HOURS)
+    X = whole.iloc[np.r_[:120, 125, 130:290, 299]]
+    model = SparseDMD().fit(X)
+    assert_allclose(model.reconstruct(), X, atol=1e-8)
+    assert_allclose(model.forecast(20), whole[300:], atol=1e-8)
+
+
+@gaps
+def test_gaps_within_labelled_runs():
+    whole = pd.DataFrame(tones(12).data, HOURS)
+    parts = {"a": whole.iloc[np.r_[:40, 50:90]], "b": whole.iloc[200:300]}
+    model = SparseDMD().fit(pd.concat(parts))
+    assert model.amplitudes_.shape == (3, 4)
+    assert_allclose(model.forecast(2), whole.iloc[[90, 91, 300, 301]], atol=1e-8)
+
+
+@gaps
+def test_gaps_with_inputs():
+    plant = systems.record(2, 2, 5, 0, n=320)
+    X = pd.DataFrame(plant.X, HOURS).iloc[KEPT]
+    inputs = plant.U[KEPT]
+    model = SparseDMD().fit(X, inputs=inputs)
+    assert_allclose(model.reconstruct(), X, atol=1e-6)
+    for future in (
+        model.forecast(20, future_inputs=plant.U[300:]),
+        model.forecast(20, X, inputs=inputs, future_inputs=plant.U[300:]),
+    ):
+        assert_allclose(future, plant.X[300:], atol=1e-6)
+    assert performance_loss_scorer(model, X, inputs=inputs) > -1e-6
+
+
+@gaps
+def test_refinement_refuses_gaps():
+    with pytest.raises(ValueError, match="dates skip"):
+        SparseDMD(refine="full").fit(pd.DataFrame(tones(12).data, HOURS).iloc[KEPT])
+
+
+@gaps
+@pytest.mark.parametrize("dated", [False, True])
+def test_the_summary_draws_the_whole_record(dated):
+    X = tones(12, noise=0.03).data[KEPT]
+    X = pd.DataFrame(X, HOURS[KEPT]) if dated else X
+    model = SparseDMD().fit(X)
+    display = plotting.ReconstructionDisplay.from_estimator(model, X)
+    data, fitted = (
+        lines[0].get_ydata() for lines in (display.data_, display.reconstruction_)
+    )
+    assert performance_loss(data, fitted) < 10
+    assert plotting.plot_summary(model, X).axes
+    plt.close("all")

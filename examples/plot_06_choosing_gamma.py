@@ -6,8 +6,8 @@ Six modes are planted in noise. Will model selection find exactly those?
 """
 
 # %%
-# On the relative scale one grid serves any record. The splits must keep the order of
-# time. Two scorers are used here, to compare them.
+# On the relative scale one grid serves any record. Each fold is tested on later rows.
+# Two scorers are used here, to compare them.
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
@@ -35,7 +35,7 @@ best = search.best_estimator_
 print(f"grid search: gamma = {best.gamma:.2f} keeps {best.n_modes_} modes")
 
 # %%
-# Even held out, the paper's loss only falls as γ does. Prediction has a minimum.
+# Held out, both losses are lowest where just the planted modes are kept.
 _, ax = plt.subplots(layout="constrained")
 for name, style, colour in [
     ("paper", "s--", "#777777"),

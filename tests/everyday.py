@@ -46,12 +46,12 @@ def evident_windows(everyday, seed):
                 if (
                     n >= 10 * period > 0
                     and np.isnan(X).mean(axis=0).max() <= 0.2
-                    and _shows_cycle(carried(X), period)
+                    and shows_cycle(carried(X), period)
                 ):
                     yield SimpleNamespace(**vars(record) | {"X": X, "start": start})
 
 
-def _shows_cycle(X, period):
+def shows_cycle(X, period):
     standard = X / (X.std(axis=0) + 1e-30)
     _, power = signal.welch(
         standard, nperseg=round(10 * period), detrend="linear", axis=0

@@ -145,7 +145,22 @@ def _best_variant(paper: Trial, settings: Settings) -> Trial:
                 best = rival
         if best.is_exact:
             break
-    return best
+    return _without_weakest_pair(best, settings)
+
+
+def _without_weakest_pair(trial: Trial, settings: Settings) -> Trial:
+    """Cut two more singular values, if that is as good.
+
+    The windows of a few series overlap, so their noise has peaks above the threshold.
+    """
+    rank = trial.reduction.rank - 2
+    is_delayed = trial.variant.n_delays > settings.least_delays
+    if settings.rank is None and is_delayed and rank > 0 and not trial.is_exact:
+        with suppress(ValueError):
+            if trial.serves:
+                plainer = pose_reduction(trial.reduction, rank, settings)
+                return plainer if _gain(trial, plainer) <= 0 else trial
+    return trial
 
 
 def _without_floor(paper: Trial, settings: Settings) -> Trial:
@@ -205,8 +220,8 @@ def _beats(rival: Trial, best: Trial, settings: Settings) -> bool:
         is_better = rival.best.loss < _MEASURABLY * best.best.loss
         if is_better and not best.is_at_floor and best.serves and rival.serves:
             return True
-    # At the floor the losses count as equal, and only fewer modes can gain.
-    if _gain(rival, best) <= (0 if best.is_at_floor else _margin(best, _TIE)):
+    is_sparser = rival.best.count < best.best.count
+    if _gain(rival, best) <= (0 if is_sparser else _margin(best, _TIE)):
         return False
     if _cannot_overfit(rival, best):
         return True

@@ -11,6 +11,7 @@ from . import (
     control,
     everyday,
     fields,
+    first_try,
     flows,
     large,
     mishaps,
@@ -25,6 +26,10 @@ from . import (
 BENCHMARKS = {
     "solver": flows.against_the_papers_loop,
     "spdmd": flows.against_pydmd,
+    "first-try": first_try.on_planted_records,
+    "simulations": first_try.on_simulations,
+    "everyday-series": first_try.on_series,
+    "choice": first_try.time_of_the_choice,
     "cv": selection.against_a_grid_search,
     "search": selection.one_grid,
     "cv-ringing": selection.on_ringing,

@@ -6,6 +6,7 @@ from skdmdsp import SparseDMD, performance_loss
 from skdmdsp.datasets import make_oscillations
 from tests import reference
 from tests.paper import flows
+from tests.reference import PAPER
 from tests.sparse.refinement import exhaustive
 
 from .measure import header, row, seconds, verdict
@@ -31,7 +32,7 @@ def on_the_flows():
     for name, k in flows.REFINED:
         X = flows.load(name)
         models = [
-            SparseDMD(n_modes=k, refine=how, **flows.PARAMETERS[name]).fit(X)
+            SparseDMD(n_modes=k, refine=how, **PAPER | flows.PARAMETERS[name]).fit(X)
             for how in (None, "support", "full")
         ]
         ours, other, times = (
@@ -78,7 +79,9 @@ def _errors(n_features, noise, drift, seed):
     courses = planted.eigs[::2] ** np.arange(250)[:, None] * np.exp(1j * walks)
     signal = 2 * ((planted.amplitudes[::2] * courses) @ planted.modes[::2]).real
     X = (signal + planted.data - planted.signal)[:200]
-    models = [SparseDMD(n_modes=6, refine=how).fit(X) for how in (None, "full")]
+    models = [
+        SparseDMD(n_modes=6, refine=how, **PAPER).fit(X) for how in (None, "full")
+    ]
     errors = [reference.eig_error(model.eigs_, planted.eigs) for model in models]
     return errors + [
         performance_loss(signal[200:], model.forecast(50)) for model in models

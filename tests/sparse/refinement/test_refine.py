@@ -113,7 +113,8 @@ def test_refined_weather_does_not_run_away(n_modes):
         f"{iris_sample_data.path}/ostia_monthly.nc", decode_timedelta=False
     ) as data:
         X = data["surface_temperature"].to_numpy()
-    forecast = SparseDMD(n_modes=n_modes, refine="full").fit(X[:-7]).forecast(7)
+    model = SparseDMD(n_modes=n_modes, refine="full", **reference.PAPER)
+    forecast = model.fit(X[:-7]).forecast(7)
     mean = np.broadcast_to(X[:-7].mean(axis=0), forecast.shape)
     assert performance_loss(X[-7:], forecast) < performance_loss(X[-7:], mean)
 

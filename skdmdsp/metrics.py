@@ -196,7 +196,7 @@ def sparsest_within(
         ``rule(cv_results)``: the index of the candidate with the largest `gamma`, the
         fewest `n_modes` or the largest `max_loss`. It can be pickled. If several steps
         of a Pipeline have a `gamma`, it goes by the one with "dmd" in its name. It
-        warns if that `gamma` is the first or the last of a grid of three or more.
+        warns if that `gamma` is positive, and at an end of a grid of three or more.
 
     Examples
     --------

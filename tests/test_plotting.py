@@ -60,7 +60,7 @@ def test_amplitudes(model, against, name):
 
 
 def test_path(noisy):
-    path = SparseDMDPath([600, 0, 30, 40]).fit(noisy)
+    path = SparseDMDPath([600, 0, 30, 40], rank="full").fit(noisy)
     lines = [
         plotting.PathDisplay.from_estimator(path, kind=k).line_
         for k in ("n_modes", "loss", "tradeoff")

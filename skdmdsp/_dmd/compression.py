@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._input.blocks import BlockRecord
-from .._input.record import Record
+from .._input.record import BLOCK_SIZE, Record
 from .._input.sampling import Sampling
 from .._linalg import LARGE, Array, MaybeLazy, gram_root, norm, row_weights
 from .._runtime import threads_for
@@ -100,7 +100,7 @@ class Compression:
 def uncompressed(record: Record) -> Compression:
     """Let the record stand for itself; a small one is read once and kept."""
     trajectory = record
-    is_small = not record.lazy and record.n_samples * record.n_features <= SMALL
+    is_small = record.n_samples * record.n_features <= BLOCK_SIZE
     if is_small or record.n_samples <= FEW_ROWS:
         rows = record.read(0, record.n_samples)
         trajectory = BlockRecord(rows.reshape(-1, *record.field_shape))

@@ -112,7 +112,7 @@ class SparseDMD(ModalEstimator):
     amplitudes_ : ndarray of shape (n_modes_,)
         Their complex amplitudes α. With runs, these and the other amplitudes have a
         leading axis of runs, and the penalty is on each mode's norm over them.
-        So it is where the dates of `X` skip, or its rows plainly start afresh.
+        A new run also begins where the dates of `X` skip, or its rows start afresh.
 
     modes_ : array of shape (n_modes_, *field_shape)
         Their complex modes, each of unit norm, with NaN at missing features. After a

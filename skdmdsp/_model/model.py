@@ -433,12 +433,14 @@ def _warn_of_short_history(sampling: Sampling, modes: Modes) -> None:
         return
     n_modes, width = modes.orthonormal.span.shape
     needed = min(-(-n_modes // width), modes.history)
-    if sampling.lengths.min() < needed:
+    pieces = sampling.pieces
+    shortest = pieces.lengths[pieces.runs(sampling.lasts)].min()
+    if shortest < needed:
         warn(
             "short history",
-            f"It takes {needed} consecutive rows to fix the {n_modes} modes, but X has "
-            f"only {sampling.lengths.min()}, so their state is a guess. Put the rows "
-            "that came before in front.",
+            f"It takes {needed} consecutive rows to fix the {n_modes} modes, but X "
+            f"ends with only {shortest}, so their state is a guess. Put the "
+            "rows that came before in front.",
         )
 
 

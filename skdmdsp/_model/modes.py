@@ -35,7 +35,7 @@ class Modes:
     missing: MaybeLazy
     #: A small matrix whose rows have the inner products of the basis vectors.
     factor: Array
-    #: The delays that found the modes. So many first rows are not scored.
+    #: The delays that found the modes. See `scored_rows`.
     n_delays: int = 1
     #: The `window_decoder` of each length, and the span that they were made for. Both
     #: are None if the state is the least-squares fit of one row.

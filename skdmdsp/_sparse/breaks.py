@@ -36,13 +36,19 @@ def fresh_starts(rows: Array, sampling: Sampling, inputs: Array | None) -> Array
     future = series[steps + n_lags]
     weights, errors, limit = _robust_regression(past, future)
     firsts = _plain_surprises(errors, limit, steps, n_lags)
-    # After a mere spike, the next row follows from the prediction in the spike's place.
-    firsts = firsts[np.isin(steps[firsts] + 1, steps)]
-    mended = past[firsts + 1]
-    latest = (n_lags - 1) * known.shape[1] + np.arange(series.shape[1])
-    mended[:, latest] = past[firsts] @ weights
-    is_spike = energies(future[firsts + 1] - mended @ weights) <= limit
-    starts = steps[firsts[~is_spike]] + n_lags
+
+    def is_spike(first: int) -> bool:
+        """Tell whether the next rows follow from the prediction in this row's place."""
+        row = steps[first] + n_lags
+        later = np.flatnonzero((steps > row - n_lags) & (steps <= row))
+        mended = past[later]
+        lags = (row - steps[later])[:, None] * known.shape[1]
+        np.put_along_axis(
+            mended, lags + np.arange(series.shape[1]), past[first] @ weights, 1
+        )
+        return bool(np.all(energies(future[later] - mended @ weights) <= limit))
+
+    starts = steps[[first for first in firsts if not is_spike(first)]] + n_lags
     # A run needs some rows to fix its amplitudes, and most rows must be no surprise.
     shortest = np.diff(np.union1d(sampling.edges, starts)).min()
     are_apart = shortest >= min(_SHORTEST, sampling.lengths.min())

@@ -11,6 +11,7 @@ from .._dmd.reduction import reduce_compressed
 from .._input.sampling import Sampling
 from .._linalg import Array
 from .._runtime import progress
+from .contenders import pose_variant
 from .decomposition import Decomposition
 from .diagnosis.targets import warn_if_unconverged
 from .fitting import Gammas, trace_path
@@ -20,7 +21,6 @@ from .selection import best_row, complete
 from .settings import Settings
 from .solver.path import Path
 from .solver.problem import Problem
-from .trials import pose_variant
 
 #: A loss within this factor of the best is as good.
 _AS_GOOD = 1.02
@@ -72,6 +72,7 @@ def _fit_fold(
     rows: Compression, n_delays: int, settings: Settings
 ) -> tuple[Problem, Path]:
     """Decompose the rows of a fold as the whole record was, and trace their path."""
+    rows = replace(rows, constant=0.0)
     if n_delays > settings.least_delays:
         problem = pose_variant(rows, with_delays(rows, settings), settings).problem
     else:

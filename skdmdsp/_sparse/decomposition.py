@@ -7,12 +7,13 @@ import numpy as np
 
 from .._dmd.compression import Compression
 from .._dmd.reduction import Reduction, reduce
-from .._findings import Finding, collected_findings, listed, note
+from .._findings import Finding, collected_findings, listed, note, warn
 from .._input.record import Record
 from .._input.sampling import Sampling
 from .._input.training_set import TrainingSet
 from .._linalg import Array
 from .._runtime import threads_for
+from .contenders import Contender
 from .diagnosis.poor_fits import cause_of_poor_fit, warn_if_poor
 from .diagnosis.readings import warn_of_fill_values, warn_of_last_row
 from .diagnosis.targets import warn_of_lower_rank
@@ -20,7 +21,6 @@ from .refinement.choice import Choice
 from .rivals import choose_problem
 from .settings import Settings
 from .solver.problem import Problem
-from .trials import Trial
 from .units import balancer
 
 
@@ -63,6 +63,7 @@ def decompose_training_set(
 
     The training set comes back with any weights and breaks that the fit has added.
     """
+    training = _with_usable_breaks(training, settings)
     check_refinement(settings, training.sampling, training.inputs is not None)
     warn_of_fill_values(training.record)
     balanced = (lambda: training) if settings.is_the_paper else balancer(training)
@@ -71,24 +72,43 @@ def decompose_training_set(
         weighted = balanced()
     if weighted is not training:
         plain = _reduced(weighted, settings)
-    trial = choose_problem(plain, settings)
-    warn_of_lower_rank(trial.reduction.rank, settings)
+    contender = choose_problem(plain, settings)
+    warn_of_lower_rank(contender.reduction.rank, settings)
     cause = None
-    if not (trial.is_exact or warn_of_last_row(trial.rows)):
-        cause = cause_of_poor_fit(trial, weighted.record, settings)
-    starts = np.setdiff1d(trial.rows.sampling.edges, training.sampling.pieces.edges)
+    if not (contender.is_exact or warn_of_last_row(contender.rows)):
+        cause = cause_of_poor_fit(contender, weighted.record, settings)
+    starts = np.setdiff1d(contender.rows.sampling.edges, training.sampling.pieces.edges)
     decomposition = Decomposition(
         record=weighted.record,
-        compression=trial.rows,
-        problem=trial.problem,
-        n_delays=trial.variant.n_delays,
-        singular_values=trial.reduction.singular_values * trial.reduction.scale,
-        notes=notes + _notes(trial, plain, starts),
+        compression=contender.rows,
+        problem=contender.problem,
+        n_delays=contender.variant.n_delays,
+        singular_values=contender.reduction.singular_values * contender.reduction.scale,
+        notes=notes + _notes(contender, plain, starts),
         cause=cause,
         plain=plain,
     )
     sampling = training.sampling.broken_at(starts)
     return replace(weighted, sampling=sampling), decomposition
+
+
+def _with_usable_breaks(training: TrainingSet, settings: Settings) -> TrainingSet:
+    """Take the rows as evenly spaced if the settings allow no run for each stretch."""
+    sampling = training.sampling
+    if sampling.breaks is None:
+        return training
+    if settings.refine is not None:
+        reason = f"refine={settings.refine!r} takes no runs"
+    elif sampling.pieces.lengths.max() <= settings.least_delays:
+        reason = f"no stretch is longer than n_delays={settings.n_delays}"
+    else:
+        return training
+    warn(
+        "uneven steps",
+        f"The gaps of the time index are ignored, since {reason}. That distorts the "
+        "modes. Leave that setting at its default, or use AutoSparseDMD.",
+    )
+    return replace(training, sampling=replace(sampling, uneven=None, breaks=None))
 
 
 def _reduced(training: TrainingSet, settings: Settings) -> Reduction:
@@ -101,10 +121,10 @@ def _reduced(training: TrainingSet, settings: Settings) -> Reduction:
     )
 
 
-def _notes(trial: Trial, plain: Reduction, starts: Array) -> list[Finding]:
+def _notes(contender: Contender, plain: Reduction, starts: Array) -> list[Finding]:
     """Say how the chosen problem differs from the `plain` one."""
-    variant = trial.variant
-    rank = trial.reduction.rank
+    variant = contender.variant
+    rank = contender.reduction.rank
     with collected_findings() as notes:
         if len(starts):
             note(
@@ -117,7 +137,7 @@ def _notes(trial: Trial, plain: Reduction, starts: Array) -> list[Finding]:
             note(
                 "constant",
                 "A constant was added to the state, since the rows are centred or the "
-                "modes would lose their mean. It counts in rank_.",
+                "modes would lose their mean.",
             )
         if variant.n_delays > plain.n_delays:
             note(
@@ -125,7 +145,7 @@ def _notes(trial: Trial, plain: Reduction, starts: Array) -> list[Finding]:
                 f"The modes come from windows of {variant.n_delays} rows at rank "
                 f"{rank}, which explain the record better than single rows do.",
             )
-        elif variant.rank == "optimal" and rank < plain.rank:
+        elif rank < plain.rank:
             note(
                 "rank cut",
                 f"The rank was cut from {plain.rank} to {rank}, since "
@@ -144,7 +164,7 @@ def check_refinement(settings: Settings, sampling: Sampling, has_inputs: bool) -
         )
     if settings.refine is not None and len(sampling.pieces.lengths) > 1:
         raise ValueError(
-            f"refine={settings.refine!r} cannot be combined with several runs, as X "
-            "also has where its dates skip or it starts afresh. Leave refine=None, or "
-            "use AutoSparseDMD, which fits the eigenvalues to all runs."
+            f"refine={settings.refine!r} cannot be combined with several runs, as a "
+            "path also has where X starts afresh or its dates skip. Leave "
+            "refine=None, or use AutoSparseDMD, which fits all runs."
         )

@@ -10,6 +10,7 @@ from .._findings import collected_findings, note
 from .._linalg import Array
 from .._model.modes import FittedModes, lift_modes, reduced_modes
 from . import selection
+from .contenders import FAR_WORSE, pose_reduction
 from .decomposition import Decomposition
 from .diagnosis.targets import warn_if_unconverged, warn_of_missed_target
 from .history import with_history
@@ -18,7 +19,6 @@ from .settings import Settings
 from .solver.forced import best_feedthrough
 from .solver.path import Path, automatic_path, solve_path
 from .solver.problem import Problem
-from .trials import FAR_WORSE, pose_reduction
 
 #: The γ that the user gave, or None for the automatic grid.
 Gammas = ArrayLike | None
@@ -102,24 +102,24 @@ def _truncated_to_budget(
     if has_breaks or loss <= FAR_WORSE * max(plain.least_loss(rank), 1e-7):
         return None
     try:
-        trial = pose_reduction(plain, rank, settings)
+        contender = pose_reduction(plain, rank, settings)
     except ValueError:  # `debias` may find no inverse at this rank.
         return None
-    if loss <= FAR_WORSE * trial.problem.dense_loss:
+    if loss <= FAR_WORSE * contender.problem.dense_loss:
         return None
     with collected_findings() as notes:
         note(
             "rank cut",
             f"The rank was cut to n_modes={rank}, which lowers the loss from "
-            f"{loss:.3g}% to {trial.problem.dense_loss:.3g}%.",
+            f"{loss:.3g}% to {contender.problem.dense_loss:.3g}%.",
         )
     kept = [one for one in decomposition.notes if one["kind"] == "balanced"]
     return replace(
         decomposition,
-        compression=trial.rows,
-        problem=trial.problem,
+        compression=contender.rows,
+        problem=contender.problem,
         n_delays=plain.n_delays,
-        singular_values=trial.reduction.singular_values * plain.scale,
+        singular_values=contender.reduction.singular_values * plain.scale,
         notes=kept + notes,
     )
 

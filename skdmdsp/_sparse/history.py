@@ -13,8 +13,8 @@ from .._input.record import windows
 from .._linalg import EPS, Array, norm
 from .._model.dynamics import window_decoder, window_lengths
 from .._model.modes import Modes
-from .evidence import residual, simulate
 from .refinement.choice import Choice
+from .residuals import residual, simulate
 
 #: Least squares on one row stands unless it errs this many times as much. Noise alone
 #: costs it up to √2, and it alone can take rows in any order.

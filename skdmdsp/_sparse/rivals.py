@@ -14,9 +14,10 @@ noise, both are fitted without the last fifth of each run, and those rows decide
 A rival that raises a ValueError, as for want of an inverse that `debias` needs, loses.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import NamedTuple
 
@@ -28,10 +29,10 @@ from .._dmd.state import is_centred
 from .._input.record import BLOCK_SIZE
 from .._linalg import Array, energies
 from .breaks import fresh_starts
-from .evidence import innovations, residual
+from .contenders import Contender, Variant, pose_reduction, pose_variant
+from .residuals import innovations, residual
 from .selection import FLOOR, criterion
 from .settings import Settings
-from .trials import Trial, Variant, pose_reduction, pose_variant
 
 #: Delays make a state of about this many numbers, and are at least `_FEWEST_DELAYS`.
 _STATE = 400
@@ -48,11 +49,11 @@ _MEASURABLY = 0.99
 _SIGNIFICANT = 1.645
 
 
-def choose_problem(reduction: Reduction, settings: Settings) -> Trial:
+def choose_problem(reduction: Reduction, settings: Settings) -> Contender:
     """Return the best problem that the settings allow, given the paper's reduction."""
     if settings.is_the_paper:
         return pose_reduction(reduction, settings.rank, settings)
-    paper = _paper(_with_axes(reduction, settings), settings)
+    paper = _paper(_in_components(reduction, settings), settings)
     rows = paper.rows
     n_rows = max(BLOCK_SIZE // rows.trajectory.n_features, FEW_ROWS)
     if rows.trajectory.n_samples <= n_rows or paper.serves:
@@ -60,9 +61,10 @@ def choose_problem(reduction: Reduction, settings: Settings) -> Trial:
     # A long record may be on disk, so its first rows stand for it.
     with suppress(ValueError):
         head = pose_variant(rows.head(n_rows), paper.variant, settings)
-        variant = _best_variant(head, settings).variant
-        if variant != paper.variant:
-            rival = pose_variant(rows, variant, settings)
+        head = _best_variant(head, settings)
+        if head.variant != paper.variant:
+            rows = replace(rows, axes=head.rows.axes)
+            rival = pose_variant(rows, head.variant, settings)
             return rival if _gain(rival, paper) > 0 else paper
     return paper
 
@@ -81,11 +83,16 @@ def with_delays(rows: Compression, settings: Settings) -> Variant:
     return Variant(n_delays, settings.rank or "optimal")
 
 
-def _with_axes(reduction: Reduction, settings: Settings) -> Reduction:
-    """Let delays act on the leading components, if the features repeat or are many.
+def _in_components(reduction: Reduction, settings: Settings) -> Reduction:
+    """Count components in the place of features, and delay only the leading ones.
 
     Features that repeat each other would hide the floor of noise from the rank's cut.
     """
+    if settings.rank is None and reduction.rank < min(reduction.shape):
+        shape = (reduction.shape[0], reduction.rank)
+        reduction = replace(
+            reduction, all_values=reduction.singular_values, shape=shape
+        )
     rows = reduction.compression
     is_open = settings.n_delays == "auto" and settings.rank in (None, "full")
     n_axes = min(reduction.rank, _STATE)
@@ -94,7 +101,7 @@ def _with_axes(reduction: Reduction, settings: Settings) -> Reduction:
     return replace(reduction, compression=replace(rows, axes=reduction.right[:n_axes]))
 
 
-def _paper(reduction: Reduction, settings: Settings) -> Trial:
+def _paper(reduction: Reduction, settings: Settings) -> Contender:
     """Pose the paper's problem, with a constant if it would be a Fourier transform."""
     rows = reduction.compression
     is_square = reduction.rank >= reduction.shape[0] > 1
@@ -108,10 +115,12 @@ def _paper(reduction: Reduction, settings: Settings) -> Trial:
     return pose_reduction(reduction, settings.rank, settings)
 
 
-def _best_runs(paper: Trial, settings: Settings) -> Trial:
+def _best_runs(paper: Contender, settings: Settings) -> Contender:
     """Return the best variant, on the rows as given or cut where they start afresh."""
     whole = _best_variant(paper, settings)
-    if paper.serves or whole.is_exact or settings.refine is not None:
+    # A step of the level leaves no line, but much of the record.
+    is_done = whole.is_exact or (paper.serves and not whole.is_poor)
+    if is_done or settings.refine is not None:
         return whole
     rows = paper.rows
     breaks = fresh_starts(rows.trajectory.rows(), rows.sampling, rows.inputs)
@@ -121,49 +130,81 @@ def _best_runs(paper: Trial, settings: Settings) -> Trial:
             pieces = _best_variant(pose_variant(cut, paper.variant, settings), settings)
             # Each further amplitude is charged as a mode is.
             charge = len(breaks) * pieces.best.count * np.log(rows.trajectory.n_samples)
-            if _gain(pieces, whole) - charge > _margin(whole, _CLEARLY):
+            is_plainer = pieces.best.count < whole.best.count and pieces.serves
+            margin = _margin(whole, _TIE if is_plainer else _CLEARLY)
+            if not pieces.is_poor and _gain(pieces, whole) - charge > margin:
                 return pieces
     return whole
 
 
-def _best_variant(paper: Trial, settings: Settings) -> Trial:
+def _best_variant(paper: Contender, settings: Settings) -> Contender:
     """Let each rival challenge the best problem so far."""
     if paper.serves:
         return _without_floor(paper, settings)
     best = paper
-    for variant in _rivals(paper, settings):
+    for pose in _rivals(paper, settings):
         with suppress(ValueError):
-            if variant == paper.variant._replace(rank=variant.rank):
-                rival = pose_reduction(paper.reduction, variant.rank, settings)
-            else:
-                rival = pose_variant(paper.rows, variant, settings)
-            is_obeyed = (
-                not isinstance(settings.rank, Integral)
-                or rival.reduction.rank >= paper.reduction.rank
-            )
-            if is_obeyed and _beats(rival, best, settings):
-                best = rival
+            best = _better(pose(), best, paper, settings)
         if best.is_exact:
-            break
-    return _without_weakest_pair(best, settings)
-
-
-def _without_weakest_pair(trial: Trial, settings: Settings) -> Trial:
-    """Cut two more singular values, if that is as good.
-
-    The windows of a few series overlap, so their noise has peaks above the threshold.
-    """
-    rank = trial.reduction.rank - 2
-    is_delayed = trial.variant.n_delays > settings.least_delays
-    if settings.rank is None and is_delayed and rank > 0 and not trial.is_exact:
+            return best
+    if not best.serves and (rows := _above_the_noise(paper, settings)):
         with suppress(ValueError):
-            if trial.serves:
-                plainer = pose_reduction(trial.reduction, rank, settings)
-                return plainer if _gain(trial, plainer) <= 0 else trial
-    return trial
+            rival = pose_variant(rows, with_delays(rows, settings), settings)
+            best = _better(rival, best, paper, settings)
+    return best if best is paper else _at_lower_rank(best, settings)
 
 
-def _without_floor(paper: Trial, settings: Settings) -> Trial:
+def _better(
+    rival: Contender, best: Contender, paper: Contender, settings: Settings
+) -> Contender:
+    """Return the winner. Windows too few for the user's rank cannot win."""
+    is_short = rival.reduction.rank < paper.reduction.rank
+    if is_short and isinstance(settings.rank, Integral):
+        return best
+    return rival if _beats(rival, best, settings) else best
+
+
+def _above_the_noise(paper: Contender, settings: Settings) -> Compression | None:
+    """Return the few components above a floor of noise, on which more delays fit."""
+    rank = paper.signal_rank
+    is_open = settings.n_delays == "auto" and settings.rank is None
+    if not is_open or rank is None or paper.rows.constant:
+        return None
+    rows = replace(paper.rows, axes=paper.reduction.right[:rank])
+    is_new = with_delays(rows, settings) != with_delays(paper.rows, settings)
+    return rows if is_new else None
+
+
+def _at_lower_rank(best: Contender, settings: Settings) -> Contender:
+    """Cut more singular values than the threshold does, if that is as good.
+
+    The windows of a few series overlap, so their noise has a pair above the threshold.
+    A smooth simulation has no noise. Its last directions only make the modes more
+    nearly parallel, so that the penalty finds no few good ones.
+    """
+    reduction = best.reduction
+    if settings.rank is not None or best.variant.rank != "optimal":
+        return best
+    ranks = []
+    if best.is_at_floor:
+        floor = FLOOR * best.problem.objective.fluctuation
+        losses = np.array([*map(reduction.least_loss, range(reduction.rank))])
+        ranks = [int((losses > share * floor).sum()) for share in (0.1, 0.01, 0.001)]
+    elif best.variant.n_delays > settings.least_delays and best.serves:
+        ranks = [reduction.rank - 2]
+    for rank in ranks:
+        with suppress(ValueError):
+            if 0 < rank < reduction.rank:
+                plainer = pose_reduction(reduction, rank, settings)
+                if (
+                    _gain(best, plainer) <= 0
+                    and plainer.is_at_floor == best.is_at_floor
+                ):
+                    return plainer
+    return best
+
+
+def _without_floor(paper: Contender, settings: Settings) -> Contender:
     """Cut the rank to the modes of a problem that serves, if the rest is only noise.
 
     Noise modes would mislead a search over γ. With fewer features than steps, the
@@ -185,22 +226,26 @@ def _without_floor(paper: Trial, settings: Settings) -> Trial:
     return paper
 
 
-def _rivals(paper: Trial, settings: Settings) -> Iterator[Variant]:
-    """Yield the variants that the settings allow, the plainest first."""
+def _rivals(paper: Contender, settings: Settings) -> Iterator[Callable[[], Contender]]:
+    """Yield what poses each rival that the settings allow, the plainest first."""
     plain = paper.variant
+    pose = partial(pose_variant, paper.rows, settings=settings)
     if settings.rank is None:
-        centred = is_centred(paper.rows.trajectory.rows())
+        centred = plain.has_constant or is_centred(paper.rows.trajectory.rows())
         if (centred or paper.loses_mean) and not plain.has_constant:
-            yield plain._replace(has_constant=True)
-        yield Variant(plain.n_delays, "optimal", centred)
+            yield partial(pose, plain._replace(has_constant=True))
+        if centred == plain.has_constant:
+            yield partial(pose_reduction, paper.reduction, "optimal", settings)
+        else:
+            yield partial(pose, Variant(plain.n_delays, "optimal", has_constant=True))
     delayed = with_delays(paper.rows, settings)
     if paper.is_at_floor:  # Many delays only serve to average noise away.
         delayed = delayed._replace(n_delays=min(delayed.n_delays, _FEWEST_DELAYS))
     if settings.n_delays == "auto" and delayed.n_delays > 1:
-        yield delayed
+        yield partial(pose, delayed)
 
 
-def _gain(rival: Trial, best: Trial) -> float:
+def _gain(rival: Contender, best: Contender) -> float:
     """Return by how much a rival lowers the criterion, beyond the cost of a pair."""
     old, new = (
         criterion(best.problem, one.best.count, one.best.loss) for one in (best, rival)
@@ -208,12 +253,12 @@ def _gain(rival: Trial, best: Trial) -> float:
     return float(old - new - 2 * np.log(best.problem.objective.n_rows))
 
 
-def _margin(trial: Trial, ratio: float) -> float:
+def _margin(contender: Contender, ratio: float) -> float:
     """Return what the criterion gains if the loss falls by this ratio."""
-    return -2 * trial.problem.objective.n_rows * float(np.log(ratio))
+    return -2 * contender.problem.objective.n_rows * float(np.log(ratio))
 
 
-def _beats(rival: Trial, best: Trial, settings: Settings) -> bool:
+def _beats(rival: Contender, best: Contender, settings: Settings) -> bool:
     """Tell whether the criterion proposes a rival, and held-out rows let it pass."""
     if best.variant.rank == "optimal" and rival.best.count == best.best.count:
         # A cut alone leaves the damping by noise, which delays take out.
@@ -225,8 +270,7 @@ def _beats(rival: Trial, best: Trial, settings: Settings) -> bool:
         return False
     if _cannot_overfit(rival, best):
         return True
-    early = best.rows.first_share(_EARLY)
-    new, old = (_errors(one, early, settings) for one in (rival, best))
+    new, old = (_errors(one, settings) for one in (rival, best))
     gains = old.held_out - new.held_out
     ratio = np.sqrt(new.held_out.sum() / old.held_out.sum())
     if ratio < _TIE and gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains)):
@@ -235,12 +279,12 @@ def _beats(rival: Trial, best: Trial, settings: Settings) -> bool:
     return bool(ratio < 1 / _TIE and new.fitted < _CLEARLY * old.fitted)
 
 
-def _cannot_overfit(rival: Trial, best: Trial) -> bool:
+def _cannot_overfit(rival: Contender, best: Contender) -> bool:
     """Tell whether a rival's gain is of a kind that no fit to noise gives."""
     if best.is_at_floor:
         return False
-    if best.loses_mean and rival.variant == best.variant._replace(has_constant=True):
-        return True
+    if rival.variant == best.variant._replace(has_constant=True):
+        return rival.best.loss < _CLEARLY * best.best.loss
     return rival.is_at_floor or (rival.best.count <= best.best.count and rival.serves)
 
 
@@ -253,21 +297,24 @@ class _Errors(NamedTuple):
     held_out: Array
 
 
-def _errors(trial: Trial, early: Compression, settings: Settings) -> _Errors:
-    """Fit a trial's variant to the `early` rows, and run it over all rows."""
-    sampling = trial.rows.sampling
+def _errors(contender: Contender, settings: Settings) -> _Errors:
+    """Fit a contender's variant to the early rows, and run it over all rows."""
+    early = contender.rows.first_share(_EARLY)
+    sampling = contender.rows.sampling
     steps = np.flatnonzero(sampling.followed())
     n_early = early.sampling.lengths[sampling.runs(steps)]
     is_late = sampling.positions(steps) + 1 >= n_early
     if not is_late.any():
         raise ValueError("The runs are too short to hold out any row.")
-    fold = pose_variant(early, trial.variant, settings)
+    fold = pose_variant(early, contender.variant, settings)
     objective = fold.problem.objective
-    errors = residual(objective, fold.best.z, trial.rows)
+    errors = residual(objective, fold.best.z, contender.rows)
     n_rows = objective.n_rows
     floor = (FLOOR / 100 * objective.fluctuation) ** 2 / n_rows
+    # Noise that drives a few features is white only after a step of all together.
+    is_narrow = 10 * errors.shape[1] <= is_late.sum()
     fitted, held_out = (
-        energies(innovations(errors, steps[part])) + floor
+        energies(innovations(errors, steps[part], across=is_narrow)) + floor
         for part in (~is_late, is_late)
     )
     charge = n_rows ** (fold.best.count / n_rows)

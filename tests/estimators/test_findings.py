@@ -14,7 +14,7 @@ from skdmdsp import AutoSparseDMD, SparseDMD, SparseDMDCV, SparseDMDPath
 from skdmdsp.datasets import make_oscillations
 from skdmdsp.exceptions import DataWarning, FitWarning
 
-X = make_oscillations(60, 20, noise=0.01, random_state=0).data
+X = make_oscillations(60, 20, noise=1e-4, random_state=0).data
 ESTIMATORS = [AutoSparseDMD, SparseDMD, SparseDMDCV, SparseDMDPath]
 
 

@@ -43,7 +43,7 @@ def test_select_equals_a_fit_and_does_not_decompose(target, n_features, monkeypa
 
 
 def test_select_chooses_among_the_given_gammas(noisy):
-    path = SparseDMDPath([1e9, 0, 30]).fit(noisy)
+    path = SparseDMDPath([1e9, 0, 30], rank="full").fit(noisy)
     assert path.n_modes_.tolist() == [0, 24, 6]
     assert path.select(n_modes=20).gamma_ == 30
     assert path.select(max_loss=99).gamma_ == 30

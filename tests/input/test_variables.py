@@ -97,11 +97,13 @@ def test_units_that_would_drown_the_others_are_balanced(lazy):
         assert "balanced" not in [finding["kind"] for finding in findings]
 
 
-def test_a_variable_that_is_only_rounding_is_not_blown_up():
+@pytest.mark.parametrize(("level", "size"), [(0, 1e-17), (1000, 1e-10), (0, 1e-2)])
+def test_a_variable_that_is_only_rounding_or_noise_is_not_blown_up(level, size):
     ds = flow()
     noise = np.random.default_rng(0).standard_normal(ds.p.shape)
-    model = SparseDMD().fit(ds.assign(w=ds.p.copy(data=1e-17 * noise)))
-    assert model.loss_ == pytest.approx(SparseDMD().fit(ds).loss_, rel=0.05)
+    model = SparseDMD().fit(ds.assign(w=ds.p.copy(data=level + size * noise)))
+    assert "balanced" not in [finding["kind"] for finding in model.findings_]
+    xr.testing.assert_allclose(model.reconstruct().p, ds.p, atol=0.1)
 
 
 def test_a_list_of_variables_is_refused():

@@ -110,9 +110,31 @@ def test_gaps_with_inputs():
 
 
 @gaps
-def test_refinement_refuses_gaps():
-    with pytest.raises(ValueError, match="dates skip"):
-        SparseDMD(refine="full").fit(pd.DataFrame(tones(12).data, HOURS).iloc[KEPT])
+@pytest.mark.filterwarnings("ignore:The fit is poor")
+@pytest.mark.parametrize("given", [{"refine": "support"}, {"n_delays": 160}], ids=str)
+def test_settings_that_take_no_runs_ignore_gaps_and_say_so(given):
+    X = pd.DataFrame(tones(2).data, HOURS).iloc[KEPT]
+    with pytest.warns(DataWarning, match="gaps of the time index are ignored"):
+        model = SparseDMD(**given).fit(X)
+    assert model.amplitudes_.ndim == 1
+
+
+def test_a_step_of_the_level_starts_a_run():
+    X = tones(20, noise=0.02).data
+    X[200:] += 3 * X.std()
+    model = SparseDMD().fit(X)
+    assert model.findings_[0]["rows"] == [200]
+    assert model.loss_ < 2
+
+
+@gaps
+def test_a_growing_forecast_with_gaps_and_inputs():
+    X = make_oscillations(320, 12, growth_rates=1e-3, noise=0.02, random_state=0).data
+    inputs = np.random.default_rng(0).standard_normal(320)
+    model = SparseDMD().fit(pd.DataFrame(X, HOURS).iloc[KEPT], inputs=inputs[KEPT])
+    assert (
+        performance_loss(X[300:], model.forecast(20, future_inputs=inputs[300:])) < 10
+    )
 
 
 @gaps

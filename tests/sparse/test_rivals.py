@@ -196,3 +196,12 @@ def test_the_papers_flows_keep_the_papers_problem(name):
     assert not model.findings_
     assert_allclose(model.eigs_, expected.eigs_, rtol=0)
     assert_allclose(model.predict(X), expected.predict(X), rtol=0)
+
+
+def test_heavy_noise_gets_more_delays_on_fewer_components():
+    planted = make_oscillations(
+        5000, 30, frequencies=[0.04, 0.11], noise=1.0, random_state=0
+    )
+    model = SparseDMD().fit(planted.data)
+    assert model.n_delays_ > 400 / 30
+    assert performance_loss(planted.signal, model.reconstruct()) < 15

@@ -169,7 +169,7 @@ class FilteredModel(FreeModel):
         )
 
     def own_sampling(self, sampling: Sampling) -> None:
-        return None
+        """Return none, since amplitudes that are fitted to all rows do as well."""
 
     def _rows_of_amplitudes(self, pieces: Sampling, used: Array) -> Array:
         """Take all rows, since the first may be gaps or bad readings."""

@@ -4,10 +4,10 @@ import numpy as np
 
 from ..._findings import warn
 from ..._input.record import Record
+from ..contenders import Contender, is_poor
 from ..refinement.choice import Choice
 from ..settings import Settings
 from ..solver.problem import Problem
-from ..trials import Trial
 from . import causes
 
 #: A model with a higher loss in percent explains next to nothing, not even a mean.
@@ -15,8 +15,8 @@ _USELESS = 90.0
 
 
 def warn_if_poor(problem: Problem, choice: Choice, cause: str | None) -> None:
-    """Warn of the `cause`, unless the retained modes fit well after all."""
-    is_bad = _is_poor(problem, choice.loss) or _is_comb(problem, choice.count)
+    """Warn of why the automatic choice is poor, unless the retained modes are not."""
+    is_bad = is_poor(problem, choice.loss) or _is_comb(problem, choice.count)
     if cause and choice.count and is_bad:
         warn(
             "poor fit",
@@ -25,29 +25,33 @@ def warn_if_poor(problem: Problem, choice: Choice, cause: str | None) -> None:
         )
 
 
-def cause_of_poor_fit(trial: Trial, record: Record, settings: Settings) -> str | None:
+def cause_of_poor_fit(
+    contender: Contender, record: Record, settings: Settings
+) -> str | None:
     """Return why the automatic choice misses what varies, if the user can mend that.
 
     Broadband turbulence is no such cause, and neither is a small budget of modes.
     """
-    problem = trial.problem
-    if not _is_poor(problem, trial.best.loss):
-        is_comb = _is_comb(problem, trial.best.count) and trial.rows.inputs is None
-        return _disorder(trial, record, _evidence(trial)) if is_comb else None
-    if trial.rows.inputs is not None:
+    problem = contender.problem
+    if not contender.is_poor:
+        is_comb = (
+            _is_comb(problem, contender.best.count) and contender.rows.inputs is None
+        )
+        return _disorder(contender, record, _evidence(contender)) if is_comb else None
+    if contender.rows.inputs is not None:
         return (
             "DMD with control fits single steps, so noise biases its eigenvalues, and "
             "the simulation strays. Use AutoSparseDMD, which fits the simulated "
             "response."
         )
-    evidence = _evidence(trial)
-    return _fault_of_the_rows(trial, record, evidence) or _fault_of_the_model(
-        trial, evidence, settings
+    evidence = _evidence(contender)
+    return _fault_of_the_rows(contender, record, evidence) or _fault_of_the_model(
+        contender, evidence, settings
     )
 
 
 def _fault_of_the_rows(
-    trial: Trial, record: Record, evidence: causes.Evidence
+    contender: Contender, record: Record, evidence: causes.Evidence
 ) -> str | None:
     """Return what is wrong with the rows as a sequence in time, if anything is."""
     if share := causes.repeated_share(evidence):
@@ -55,7 +59,7 @@ def _fault_of_the_rows(
             f"{share:.0%} of the rows repeat the one before, as when a logger or a "
             "video holds each frame. Drop the repeated frames, and set dt to match."
         )
-    if disorder := _disorder(trial, record, evidence):
+    if disorder := _disorder(contender, record, evidence):
         return disorder
     if causes.timing_share(evidence) > 0.6:
         return (
@@ -65,12 +69,14 @@ def _fault_of_the_rows(
     return None
 
 
-def _disorder(trial: Trial, record: Record, evidence: causes.Evidence) -> str | None:
+def _disorder(
+    contender: Contender, record: Record, evidence: causes.Evidence
+) -> str | None:
     """Return why the rows might not follow from one another, if they do not.
 
     A mean in plain noise has no order either, and its model is right.
     """
-    is_hopeless = trial.best.loss > _USELESS
+    is_hopeless = contender.best.loss > _USELESS
     if not (evidence.structured or is_hopeless) or not causes.has_no_order(evidence):
         return None
     corner = (slice(0, 256), slice(0, 1024))
@@ -90,10 +96,14 @@ def _disorder(trial: Trial, record: Record, evidence: causes.Evidence) -> str | 
 
 
 def _fault_of_the_model(
-    trial: Trial, evidence: causes.Evidence, settings: Settings
+    contender: Contender, evidence: causes.Evidence, settings: Settings
 ) -> str | None:
     """Return the advice for sound rows whose oscillations or mean the modes miss."""
-    misses = trial.best.loss > _USELESS or trial.loses_mean or trial.leaves_a_line
+    misses = (
+        contender.best.loss > _USELESS
+        or contender.loses_mean
+        or contender.leaves_a_line
+    )
     if not misses or causes.has_no_order(evidence):
         return None
     given = [f"n_delays={settings.n_delays}"] * (settings.n_delays != "auto")
@@ -107,17 +117,14 @@ def _fault_of_the_model(
     return cause
 
 
-def _evidence(trial: Trial) -> causes.Evidence:
+def _evidence(contender: Contender) -> causes.Evidence:
     """Gather it from the longest run."""
-    runs = trial.rows.sampling
-    return causes.gather(trial.rows.trajectory, runs.spans[int(runs.lengths.argmax())])
+    runs = contender.rows.sampling
+    return causes.gather(
+        contender.rows.trajectory, runs.spans[int(runs.lengths.argmax())]
+    )
 
 
 def _is_comb(problem: Problem, count: int) -> bool:
     """Tell whether there are modes enough to fit any record, like a Fourier series."""
     return count > max(problem.objective.n_rows / 4, 12)
-
-
-def _is_poor(problem: Problem, loss: float) -> bool:
-    """Tell whether a loss misses half of what varies in time."""
-    return loss >= max(50 * problem.objective.fluctuation, 1e-5)

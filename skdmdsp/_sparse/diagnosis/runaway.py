@@ -19,7 +19,8 @@ def warn_of_runaway(model: Model, n_steps: int, batch: Batch | None) -> None:
     if model.control is not None and np.abs(model.modes.eigs).max() <= 1:
         return  # Only larger inputs could make it swing further.
     with np.errstate(all="ignore"):
-        seen = model.trajectory(np.linspace(0, model.sampling.lengths[0] - 1, 256))
+        steps = model.sampling.steps(model.sampling.spans[0])
+        seen = model.trajectory(steps[np.linspace(0, len(steps) - 1, 256).astype(int)])
         seen = seen if batch is None else np.vstack([seen, model.transform(batch)])
         past, future = (
             np.linalg.norm(

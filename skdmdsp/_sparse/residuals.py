@@ -56,13 +56,15 @@ def residual(objective: Objective, z: Array, rows: Compression) -> Array:
     return left if np.abs(left).max() < 1e100 else np.full_like(left, 1e100)
 
 
-def innovations(errors: Array, steps: Array) -> Array:
+def innovations(errors: Array, steps: Array, *, across: bool = False) -> Array:
     """Return e(t + 1) − ρ e(t) at the rows t in `steps`, for the best ρ with |ρ| ≤ 1.
 
     A level that drifts would outweigh all else, and would make neighbouring rows count
-    as one. This takes it out, and leaves what oscillates.
+    as one. This takes it out, and leaves what oscillates. With `across`, ρ is a matrix.
     """
     before, after = errors[steps], errors[steps + 1]
+    if across:
+        return after - before @ np.linalg.lstsq(before, after, rcond=1e-8)[0]
     memory = np.vdot(before, after) / max(np.vdot(before, before).real, TINY)
     return after - memory / max(abs(memory), 1.0) * before
 

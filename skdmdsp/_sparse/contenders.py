@@ -11,13 +11,19 @@ from .._dmd.rank import Rank
 from .._dmd.reduction import Reduction, reduce_compressed
 from .._linalg import norm
 from .._runtime import threads_for
-from .evidence import has_line, residual
+from .residuals import has_line, residual
 from .selection import FLOOR, Point, rough_choice
 from .settings import Settings
 from .solver.problem import Problem, decompose
 
 #: A loss is far worse than another at this ratio.
 FAR_WORSE = 2.5
+#: Singular values within this factor of each other are level.
+_LEVEL = 2.0
+#: The signal ends with a step of this factor down to them.
+_GAP = 1.25
+#: A model that serves leaves at most this many times a floor of noise.
+_NEAR_NOISE = 1.1
 #: A line is sought in this many principal components.
 _N_AXES = 32
 #: A loss in percent is rounding below this.
@@ -33,7 +39,7 @@ class Variant(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Trial:
+class Contender:
     """A problem, judged by the model that ``gamma="auto"`` would take from it."""
 
     variant: Variant
@@ -63,6 +69,11 @@ class Trial:
         return self.best.loss <= FLOOR * self.problem.objective.fluctuation
 
     @property
+    def is_poor(self) -> bool:
+        """Tell whether the model misses half of what varies in time."""
+        return is_poor(self.problem, self.best.loss)
+
+    @property
     def loses_mean(self) -> bool:
         """Tell whether the model is worse than the mean of the rows."""
         return self.best.loss > 100 * self.problem.objective.fluctuation
@@ -78,6 +89,17 @@ class Trial:
         with threads_for(self.reduction.rank):
             errors = residual(self.problem.objective, self.best.z, rows)
             return has_line(errors, rows.sampling, axes)
+
+    @cached_property
+    def signal_rank(self) -> int | None:
+        """Count the singular values above a clear floor of noise, if there is one."""
+        values = self.reduction.singular_values
+        rank = self.reduction.cut("optimal").rank
+        if len(values) < 3 * rank:
+            return None
+        # Noise is level, while the singular values of turbulence keep falling.
+        is_level = values[rank] < _LEVEL * np.median(values[rank:])
+        return rank if is_level and values[rank - 1] > _GAP * values[rank] else None
 
     @property
     def serves(self) -> bool:
@@ -95,10 +117,20 @@ class Trial:
             or self.best.loss > FAR_WORSE * reduction.least_loss(count)
         ):
             return False
+        if (rank := self.signal_rank) is not None:
+            # The leading components have also taken their share of the noise.
+            noise = reduction.least_loss(rank) / np.sqrt(1 - rank / reduction.shape[1])
+            if self.best.loss > _NEAR_NOISE * noise:
+                return False
         return not (self.loses_mean or self.leaves_a_line)
 
 
-def pose_variant(rows: Compression, variant: Variant, settings: Settings) -> Trial:
+def is_poor(problem: Problem, loss: float) -> bool:
+    """Tell whether a loss misses half of what varies in time."""
+    return loss >= max(50 * problem.objective.fluctuation, 1e-5)
+
+
+def pose_variant(rows: Compression, variant: Variant, settings: Settings) -> Contender:
     """Decompose these rows, and pose their amplitude problem."""
     if variant.has_constant != bool(rows.constant):
         first = rows.trajectory.rows(slice(FEW_ROWS))[
@@ -110,10 +142,10 @@ def pose_variant(rows: Compression, variant: Variant, settings: Settings) -> Tri
     return pose_reduction(reduction, variant.rank, settings)
 
 
-def pose_reduction(reduction: Reduction, rank: Rank, settings: Settings) -> Trial:
+def pose_reduction(reduction: Reduction, rank: Rank, settings: Settings) -> Contender:
     """Pose the amplitude problem of a reduction, cut to `rank` if that is lower."""
     variant = Variant(reduction.n_delays, rank, bool(reduction.compression.constant))
     reduction = reduction.cut(rank)
     with threads_for(reduction.rank):
         problem = decompose(reduction, settings.exact, settings.debias)
-    return Trial(variant, reduction, problem)
+    return Contender(variant, reduction, problem)

@@ -14,11 +14,12 @@ from ..._dmd.response import outgrows
 from ..._input.blocks import BlockRecord
 from ..._input.regression import Regressors
 from ..._linalg import TINY, Array, norm
+from .arx import fit_arx, lag_counts
 from .experiment import Experiment
 from .feedback import Loop
 from .identify import identify, most_order
 from .lags import N_COMPONENTS, lagged, predictable
-from .orders import best_order
+from .orders import best_order, highest_order
 from .plant import Plant
 from .prediction_error import Prediction, minimise, noise_lags, with_best_shapes
 from .simulation import Simulation, optimise
@@ -54,13 +55,77 @@ def identify_plant(
     false_alarm: float,
     report: Callable[[int], object],
 ) -> Identified:
-    """Return the fit of the criterion that applies, or that held-out rows prefer."""
+    """Return the fit of the criterion that applies, or a regression that beats it."""
     few = experiment.leading(N_COMPONENTS)
     if not can_predict(few):
         return Identified(*identify(experiment, false_alarm, report))
     few = replace(few, direct=not loop.may_be_instant)
     if loop.is_closed and experiment.may_grow:
         few = replace(few, largest_radius=np.inf)
+    found = _by_criterion(experiment, few, loop, false_alarm, report)
+    return _by_regression(experiment, few, found) or found
+
+
+def needs_feedthrough(few: Experiment) -> bool:
+    """Tell whether inputs that seem to answer their own row rather act on it.
+
+    Feedback can fake a feedthrough, but one that halves the errors only where noise
+    makes most of the record. A plant without one would then explain little.
+    """
+    errors = []
+    for direct in (True, False):
+        own = replace(few, direct=direct).centred()
+        every = np.ones(len(own.outputs), bool)
+        plants = (fit_arx(own, n_lags) for n_lags in lag_counts(own, most_order(own)))
+        found = [_errors(own, plant.response(own), every, every) for plant in plants]
+        errors.append(np.min(found, axis=0, initial=np.inf))
+    explains_most = errors[1][0] < few.outputs.var(axis=0).mean() / 2
+    return bool(explains_most and np.all(errors[0] < errors[1] / 2))
+
+
+def _by_regression(
+    experiment: Experiment, few: Experiment, found: Identified
+) -> Identified | None:
+    """Return the ARX plant, if it does clearly better on held-out rows."""
+    if few.outputs.shape != experiment.outputs.shape:
+        return None  # It would know only the leading components.
+    rest = experiment.outputs - found.plant.response(experiment)
+    if (
+        found.plant.backward.any()
+        or few.at_rest
+        or not _has_memory(replace(few, outputs=rest))
+    ):
+        return None
+    # The plant found is stable, so a mode of the regression that grows is spurious.
+    few = replace(few, largest_radius=experiment.largest_radius)
+    centred = few.centred()
+    early = _early(few)
+    fitted = centred.of_rows(early)
+    errors = {
+        n_lags: _errors(few, fit_arx(fitted, n_lags).response(centred), early, ~early)
+        for n_lags in lag_counts(fitted, most_order(few))
+    }
+    if not errors:
+        return None
+    n_lags = min(errors, key=lambda n_lags: errors[n_lags].prod())
+    if found.noise is None:
+        response = _resimulated(replace(few, direct=True), found.plant)
+    else:
+        response = _repredicted(few, found.plant)
+    if not np.all(errors[n_lags] < _CLEARLY * _errors(few, response, early, ~early)):
+        return None
+    fit = Prediction(centred, fit_arx(centred, n_lags))
+    return _of_prediction(experiment, few, fit)
+
+
+def _by_criterion(
+    experiment: Experiment,
+    few: Experiment,
+    loop: Loop,
+    false_alarm: float,
+    report: Callable[[int], object],
+) -> Identified:
+    """Return the fit of the criterion that applies, or that held-out rows prefer."""
     if loop.is_closed and loop.may_be_instant:
         fit = best_order(few.centred(), most_order(few), false_alarm)
         return _of_prediction(experiment, few, fit)
@@ -70,14 +135,16 @@ def identify_plant(
     if not _has_memory(rest.leading(N_COMPONENTS)):
         return simulated  # In white noise, the two criteria are the same.
     # After a few steps, a feedthrough alone can mimic most of a response.
-    if not plant.order or _variance(rest) > _POOR * _variance(experiment):
+    is_poor = _variance(rest) > _POOR * _variance(experiment)
+    if not plant.order or (is_poor and plant.order <= highest_order(few)):
         fit = best_order(few.centred(), most_order(few), false_alarm)
     elif plant.order <= _MANY_MODES:
         fit = _polished(few, plant)
     else:
         return simulated
+    early = _early(few)
     errors = [
-        _held_out_error(few, response)
+        _errors(few, response, early, ~early)[1]
         for response in (_resimulated(few, plant), _repredicted(few, fit.plant))
     ]
     # Held-out rows have the same feedback, and so flatter a fit that it has biased.
@@ -166,18 +233,25 @@ def _repredicted(experiment: Experiment, plant: Plant) -> Array:
     return (plant if refitted.backward.any() else refitted).response(centred)
 
 
-def _held_out_error(experiment: Experiment, response: Array) -> float:
-    """Return the mean square error on the held-out rows, 1, 2, 4, … steps ahead.
+def _errors(
+    experiment: Experiment, response: Array, fitted: Array, judged: Array
+) -> Array:
+    """Return two mean square errors of a response, on the `judged` rows.
 
-    Each forecast adds to the response what it last missed, which follows any load. The
-    mean over the horizons is geometric, so that the long ones do not decide alone.
+    The first is that of a simulation, at the level of each run's `fitted` rows. The
+    second is that of forecasts 1, 2, 4, … steps ahead. Each adds to the response what
+    it last missed, which follows any load. The mean over the horizons is geometric, so
+    that the long ones do not decide alone.
     """
+    sampling = experiment.sampling
     rest = experiment.outputs - response
-    late = ~_early(experiment) & predictable(experiment, 0)
-    longest = _HELD_OUT * experiment.sampling.lengths.max() / 4
+    judged = judged & predictable(experiment, 0)
+    weights = fitted[:, None] * 1.0
+    level = sampling.run_means(rest * weights) / sampling.run_means(weights)
+    longest = _HELD_OUT * sampling.lengths.max() / 4
     horizons = 2 ** np.arange(int(np.log2(max(longest, 1))) + 1)
-    errors = [
-        np.mean((rest - lagged(rest, [horizon], experiment.sampling))[late] ** 2)
-        for horizon in horizons.tolist()
-    ]
-    return float(np.exp(np.mean(np.log(np.add(errors, TINY)))))
+    guesses = [level, *(lagged(rest, [h], sampling) for h in horizons.tolist())]
+    with np.errstate(all="ignore"):
+        errors = [np.mean((rest - guess)[judged] ** 2) + TINY for guess in guesses]
+        both = [errors[0], np.exp(np.mean(np.log(errors[1:])))]
+    return np.nan_to_num(both, nan=np.inf)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._linalg import Array
 from ..._model.dead_time import held_and_delayed
-from .experiment import Experiment, begins_at_rest, rest_length
+from .experiment import Experiment, begins_at_rest
 from .onsets import find_onsets
 from .orders import charged, mode_charge, next_order, subspace_starts
 from .plant import Plant
@@ -71,7 +71,7 @@ def find_dead_time(experiment: Experiment, false_alarm: float) -> DeadTime:
     if are_sharp and len(rough) > 1:
         return given_dead_time(experiment, rough)
     n_cut = int(peaks.max()) + 1
-    part = _shortened(experiment, n_cut)
+    part = experiment.shortened(max(_N_ROWS, 8 * n_cut))
     if part is not experiment:
         log_det = find_onsets(part, n_cut, false_alarm).log_det
     search = _Search(
@@ -90,20 +90,6 @@ def find_dead_time(experiment: Experiment, false_alarm: float) -> DeadTime:
         delays = np.where(firsts > 2, firsts - 1, 0)
         return DeadTime(np.minimum(delays, longest), held)
     return DeadTime(best.delays, held)
-
-
-def _shortened(experiment: Experiment, n_cut: int) -> Experiment:
-    """Keep of each long run the rows from shortly before its inputs first move."""
-    n_rows = max(_N_ROWS, 8 * n_cut)
-    sampling = experiment.sampling
-    if sampling.lengths.max() <= n_rows:
-        return experiment
-    moves = [rest_length(experiment.inputs[span]) for span in sampling.spans]
-    firsts = np.clip(
-        np.subtract(moves, n_rows // 8), 0, (sampling.lengths - n_rows).clip(0)
-    )
-    since = sampling.steps() - np.repeat(firsts, sampling.lengths)
-    return experiment.of_rows((since >= 0) & (since < n_rows))
 
 
 def given_dead_time(experiment: Experiment, delays: Array) -> DeadTime:

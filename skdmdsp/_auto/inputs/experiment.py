@@ -93,6 +93,18 @@ class Experiment:
         """Return the experiment without so many first rows of each run."""
         return self.of_rows(self.sampling.steps() >= n_rows) if n_rows else self
 
+    def shortened(self, n_rows: int) -> "Experiment":
+        """Keep so many rows of each run, from shortly before its inputs first move."""
+        sampling = self.sampling
+        if sampling.lengths.max() <= n_rows:
+            return self
+        moves = [rest_length(self.inputs[span]) for span in sampling.spans]
+        firsts = np.clip(
+            np.subtract(moves, n_rows // 8), 0, (sampling.lengths - n_rows).clip(0)
+        )
+        since = sampling.steps() - np.repeat(firsts, sampling.lengths)
+        return self.of_rows((since >= 0) & (since < n_rows))
+
     def leading(self, n_columns: int) -> "Experiment":
         """Return the experiment of at most so many principal components."""
         if self.outputs.shape[1] <= n_columns:

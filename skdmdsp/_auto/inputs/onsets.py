@@ -56,6 +56,12 @@ def find_onsets(experiment: Experiment, longest: int, false_alarm: float) -> Ons
         firsts[one], log_det, evidence[one] = _first_lag(
             experiment, peaks, one, false_alarm
         )
+    # The first block may hide a short delay, which counts only if it is plain.
+    for one in np.flatnonzero(peaks <= 1).tolist():
+        first, own_log_det, gain = _first_lag(experiment, peaks, one, false_alarm)
+        if first > 1 and gain > _SHARP:
+            firsts[one] = first
+            log_det = min(log_det, own_log_det)
     return Onsets(peaks, firsts, log_det, bool(evidence.min() > _SHARP))
 
 

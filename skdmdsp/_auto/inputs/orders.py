@@ -22,8 +22,12 @@ from .prediction_error import (
     with_plain_amplitudes,
 )
 
-#: The highest order that is tried, which bounds the time of a fit.
-HIGHEST_ORDER = 16
+#: The highest order that is tried.
+_HIGHEST_ORDER = 16
+#: The order is chosen on at most this many values of each run. Those times the square
+#: of the parameters stay below `_MOST_WORK`, which bounds the time of a fit.
+_MOST_VALUES = 4096
+_MOST_WORK = 6e7
 #: No higher order is tried after this many in a row have lost.
 _PATIENCE = 2
 #: Noise is taken to have this many independent tries at looking like a mode.
@@ -32,12 +36,26 @@ _N_TRIES = 20
 _LAG_RATIO = 4.0
 
 
-def best_order(experiment: Experiment, most: int, false_alarm: float) -> Prediction:
+def highest_order(experiment: Experiment) -> int:
+    """Return the highest order that the search can afford to try."""
+    part = _part(experiment)
+    n_parameters = 2 * (len(part.impulses) + part.outputs.shape[1] + 1)
+    affordable = np.sqrt(_MOST_WORK / part.outputs.size) / n_parameters
+    return int(np.clip(affordable, _PATIENCE + 1, _HIGHEST_ORDER))
+
+
+def _part(experiment: Experiment) -> Experiment:
+    return experiment.shortened(_MOST_VALUES // experiment.outputs.shape[1])
+
+
+def best_order(whole: Experiment, most: int, false_alarm: float) -> Prediction:
     """Return the fit of centred inputs that is best after its charges."""
+    experiment = _part(whole)
+    most = min(most, highest_order(whole))
     fits = [minimise(with_best_shapes(experiment, Plant.empty(experiment)))]
     starts = subspace_starts(experiment)
     best = fits[0]
-    for order in range(1, min(most, HIGHEST_ORDER) + 1):
+    for order in range(1, most + 1):
         fits.append(
             next_order(experiment, [fit.plant for fit in fits], next(starts, None))
         )
@@ -46,6 +64,8 @@ def best_order(experiment: Experiment, most: int, false_alarm: float) -> Predict
             break
     while (leaner := _without_a_mode(best, false_alarm)) is not None:
         best = leaner
+    if experiment is not whole:
+        best = with_plain_amplitudes(Prediction(whole, best.plant))
     return minimise(best, n_steps=100, tolerance=1e-3)
 
 
@@ -121,10 +141,10 @@ def subspace_starts(experiment: Experiment) -> Iterator[Plant]:
             follows
         ]
         transition = _regressed(before, states[1:][follows])
-        yield _in_modes(experiment, transition[: order + n_inputs], readout)
+        yield in_modes(experiment, transition[: order + n_inputs], readout)
 
 
-def _in_modes(experiment: Experiment, transition: Array, readout: Array) -> Plant:
+def in_modes(experiment: Experiment, transition: Array, readout: Array) -> Plant:
     """Return the plant of s(t + 1) = [s, u] `transition`, x = [s, u] `readout`."""
     order = transition.shape[1]
     eigs, vectors = np.linalg.eig(transition[:order])

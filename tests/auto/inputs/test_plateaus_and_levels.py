@@ -24,7 +24,5 @@ def test_the_plateau_of_a_rounded_signal_is_no_fill_value():
     rng = np.random.default_rng(0)
     steps = np.repeat([3.0, 20, 3, 20, 3], [170, 90, 260, 60, 210])
     series = signal.lfilter([0.3], [1, -0.7], steps) + rng.normal(0, 0.3, len(steps))
-    faults = Repeats(series.round()[:, None]).faults(
-        np.arange(len(steps)), has_inputs=True
-    )
+    faults = Repeats(series.round()[:, None]).faults(has_inputs=True)
     assert not faults["fill value"].any()

@@ -57,7 +57,6 @@ KINDS: dict[str, type[Warning]] = {
     "short history": DataWarning,
     "edge of grid": FitWarning,
     "wide allowance": FitWarning,
-    "trend left out": FitWarning,
     "slow fit": FitWarning,
     "rank": FitWarning,
     "no modes": FitWarning,

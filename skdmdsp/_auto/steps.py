@@ -1,11 +1,16 @@
 """Run the steps of AutoSparseDMD, from a record to its modes and their filter."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from .._findings import note
+from .._input.blocks import BlockRecord
 from .._input.gaps import GappyRecord
 from .._input.laziness import computed
+from .._input.record import Record
+from .._input.sampling import Sampling
 from .._input.training_set import TrainingSet
 from .._linalg import Array
 from .._model.modes import FittedModes
@@ -14,7 +19,7 @@ from .assembly.fields import Assembled, assemble, fitted_modes
 from .audit.coherent import with_coherent_modes
 from .audit.echoes import without_echoes
 from .audit.report import Audit
-from .audit.residual_faults import residual_faults
+from .audit.residual_faults import residual_faults, residual_of
 from .forecast.filter import Filter
 from .forecast.learning import (
     learn_filter,
@@ -24,11 +29,14 @@ from .forecast.learning import (
 from .inputs.drive import Drive
 from .inputs.excitation import warn_of_poor_experiment
 from .inputs.modes import Forced, find_modes_with_inputs
-from .sampling.summary import Summary, summarise
+from .sampling.summary import Summary, is_small, summarise
 from .screening.faults import Faults, warn_of_faults
+from .screening.limits import clip_limits
 from .screening.screen import screen
 from .screening.size import check_record_size
+from .screening.trial import are_real
 from .search.modes import Result, SearchSettings, are_mostly_short, find_modes
+from .search.plain import is_smooth, plain_modes
 from .search.rounds import Start
 
 #: Faults that raise a feature's scatter by this factor may hide milder ones.
@@ -48,6 +56,8 @@ class AutoFit:
     rings: bool
     #: The rows in which some value was left out.
     outlier_rows: Array
+    #: See `clip_limits`.
+    limits: Array | None
 
 
 @dataclass(frozen=True)
@@ -102,6 +112,10 @@ def fit_automatically(
     attempt = _search(task, screening.faults)
     if mends:
         attempt = _mended(task, attempt)
+    limits = clip_limits(record, attempt.faults)
+    if are_real(record, attempt.faults, limits, sampling, partial(_modelled, task)):
+        attempt = _search(task, Faults())
+    attempt = _by_plain_dmd(task, attempt) or attempt
     warn_of_faults(attempt.faults)
     if attempt.forced is not None:
         warn_of_poor_experiment(*attempt.forced.design)
@@ -130,6 +144,7 @@ def fit_automatically(
         drive=attempt.drive,
         rings=rings,
         outlier_rows=np.unique(attempt.faults.left_out[:, 0]),
+        limits=limits,
     )
 
 
@@ -170,6 +185,57 @@ def _search(task: _Task, faults: Faults, start: Start | None = None) -> _Attempt
     with threads_for(record.n_features if summary.features is None else 0):
         model = assemble(summary, sampling, result, settings.n_modes, drive)
     return _Attempt(faults, summary, result, model, drive, forced)
+
+
+def _modelled(task: _Task, record: Record, faults: Faults) -> Array:
+    """Search another record of the same rows, and return the model at each row."""
+    summary = replace(summarise(record), highest=task.summary.highest)
+    training = replace(task.training, record=record)
+    trial = replace(task, training=training, summary=summary)
+    model = _search(trial, faults).model
+    design = model.trajectory.design
+    return design[: len(design)] @ model.regression.fields
+
+
+def _continued(task: _Task, rows: Array, n_steps: int) -> Array:
+    """Search the first rows of a single run, and return the model's next ones."""
+    record = BlockRecord(rows, task.summary.record.eps, verbose=False)
+    training = replace(task.training, record=record, sampling=Sampling(len(rows)))
+    trial = replace(task, training=training, summary=summarise(record))
+    model = _search(trial, Faults()).model
+    dynamics = model.trajectory.dynamics
+    last = dynamics.to_coefficients(model.trajectory.coordinates[len(rows) - 1 :])[0]
+    return dynamics.evolve(last, np.arange(1, n_steps + 1)) @ model.regression.fields
+
+
+def _by_plain_dmd(task: _Task, attempt: _Attempt) -> _Attempt | None:
+    """Return the modes of plain DMD, if they forecast a smooth record far better."""
+    summary, settings = task.summary, task.settings
+    record, sampling = summary.record, task.training.sampling
+    is_whole = not isinstance(record, GappyRecord)
+    is_even = sampling.starts is None and sampling.uneven is None
+    if not (is_whole and is_even and settings.is_free) or attempt.forced is not None:
+        return None
+    has_features = is_small(record.n_samples, record.n_features)
+    rows = record.rows() if has_features else summary.values
+    rows = rows / np.abs(rows).max()
+    with threads_for(0):
+        known = attempt.model.trajectory.without_random_parts()
+        if not is_smooth(rows, residual_of(rows, known)):
+            return None
+        modes = plain_modes(rows, partial(_continued, task), have_units=has_features)
+    if not modes:
+        return None
+    note(
+        "plain DMD",
+        "X has next to no noise, and is no sum of a few exponentials. Plain DMD "
+        "forecast its last rows far better than the search did, so the modes are its.",
+    )
+    result = Result(modes, len(modes), summary.values, is_map=True)
+    model = assemble(summary, sampling, result, None, attempt.drive)
+    return replace(
+        attempt, faults=Faults(), summary=summary, result=result, model=model
+    )
 
 
 def _mended(task: _Task, attempt: _Attempt) -> _Attempt:

@@ -30,6 +30,7 @@ def training_attributes(training: TrainingSet) -> Plain:
         "_scales": training.scales,
         "dt_": training.dt,
         "_inputs": None,
+        "_limits": None,
     }
     if training.inputs is not None:
         attributes["_inputs"] = {
@@ -92,6 +93,7 @@ def auto_attributes(fit: AutoFit, known: Plain) -> Plain:
         "forcing_": "noise" if fit.rings else "none",
         "driven_": fit.filter.driven.copy(),
         "outliers_": fit.outlier_rows,
+        "_limits": fit.limits,
     }
 
 

@@ -14,7 +14,7 @@ from sklearn.base import (
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._findings import Finding, warn
+from .._findings import Finding
 from .._input.laziness import computed, is_lazy
 from .._input.record import Snapshots
 from .._linalg import Array, MaybeLazy
@@ -422,8 +422,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             flattened features, and zero at missing ones. Without inputs, B and D have
             no columns. The first `n_modes_` states are those of `transform`. With
             dead times, ``input_delays_.sum()`` more follow: for each input in turn its
-            last values, from the latest to the oldest. A trend of the level is left
-            out, with a warning.
+            last values, from the latest to the oldest. If the level has a trend, one
+            last state carries it, which starts at 1 and stays there.
 
         Examples
         --------
@@ -437,13 +437,6 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         True
         """
         model = self._model()
-        if model.free.has_trend:
-            warn(
-                "trend left out",
-                "The level of the model has a trend, which the exported system leaves "
-                "out: there the level stays where it starts. forecast follows the "
-                "trend.",
-            )
         return signal.StateSpace(
             *(part.T.copy() for part in model.system()), dt=self.dt_
         )
@@ -511,6 +504,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             training_loss=self.loss_,
             check_features=check_features,
             ending=None if updated is None else stored.read_ending(updated),
+            limits=self._limits,
         )
 
     def _free_model(self) -> FreeModel:

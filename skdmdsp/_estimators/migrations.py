@@ -178,6 +178,7 @@ def _to_format_7(state: State) -> State:
     if "_sampling" not in state:  # A tracker keeps no model.
         return state
     state["_sampling"] = state["_sampling"] | {"breaks": None}
+    state["_limits"] = None
     if "rank_" in state:
         state |= {"n_delays_": state["_n_delays"], "gamma_unit_": 1.0}
     if "_steadier" in state:

@@ -47,9 +47,9 @@ class FreeModel:
         return self.modes.history > 1
 
     @property
-    def has_trend(self) -> bool:
-        """Tell whether the level has a slope, which no eigenvalue describes."""
-        return False
+    def trend(self) -> Array | None:
+        """Return what each coordinate gains in a step, if the level has a slope."""
+        return None
 
     def table(self) -> dict[str, Array]:
         """Return the columns that this kind of model adds to the table of modes."""

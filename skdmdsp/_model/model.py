@@ -24,7 +24,7 @@ from .batch import Batch, Following
 from .control import Control, of_the_whole
 from .dead_time import System, with_delay_states
 from .free import FreeModel
-from .modes import Modes, Place, expand
+from .modes import Modes, Place, corner, expand
 from .scoring import Misfit, misfit, scored_rows, variation
 
 #: New rows fit much worse than the training rows at this many times their loss.
@@ -53,6 +53,8 @@ class Model:
     check_features: Callable[[Snapshots], object]
     #: Where the rows seen end, if some were added to the training record.
     ending: Ending | None = None
+    #: The least and the largest value of each feature, if any was clipped.
+    limits: Array | None = None
 
     @property
     def modes(self) -> Modes:
@@ -117,7 +119,19 @@ class Model:
         }
 
     def system(self) -> System:
-        """Return the matrices of the flattened features, with any delays as states."""
+        """Return the matrices of the flattened features, with all that is a state."""
+        system = self._system_without_trend()
+        trend = self.free.trend
+        if trend is None:
+            return system
+        transition = np.pad(system.transition, (0, 1))
+        transition[-1, : len(trend)] = trend
+        transition[-1, -1] = 1
+        gains = np.pad(system.gains, ((0, 0), (0, 1)))
+        readout = np.pad(system.readout, ((0, 1), (0, 0)))
+        return System(transition, gains, readout, system.feedthrough)
+
+    def _system_without_trend(self) -> System:
         if self.control is None:
             (basis,) = computed(self.modes.basis)
             rows = as_rows(basis)
@@ -217,7 +231,9 @@ class Model:
     def predict(self, batch: Batch) -> MaybeLazy:
         """Return the snapshot that follows each one."""
         free = self.free.predict(batch)
-        return free if self.control is None else free + self.control.predict(batch)
+        if self.control is None:
+            return self._bounded(free)
+        return self._bounded(free + self.control.predict(batch))
 
     def with_response(self, batch: Batch, free: MaybeLazy) -> MaybeLazy:
         """Return the snapshots of a batch, with this free part in its gaps."""
@@ -296,8 +312,13 @@ class Model:
         """Return the snapshots after each run of the record or batch, at a `place`."""
         free = self.free.future(n_steps, batch, place)
         if self.control is None:
-            return free
-        return free + self.control.future(batch, place)
+            return self._bounded(free, place)
+        return self._bounded(free + self.control.future(batch, place), place)
+
+    def _bounded(self, snapshots: MaybeLazy, place: Place = None) -> MaybeLazy:
+        if self.limits is None:
+            return snapshots
+        return snapshots.clip(*self.limits[:, *corner(place)])
 
     def continued(self, n_steps: int, batch: Batch | None) -> Array:
         """Return the coordinates of `future`."""

@@ -64,11 +64,14 @@ class Audit:
             )
 
     def _check_search(self) -> None:
-        if not self.result.n_supported:
+        trajectory = self.model.trajectory
+        is_level = not (trajectory.dynamics.logs.any() or trajectory.driven.any())
+        is_level &= self.model.n_modes == self.result.n_supported == 1
+        if not self.result.n_supported or (is_level and not trajectory.inputs.size):
             warn(
                 "no modes",
-                "No mode stands out of the noise, so the model has only the noise's "
-                "memory to forecast from: X looks like noise alone. If you expected "
+                "No mode stands out of the noise, so the model has only the level and "
+                "the noise's memory to forecast from. If you expected "
                 "modes, check that its rows are in time order, or use a longer record "
                 f"or a higher false_alarm (now {self.settings.false_alarm:g}).",
             )

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from ..._input.blocks import BlockRecord
 from ..._input.gaps import GappyRecord
-from ..._linalg import TINY, Array
+from ..._linalg import TINY, Array, unit_rows
 from ..assembly.fields import Assembled
 from ..assembly.trajectory import Trajectory
 from ..sampling.summary import Summary
@@ -20,6 +20,8 @@ _BRIEF = 0.1
 _EXACT = 1e-3
 #: A row is suspect if its residual is this many standard deviations above the others'.
 _LOUD_ROW = 5.0
+#: Two rows have one shape if the cosine between them is this large.
+_ALIKE = 0.7
 #: Of a large record, at most this many single features are examined.
 _MOST_FEATURES = 256
 #: Their noise must exceed that of their neighbours by this factor.
@@ -90,6 +92,19 @@ def _shocks_in(columns: Array, model: Assembled) -> tuple[Array, Array, Array]:
     columns = columns / (np.nanmax(np.abs(columns)) + TINY)
     residual = residual_of(columns, trajectory)
     outliers, jumps = find_shocks(columns, residual, trajectory.sampling)
+    for span in trajectory.sampling.spans:
+        n_first = int(np.argmin(outliers[span].any(axis=1)))
+        if n_first and _fade(residual[span], n_first):
+            outliers[span][:n_first] = False
     if trajectory.inputs.size:
         jumps[:] = False  # Any error of a gain leaves a jump where its input has one.
     return outliers, jumps, residual
+
+
+def _fade(residual: Array, n_rows: int) -> bool:
+    """Tell whether so many first rows are a brief mode, which the next row shows too."""
+    shapes, sizes = unit_rows(np.nan_to_num(residual))
+    overlaps = (shapes[:n_rows] * shapes[1 : n_rows + 1].conj()).real.sum(axis=1)
+    shrink = np.all(np.diff(sizes[: n_rows + 1]) < 0)
+    is_shown = sizes[n_rows] > FAR / 2 * np.median(sizes)
+    return bool(shrink and is_shown and overlaps.min() > _ALIKE)

@@ -37,7 +37,7 @@ def prediction_deviations(
     `stretches` has the number of states that share each filtered covariance, in turn.
     """
     forecaster = learnt.forecaster
-    n_at_once = BLOCK_SIZE // states.shape[1] ** 2 + 1
+    n_at_once = BLOCK_SIZE // max(states.shape[1], 1) ** 2 + 1
     parts = []
     while some := list(islice(stretches, n_at_once)):
         lengths, filtered = map(np.array, zip(*some, strict=True))

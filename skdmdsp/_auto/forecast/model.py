@@ -79,10 +79,10 @@ class FilteredModel(FreeModel):
         return True
 
     @property
-    def has_trend(self) -> bool:
-        return bool(
-            np.any(np.abs(self.space.slope) > _SURE * self.forecaster.slope_errors)
-        )
+    def trend(self) -> Array | None:
+        slope = self.space.slope
+        is_sure = np.any(np.abs(slope) > _SURE * self.forecaster.slope_errors)
+        return slope * self.space.scale if is_sure else None
 
     def table(self) -> dict[str, Array]:
         return {

@@ -89,6 +89,8 @@ class Training:
 
 def training_data(summary: Summary, result: Result, model: Assembled) -> Training:
     """Gather what the filter of these modes is learnt from."""
+    if result.is_map:  # Holding back a doubtful mode would undo what it cancels.
+        model = replace(model, errors=0 * model.errors)
     forced = _forced_sizes(model)
     summary, model = _without_inputs(summary, model)
     trajectory = model.trajectory

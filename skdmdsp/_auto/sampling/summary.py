@@ -94,10 +94,19 @@ class Summary:
 
     @cached_property
     def relative_metric(self) -> Array | None:
-        """Return the metric at a typical factor of 1, if `compressed` allows that."""
+        """Return the metric at the typical size of the weights' roots.
+
+        The modes have unit norm under the weights, and so about that under this metric.
+        """
         if self.compressed is not None or self.metric is None:
             return self.metric
-        return self.metric / np.exp(np.log(self.metric[self.metric > 0]).mean())
+        scales = self.record.scales
+        size = 1.0 if scales is None else _typical(scales)
+        return self.metric / _typical(self.metric) * size
+
+
+def _typical(factors: Array) -> float:
+    return float(np.exp(np.log(factors[factors > 0]).mean()))
 
 
 def summarise(record: Record) -> Summary:
@@ -128,7 +137,9 @@ def is_small(n_rows: int, n_features: int) -> bool:
 
 def _of_features(record: Record, counts: Array) -> Summary:
     """Summarise a record by standardised features, each with so many values."""
-    scales = np.ones(record.field_shape) if record.scales is None else record.scales
+    scales = np.ones(record.field_shape)
+    if record.scales is not None:
+        scales = record.scales / _typical(record.scales)
     chosen = _chosen_features(record, counts * (scales > 0))
     values = GappyRecord.of(record.with_scales(None)).columns(chosen)
     peaks = np.nanmax(np.abs(values), axis=0) + TINY

@@ -2,7 +2,7 @@
 
 Coarse, switching and resting signals repeat their values too. So each test asks whether
 a value repeats far more than the others of its feature. A `series` is the values that
-were seen of one feature, in their order, and `times` is their times in steps.
+were seen of one feature, in their order.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from ..._linalg import TINY, Array
-from .shocks import are_periodic
 
 #: A feature with fewer distinct values than this is a switch, in which all repeat.
 FEWEST_LEVELS = 8
@@ -21,8 +20,6 @@ _FEWEST_FILLS = 3
 _CROWDED = 8
 #: It must also be reached by this many times the usual step, unlike a detection limit.
 _ABRUPT = 4
-#: This many ranges from the others, a value is no signal even if it comes regularly.
-_ABSURD = 20
 #: A sensor is stuck only if it has one value in at least this many rows.
 _SHORTEST_STUCK = 6
 #: Its other values must repeat so seldom that such a stretch has less than this chance.
@@ -57,7 +54,7 @@ class Repeats:
         """Count the values of each column that equal another one."""
         return np.count_nonzero(self.gaps == 0, axis=1)
 
-    def faults(self, times: Array, *, has_inputs: bool = False) -> dict[str, Array]:
+    def faults(self, *, has_inputs: bool = False) -> dict[str, Array]:
         """Return the masks of the faulty values in all columns, by their kind."""
         if not self.counts.any():
             return {}
@@ -65,7 +62,7 @@ class Repeats:
         for column in self._may_have_fills():
             rows = np.flatnonzero(~np.isnan(self.columns[:, column]))
             series = self.columns[rows, column]
-            found = _fill_values(series, times[rows])
+            found = _fill_values(series)
             if has_inputs and series[0] in found and np.all(series[:3] == series[0]):
                 found.remove(series[0])  # A plant rests until an input moves it.
             fills[rows, column] = np.isin(series, found)
@@ -76,7 +73,7 @@ class Repeats:
             series = self.columns[rows, column]
             clipped[rows, column] = _are_clipped(series)
             if not has_inputs:
-                stuck[rows, column] = _are_stuck(series, times[rows])
+                stuck[rows, column] = _are_stuck(series)
         return {"fill value": fills, "stuck": stuck, "clipped": clipped}
 
     def _may_have_fills(self) -> Array:
@@ -116,7 +113,7 @@ class Repeats:
         return steps
 
 
-def _fill_values(series: Array, times: Array) -> list[float]:
+def _fill_values(series: Array) -> list[float]:
     """Return the values that stand for "no reading"."""
     levels, counts = np.unique(series, return_counts=True)
     # Each level counts once here, so a frequent fill value cannot widen the range.
@@ -130,17 +127,14 @@ def _fill_values(series: Array, times: Array) -> list[float]:
     for index in np.flatnonzero(n_readings >= _FEWEST_FILLS).tolist():
         level = levels[index]
         distance = max(ordinary[0] - level, level - ordinary[-1]) / (high - low)
-        if distance > 1 / 2:
-            # A machine that is switched off by the clock reads zero, and that is true.
-            is_absurd = distance > _ABSURD and level != 0
-            if is_absurd or not are_periodic(times[series == level]):
-                found.append(float(level))
-        elif _is_crowded(counts, index) and _intrudes(series, times, level):
+        if distance > 1 / 2 or (
+            _is_crowded(counts, index) and _intrudes(series, level)
+        ):
             found.append(float(level))
     return found
 
 
-def _are_stuck(series: Array, times: Array) -> Array:
+def _are_stuck(series: Array) -> Array:
     """Mask the values at which a sensor stayed for longer than chance explains."""
     firsts, lengths = _stretches(series)
     short = lengths < _SHORTEST_STUCK
@@ -163,7 +157,7 @@ def _are_stuck(series: Array, times: Array) -> Array:
         # A slow signal that is rounded enters and leaves a stretch by the finest step.
         if changes[index + 1 : index + 3].max() > 1.5 * finest:
             stuck[firsts[index] : firsts[index] + lengths[index]] = True
-    return stuck & (not are_periodic(times[stuck]))
+    return stuck
 
 
 def _are_clipped(series: Array) -> Array:
@@ -195,8 +189,8 @@ def _is_crowded(counts: Array, index: int) -> bool:
     return bool(counts[index] >= _CROWDED * np.median(around))
 
 
-def _intrudes(series: Array, times: Array, level: float) -> bool:
-    """Tell whether a level comes at odd times, and further than an ordinary step."""
+def _intrudes(series: Array, level: float) -> bool:
+    """Tell whether a level is reached by more than an ordinary step."""
     here = series == level
     steps = np.abs(np.diff(series))
     entering = steps[here[1:] != here[:-1]]
@@ -207,8 +201,7 @@ def _intrudes(series: Array, times: Array, level: float) -> bool:
     factor = _ABRUPT if level else 1
     # A coarsely rounded signal mostly stands still, and then moves by its finest step.
     usual = max(np.median(ordinary), steps[steps > 0].min())
-    is_abrupt = np.median(entering) > factor * usual + TINY
-    return bool(is_abrupt and not are_periodic(times[here]))
+    return bool(np.median(entering) > factor * usual + TINY)
 
 
 def _stretches(series: Array) -> tuple[Array, Array]:

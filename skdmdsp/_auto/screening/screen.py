@@ -72,7 +72,7 @@ def faulty_values(
     repeats: Repeats, columns: Array, sampling: Sampling, *, has_inputs: bool
 ) -> dict[str, Array]:
     """Return the masks of the values that are no measurements, by their kind."""
-    masks = repeats.faults(sampling.steps(), has_inputs=has_inputs)
+    masks = repeats.faults(has_inputs=has_inputs)
     if has_inputs:
         return masks  # An input can make any stretch.
     columns = without(columns, masks)
@@ -80,8 +80,7 @@ def faulty_values(
     if sampling.starts is None:  # Runs may differ in size by nature.
         for column in suspect_columns(columns, sampling):
             rows = np.flatnonzero(~np.isnan(columns[:, column]))
-            series = columns[rows, column]
-            in_bursts[rows, column] = bursts(series, sampling.steps()[rows])
+            in_bursts[rows, column] = bursts(columns[rows, column])
     return masks | {"burst": in_bursts, "interpolated": straight_stretches(columns)}
 
 

@@ -53,23 +53,12 @@ def find_shocks(
         times = sampling.steps()[rows]
         edges = np.unique(np.searchsorted(rows, sampling.edges))
         far = _are_outliers(values[rows, column], residual[rows, column], edges)
-        if not are_periodic(times[far]):
-            outliers[rows[far], column] = True
+        outliers[rows[far], column] = True
         rows = rows[~far]
         edges = np.unique(np.searchsorted(rows, sampling.edges))
         jumped = _are_jumps(residual[rows, column], times[~far], edges)
-        if not are_periodic(times[~far][jumped]):
-            jumps[rows[jumped], column] = True
+        jumps[rows[jumped], column] = True
     return outliers, jumps
-
-
-def are_periodic(times: Array) -> bool:
-    """Tell whether events at these times are a train of pulses, and so a signal."""
-    starts = times[np.diff(times, prepend=-np.inf) > _NEIGHBOURS / 2]
-    intervals = np.diff(starts)
-    if len(intervals) < 3:
-        return False
-    return bool(np.mean(np.abs(intervals / np.median(intervals) - 1) < 0.15) > 0.7)
 
 
 def deviation(values: Array) -> float:
@@ -117,6 +106,14 @@ def _are_outliers(values: Array, residual: Array, edges: Array) -> Array:
                 further_in = inward[at_end[-1] + 1 :][:_LEVEL]
                 cliff = _CLIFF * distances[further_in].max(initial=0)
                 far[inward[at_end]] = distances[inward[at_end[-1]]] > cliff
+        # What has not returned after so many last rows is for the test of jumps.
+        last = residual[max(stop - N_ENDS, first) : stop]
+        if (
+            far[stop - len(last) : stop].all()
+            and np.abs(last - last[-1]).max() < limits[stop - 1]
+        ):
+            n_far = np.argmin(np.append(far[first:stop][::-1], False))
+            far[stop - n_far : stop] = False
     return far
 
 

@@ -6,7 +6,7 @@ A `series` is the values that were seen of one feature, in their order.
 import numpy as np
 
 from ..._linalg import TINY, Array
-from .shocks import N_ENDS, are_periodic, median
+from .shocks import N_ENDS, median
 
 #: A burst's values are this many standard deviations from the feature's median.
 _OUTSIDE = 5.0
@@ -26,7 +26,7 @@ _STRAIGHT = 1e-3
 _CHANCE = 1e-12
 
 
-def bursts(series: Array, times: Array) -> Array:
+def bursts(series: Array) -> Array:
     """Mask the stretches that lie far outside the others, and start and stop at once.
 
     Interference does that, and so does a wrong unit. What rings down fades instead.
@@ -56,7 +56,7 @@ def bursts(series: Array, times: Array) -> Array:
         )
         is_rough = np.median(np.abs(np.diff(series[span]))) > size / 2
         found[span] = is_sudden and (is_rough or size > _ABSURD * scale)
-    return found & (not are_periodic(times[found]))
+    return found
 
 
 def _level_of_first(distances: Array, n_rows: int) -> float:

@@ -41,6 +41,12 @@ class SearchSettings:
         """Return the least and the largest ω to report."""
         return 2 * np.pi * np.array(self.frequency_range or (-np.inf, np.inf))
 
+    @property
+    def is_free(self) -> bool:
+        """Tell whether any number and kind of modes will do."""
+        limits = self.n_modes, self.constraint, self.frequency_range
+        return limits == (None, None, None) and self.forcing == "auto"
+
     def reported(self, modes: list[Estimate]) -> list[Estimate]:
         """Leave out the oscillations beyond that range."""
         low, high = self.wanted
@@ -62,6 +68,8 @@ class Result:
     complete: bool = True
     #: Where a search of nearly the same record may begin.
     start: Start | None = None
+    #: Whether the modes are those of one linear map, and so hold only all together.
+    is_map: bool = False
 
 
 def find_modes(

@@ -11,7 +11,7 @@ from scipy import signal
 
 from skdmdsp import AutoSparseDMD
 from skdmdsp._auto.screening.stretches import bursts
-from skdmdsp.exceptions import DataWarning
+from skdmdsp.exceptions import DataWarning, FitWarning
 from tests import planted
 
 T = np.arange(500)[:, None]
@@ -61,7 +61,10 @@ def test_a_clipped_tone_gets_its_whole_amplitude_and_no_harmonics():
 
 def test_without_robust_a_fill_value_is_named_but_kept():
     X = np.where(NOISE > 1.5, -999, CLEAN)
-    with pytest.warns(DataWarning, match="fill value.*fitted as they are"):
+    with (
+        pytest.warns(FitWarning, match="No mode stands out"),
+        pytest.warns(DataWarning, match="fill value.*fitted as they are"),
+    ):
         model = AutoSparseDMD(robust=False).fit(X)
     assert model.outliers_.size == 0
     assert model.reconstruct().mean() == pytest.approx(X.mean(), rel=0.01)
@@ -181,6 +184,6 @@ def test_the_top_of_a_ring_down_is_no_burst():
     x[2012:2300] = np.linspace(4.5, 1, 288) * (-1.0) ** t[:288]
     # By chance, the next few readings are near zero.
     x[2012:2015] = 0.5
-    assert not bursts(x, t).any()
+    assert not bursts(x).any()
     x[2015:2300] /= 5
-    assert_array_equal(np.flatnonzero(bursts(x, t)), np.arange(2000, 2012))
+    assert_array_equal(np.flatnonzero(bursts(x)), np.arange(2000, 2012))

@@ -1,0 +1,125 @@
+"""Try the screening against the plain alternative, which believes every value.
+
+What looks like a fault may be the signal: the zeros of a closed shop, or a white ball
+on film. A fault tells nothing of later rows, but a signal does. So both sides are
+fitted to the early rows of each run, and are judged on the others as they were given.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft
+
+from ..._input.blocks import BlockRecord
+from ..._input.gaps import GappyRecord
+from ..._input.record import Record
+from ..._input.sampling import Sampling
+from ..._linalg import TINY, Array
+from .faults import WHOLE_ROW, Faults
+
+#: The last rows of each run that are held out, as a share.
+_HELD_OUT = 0.25
+#: The values are believed if that leaves under this share of the mean absolute error.
+_CLEARLY = 0.8
+#: The trial has at most this many of the accused features, and as many of the others.
+_MOST_FEATURES = 32
+#: A value this many ranges from the others may be a code for "no reading".
+_ABSURD = 20
+#: Such codes are negative, or at least this large.
+_LEAST_CODE = 999
+
+#: Fits a record in spite of some faults, and returns the model's values at every row.
+Fit = Callable[[Record, Faults], Array]
+
+
+def are_real(
+    record: Record, faults: Faults, limits: Array | None, sampling: Sampling, fit: Fit
+) -> bool:
+    """Tell whether a fit that ignores these faults forecasts the record better."""
+    if not faults:
+        return False
+    lengths = np.repeat(sampling.lengths, sampling.lengths)
+    late = sampling.positions(np.arange(len(lengths))) >= (1 - _HELD_OUT) * lengths
+    places = np.vstack([*faults.places.values()])
+    are_late = late[places[:, 0]]
+    if are_late.all() or not are_late.any():
+        return False  # What comes on one side only foretells nothing.
+    features, columns = _witnesses(record, places[:, 1])
+    accused = _mask(places, features, len(late))
+    trusted = np.where(_mask(faults.left_out, features, len(late)), np.nan, columns)
+    if _has_codes(columns.real, trusted.real):
+        return False
+    judged = accused.any(axis=0) & ~np.isnan(columns[late]).all(axis=0)
+    sizes = np.nanstd(columns[:, judged], axis=0) + TINY
+    phases = sampling.steps().round().astype(int) % _period(accused, sampling)
+
+    def error(values: Array, jumps: Array) -> float:
+        early = np.where(late[:, None], np.nan, values)
+        model = np.zeros_like(early)
+        if np.count_nonzero(np.nan_to_num(early).any(axis=1)) > 1:
+            own = Faults({"jump": np.c_[jumps, np.full_like(jumps, WHOLE_ROW)]})
+            model = fit(BlockRecord(early, record.eps, verbose=False), own)
+        if limits is not None:
+            model = model.clip(*limits.reshape(2, -1)[:, features])
+        forecasts = [model]
+        # A few cycles are too few for the search to find all harmonics of a pulse.
+        if not len(jumps):
+            forecasts.append(
+                _mean_cycle(np.where(np.isnan(early), model, early), phases, late)
+            )
+        misses = (np.abs(one - columns)[late][:, judged] for one in forecasts)
+        return float(min(np.nanmean(miss / sizes) for miss in misses))
+
+    jumps = faults.jump_rows[~late[faults.jump_rows]]
+    return error(columns, jumps[:0]) < _CLEARLY * error(trusted, jumps)
+
+
+def _witnesses(record: Record, named: Array) -> tuple[Array, Array]:
+    """Return the flat positions of some features, and those in their own units."""
+    gappy = GappyRecord.of(record.with_scales(None))
+    has_say = gappy.counts[1] > 0
+    if record.scales is not None:
+        has_say &= record.scales > 0
+    is_named = np.isin(np.arange(has_say.size), named)
+    chosen = np.zeros(has_say.shape, bool)
+    for group in (is_named, ~is_named):
+        members = np.flatnonzero(group & has_say.ravel())
+        chosen.flat[members[:: len(members) // _MOST_FEATURES + 1]] = True
+    return np.flatnonzero(chosen), gappy.columns(chosen)
+
+
+def _mask(places: Array, features: Array, n_rows: int) -> Array:
+    """Mask these places in the columns of some features."""
+    mask = np.zeros((n_rows, len(features)), bool)
+    mask[places[places[:, 1] == WHOLE_ROW, 0]] = True
+    rows, own = places[np.isin(places[:, 1], features)].T
+    mask[rows, np.searchsorted(features, own)] = True
+    return mask
+
+
+def _period(accused: Array, sampling: Sampling) -> int:
+    """Return the number of rows after which a stretch of faults most often recurs."""
+    onsets = accused & ~np.roll(accused, 1, axis=0)
+    power = np.abs(fft.rfft(onsets, 2 * len(onsets), axis=0)) ** 2
+    coincidences = fft.irfft(power.sum(axis=1)).round()
+    longest = int((1 - _HELD_OUT) * sampling.lengths.max() / 2)
+    return 1 + int(coincidences[1 : longest + 2].argmax())
+
+
+def _mean_cycle(values: Array, phases: Array, late: Array) -> Array:
+    """Return for each row the mean of the early rows of its phase."""
+    sums = np.zeros((phases.max() + 1, values.shape[1]), values.dtype)
+    np.add.at(sums, phases[~late], values[~late])
+    counts = np.bincount(phases[~late], minlength=len(sums))
+    return (sums / np.maximum(counts, 1)[:, None])[phases]
+
+
+def _has_codes(columns: Array, trusted: Array) -> bool:
+    """Tell whether a value is like −9999, which is no signal even if it is regular."""
+    low, high = np.fmin.reduce(trusted), np.fmax.reduce(trusted)
+    reach = _ABSURD * (high - low)
+    below = columns < np.minimum(low - reach, 0)
+    above = (columns > high + reach) & (columns >= _LEAST_CODE)
+    far = np.where(below | above, columns, np.nan)
+    far.sort(axis=0)
+    return bool(np.any(far[2:] == far[:-2]))

@@ -64,6 +64,7 @@ KINDS: dict[str, type[Warning]] = {
     "poor fit": FitWarning,
     "runaway": FitWarning,
     "residual peak": FitWarning,
+    "runs differ": FitWarning,
     "halves differ": FitWarning,
     "poor prediction": FitWarning,
     "failed windows": FitWarning,

@@ -93,9 +93,34 @@ def z_scores(model, plant):
 def measured(name):
     """Return a record's standardised outputs, its inputs, and the rows to fit."""
     data = records.load("inputs")
-    X, U = data[f"X_{name}"], data[f"U_{name}"]
+    data = data if f"X_{name}" in data else records.load("league")
+    X, U = (data[f"{part}_{name}"] for part in "XU")
+    X, U = X.reshape(len(X), -1), U.reshape(len(U), -1)
     cut = 2 * len(X) // 3
     return (X - X[:cut].mean(axis=0)) / X[:cut].std(axis=0), U, cut
+
+
+def regression_error(X, U, cut):
+    """Return that of ARX, with the lags that best simulate the last third before `cut`."""
+
+    def simulated(n_fitted, stop, n_lags):
+        def past(rows, t):
+            return np.r_[rows[t - n_lags : t].ravel(), U[t - n_lags : t + 1].ravel(), 1]
+
+        design = [past(X, t) for t in range(n_lags, n_fitted)]
+        weights = np.linalg.lstsq(design, X[n_lags:n_fitted], rcond=None)[0]
+        rows = X[:stop].copy()
+        with np.errstate(all="ignore"):
+            for t in range(n_fitted, stop):
+                rows[t] = past(rows, t) @ weights
+            error = np.linalg.norm(rows - X[:stop]) / np.linalg.norm(X[n_fitted:stop])
+        return np.nan_to_num(100 * error, nan=np.inf)
+
+    most = max(cut / (4 * (X.shape[1] + U.shape[1])), 2)
+    lags = [n_lags for n_lags in (1, 2, 3, 5, 8, 12, 20, 30) if n_lags < most]
+    return simulated(
+        cut, len(X), min(lags, key=lambda n: simulated(2 * cut // 3, cut, n))
+    )
 
 
 def simulation_error(X, U, cut):

@@ -34,10 +34,12 @@ from .screening.faults import Faults, warn_of_faults
 from .screening.limits import clip_limits
 from .screening.screen import screen
 from .screening.size import check_record_size
-from .screening.trial import are_real
+from .screening.trial import period_if_real
+from .search.cycle import cycle_modes
 from .search.modes import Result, SearchSettings, are_mostly_short, find_modes
 from .search.plain import is_smooth, plain_modes
 from .search.rounds import Start
+from .search.tapped import from_the_tap, with_the_silence
 
 #: Faults that raise a feature's scatter by this factor may hide milder ones.
 _GROSS = 1.5
@@ -84,6 +86,17 @@ class _Task:
     #: The summary of the record as it was given.
     summary: Summary
 
+    @property
+    def is_plain(self) -> bool:
+        """Tell whether this is one whole run at even steps, with nothing prescribed."""
+        sampling = self.training.sampling
+        is_even = sampling.starts is None and sampling.uneven is None
+        is_whole = not (
+            isinstance(self.summary.record, GappyRecord) or self.summary.tap
+        )
+        is_free = self.settings.is_free and self.training.inputs is None
+        return is_even and is_whole and is_free
+
 
 def fit_automatically(
     training: TrainingSet,
@@ -113,8 +126,11 @@ def fit_automatically(
     if mends:
         attempt = _mended(task, attempt)
     limits = clip_limits(record, attempt.faults)
-    if are_real(record, attempt.faults, limits, sampling, partial(_modelled, task)):
+    fit = partial(_modelled, task)
+    scatter = attempt.model.regression.scatter
+    if period := period_if_real(record, attempt.faults, limits, scatter, sampling, fit):
         attempt = _search(task, Faults())
+        attempt = _by_mean_cycle(task, attempt, period) or attempt
     attempt = _by_plain_dmd(task, attempt) or attempt
     warn_of_faults(attempt.faults)
     if attempt.forced is not None:
@@ -168,7 +184,9 @@ def _search(task: _Task, faults: Faults, start: Start | None = None) -> _Attempt
     summary = task.summary
     if len(faults.left_out):
         mended = summarise(GappyRecord.of(record).without(faults.left_out))
-        summary = replace(mended, highest=summary.highest, rounding=summary.rounding)
+        summary = replace(
+            mended, highest=summary.highest, rounding=summary.rounding, tap=summary.tap
+        )
     summary = replace(summary, jumps=faults.jump_rows)
     forced = None
     drive = Drive.none(record.n_samples)
@@ -179,6 +197,10 @@ def _search(task: _Task, faults: Faults, start: Start | None = None) -> _Attempt
             )
             result = forced.result
             drive = forced.drive
+        elif summary.tap:
+            part, own = from_the_tap(summary)
+            result = find_modes(part, own, settings, report)
+            result = with_the_silence(without_echoes(result, own, settings), summary)
         else:
             result = find_modes(summary, sampling, settings, report, start)
             result = without_echoes(result, sampling, settings)
@@ -208,13 +230,29 @@ def _continued(task: _Task, rows: Array, n_steps: int) -> Array:
     return dynamics.evolve(last, np.arange(1, n_steps + 1)) @ model.regression.fields
 
 
+def _by_mean_cycle(task: _Task, attempt: _Attempt, period: int) -> _Attempt | None:
+    """Return the harmonics of a period, if they leave far less than the search has."""
+    if not task.is_plain:
+        return None
+    columns = task.summary.values
+    known = attempt.model.trajectory.without_random_parts()
+    modes = cycle_modes(columns, residual_of(columns, known), period)
+    return (
+        _of_result(task, attempt, Result(modes, len(modes), columns)) if modes else None
+    )
+
+
+def _of_result(task: _Task, attempt: _Attempt, result: Result) -> _Attempt:
+    """Fit the fields of a rival's modes, to the record as it was given."""
+    model = assemble(task.summary, task.training.sampling, result, None, attempt.drive)
+    return _Attempt(Faults(), task.summary, result, model, attempt.drive, None)
+
+
 def _by_plain_dmd(task: _Task, attempt: _Attempt) -> _Attempt | None:
     """Return the modes of plain DMD, if they forecast a smooth record far better."""
-    summary, settings = task.summary, task.settings
-    record, sampling = summary.record, task.training.sampling
-    is_whole = not isinstance(record, GappyRecord)
-    is_even = sampling.starts is None and sampling.uneven is None
-    if not (is_whole and is_even and settings.is_free) or attempt.forced is not None:
+    summary = task.summary
+    record = summary.record
+    if attempt.faults or not task.is_plain:
         return None
     has_features = is_small(record.n_samples, record.n_features)
     rows = record.rows() if has_features else summary.values
@@ -231,10 +269,8 @@ def _by_plain_dmd(task: _Task, attempt: _Attempt) -> _Attempt | None:
         "X has next to no noise, and is no sum of a few exponentials. Plain DMD "
         "forecast its last rows far better than the search did, so the modes are its.",
     )
-    result = Result(modes, len(modes), summary.values, is_map=True)
-    model = assemble(summary, sampling, result, None, attempt.drive)
-    return replace(
-        attempt, faults=Faults(), summary=summary, result=result, model=model
+    return _of_result(
+        task, attempt, Result(modes, len(modes), summary.values, is_map=True)
     )
 
 

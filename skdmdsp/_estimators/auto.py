@@ -103,7 +103,8 @@ class AutoSparseDMD(ModalEstimator):
         The eigenvalues μ for a step of `dt`.
 
     amplitudes_ : ndarray of shape (n_modes_,) or (n_runs, n_modes_)
-        The complex amplitudes at the first snapshot; under "noise", root mean squares.
+        The complex amplitudes at the first snapshot. Under "noise", those of driven
+        modes are root mean squares.
 
     modes_ : array of shape (n_modes_, *field_shape)
         The complex modes, each of unit norm, with NaN at features that have no value.

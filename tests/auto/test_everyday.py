@@ -87,6 +87,7 @@ def test_a_strong_tone_outside_the_range_does_not_echo_into_it():
     assert_allclose(model.frequencies_[model.frequencies_ > 0], [2.63], atol=3e-4)
 
 
+@pytest.mark.filterwarnings("ignore:No mode stands out")
 def test_a_peak_that_cannot_be_fitted_is_named():
     t = np.arange(2000)[:, None]
     X = 5 + np.exp(-t / 40) * np.sin(2 * np.pi * 0.2 * t)

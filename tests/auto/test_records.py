@@ -26,6 +26,7 @@ def test_the_papers_flows(name, frequency, slack):
     assert_allclose(model.frequencies_[:2], [0, frequency], atol=slack)
 
 
+@pytest.mark.filterwarnings("ignore:No mode stands out")
 def test_forecasts_beat_the_naive_ones():
     skills = []
     for X in records.series_to_forecast().values():

@@ -66,6 +66,21 @@ def dmdc(X, U):
     return transition, found.B, np.eye(X.shape[1]), np.zeros(found.B.shape)
 
 
+def against_regression():
+    """the same split of nine real plants, beside a least-squares ARX fit."""
+    if not records.AVAILABLE:
+        return print("Skipped:", records.ABSENT)
+    header("record", "error, %", "ARX's", "ratio")
+    ratios = []
+    for name in [*TARGETS, "winding", "evaporator", "exchanger", "mirror"]:
+        record = systems.measured(name)
+        ours = quietly(systems.simulation_error, *record)
+        plain = float(systems.regression_error(*record))
+        ratios.append(ours / plain)
+        row(name, ours, plain, verdict(ours / plain, at_most=1.15))
+    row("geometric mean", "", "", verdict(np.exp(np.log(ratios).mean()), at_most=0.62))
+
+
 def on_measured_systems():
     """fit two thirds of a record, and simulate the rest from its inputs alone."""
     if not records.AVAILABLE:

@@ -5,12 +5,20 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from tests import everyday, mishaps, records
+from tests import everyday, mishaps, records, signals
 
 from .accuracy import N_SEEDS, over, percent
 from .measure import header, row, verdict
 
 FAULTS = ["wild", "lost", "invented", "band", "error"]
+
+
+def sound():
+    """cycles that only look faulty, twelve of each."""
+    header("signal", "harmed by the screening, %", "right, %")
+    for signal in signals.SIGNALS:
+        harmed, right = np.transpose([signals.judge(signal, n) for n in range(12)])
+        row(signal.__name__, percent(harmed), percent(right))
 
 
 def planted():

@@ -113,13 +113,12 @@ def fitted_modes(
     if len(mix):
         unmixed = np.tensordot(mix, computed(feedthrough)[0], axes=1)
         (feedthrough,) = in_kind(lazy, unmixed)
+    firsts = trajectory.first_coordinates
+    if trajectory.inputs.size:
+        firsts = firsts + trajectory.forced[trajectory.sampling.edges[:-1]]
+    amplitudes = dynamics.to_coefficients(firsts) + 0j
     if rings:
-        amplitudes = model.root_mean_squares + 0j
-    else:
-        firsts = trajectory.first_coordinates
-        if trajectory.inputs.size:
-            firsts = firsts + trajectory.forced[trajectory.sampling.edges[:-1]]
-        amplitudes = dynamics.to_coefficients(firsts) + 0j
+        amplitudes = np.where(trajectory.driven, model.root_mean_squares, amplitudes)
     if trajectory.sampling.starts is None:
         amplitudes = amplitudes[0]
     return FittedModes(

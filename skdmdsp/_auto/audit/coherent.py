@@ -14,6 +14,7 @@ from ..._dmd.spod import FEWEST_FEATURES, SHORTEST_SEGMENT
 from ..._input.record import as_rows
 from ..._linalg import TINY, Array
 from ..assembly.fields import Assembled
+from ..forecast.components import lag_one_correlation
 from ..sampling.summary import Summary
 from ..search.estimates import Estimate
 from ..search.modes import Result, SearchSettings, are_mostly_short, find_modes
@@ -46,7 +47,7 @@ def with_coherent_modes(
     sampling = trajectory.sampling
     is_even = sampling.uneven is None and not are_mostly_short(sampling.lengths)
     is_wide = summary.record.n_features >= FEWEST_FEATURES
-    if not (is_even and is_wide and result.complete) or sampling.n_samples < _SHORTEST:
+    if not (is_even and is_wide and result.complete) or sampling.n_samples <= _SHORTEST:
         return result
     columns = _many_columns(summary)
     columns = columns / (np.nanmax(np.abs(columns)) + TINY)
@@ -54,10 +55,12 @@ def with_coherent_modes(
     residual = residual_of(columns, trajectory.without_random_parts())
     if not np.nanstd(residual) > _EXACT / 100 * np.nanmean(np.nanstd(columns, axis=0)):
         return result
-    single = residual.astype(np.complex64 if np.iscomplexobj(residual) else np.float32)
+    # A broad peak on the slope of red noise stands out only once that is levelled.
+    level = residual[1:] - lag_one_correlation(np.nan_to_num(residual)) * residual[:-1]
+    single = level.astype(np.complex64 if np.iscomplexobj(residual) else np.float32)
     found: list[Estimate] = []
     for n_segments in _N_SEGMENTS:
-        length = min(len(residual) // n_segments, _LONGEST_SEGMENT)
+        length = min(len(level) // n_segments, _LONGEST_SEGMENT)
         known = np.append(trajectory.dynamics.logs, [mode.log for mode in found])
         for peak in coherent_peaks(single, length, known, _PEAK)[:_MOST_PEAKS]:
             found += _along(peak, length, residual, summary, model, settings)

@@ -33,6 +33,11 @@ _RIGHT = 0.1
 _WORSE = 1.5
 #: A feature is seldom seen if its gaps are this many times less certain than its noise.
 _UNCERTAIN = 2.0
+#: The shapes of at most this many runs are compared, each with so many rows a mode.
+_MOST_RUNS = 32
+_ROWS_A_MODE = 8
+#: They differ if sharing them leaves this many times the variance.
+_OWN_SHAPES = 2.0
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,8 @@ class Audit:
             warn(
                 "no modes",
                 "No mode stands out of the noise, so the model has only the level and "
-                "the noise's memory to forecast from. If you expected "
+                "the noise's memory to forecast from: X looks like noise alone. "
+                "If you expected "
                 "modes, check that its rows are in time order, or use a longer record "
                 f"or a higher false_alarm (now {self.settings.false_alarm:g}).",
             )
@@ -127,6 +133,29 @@ class Audit:
             self._warn_of_peaks(peaks / interval)
         if trajectory.sampling.starts is None and not trajectory.inputs.size:
             self._check_halves(_on_grid(columns, slots), interval)
+        elif trajectory.sampling.starts is not None and not trajectory.inputs.size:
+            self._check_runs(columns)
+
+    def _check_runs(self, columns: Array) -> None:
+        """Compare the shapes that the runs share with shapes of their own."""
+        trajectory = self.model.trajectory
+        shared = residual_of(columns, trajectory)
+        left = np.zeros(2)
+        for span in trajectory.sampling.spans[:_MOST_RUNS]:
+            seen = ~np.isnan(columns[span]).any(axis=1)
+            design = trajectory.coordinates[span][seen]
+            if len(design) > _ROWS_A_MODE * max(design.shape[1], 1):
+                rest = shared[span][seen]
+                own = rest - design @ np.linalg.lstsq(design, rest, rcond=None)[0]
+                left += norm(rest) ** 2, norm(own) ** 2
+        if left[0] > _OWN_SHAPES * left[1]:
+            warn(
+                "runs differ",
+                "The runs share their frequencies, but not the shapes of their modes: "
+                f"shapes of their own would leave {left[1] / left[0]:.0%} of the "
+                "residual's variance. The model has one shape for all runs, so it "
+                "reconstructs them poorly. Fit each run alone.",
+            )
 
     def _warn_of_peaks(self, frequencies: Array) -> None:
         omegas = 2 * np.pi * frequencies

@@ -20,7 +20,7 @@ _BRIEF = 0.1
 _EXACT = 1e-3
 #: A row is suspect if its residual is this many standard deviations above the others'.
 _LOUD_ROW = 5.0
-#: Two rows have one shape if the cosine between them is this large.
+#: Two steps have one shape if the cosine between them is this large.
 _ALIKE = 0.7
 #: Of a large record, at most this many single features are examined.
 _MOST_FEATURES = 256
@@ -94,16 +94,20 @@ def _shocks_in(columns: Array, model: Assembled) -> tuple[Array, Array, Array]:
     outliers, jumps = find_shocks(columns, residual, trajectory.sampling)
     for span in trajectory.sampling.spans:
         n_first = int(np.argmin(outliers[span].any(axis=1)))
-        if n_first and _fade(residual[span], n_first):
+        if n_first and _fade(
+            columns[span][:, outliers[span][:n_first].any(axis=0)], n_first
+        ):
             outliers[span][:n_first] = False
     if trajectory.inputs.size:
         jumps[:] = False  # Any error of a gain leaves a jump where its input has one.
     return outliers, jumps, residual
 
 
-def _fade(residual: Array, n_rows: int) -> bool:
-    """Tell whether so many first rows are a brief mode, which the next row shows too."""
-    shapes, sizes = unit_rows(np.nan_to_num(residual))
+def _fade(columns: Array, n_rows: int) -> bool:
+    """Tell whether the steps from so many first rows shrink, as a brief mode's do."""
+    shapes, sizes = unit_rows(np.nan_to_num(np.diff(columns, axis=0)))
+    if len(sizes) <= n_rows:
+        return False
     overlaps = (shapes[:n_rows] * shapes[1 : n_rows + 1].conj()).real.sum(axis=1)
     shrink = np.all(np.diff(sizes[: n_rows + 1]) < 0)
     is_shown = sizes[n_rows] > FAR / 2 * np.median(sizes)

@@ -12,7 +12,7 @@ from ..search.modes import Result
 
 #: Up to this many features are all in the filter's basis. Of a wider record, at most
 #: this many components are, since the filter's time grows with their cube.
-_MOST_COMPONENTS = 32
+MOST_COMPONENTS = 32
 #: A component counts if its variance is this many times what white noise would reach.
 _MARGIN = 1.2
 
@@ -37,7 +37,7 @@ def noise_components(
     no_fields: Array = np.zeros((0, *record.field_shape), record.dtype)
     if not result.coloured:
         return NoiseComponents(no_fields, no_fields)
-    if record.n_features <= _MOST_COMPONENTS:
+    if record.n_features <= MOST_COMPONENTS:
         fields = _single_features(summary)
         return NoiseComponents(fields, fields)
 
@@ -84,7 +84,7 @@ def _leading_scores(
     residual[seen] -= coordinates[seen] @ fields
     residual = peak_scaled(residual)
     # In red noise any few directions look slow, so the changes must show real ones.
-    changes = residual[1:] - _lag_one_correlation(residual) * residual[:-1]
+    changes = residual[1:] - lag_one_correlation(residual) * residual[:-1]
     _, sizes, directions = svd(changes)
 
     # White noise of shape (a, b) reaches σ² (√a + √b)² (Marchenko and Pastur, 1967).
@@ -94,11 +94,12 @@ def _leading_scores(
     variances = np.cumsum(sizes[::-1] ** 2)[::-1] / (a * b)
     edges = variances * (np.sqrt(a) + np.sqrt(b)) ** 2
     stands_out = (sizes**2 > _MARGIN * edges) & (sizes > 1e-6 * sizes[0])
-    n_leading = min(np.cumprod(stands_out).sum(), _MOST_COMPONENTS, len(changes) // 3)
+    n_leading = min(np.cumprod(stands_out).sum(), MOST_COMPONENTS, len(changes) // 3)
     scores = residual @ directions[:n_leading].conj().T
     remainder = peak_scaled(residual - scores @ directions[:n_leading])
-    return scores, max(_lag_one_correlation(remainder), 0.0)
+    return scores, max(lag_one_correlation(remainder), 0.0)
 
 
-def _lag_one_correlation(rows: Array) -> float:
+def lag_one_correlation(rows: Array) -> float:
+    """Return ρ of all columns together."""
     return float(np.vdot(rows[1:], rows[:-1]).real / (norm(rows) ** 2 + TINY))

@@ -120,6 +120,8 @@ def _state_space(training: Training) -> StateSpace:
     of_noise = (obs_cov + red_cov).trace().real
     floor = max(_LEAST_NOISE * of_modes, 1e-30) + 1e-9 * of_noise
     lost_in_a_step = -np.expm1(2 * np.minimum(training.dynamics.logs.real, 0))
+    if training.is_map:  # Its modes must follow the rows, whether they fade or grow.
+        lost_in_a_step = -np.expm1(-2 * np.abs(training.dynamics.logs.real))
     return StateSpace(
         dynamics=training.dynamics,
         scale=training.scale,

@@ -15,12 +15,13 @@ from ..._model.modes import Modes, observe
 from ..assembly.fields import Assembled
 from ..sampling.summary import Summary
 from ..search.modes import Result
-from .components import noise_components, peak_scaled
+from .components import MOST_COMPONENTS, noise_components, peak_scaled
 
 #: The noise of a single run is learnt from at most this many of its last rows.
 N_ROWS = 2**14
 #: Where some features have no say, a mix of fields must show this much in the others.
 #: Otherwise their rounding would be magnified twice, and end up in those features.
+#: The same holds for leading components, which the modes may repeat but for rounding.
 _LEAST_SHOWN = 1e-5
 #: Gaps are interpolated in this many sweeps, each of which reaches one row further.
 _N_SWEEPS = 20
@@ -54,6 +55,8 @@ class Training:
     remainder_correlation: float
     #: The root mean square of each coordinate's response to inputs.
     forced: Array
+    #: See `Result`.
+    is_map: bool
 
     @property
     def unstable(self) -> Array:
@@ -101,7 +104,8 @@ def training_data(summary: Summary, result: Result, model: Assembled) -> Trainin
 
     record = summary.compressed or summary.record.with_scales(summary.relative_metric)
     fields = _with_components(model, components.compressed, record)
-    if record.scales is None or record.scales.all():
+    has_all = record.scales is None or record.scales.all()
+    if has_all and (not len(components.fields) or record.n_features <= MOST_COMPONENTS):
         whitener, span = fields.orthonormal
     else:
         whitener, span = orthonormal_basis(fields.factor, cutoff=_LEAST_SHOWN)
@@ -135,6 +139,7 @@ def training_data(summary: Summary, result: Result, model: Assembled) -> Trainin
         components=components.fields,
         remainder_correlation=components.remainder_correlation * has_remainder,
         forced=forced * unit_rows(span)[1],
+        is_map=result.is_map,
     )
 
 

@@ -35,6 +35,8 @@ _HELD_OUT = 0.25
 #: The simulated error wins if its held-out errors have under this share of the
 #: variance.
 _CLEARLY = 0.9
+#: Noise that makes under this share of the variance cannot bias a fit by much.
+_SLIGHT = 0.02
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Identified:
     #: After the prediction-error method, the noise that it found, in a few columns.
     noise: Array | None = None
     has_feedthrough: bool = True
+    #: After that method, the plant of those columns and of the centred inputs.
+    centred: Plant | None = None
 
 
 def identify_plant(
@@ -66,21 +70,30 @@ def identify_plant(
     return _by_regression(experiment, few, found) or found
 
 
-def needs_feedthrough(few: Experiment) -> bool:
-    """Tell whether inputs that seem to answer their own row rather act on it.
+def refutes_instant_feedback(few: Experiment) -> bool:
+    """Tell whether regressions speak against inputs that answer their own row.
 
-    Feedback can fake a feedthrough, but one that halves the errors only where noise
-    makes most of the record. A plant without one would then explain little.
+    Such feedback can fake a feedthrough, but only as far as noise makes the record. So
+    one is real if it halves the errors of a plant that explains most without it. And
+    where noise is slight, a plant of more modes than a predictor can have is simulated.
     """
-    errors = []
-    for direct in (True, False):
+    every = np.ones(len(few.outputs), bool)
+    counts = np.array(lag_counts(few, most_order(few)), int)
+    if not len(counts):
+        return False
+
+    def errors(direct: bool) -> Array:
         own = replace(few, direct=direct).centred()
-        every = np.ones(len(own.outputs), bool)
-        plants = (fit_arx(own, n_lags) for n_lags in lag_counts(own, most_order(own)))
-        found = [_errors(own, plant.response(own), every, every) for plant in plants]
-        errors.append(np.min(found, axis=0, initial=np.inf))
-    explains_most = errors[1][0] < few.outputs.var(axis=0).mean() / 2
-    return bool(explains_most and np.all(errors[0] < errors[1] / 2))
+        responses = (fit_arx(own, n_lags).response(own) for n_lags in counts)
+        return np.array([_errors(own, one, every, every) for one in responses])
+
+    without = errors(direct=False)
+    least = without.min(axis=0)
+    share = least[0] / few.outputs.var(axis=0).mean()
+    in_reach = counts * few.outputs.shape[1] <= highest_order(few)
+    if share < _SLIGHT and least[0] < without[in_reach, 0].min(initial=np.inf) / 10:
+        return True
+    return bool(share < 1 / 2 and np.all(errors(direct=True).min(axis=0) < least / 2))
 
 
 def _by_regression(
@@ -108,10 +121,10 @@ def _by_regression(
     if not errors:
         return None
     n_lags = min(errors, key=lambda n_lags: errors[n_lags].prod())
-    if found.noise is None:
+    if found.centred is None:
         response = _resimulated(replace(few, direct=True), found.plant)
     else:
-        response = _repredicted(few, found.plant)
+        response = _repredicted(few, found.centred)
     if not np.all(errors[n_lags] < _CLEARLY * _errors(few, response, early, ~early)):
         return None
     fit = Prediction(centred, fit_arx(centred, n_lags))
@@ -191,7 +204,7 @@ def _of_prediction(
     noise = few.outputs - plant.response(few)
     if few.outputs.shape != experiment.outputs.shape:
         plant = _in_all_columns(experiment, plant, noise, few.direct)
-    return Identified(plant, fit.standard_errors(), noise, few.direct)
+    return Identified(plant, fit.standard_errors(), noise, few.direct, fit.plant)
 
 
 def _in_all_columns(

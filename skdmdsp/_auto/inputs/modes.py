@@ -14,7 +14,7 @@ from ..._model.dead_time import delay_runs
 from ..sampling.summary import Summary
 from ..search.estimates import Estimate
 from ..search.modes import Result, SearchSettings, find_modes
-from .criteria import Identified, can_predict, identify_plant, needs_feedthrough
+from .criteria import Identified, can_predict, identify_plant, refutes_instant_feedback
 from .dead_time import DeadTime, find_dead_time, given_dead_time
 from .drive import Drive
 from .experiment import Experiment, begins_at_rest, experiment_of
@@ -82,7 +82,7 @@ def _loop_and_dead_time(
     found = DeadTime(np.zeros(inputs.shape[1], int), held=True)
     if can_predict(few) and varies.any():
         loop = find_loop(few)
-        if loop.is_closed and loop.may_be_instant and needs_feedthrough(few):
+        if loop.is_closed and loop.may_be_instant and refutes_instant_feedback(few):
             loop = loop._replace(may_be_instant=False)
         if loop.is_closed:
             largest = np.inf if few.may_grow else few.largest_radius

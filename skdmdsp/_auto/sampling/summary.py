@@ -68,6 +68,8 @@ class Summary:
     highest: float = np.inf
     #: The step to which each feature is rounded, if any is.
     rounding: Array | None = None
+    #: The row from which the modes are fitted, if the record is silent before.
+    tap: int = 0
 
     def features_or_columns(self) -> tuple[Array, Array | None]:
         """Return what there is to screen, and its flat positions if it is features.
@@ -90,7 +92,9 @@ class Summary:
         if features is not None and has_all_features and screening.rounding.any():
             rounding = np.zeros(record.field_shape)
             rounding.flat[features] = screening.rounding
-        return replace(self, highest=screening.highest, rounding=rounding)
+        return replace(
+            self, highest=screening.highest, rounding=rounding, tap=screening.tap
+        )
 
     @cached_property
     def relative_metric(self) -> Array | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._findings import warn
+from ..._findings import note, warn
 from ..._input.sampling import Sampling
 from ..._linalg import TINY, Array
 from .faults import Faults, warn_of_faults
@@ -23,6 +23,8 @@ class Screening:
     highest: float
     #: The step to which each column is rounded, or 0.
     rounding: Array
+    #: The row at which a silent record starts to ring, or 0.
+    tap: int
 
 
 def screen(
@@ -50,14 +52,18 @@ def screen(
         warn_of_faults(faults, left_out=False)
         faults = Faults()
     # An input can be the cause of any shock or tap, so those wait for the residual.
+    tap = 0
     if not has_inputs:
-        _warn_of_silence(columns, sampling)
         if robust:
             faults += _shocks(columns, features, sampling)
+        if robust and sampling.starts is None and sampling.uneven is None:
+            tap = _noted_tap(columns)
+        else:
+            _warn_of_silence(columns, sampling)
     interval = reading_interval(columns, sampling)
     if not has_inputs and sampling.uneven is None:
         interval = max(interval, _held_interval(columns, sampling))
-    return Screening(faults, np.pi / interval if interval else np.inf, rounding)
+    return Screening(faults, np.pi / interval if interval else np.inf, rounding, tap)
 
 
 def without(columns: Array, masks: dict[str, Array]) -> Array:
@@ -106,6 +112,18 @@ def _held_interval(columns: Array, sampling: Sampling) -> float:
         f"X[::{length}] with {length} times the dt.",
     )
     return float(length)
+
+
+def _noted_tap(columns: Array) -> int:
+    row = tap_row(columns)
+    if row:
+        note(
+            "silence",
+            f"X is silent until a tap near row {row}, so the modes were fitted from "
+            "there. They count as driven, and are zero before it.",
+            rows=np.arange(row),
+        )
+    return row
 
 
 def _warn_of_silence(columns: Array, sampling: Sampling) -> None:

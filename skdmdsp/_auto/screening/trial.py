@@ -15,6 +15,7 @@ from ..._input.gaps import GappyRecord
 from ..._input.record import Record
 from ..._input.sampling import Sampling
 from ..._linalg import TINY, Array
+from ..search.cycle import mean_cycle
 from .faults import WHOLE_ROW, Faults
 
 #: The last rows of each run that are held out, as a share.
@@ -25,33 +26,47 @@ _CLEARLY = 0.8
 _MOST_FEATURES = 32
 #: A value this many ranges from the others may be a code for "no reading".
 _ABSURD = 20
-#: Such codes are negative, or at least this large.
-_LEAST_CODE = 999
+#: Such codes are negative, or all nines, or at least this large.
+_LEAST_CODE = 2**15 - 1
 
 #: Fits a record in spite of some faults, and returns the model's values at every row.
 Fit = Callable[[Record, Faults], Array]
 
 
-def are_real(
-    record: Record, faults: Faults, limits: Array | None, sampling: Sampling, fit: Fit
-) -> bool:
-    """Tell whether a fit that ignores these faults forecasts the record better."""
+def period_if_real(
+    record: Record,
+    faults: Faults,
+    limits: Array | None,
+    scatter: Array,
+    sampling: Sampling,
+    fit: Fit,
+) -> int | None:
+    """Return how often the faults recur, in rows, if it is better to believe them.
+
+    The `scatter` is that of each feature around the fit that has not.
+    """
     if not faults:
-        return False
+        return None
     lengths = np.repeat(sampling.lengths, sampling.lengths)
     late = sampling.positions(np.arange(len(lengths))) >= (1 - _HELD_OUT) * lengths
     places = np.vstack([*faults.places.values()])
     are_late = late[places[:, 0]]
     if are_late.all() or not are_late.any():
-        return False  # What comes on one side only foretells nothing.
+        return None  # What comes on one side only foretells nothing.
     features, columns = _witnesses(record, places[:, 1])
     accused = _mask(places, features, len(late))
     trusted = np.where(_mask(faults.left_out, features, len(late)), np.nan, columns)
     if _has_codes(columns.real, trusted.real):
-        return False
+        return None
     judged = accused.any(axis=0) & ~np.isnan(columns[late]).all(axis=0)
+    distances = np.abs(columns - np.nanmedian(columns.real, axis=0)) * accused
+    at_stake = np.nanmean(distances[late][:, judged], axis=0)
+    noise = np.ravel(scatter)[features][judged]
+    if not len(faults.jump_rows) and np.all(at_stake < (1 - _CLEARLY) / 2 * noise):
+        return None  # Even to foresee those values would gain too little.
     sizes = np.nanstd(columns[:, judged], axis=0) + TINY
-    phases = sampling.steps().round().astype(int) % _period(accused, sampling)
+    period = _period(accused, sampling)
+    phases = sampling.steps().round().astype(int) % period
 
     def error(values: Array, jumps: Array) -> float:
         early = np.where(late[:, None], np.nan, values)
@@ -64,14 +79,18 @@ def are_real(
         forecasts = [model]
         # A few cycles are too few for the search to find all harmonics of a pulse.
         if not len(jumps):
+            filled = np.where(np.isnan(early), model, early)
             forecasts.append(
-                _mean_cycle(np.where(np.isnan(early), model, early), phases, late)
+                mean_cycle(filled[~late], phases[~late]).take(
+                    phases, axis=0, mode="clip"
+                )
             )
         misses = (np.abs(one - columns)[late][:, judged] for one in forecasts)
         return float(min(np.nanmean(miss / sizes) for miss in misses))
 
     jumps = faults.jump_rows[~late[faults.jump_rows]]
-    return error(columns, jumps[:0]) < _CLEARLY * error(trusted, jumps)
+    are_real = error(columns, jumps[:0]) < _CLEARLY * error(trusted, jumps)
+    return period if are_real else None
 
 
 def _witnesses(record: Record, named: Array) -> tuple[Array, Array]:
@@ -106,20 +125,14 @@ def _period(accused: Array, sampling: Sampling) -> int:
     return 1 + int(coincidences[1 : longest + 2].argmax())
 
 
-def _mean_cycle(values: Array, phases: Array, late: Array) -> Array:
-    """Return for each row the mean of the early rows of its phase."""
-    sums = np.zeros((phases.max() + 1, values.shape[1]), values.dtype)
-    np.add.at(sums, phases[~late], values[~late])
-    counts = np.bincount(phases[~late], minlength=len(sums))
-    return (sums / np.maximum(counts, 1)[:, None])[phases]
-
-
 def _has_codes(columns: Array, trusted: Array) -> bool:
     """Tell whether a value is like −9999, which is no signal even if it is regular."""
     low, high = np.fmin.reduce(trusted), np.fmax.reduce(trusted)
     reach = _ABSURD * (high - low)
     below = columns < np.minimum(low - reach, 0)
-    above = (columns > high + reach) & (columns >= _LEAST_CODE)
+    large = np.maximum(columns, 100)
+    are_nines = (columns > 100) & (10 ** np.ceil(np.log10(large)) - large <= 1)
+    above = (columns > high + reach) & (are_nines | (columns >= _LEAST_CODE))
     far = np.where(below | above, columns, np.nan)
     far.sort(axis=0)
     return bool(np.any(far[2:] == far[:-2]))

@@ -18,8 +18,10 @@ from .rules import MOST_MODES
 #: With fewer rows or features than these, DMD has too little to go by.
 _FEWEST_ROWS = 30
 _FEWEST_FEATURES = 8
-#: White noise is slight below this share of what varies, and so is a forecast's error.
+#: White noise is slight below this share of what varies.
 _SLIGHT = 0.01
+#: A search with this share of the last row's error is kept, since its rates are surer.
+_GOOD = 0.25
 #: A fit that leaves less than this share is exact.
 _EXACT = 1e-7
 #: The last rows that are held out, as a share.
@@ -73,12 +75,11 @@ def plain_modes(
         best = int(np.argmin([norm(miss) for miss in misses]))
     error = norm(misses[best])
     variation = norm(late - early.mean(axis=0))
-    if not error < min(_CLEARLY * variation, norm(late - early[-1])):
+    of_last = norm(late - early[-1])
+    if not error < min(_CLEARLY * variation, of_last):
         return []
     of_search = searched(early, n_late) - late
-    if norm(of_search) < max(
-        error / _CLEARLY, _SLIGHT * norm(late - late.mean(axis=0))
-    ):
+    if norm(of_search) < max(error / _CLEARLY, _GOOD * of_last):
         return []
     sizes = np.maximum(rows.std(axis=0), TINY)
     if have_units and _CLEARLY * norm(misses[best] / sizes) > norm(of_search / sizes):

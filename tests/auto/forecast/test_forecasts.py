@@ -127,3 +127,20 @@ def test_the_unit_does_not_matter_to_the_leading_components_of_the_noise(unit):
     expected = AutoSparseDMD().fit(X).forecast(3)
     future = AutoSparseDMD().fit(X * unit).forecast(3) / unit
     assert rms(future - expected) < 1e-4 * rms(expected)
+
+
+@pytest.mark.filterwarnings("ignore:No mode stands out")
+def test_without_modes_the_band_of_a_prediction_is_the_noise():
+    X = np.random.default_rng(1).normal(size=(300, 3))
+    model = AutoSparseDMD().fit(X)
+    assert model.n_modes_ == 0
+    assert_allclose(model.predict(X, return_std=True)[1], 1, rtol=0.15)
+
+
+def test_a_tone_keeps_its_amplitude_beside_a_resonance():
+    t, noise = np.arange(3000), np.random.default_rng(0).standard_normal((2, 3000))
+    x = 2 * np.exp(-t / 1000) * np.cos(0.5 * t) + 0.05 * noise[0]
+    x += signal.lfilter([0.05], [1, -0.5, 0.95], noise[1])
+    model = AutoSparseDMD().fit(x[:, None])
+    assert model.forcing_ == "noise"
+    assert_allclose(abs(model.amplitudes_[~model.driven_]), 1, rtol=0.03)

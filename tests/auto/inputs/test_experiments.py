@@ -15,7 +15,7 @@ from skdmdsp._auto.inputs.experiment import experiment_of
 from skdmdsp._auto.inputs.plant import Plant
 from skdmdsp._auto.inputs.prediction_error import Prediction
 from skdmdsp._input.sampling import Sampling
-from skdmdsp.exceptions import DataWarning, FitWarning
+from skdmdsp.exceptions import DataWarning
 from tests import plants, records
 
 
@@ -223,7 +223,7 @@ def test_poor_experiments_are_named():
         AutoSparseDMD().fit(X, inputs=u)
 
 
-def test_the_export_warns_of_a_trend():
+def test_the_export_carries_a_trend():
     u = noise(300)
     x = (
         signal.lfilter([0, 1], [1, -0.7], u)
@@ -231,8 +231,11 @@ def test_the_export_warns_of_a_trend():
         + 0.05 * noise(300, seed=1)
     )
     model = AutoSparseDMD().fit(x[:, None], inputs=u)
-    with pytest.warns(FitWarning, match="has a trend"):
-        model.to_state_space()
+    system = model.to_state_space()
+    assert len(system.A) == model.n_modes_ + 1
+    start = np.eye(len(system.A))[-1]
+    level = signal.dlsim(system, np.zeros(50), x0=start)[1]
+    assert_allclose(np.diff(level[:, 0]), 0.03, rtol=0.02)
 
 
 @records.needed

@@ -74,14 +74,19 @@ def test_signals_are_no_outliers(X):
     [
         (np.where((T > 400) & (T < 600), 0.3, RING_DOWN), "stuck.*401 to row 599.*NaN"),
         (np.clip(RING_DOWN, -0.6, 0.6), "clipped.*from row .* NaN"),
-        (np.vstack([0.01 * NOISE[:150], RING_DOWN]), r"silent.*X\[15\d:\]"),
     ],
-    ids=["stuck", "clipped", "silent"],
+    ids=["stuck", "clipped"],
 )
 @pytest.mark.filterwarnings("error")
 def test_a_fault_is_named_before_the_search(X, message):
     with pytest.raises(UserWarning, match=message):
         AutoSparseDMD().fit(X)
+
+
+@pytest.mark.filterwarnings("error")
+def test_without_robust_a_silence_is_only_named():
+    with pytest.raises(UserWarning, match=r"silent.*X\[15\d:\]"):
+        AutoSparseDMD(robust=False).fit(np.vstack([0.01 * NOISE[:150], RING_DOWN]))
 
 
 def test_missing_first_rows_are_no_silence():

@@ -102,9 +102,10 @@ def test_false_alarm_bounds_that_chance():
     assert 0.05 < np.mean([model.fit(X).frequencies_.any() for X in records]) <= 0.3
 
 
-def test_noise_alone_gives_its_mean_or_says_so():
+def test_noise_alone_gives_its_mean_and_says_so():
     X = np.random.default_rng(0).standard_normal((300, 5))
-    model = AutoSparseDMD().fit(X + 3)
+    with pytest.warns(UserWarning, match="noise alone"):
+        model = AutoSparseDMD().fit(X + 3)
     assert model.eigs_.tolist() == [1]
     assert model.frequency_errors_.tolist() == model.growth_rate_errors_.tolist() == [0]
     assert_allclose(model.forecast(1)[0], 3 + X.mean(axis=0))

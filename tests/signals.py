@@ -1,4 +1,4 @@
-"""Sound records that repeat themselves, and whose pulses or plateaus look like faults."""
+"""Sound cycles whose pulses or plateaus look like faults."""
 
 import warnings
 

@@ -101,7 +101,7 @@ def measured(name):
 
 
 def regression_error(X, U, cut):
-    """Return that of ARX, with the lags that best simulate the last third before `cut`."""
+    """Return that of ARX, whose lags best simulate the last third before `cut`."""
 
     def simulated(n_fitted, stop, n_lags):
         def past(rows, t):

@@ -11,5 +11,6 @@ before it.
     forecast/    learns the Kalman filter that continues the model
     audit/       checks the model against the record, and mends it or warns
 
-After a fit, `impute/` fills the gaps of a record with the help of the filter.
+`attempts` holds one pass from the search to the assembly, and `rivals` sets plain
+models against it. After a fit, `impute/` fills gaps with the help of the filter.
 """

@@ -42,7 +42,6 @@ def test_models_saved_in_every_format_still_work(version):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.filterwarnings("ignore:No mode stands out")
 @pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
-@pytest.mark.filterwarnings("ignore:The level of the model has a trend")
 def test_saved_filters_keep_their_attributes_and_forecasts(version):
     saved = pickle.loads((FOLDER / f"filters{version}.pickle").read_bytes())
     for name, (model, X, rows, public, expected) in saved.items():
@@ -52,7 +51,9 @@ def test_saved_filters_keep_their_attributes_and_forecasts(version):
             then = np.asarray(expected[key])
             change = np.linalg.norm(np.asarray(value) - then)
             assert change <= 0.02 * np.linalg.norm(then), (name, key)
-        assert len(model.summary()) == len(model.to_state_space().A) == model.n_modes_
+        n_trends = len(model.to_state_space().A) - model.n_modes_
+        assert n_trends == (name == "trend" and version > 2)
+        assert len(model.summary()) == model.n_modes_
         assert clone(model).fit(X, **rows).n_features_in_ == X.shape[1]
 
 

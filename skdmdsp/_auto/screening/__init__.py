@@ -8,4 +8,6 @@ highest frequency that the readings can show.
     shocks     outliers and jumps of level
     stretches  bursts of garbage, and outages that were bridged by a line
     timing     rows that are held, features that are read in turn, and silence
+    limits     the values beyond which a clipped feature cannot go
+    trial      whether it forecasts better to believe the accused values
 """

@@ -15,7 +15,6 @@ from ..._input.gaps import GappyRecord
 from ..._input.record import Record
 from ..._input.sampling import Sampling
 from ..._linalg import TINY, Array
-from ..search.cycle import mean_cycle
 from .faults import WHOLE_ROW, Faults
 
 #: The last rows of each run that are held out, as a share.
@@ -59,7 +58,12 @@ def period_if_real(
     if _has_codes(columns.real, trusted.real):
         return None
     judged = accused.any(axis=0) & ~np.isnan(columns[late]).all(axis=0)
-    distances = np.abs(columns - np.nanmedian(columns.real, axis=0)) * accused
+    distances = (
+        np.abs(
+            columns - np.ma.median(np.ma.masked_invalid(trusted.real), axis=0).filled(0)
+        )
+        * accused
+    )
     at_stake = np.nanmean(distances[late][:, judged], axis=0)
     noise = np.ravel(scatter)[features][judged]
     if not len(faults.jump_rows) and np.all(at_stake < (1 - _CLEARLY) / 2 * noise):
@@ -91,6 +95,13 @@ def period_if_real(
     jumps = faults.jump_rows[~late[faults.jump_rows]]
     are_real = error(columns, jumps[:0]) < _CLEARLY * error(trusted, jumps)
     return period if are_real else None
+
+
+def mean_cycle(values: Array, phases: Array) -> Array:
+    """Return the mean of the rows of each phase, which is a whole number."""
+    sums = np.zeros((phases.max() + 1, values.shape[1]), values.dtype)
+    np.add.at(sums, phases, values)
+    return sums / np.maximum(np.bincount(phases), 1)[:, None]
 
 
 def _witnesses(record: Record, named: Array) -> tuple[Array, Array]:

@@ -11,6 +11,8 @@ spectral density, whose background is the noise n. Start at `modes`.
     the search     first_guess, noiseless, rounds, moves, peak_moves, level
     its proposals  candidates, bands, aliases, tabu
     the answer     estimates, errors, driven, trend
+    its rivals     cycle, plain
+    after silence  tapped
 
 Frequencies ω = Im log μ are in radians a step, and *angles* in radians a slot.
 """

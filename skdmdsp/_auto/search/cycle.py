@@ -7,6 +7,7 @@ until it has them too. A few cycles are then too few, though all together are pl
 import numpy as np
 
 from ..._linalg import TINY, Array, energies, norm
+from ..screening.trial import mean_cycle
 from .estimates import Estimate
 from .rules import MOST_MODES
 
@@ -14,13 +15,6 @@ from .rules import MOST_MODES
 _CLEARLY = 0.5
 #: A harmonic is kept if it has this many times the power of the noise.
 _LEAST_POWER = 2.0
-
-
-def mean_cycle(values: Array, phases: Array) -> Array:
-    """Return the mean of the rows of each phase, which is a whole number."""
-    sums = np.zeros((phases.max() + 1, values.shape[1]), values.dtype)
-    np.add.at(sums, phases, values)
-    return sums / np.maximum(np.bincount(phases), 1)[:, None]
 
 
 def cycle_modes(columns: Array, residual: Array, period: int) -> list[Estimate]:

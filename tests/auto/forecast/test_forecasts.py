@@ -140,7 +140,7 @@ def test_without_modes_the_band_of_a_prediction_is_the_noise():
 def test_a_tone_keeps_its_amplitude_beside_a_resonance():
     t, noise = np.arange(3000), np.random.default_rng(0).standard_normal((2, 3000))
     x = 2 * np.exp(-t / 1000) * np.cos(0.5 * t) + 0.05 * noise[0]
-    x += signal.lfilter([0.05], [1, -0.5, 0.95], noise[1])
+    x += lfilter([0.05], [1, -0.5, 0.95], noise[1])
     model = AutoSparseDMD().fit(x[:, None])
     assert model.forcing_ == "noise"
     assert_allclose(abs(model.amplitudes_[~model.driven_]), 1, rtol=0.03)

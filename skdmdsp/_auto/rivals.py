@@ -17,13 +17,16 @@ from .audit.residual_faults import residual_of
 from .sampling.summary import is_small, summarise
 from .screening.faults import Faults
 from .search.cycle import cycle_modes
-from .search.modes import Result
+from .search.modes import Result, are_mostly_short
 from .search.plain import is_smooth, plain_modes
 
 
-def modelled(task: Task, record: Record, faults: Faults) -> Array:
+def modelled(task: Task, record: Record, faults: Faults) -> Array | None:
     """Search another record of the same rows, and return the model at each row."""
     summary = replace(summarise(record), highest=task.summary.highest)
+    seen = ~np.isnan(summary.values).all(axis=1)
+    if are_mostly_short(np.add.reduceat(seen, task.training.sampling.edges[:-1])):
+        return None  # Short runs cannot have gaps.
     training = replace(task.training, record=record)
     trial = replace(task, training=training, summary=summary)
     model = search(trial, faults).model
@@ -38,9 +41,9 @@ def by_mean_cycle(task: Task, attempt: Attempt, period: int) -> Attempt | None:
     columns = task.summary.values
     known = attempt.model.trajectory.without_random_parts()
     modes = cycle_modes(columns, residual_of(columns, known), period)
-    return (
-        _of_result(task, attempt, Result(modes, len(modes), columns)) if modes else None
-    )
+    if not modes:
+        return None
+    return _of_result(task, attempt, Result(modes, len(modes), columns))
 
 
 def by_plain_dmd(task: Task, attempt: Attempt) -> Attempt | None:

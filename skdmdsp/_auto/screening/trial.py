@@ -28,8 +28,9 @@ _ABSURD = 20
 #: Such codes are negative, or all nines, or at least this large.
 _LEAST_CODE = 2**15 - 1
 
-#: Fits a record in spite of some faults, and returns the model's values at every row.
-Fit = Callable[[Record, Faults], Array]
+#: Fits a record in spite of some faults, and returns the model's values at every row,
+#: or None if too little of the record is left.
+Fit = Callable[[Record, Faults], Array | None]
 
 
 def period_if_real(
@@ -58,12 +59,8 @@ def period_if_real(
     if _has_codes(columns.real, trusted.real):
         return None
     judged = accused.any(axis=0) & ~np.isnan(columns[late]).all(axis=0)
-    distances = (
-        np.abs(
-            columns - np.ma.median(np.ma.masked_invalid(trusted.real), axis=0).filled(0)
-        )
-        * accused
-    )
+    middles = np.ma.median(np.ma.masked_invalid(trusted.real), axis=0).filled(0)
+    distances = np.abs(columns - middles) * accused
     at_stake = np.nanmean(distances[late][:, judged], axis=0)
     noise = np.ravel(scatter)[features][judged]
     if not len(faults.jump_rows) and np.all(at_stake < (1 - _CLEARLY) / 2 * noise):
@@ -74,21 +71,20 @@ def period_if_real(
 
     def error(values: Array, jumps: Array) -> float:
         early = np.where(late[:, None], np.nan, values)
-        model = np.zeros_like(early)
+        model: Array | None = np.zeros_like(early)
         if np.count_nonzero(np.nan_to_num(early).any(axis=1)) > 1:
             own = Faults({"jump": np.c_[jumps, np.full_like(jumps, WHOLE_ROW)]})
             model = fit(BlockRecord(early, record.eps, verbose=False), own)
+        if model is None:
+            return np.nan  # No comparison with that holds, so the screening stands.
         if limits is not None:
             model = model.clip(*limits.reshape(2, -1)[:, features])
         forecasts = [model]
         # A few cycles are too few for the search to find all harmonics of a pulse.
         if not len(jumps):
             filled = np.where(np.isnan(early), model, early)
-            forecasts.append(
-                mean_cycle(filled[~late], phases[~late]).take(
-                    phases, axis=0, mode="clip"
-                )
-            )
+            cycle = mean_cycle(filled[~late], phases[~late])
+            forecasts.append(cycle.take(phases, axis=0, mode="clip"))
         misses = (np.abs(one - columns)[late][:, judged] for one in forecasts)
         return float(min(np.nanmean(miss / sizes) for miss in misses))
 

@@ -74,3 +74,12 @@ def test_a_silent_record_is_fitted_from_its_tap():
     rates = model.growth_rates_ + 2j * np.pi * model.frequencies_
     assert_allclose(rates, [-0.02 + 0.7j, -0.02 - 0.7j], atol=1e-3)
     assert_allclose(model.reconstruct(), ring, atol=0.01)
+
+
+def test_runs_too_short_for_the_trial_are_still_screened():
+    X = 10 + np.sin(T / 2 + np.arange(3)) + 0.05 * NOISE
+    lost = NOISE[:, 0] > 1.2
+    X[lost, 1] = 0
+    with pytest.warns(DataWarning, match="fill value"):
+        model = AutoSparseDMD().fit(X, runs=T[:, 0] // 14)
+    assert_array_equal(model.outliers_, np.flatnonzero(lost))

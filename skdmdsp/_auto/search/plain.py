@@ -19,7 +19,7 @@ from .rules import MOST_MODES
 _FEWEST_ROWS = 30
 _FEWEST_FEATURES = 8
 #: White noise is slight below this share of what varies.
-_SLIGHT = 0.01
+_SLIGHT = 0.05
 #: A search with this share of the last row's error is kept, since its rates are surer.
 _GOOD = 0.25
 #: A fit that leaves less than this share is exact.
@@ -72,19 +72,19 @@ def plain_modes(
         misses = [
             np.nan_to_num(one.forecast(n_late) - late, nan=np.inf) for one in maps
         ]
-        best = int(np.argmin([norm(miss) for miss in misses]))
-    error = norm(misses[best])
-    variation = norm(late - early.mean(axis=0))
+        errors = np.array([norm(miss) for miss in misses])
     of_last = norm(late - early[-1])
-    if not error < min(_CLEARLY * variation, of_last):
+    wins = errors < min(_CLEARLY * norm(late - early.mean(axis=0)), of_last)
+    if not wins.any():
         return []
     of_search = searched(early, n_late) - late
-    if norm(of_search) < max(error / _CLEARLY, _GOOD * of_last):
-        return []
+    wins &= np.maximum(errors / _CLEARLY, _GOOD * of_last) < norm(of_search)
     sizes = np.maximum(rows.std(axis=0), TINY)
-    if have_units and _CLEARLY * norm(misses[best] / sizes) > norm(of_search / sizes):
-        return []
-    return _estimates(_maps(rows)[best], maps[best])
+    for cut in sorted(np.flatnonzero(wins), key=lambda cut: errors[cut]):
+        is_worse = _CLEARLY * norm(misses[cut] / sizes) > norm(of_search / sizes)
+        if not (have_units and is_worse):
+            return _estimates(_maps(rows)[cut], maps[cut])
+    return []
 
 
 def _maps(rows: Array) -> list[_Map]:

@@ -18,7 +18,7 @@ from .sampling.summary import is_small, summarise
 from .screening.faults import Faults
 from .search.cycle import cycle_modes
 from .search.modes import Result, are_mostly_short
-from .search.plain import is_smooth, plain_modes
+from .search.plain import FEWEST_FEATURES, FEWEST_ROWS, is_smooth, plain_modes
 
 
 def modelled(task: Task, record: Record, faults: Faults) -> Array | None:
@@ -50,9 +50,10 @@ def by_plain_dmd(task: Task, attempt: Attempt) -> Attempt | None:
     """Return the modes of plain DMD, if they forecast a smooth record far better."""
     summary = task.summary
     record = summary.record
-    if not task.is_plain:
-        return None
     has_features = is_small(record.n_samples, record.n_features)
+    width = record.n_features if has_features else summary.values.shape[1]
+    if not task.is_plain or record.n_samples < FEWEST_ROWS or width < FEWEST_FEATURES:
+        return None
     rows = record.rows() if has_features else summary.values
     rows = rows / np.abs(rows).max()
     with threads_for(0):

@@ -77,9 +77,9 @@ class Audit:
                 "no modes",
                 "No mode stands out of the noise, so the model has only the level and "
                 "the noise's memory to forecast from: X looks like noise alone. "
-                "If you expected "
-                "modes, check that its rows are in time order, or use a longer record "
-                f"or a higher false_alarm (now {self.settings.false_alarm:g}).",
+                "If you expected modes, check that its rows are in time order, or use "
+                "a longer record or a higher false_alarm "
+                f"(now {self.settings.false_alarm:g}).",
             )
         elif not self.model.n_modes:
             warn(

@@ -20,7 +20,7 @@ _LEAST_POWER = 2.0
 def cycle_modes(columns: Array, residual: Array, period: int) -> list[Estimate]:
     """Return the harmonics of a period, if they leave far less than this residual."""
     n_rows = len(columns)
-    if period > MOST_MODES or np.iscomplexobj(columns) or np.isnan(columns).any():
+    if period > MOST_MODES or np.iscomplexobj(columns):
         return []
     phases = np.arange(n_rows) % period
     cycle = mean_cycle(columns, phases)

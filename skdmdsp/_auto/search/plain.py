@@ -16,8 +16,8 @@ from .estimates import Estimate
 from .rules import MOST_MODES
 
 #: With fewer rows or features than these, DMD has too little to go by.
-_FEWEST_ROWS = 30
-_FEWEST_FEATURES = 8
+FEWEST_ROWS = 30
+FEWEST_FEATURES = 8
 #: White noise is slight below this share of what varies.
 _SLIGHT = 0.05
 #: A search with this share of the last row's error is kept, since its rates are surer.
@@ -48,8 +48,6 @@ class _Map(NamedTuple):
 
 def is_smooth(rows: Array, residual: Array) -> bool:
     """Tell whether white noise is slight, and is not all that a fit has left."""
-    if len(rows) < _FEWEST_ROWS or rows.shape[1] < _FEWEST_FEATURES:
-        return False
     # A fourth difference has 70 times the variance of white noise.
     noise = norm(np.diff(residual, 4, axis=0)) / np.sqrt(70)
     variation = norm(rows - rows.mean(axis=0))

@@ -18,6 +18,7 @@ from .sampling.summary import Summary, summarise
 from .screening.faults import Faults
 from .search.modes import Result, SearchSettings, find_modes
 from .search.rounds import Start
+from .search.slow_features import without_false_aliases
 from .search.tapped import from_the_tap, with_the_silence
 
 #: Faults that raise a feature's scatter by this factor may hide milder ones.
@@ -91,6 +92,7 @@ def search(task: Task, faults: Faults, start: Start | None = None) -> Attempt:
         else:
             result = find_modes(summary, sampling, settings, report, start)
             result = without_echoes(result, sampling, settings)
+            result = without_false_aliases(result, summary, sampling, settings)
     with threads_for(record.n_features if summary.features is None else 0):
         model = assemble(summary, sampling, result, settings.n_modes, drive)
     return Attempt(faults, summary, result, model, drive, forced)

@@ -30,7 +30,7 @@ _LONGEST_SEGMENT = 4096
 #: A record must have this many rows for the shortest segments.
 _SHORTEST = _N_SEGMENTS[0] * SHORTEST_SEGMENT
 #: A peak has this many times the power of its higher side.
-_PEAK = 3.0
+_PEAK = 2.0
 #: Its mode is sought within this many bins of the segments.
 _N_BINS = 2
 #: At most this many peaks are tried at each resolution, since each costs a search.
@@ -57,13 +57,14 @@ def with_coherent_modes(
         return result
     # A broad peak on the slope of red noise stands out only once that is levelled.
     level = residual[1:] - lag_one_correlation(np.nan_to_num(residual)) * residual[:-1]
+    level = np.vstack([0 * residual[:1], level])
     single = level.astype(np.complex64 if np.iscomplexobj(residual) else np.float32)
     found: list[Estimate] = []
     for n_segments in _N_SEGMENTS:
         length = min(len(level) // n_segments, _LONGEST_SEGMENT)
         known = np.append(trajectory.dynamics.logs, [mode.log for mode in found])
         for peak in coherent_peaks(single, length, known, _PEAK)[:_MOST_PEAKS]:
-            found += _along(peak, length, residual, summary, model, settings)
+            found += _along(peak, length, level, summary, model, settings)
     if not found:
         return result
     n_supported = result.n_supported + len(found)

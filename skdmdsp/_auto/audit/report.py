@@ -12,6 +12,8 @@ from ..._input.regression import Regressors
 from ..._input.sampling import Sampling
 from ..._linalg import TINY, Array, norm
 from ..assembly.fields import Assembled
+from ..forecast.components import lag_one_correlation
+from ..forecast.red_noise import red_spectrum
 from ..sampling.summary import Summary
 from ..search.modes import Result, SearchSettings
 from .residual_faults import residual_of
@@ -36,8 +38,10 @@ _UNCERTAIN = 2.0
 #: The shapes of at most this many runs are compared, each with so many rows a mode.
 _MOST_RUNS = 32
 _ROWS_A_MODE = 8
-#: They differ if sharing them leaves this many times the variance.
-_OWN_SHAPES = 2.0
+#: They differ if their own gain this many times what they would by chance.
+_OWN_SHAPES = 5.0
+#: They must also gain this share of the variance of the modes.
+_OWN_SHARE = 0.03
 
 
 @dataclass(frozen=True)
@@ -141,6 +145,7 @@ class Audit:
         trajectory = self.model.trajectory
         shared = residual_of(columns, trajectory)
         left = np.zeros(2)
+        by_chance = 0.0
         for span in trajectory.sampling.spans[:_MOST_RUNS]:
             seen = ~np.isnan(columns[span]).any(axis=1)
             design = trajectory.coordinates[span][seen]
@@ -148,7 +153,13 @@ class Audit:
                 rest = shared[span][seen]
                 own = rest - design @ np.linalg.lstsq(design, rest, rcond=None)[0]
                 left += norm(rest) ** 2, norm(own) ** 2
-        if left[0] > _OWN_SHAPES * left[1]:
+                colours = red_spectrum(
+                    lag_one_correlation(own), trajectory.dynamics.logs.imag
+                )
+                by_chance += norm(own) ** 2 * colours.sum() / len(own)
+        of_modes = np.nan_to_num(columns - shared)
+        signal = norm(of_modes - of_modes.mean(axis=0)) ** 2
+        if left[0] - left[1] > max(_OWN_SHAPES * by_chance, _OWN_SHARE * signal):
             warn(
                 "runs differ",
                 "The runs share their frequencies, but not the shapes of their modes: "

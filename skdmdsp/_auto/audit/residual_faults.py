@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from ..._input.blocks import BlockRecord
 from ..._input.gaps import GappyRecord
-from ..._linalg import TINY, Array, unit_rows
+from ..._linalg import TINY, Array, norm
 from ..assembly.fields import Assembled
 from ..assembly.trajectory import Trajectory
 from ..sampling.summary import Summary
@@ -20,8 +20,6 @@ _BRIEF = 0.1
 _EXACT = 1e-3
 #: A row is suspect if its residual is this many standard deviations above the others'.
 _LOUD_ROW = 5.0
-#: Two steps have one shape if the cosine between them is this large.
-_ALIKE = 0.7
 #: Of a large record, at most this many single features are examined.
 _MOST_FEATURES = 256
 #: Their noise must exceed that of their neighbours by this factor.
@@ -94,21 +92,19 @@ def _shocks_in(columns: Array, model: Assembled) -> tuple[Array, Array, Array]:
     outliers, jumps = find_shocks(columns, residual, trajectory.sampling)
     for span in trajectory.sampling.spans:
         n_first = int(np.argmin(outliers[span].any(axis=1)))
-        if n_first and _fade(
-            columns[span][:, outliers[span][:n_first].any(axis=0)], n_first
-        ):
+        accused = outliers[span][:n_first].any(axis=0)
+        last = columns[span][n_first - 1 :][:3, accused]
+        if len(last) == 3 and _goes_on(last):
             outliers[span][:n_first] = False
     if trajectory.inputs.size:
         jumps[:] = False  # Any error of a gain leaves a jump where its input has one.
     return outliers, jumps, residual
 
 
-def _fade(columns: Array, n_rows: int) -> bool:
-    """Tell whether the steps from so many first rows shrink, as a brief mode's do."""
-    shapes, sizes = unit_rows(np.nan_to_num(np.diff(columns, axis=0)))
-    if len(sizes) <= n_rows:
-        return False
-    overlaps = (shapes[:n_rows] * shapes[1 : n_rows + 1].conj()).real.sum(axis=1)
-    shrink = np.all(np.diff(sizes[: n_rows + 1]) < 0)
-    is_shown = sizes[n_rows] > FAR / 2 * np.median(sizes)
-    return bool(shrink and is_shown and overlaps.min() > _ALIKE)
+def _goes_on(rows: Array) -> bool:
+    """Tell whether most of the step between two rows goes on to a third.
+
+    A brief mode fades so, while an outlier returns in one step.
+    """
+    first, second = np.nan_to_num(np.diff(rows, axis=0))
+    return bool(2 * np.vdot(first, second).real > norm(first) ** 2)

@@ -15,6 +15,7 @@ from ..sampling.summary import Summary
 from ..search.modes import Result
 from .filter import End, Filter, remainder, rows_of
 from .forecaster import Forecaster, octaves
+from .growth import with_growth_borne_out
 from .kalman import Filtered, kalman_filter
 from .parameters import (
     BURST,
@@ -53,7 +54,8 @@ def learn_filter(
     summary: Summary, result: Result, model: Assembled, *, gated: bool
 ) -> tuple[Filter, float]:
     """Return all that the forecasts of a model need, and its `_one_step_error`."""
-    training = with_stochastic_bursts(training_data(summary, result, model))
+    training = with_growth_borne_out(training_data(summary, result, model))
+    training = with_stochastic_bursts(training)
     forecaster = estimate_forecaster(training)
     space = forecaster.space
     runs = _filtered(training, space)

@@ -7,6 +7,7 @@ import numpy as np
 from ..._input.sampling import Sampling
 from ..._linalg import TINY, Array, energies, norm
 from .forecaster import Forecaster
+from .growth import GROWTH_ERRORS
 from .red_noise import red_spectrum, white_and_red
 from .state_space import StateSpace
 from .training import Training, interpolated
@@ -14,8 +15,6 @@ from .training import Training, interpolated
 #: The noise is taken for at least this share of the variance of the modes, which keeps
 #: the filter well-posed on exact data.
 _LEAST_NOISE = 1e-14
-#: A growth rate counts as far as it exceeds this many standard errors.
-_GROWTH_ERRORS = 2.0
 #: For each this many standard errors of its rate, a mode may grow by e in a forecast.
 _ERRORS_AN_E_FOLD = 10.0
 #: Growth by e to this over the record is a burst, which red noise could have made.
@@ -183,7 +182,7 @@ def _established_growth(training: Training) -> tuple[Array, Array]:
     logs = training.dynamics.logs
     growth_seen = logs.real * training.duration
     n_errors = np.abs(logs.real) / np.maximum(training.model.errors.real, 1e-100)
-    shares = np.sqrt(1 - (_GROWTH_ERRORS / np.maximum(n_errors, _GROWTH_ERRORS)) ** 2)
+    shares = np.sqrt(1 - (GROWTH_ERRORS / np.maximum(n_errors, GROWTH_ERRORS)) ** 2)
     # A real mode's growth is the slope of a trend, which the search has established.
     shares[training.driven | (growth_seen < -2) | (logs.imag == 0)] = 1
     # Beats of close tones look like growth for as long as the record, and no longer.

@@ -117,6 +117,8 @@ def _by_regression(
     errors = {
         n_lags: _errors(few, fit_arx(fitted, n_lags).response(centred), early, ~early)
         for n_lags in lag_counts(fitted, most_order(few))
+        # The criterion has refuted lower orders, which feedback may flatter here.
+        if n_lags * few.outputs.shape[1] >= found.plant.order
     }
     if not errors:
         return None

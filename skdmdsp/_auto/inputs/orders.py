@@ -64,9 +64,10 @@ def best_order(whole: Experiment, most: int, false_alarm: float) -> Prediction:
             break
     while (leaner := _without_a_mode(best, false_alarm)) is not None:
         best = leaner
-    if experiment is not whole:
-        best = with_plain_amplitudes(Prediction(whole, best.plant))
-    return minimise(best, n_steps=100, tolerance=1e-3)
+    best = minimise(best, n_steps=100, tolerance=1e-3)
+    if experiment is whole:
+        return best
+    return minimise(with_plain_amplitudes(Prediction(whole, best.plant)))
 
 
 def charged(fit: Prediction, false_alarm: float) -> float:

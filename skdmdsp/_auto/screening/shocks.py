@@ -48,11 +48,13 @@ def find_shocks(
     jumps = np.zeros(values.shape, bool)
     for column in suspect_columns(residual, sampling):
         rows = np.flatnonzero(~np.isnan(residual[:, column]))
-        if len(rows) < 2 * _NEIGHBOURS:
+        seen = values[rows, column]
+        # The last bit of a constant may flip, which is no shock.
+        if len(rows) < 2 * _NEIGHBOURS or np.allclose(seen, seen[0], 1e-13, 0):
             continue
         times = sampling.steps()[rows]
         edges = np.unique(np.searchsorted(rows, sampling.edges))
-        far = _are_outliers(values[rows, column], residual[rows, column], edges)
+        far = _are_outliers(seen, residual[rows, column], edges)
         outliers[rows[far], column] = True
         rows = rows[~far]
         edges = np.unique(np.searchsorted(rows, sampling.edges))

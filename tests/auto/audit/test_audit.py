@@ -86,11 +86,12 @@ def test_a_driven_mode_at_random_times_has_no_echoes_and_its_own_damping():
     assert_allclose(np.mean(rates), -0.02, rtol=0.2)
 
 
+@pytest.mark.parametrize("noise", [0.2, 1.2])
 @pytest.mark.parametrize("spread", [0, 3])
-def test_runs_with_shapes_of_their_own_are_named(spread, recwarn):
+def test_runs_with_shapes_of_their_own_are_named(spread, noise, recwarn):
     rng = np.random.default_rng(0)
     phases = np.arange(6) + rng.uniform(-spread, spread, (5, 1, 6))
     X = np.sin(0.4 * np.arange(200)[:, None] + phases).reshape(-1, 6)
-    X += rng.normal(0, 0.2, X.shape)
+    X += rng.normal(0, noise, X.shape)
     model = AutoSparseDMD().fit(X, runs=np.repeat(range(5), 200))
     assert ("runs differ" in [one["kind"] for one in model.findings_]) == bool(spread)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from skdmdsp import AutoSparseDMD
 from skdmdsp._dmd import spod
@@ -35,4 +36,17 @@ def test_the_rossiter_tones_of_a_cavity():
     found = (
         AutoSparseDMD(dt=1 / 8000).fit(records.load("fields")["cavity"]).frequencies_
     )
-    np.testing.assert_allclose(np.sort(found[found > 0]), [938, 1538, 2124], rtol=0.015)
+    # These are the second to the fourth. The first is faint, and lies near 350 to 400.
+    found = np.sort(found[(found > 0) & (np.abs(found - 375) > 30)])
+    np.testing.assert_allclose(found, [938, 1538, 2124], rtol=0.015)
+
+
+@pytest.mark.parametrize(("seed", "omega"), [(5, 0.6), (6, 0.9), (7, 1.3)])
+def test_a_broad_peak_on_the_slope_of_red_noise(seed, omega):
+    rng, cells = np.random.default_rng(seed), np.arange(200)
+    X = lfilter([0.6], [1, -0.8], rng.normal(size=(1600, 200)), axis=0)
+    kicks = rng.normal(size=(1600, 2)) @ [1, 1j]
+    course = lfilter([1], [1, -np.exp(omega * (1j - 0.15))], kicks)
+    X += 0.2 * (course[:, None] / course.std() * np.exp(0.2j * cells)).real
+    found = 2 * np.pi * AutoSparseDMD().fit(X).frequencies_
+    np.testing.assert_allclose(found[found > 0], [omega], rtol=0.1)

@@ -144,3 +144,15 @@ def test_a_tone_keeps_its_amplitude_beside_a_resonance():
     model = AutoSparseDMD().fit(x[:, None])
     assert model.forcing_ == "noise"
     assert_allclose(abs(model.amplitudes_[~model.driven_]), 1, rtol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::skdmdsp.exceptions.FitWarning")
+@pytest.mark.parametrize("last_growth", [240, 400])
+def test_growth_goes_on_only_if_the_last_rows_show_it(last_growth):
+    rng, t = np.random.default_rng(0), np.arange(400)[:, None]
+    sizes = np.exp((np.minimum(t, last_growth) - 240) / 100)
+    clean = sizes * np.cos(0.5 * t + rng.uniform(0, 7, 3))
+    future = (
+        AutoSparseDMD().fit(clean[:300] + rng.normal(0, 0.1, (300, 3))).forecast(100)
+    )
+    assert rms(future) / rms(clean[300:]) == pytest.approx(1, abs=0.5)

@@ -9,7 +9,7 @@ from skdmdsp import AutoSparseDMD
 from skdmdsp._auto.inputs.arx import fit_arx
 from skdmdsp._auto.inputs.experiment import experiment_of
 from skdmdsp._input.sampling import Sampling
-from tests import records, systems
+from tests import plants, records, systems
 
 
 def test_an_exact_difference_equation_is_recovered():
@@ -34,3 +34,8 @@ def test_a_short_dead_time_costs_no_mode(delay):
 def test_a_plant_that_mimics_feedback_is_simulated_as_well_as_by_regression():
     record = systems.measured("winding")
     assert systems.simulation_error(*record) < 1.15 * systems.regression_error(*record)
+
+
+def test_feedback_does_not_flatter_a_regression_of_too_low_an_order():
+    loop = plants.in_a_loop(106, unstable=False)
+    assert plants.excited(AutoSparseDMD().fit(loop.X, inputs=loop.u)).sum() == 2

@@ -92,3 +92,13 @@ def test_without_robust_a_silence_is_only_named():
 def test_missing_first_rows_are_no_silence():
     X = np.vstack([np.full((100, 1), np.nan), RING_DOWN])
     assert_allclose(AutoSparseDMD().fit(X).frequencies_[0], 0.1 / np.pi, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::skdmdsp.exceptions.FitWarning")
+@pytest.mark.parametrize("step", [0.01, 0.03, 0.06])
+def test_the_first_rows_of_a_diffusion_are_no_outliers(step):
+    """A rod is heated at one end: its modes are cosines, of rates k²."""
+    k = np.pi * (np.arange(150) + 0.5)
+    shapes = np.cos(np.outer(k, np.linspace(0, 1, 120))) / k[:, None] ** 2
+    X = 20 - 70 * np.expm1(-np.outer(step * np.arange(80), k**2)) @ shapes
+    assert not len(AutoSparseDMD().fit(X).outliers_)

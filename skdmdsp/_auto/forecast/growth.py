@@ -19,7 +19,7 @@ GROWTH_ERRORS = 2.0
 
 
 def with_growth_borne_out(training: Training) -> Training:
-    """Give oscillations the growth of the last rows, where that is under half theirs."""
+    """Give oscillations the growth of the last rows, if that is under half theirs."""
     logs = training.dynamics.logs.copy()
     is_free = ~training.driven & (training.forced == 0)
     grows = is_free & (logs.imag != 0) & (logs.real * training.duration > 1)

@@ -30,7 +30,3 @@ __all__ = [
     "plotting",
     "sparsest_within",
 ]
-
-# Pickles name a class by its module, and only the public one is here to stay.
-SparseDMD.__module__ = SparseDMDCV.__module__ = SparseDMDPath.__module__ = __name__
-AutoSparseDMD.__module__ = ModeTracker.__module__ = __name__

@@ -1,19 +1,16 @@
 """The one place where a finding is noted for `findings_`, and becomes a warning."""
 
-import inspect
-import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import TypedDict
-from weakref import WeakKeyDictionary
+from functools import wraps
+from typing import ParamSpec, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from ._runtime import running_search
 from .exceptions import DataWarning, FitWarning
 
 #: A message names at most this many rows, stretches of rows or features.
@@ -72,30 +69,49 @@ KINDS: dict[str, type[Warning]] = {
     "not converged": ConvergenceFitWarning,
 }
 
-#: These say that a candidate's settings are extreme, which a search sees by its score.
-_OF_A_CANDIDATE = {"no modes", "out of reach"}
-#: The kinds that the folds of each running search have warned of.
-_WARNED: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()
+_FINDINGS: ContextVar[list[Finding] | None] = ContextVar("findings", default=None)
+_HELD: ContextVar[list[Warning] | None] = ContextVar("warnings", default=None)
 
-_CURRENT: ContextVar[list[Finding] | None] = ContextVar("findings", default=None)
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
-@contextmanager
-def collected_findings() -> Iterator[list[Finding]]:
+def collected_findings() -> AbstractContextManager[list[Finding]]:
     """Yield the list that gathers what this thread reports in the meantime."""
-    findings: list[Finding] = []
-    token = _CURRENT.set(findings)
-    try:
-        yield findings
-    finally:
-        _CURRENT.reset(token)
+    return _gathering(_FINDINGS)
+
+
+def held_warnings() -> AbstractContextManager[list[Warning]]:
+    """Yield the list that takes this thread's warnings, in place of the user."""
+    return _gathering(_HELD)
+
+
+def reporting(function: Callable[_P, _T], stacklevel: int = 2) -> Callable[_P, _T]:
+    """Decorate a public function, to give its warnings at the line that called it.
+
+    They come when it ends. If one public function calls another, the outer one warns.
+    """
+
+    @wraps(function)
+    def reported(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        if _HELD.get() is not None:
+            return function(*args, **kwargs)
+        held: list[Warning] = []
+        try:
+            with held_warnings() as held:
+                return function(*args, **kwargs)
+        finally:
+            for warning in held:
+                warnings.warn(warning, stacklevel=stacklevel)
+
+    return reported
 
 
 def note(
     kind: str, message: str, *, rows: ArrayLike = (), features: ArrayLike = ()
 ) -> None:
     """Add to `findings_` without a warning, as for a choice that needs no action."""
-    findings = _CURRENT.get()
+    findings = _FINDINGS.get()
     if findings is not None:
         finding = Finding(
             kind=kind,
@@ -109,17 +125,14 @@ def note(
 def warn(
     kind: str, message: str, *, rows: ArrayLike = (), features: ArrayLike = ()
 ) -> None:
-    """Note a finding, and warn of it at the first caller outside this package.
-
-    The warning comes at once, so that a filter which raises it stops a long fit early.
-    The folds of a search warn only once of each kind; its refit warns of everything.
-    """
+    """Note a finding, and have the public function that is running warn of it."""
     note(kind, message, rows=rows, features=features)
-    search = running_search()
-    warned = set() if search is None else _WARNED.setdefault(search, {*_OF_A_CANDIDATE})
-    if kind not in warned:
-        warnings.warn(message, KINDS[kind], stacklevel=_depth_in_package())
-        warned.add(kind)
+    held = _HELD.get()
+    # A warning of a long wait is of no use after it.
+    if held is None or kind == "slow fit":
+        warnings.warn(message, KINDS[kind], stacklevel=2)
+    else:
+        held.append(KINDS[kind](message))
 
 
 def listed(positions: ArrayLike) -> str:
@@ -135,12 +148,11 @@ def listed(positions: ArrayLike) -> str:
     return ", ".join(names)
 
 
-def _depth_in_package() -> int:
-    """Count the frames from the caller of this function to the first outside."""
-    package = os.path.dirname(__file__) + os.sep
-    frame = inspect.currentframe()
-    depth = 0
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
-        depth += 1
-    return depth
+@contextmanager
+def _gathering(variable: ContextVar[list[_T] | None]) -> Iterator[list[_T]]:
+    gathered: list[_T] = []
+    token = variable.set(gathered)
+    try:
+        yield gathered
+    finally:
+        variable.reset(token)

@@ -208,3 +208,9 @@ class DampedNewton:
         moves = vectors @ (along / (np.abs(values) + damping)).T
         step[..., free] = moves.T / self.scales[free]
         return step
+
+
+def row_gram(rows: Array) -> Array:
+    """Return the inner products of the rows; the caller checks that they are finite."""
+    with np.errstate(all="ignore"):
+        return rows @ (rows.conj() if np.iscomplexobj(rows) else rows).T

@@ -1,24 +1,25 @@
-"""Dealings with the process: extras, progress bars, threads, callers and memory."""
+"""Dealings with the process: extras, progress bars, threads and memory."""
 
 import importlib
 import importlib.util
 import os
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache, wraps
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
-from sklearn.model_selection import cross_validate
-from sklearn.utils.parallel import Parallel
 from threadpoolctl import ThreadpoolController
 
-_P = ParamSpec("_P")
-_T = TypeVar("_T")
+#: A container's limit on memory is in one of these files.
+_CONTAINER_LIMITS = (
+    "/sys/fs/cgroup/memory.max",
+    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
+)
+_LIMITING = threading.RLock()
 
 
 def import_extra(module: str, extra: str) -> Any:
@@ -73,43 +74,6 @@ def _bar(**options: Any) -> Any:
     return import_extra(module, "progress").tqdm(**options)
 
 
-class _OneThread:
-    """Hold BLAS at one thread until the last of several concurrent fits is done.
-
-    An interrupt may strike between any two statements. So the counts are noted before
-    they are changed, and `release` may be called any number of times.
-    """
-
-    def __init__(self) -> None:
-        self.lock = threading.RLock()
-        self.holders: set[int] = set()
-        self.counts: list[tuple[Any, int]] = []
-
-    def hold(self) -> None:
-        with self.lock:
-            self.holders.add(threading.get_ident())
-            if not self.counts:
-                self.counts = [(pool, pool.num_threads) for pool in _pools()]
-                for pool, _ in self.counts:
-                    pool.set_num_threads(1)
-
-    def release(self) -> None:
-        with self.lock:
-            self.holders.discard(threading.get_ident())
-            if not self.holders:
-                for pool, count in self.counts:
-                    pool.set_num_threads(count)
-                self.counts = []
-
-
-@cache
-def _pools() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-_ONE_THREAD = _OneThread()
-
-
 @contextmanager
 def threads_for(order: int) -> Iterator[None]:
     """Use one BLAS thread while the matrices are of small `order`.
@@ -117,14 +81,21 @@ def threads_for(order: int) -> Iterator[None]:
     NumPy and SciPy each bring a pool of spinning threads. In a run of small calls
     that alternate between the two, the pools fight for the cores.
     """
-    if order > 400 or threading.get_ident() in _ONE_THREAD.holders:
+    with ExitStack() as limits:
+        # A fit that began under another's limit would restore that limit for good.
+        with _LIMITING:
+            if order <= 400 and _n_threads() > 1:
+                limits.enter_context(_blas().limit(limits=1))
         yield
-        return
-    try:
-        _ONE_THREAD.hold()
-        yield
-    finally:
-        _ONE_THREAD.release()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _n_threads() -> int:
+    return max((pool.num_threads for pool in _blas().lib_controllers), default=1)
 
 
 @contextmanager
@@ -134,7 +105,7 @@ def threaded_map(most: int) -> Iterator[Callable[..., Iterator[Any]]]:
     Small products run faster side by side than each on all threads, and what must be
     done between them then runs side by side too.
     """
-    n_threads = min(most, min((pool.num_threads for pool in _pools()), default=1))
+    n_threads = min(most, _n_threads())
     if n_threads < 2:
         yield map
         return
@@ -144,37 +115,6 @@ def threaded_map(most: int) -> Iterator[Callable[..., Iterator[Any]]]:
             yield executor.map
         finally:
             executor.shutdown(cancel_futures=True)
-
-
-def restoring_threads(method: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Give BLAS its threads back even if an interrupt hits `threads_for` itself."""
-
-    @wraps(method)
-    def guarded(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        try:
-            return method(*args, **kwargs)
-        except BaseException:
-            _ONE_THREAD.release()
-            raise
-
-    return guarded
-
-
-def running_search() -> object | None:
-    """Return a token of the cross-validation that this call is a fold of, if any.
-
-    scikit-learn does not tell an estimator, so the callers are looked at. A worker of a
-    parallel search does not see the search, and is its own token.
-    """
-    token: object = threading.current_thread()
-    is_fold = False
-    for frame, _ in traceback.walk_stack(sys._getframe()):
-        module = frame.f_globals.get("__name__")
-        is_fold |= module == cross_validate.__module__
-        if module == Parallel.__module__ and is_fold:
-            caller = frame.f_locals.get("self")
-            token = caller if isinstance(caller, Parallel) else token
-    return token if is_fold else None
 
 
 def require_memory(n_bytes: float, parameter: str, value: int) -> None:
@@ -188,7 +128,10 @@ def require_memory(n_bytes: float, parameter: str, value: int) -> None:
 
 def memory_limit() -> float:
     """Return the bytes that machine, container and process allow; inf if unknown."""
-    limits = [float("inf"), *_cgroup_limits()]
+    limits = [float("inf")]
+    for file in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with suppress(ImportError):
@@ -199,19 +142,3 @@ def memory_limit() -> float:
             if soft != resource.RLIM_INFINITY:
                 limits.append(soft)
     return min(limits)
-
-
-@cache
-def _cgroup_limits(root: Path = Path("/")) -> list[int]:
-    """Return the limits of this process's control groups, of version 2 or 1."""
-    groups = {Path()}
-    limits = []
-    with suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[-1].lstrip("/"))
-            groups |= {group, *group.parents}
-    for group in groups:
-        for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):
-                limits.append(int((root / "sys/fs/cgroup" / file).read_text()))
-    return limits

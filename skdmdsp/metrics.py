@@ -12,10 +12,11 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from ._estimators.parameters import check_parameters
 from ._estimators.pipelines import model_of
 from ._estimators.refit import sparsest_candidate
+from ._findings import reporting
 from ._input.containers import Unwrapped, unwrap
 from ._input.labels import permutation
-from ._input.record import Snapshots
-from ._input.variances import moments_of
+from ._input.storage.kernels import moments_of
+from ._input.storage.record import Snapshots
 from ._linalg import Array, norm
 from ._model.scoring import require_variation
 
@@ -27,6 +28,7 @@ __all__ = [
 ]
 
 
+@reporting
 def performance_loss(
     X_true: ArrayLike, X_pred: ArrayLike, *, centered: bool = False
 ) -> float:
@@ -86,6 +88,7 @@ def performance_loss(
     return 100 * (error / size) if error else 0.0
 
 
+@reporting
 def performance_loss_scorer(
     estimator: Any,
     X: Any,
@@ -256,6 +259,7 @@ class _LossScorer:
     mode_cost: float
     centered: bool
 
+    @reporting
     def __call__(self, estimator: Any, X: Any, y: Any = None, **rows: Any) -> float:
         model, X = model_of(estimator, X)
         loss = model.loss(model.read(X, **rows), self.horizon, self.centered)
@@ -282,6 +286,7 @@ class _SparsestWithin:
     points: float | None
     metric: str
 
+    @reporting
     def __call__(self, results: Mapping[str, Any]) -> int:
         return sparsest_candidate(results, self.points, self.metric)
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._input.gaps import GappyRecord
-from .._input.laziness import computed
+from .._input.storage.gaps import GappyRecord
+from .._input.storage.laziness import computed
 from .._input.training_set import TrainingSet
 from .._linalg import Array
 from .._runtime import counter, threads_for

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from .._findings import note
-from .._input.blocks import BlockRecord
-from .._input.record import Record
-from .._input.sampling import Sampling
+from .._input.storage.blocks import BlockRecord
+from .._input.storage.record import Record
+from .._input.time.sampling import Sampling
 from .._linalg import Array
 from .._runtime import threads_for
 from .assembly.fields import assemble

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._input.record import row_spans
+from .._input.storage.record import row_spans
 from .._linalg import EPS, Array
 
 _MOST_SWEEPS = 100

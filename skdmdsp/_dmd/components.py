@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._input.blocks import BlockRecord, factor_of_fields
-from .._input.laziness import computed
-from .._input.record import Record
+from .._input.storage.blocks import BlockRecord, factor_of_fields
+from .._input.storage.laziness import computed
+from .._input.storage.record import Record
 from .._linalg import TINY, Array, norm, orthonormal_basis, svd
 from .._runtime import threads_for
 from .compression import GRAM_CONDITION, check_finite, compress_by_gram, compress_by_qr

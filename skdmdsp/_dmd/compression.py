@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._input.blocks import BlockRecord
-from .._input.record import BLOCK_SIZE, Record
-from .._input.sampling import Sampling
+from .._input.storage.blocks import BlockRecord
+from .._input.storage.record import BLOCK_SIZE, Record
+from .._input.time.sampling import Sampling
 from .._linalg import LARGE, Array, MaybeLazy, gram_root, norm, row_weights
 from .._runtime import threads_for
 from .state import along, with_constant
@@ -161,7 +161,7 @@ def lift(
     vectors = _unweighted(record, vectors, missing.ravel())
     fields = np.where(missing, 0.0, vectors.reshape(len(vectors), *record.field_shape))
     if record.lazy:
-        from .._input.lazy import da
+        from .._input.storage.lazy import da
 
         return da.from_array(fields), da.from_array(missing)
     return fields, missing

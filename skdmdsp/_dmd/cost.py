@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._findings import warn
-from .._input.record import Record
-from .._input.sampling import Sampling
+from .._input.storage.record import Record
+from .._input.time.sampling import Sampling
 from .._runtime import memory_limit
 from .rank import Rank
 

@@ -11,9 +11,9 @@ Only the first block row takes a pass over the record.
 import numpy as np
 from scipy import fft
 
-from .._input.record import BLOCK_SIZE, Record, row_gram, row_spans
-from .._input.sampling import Sampling
-from .._linalg import Array
+from .._input.storage.record import BLOCK_SIZE, Record, row_spans
+from .._input.time.sampling import Sampling
+from .._linalg import Array, row_gram
 
 #: Transforms are faster than products from this many lags for each feature.
 _LAGS_A_FEATURE = 32

@@ -14,21 +14,16 @@ import numpy as np
 from scipy import linalg
 
 from .._input.inputs import whitener
-from .._input.record import (
-    BLOCK_SIZE,
-    Record,
-    row_gram,
-    row_spans,
-    used_windows,
-    windows,
-)
-from .._input.sampling import Sampling
+from .._input.storage.kernels import used_windows, windows
+from .._input.storage.record import BLOCK_SIZE, Record, row_spans
+from .._input.time.sampling import Sampling
 from .._linalg import (
     EPS,
     TINY,
     Array,
     gram_root,
     norm,
+    row_gram,
     svd,
     triangular_factor,
 )

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._input.blocks import BlockRecord
-from .._input.record import Record
+from .._input.storage.blocks import BlockRecord
+from .._input.storage.record import Record
 from .._linalg import Array, norm
 
 #: Rows are centred if their mean is below this share of a typical row. Coordinates

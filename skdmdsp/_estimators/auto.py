@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 from .._auto.forecast.model import FilteredModel
 from .._auto.impute.tiles import impute
 from .._auto.steps import fit_automatically
-from .._input.record import Snapshots
+from .._findings import reporting
+from .._input.storage.record import Snapshots
 from .._input.training_set import read_delays, read_training_set
 from .._linalg import Array, MaybeLazy
 from .attributes import assign, auto_attributes, training_attributes
 from .base import ModalEstimator
-from .opening import fitting
+from .opening import atomic, fitting
 from .parameters import check_auto_parameters, check_parameters, search_settings
 from .stored import read_filter, read_progress, write_update
 
@@ -241,6 +242,7 @@ class AutoSparseDMD(ModalEstimator):
         assign(self, auto_attributes(fit, known))
         return self
 
+    @atomic
     def update(
         self,
         X: Snapshots,
@@ -289,6 +291,7 @@ class AutoSparseDMD(ModalEstimator):
         self._updated = write_update(progress, following)
         return self
 
+    @reporting
     def predict(
         self,
         X: Snapshots,
@@ -346,6 +349,7 @@ class AutoSparseDMD(ModalEstimator):
         model.free.warn_of_short_history(batch)
         return predictions
 
+    @reporting
     def impute(
         self,
         X: Snapshots,

@@ -14,9 +14,9 @@ from sklearn.base import (
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._findings import Finding
-from .._input.laziness import computed, is_lazy
-from .._input.record import Snapshots
+from .._findings import Finding, reporting
+from .._input.storage.laziness import computed, is_lazy
+from .._input.storage.record import Snapshots
 from .._linalg import Array, MaybeLazy
 from .._model.control import Control
 from .._model.free import FreeModel
@@ -27,6 +27,7 @@ from .._runtime import import_extra, require_memory
 from .._sparse.diagnosis.runaway import warn_of_runaway
 from . import stored
 from .migrations import migrated
+from .opening import atomic
 from .parameters import check_parameters
 
 
@@ -71,6 +72,8 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         check_is_fitted(self)
         return blank_missing(self._feedthrough.copy(), self._missing)
 
+    # set_output wraps this method and the next, which puts their caller further out.
+    @partial(reporting, stacklevel=3)
     def transform(
         self,
         X: Snapshots,
@@ -119,6 +122,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         model = self._model()
         return model.transform(model.read(X, runs, times, model.uses_history, inputs))
 
+    @partial(atomic, stacklevel=4)
     def fit_transform(self, X: Snapshots, y: Any = None, **rows: Any) -> Array:
         """Fit to `X` and return its coordinates; the keywords go to both."""
         return self.fit(X, y, **rows).transform(X, **rows)
@@ -160,6 +164,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             )
         return expand(modes, Z)
 
+    @reporting
     def predict(
         self,
         X: Snapshots,
@@ -239,6 +244,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """
         return self._model().reconstruct(t, modes)
 
+    @reporting
     def forecast(
         self,
         n_steps: int,
@@ -321,6 +327,7 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             model.spread(n_steps, batch), n_steps, batch
         )
 
+    @reporting
     def score(
         self,
         X: Snapshots,

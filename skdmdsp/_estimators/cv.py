@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import PredefinedSplit, TimeSeriesSplit, check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from .._input.record import Snapshots
-from .._input.sampling import Sampling
+from .._input.storage.record import Snapshots
+from .._input.time.sampling import Sampling
 from .._linalg import Array
 from .._sparse.cross_validation import (
     candidate_path,

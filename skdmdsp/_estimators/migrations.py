@@ -179,6 +179,8 @@ def _to_format_7(state: State) -> State:
         return state
     state["_sampling"] = state["_sampling"] | {"breaks": None}
     state["_limits"] = None
+    if state["_labels"].get("library") in ("pyarrow", "astropy"):  # These give arrays.
+        state["_labels"] = state["_labels"] | {"library": None}
     if "rank_" in state:
         state |= {"n_delays_": state["_n_delays"], "gamma_unit_": 1.0}
     if "_steadier" in state:

@@ -6,10 +6,9 @@ from typing import ParamSpec, TypeVar
 
 from numpy.typing import ArrayLike
 
-from .._findings import collected_findings
-from .._input.record import Snapshots
+from .._findings import collected_findings, reporting
+from .._input.storage.record import Snapshots
 from .._input.training_set import read_training_set
-from .._runtime import restoring_threads
 from .._sparse.decomposition import Decomposition, decompose_training_set
 from .._sparse.settings import Settings
 from .attributes import training_attributes
@@ -48,4 +47,22 @@ def fitting(method: Callable[_P, _Fitted]) -> Callable[_P, _Fitted]:
         vars(estimator)["findings_"] = findings
         return estimator
 
-    return restoring_threads(collecting)
+    return atomic(collecting)
+
+
+def atomic(method: Callable[_P, _Fitted], stacklevel: int = 3) -> Callable[_P, _Fitted]:
+    """Decorate a method that changes its estimator, to undo it if a warning raises."""
+    reported = reporting(method, stacklevel)
+
+    @wraps(method)
+    def guarded(*args: _P.args, **kwargs: _P.kwargs) -> _Fitted:
+        state = vars(args[0])
+        before = state.copy()
+        try:
+            return reported(*args, **kwargs)
+        except Warning:
+            state.clear()
+            state.update(before)
+            raise
+
+    return guarded

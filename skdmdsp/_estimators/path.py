@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._dmd.compression import restore_compression, stands_for
 from .._input.containers import unwrap
-from .._input.record import Record, Snapshots
-from .._input.validation import as_record
+from .._input.containers.adapter import as_record
+from .._input.storage.record import Record, Snapshots
 from .._linalg import Array
 from .._runtime import threads_for
 from .._sparse.decomposition import Decomposition, check_refinement

@@ -5,7 +5,7 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._input.record import Snapshots
+from .._input.storage.record import Snapshots
 from .._model.model import Model
 from .base import ModalEstimator
 

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._input.record import Snapshots
+from .._input.storage.record import Snapshots
 from .._sparse.fitting import fit_target
 from .attributes import assign, sparse_attributes
 from .base import ModalEstimator

@@ -18,8 +18,8 @@ from .._auto.forecast.progress import Progress
 from .._auto.forecast.state_space import StateSpace
 from .._auto.forecast.watch import Watch
 from .._dmd.spectrum import Spectrum
-from .._input.ending import Ending
-from .._input.sampling import Sampling
+from .._input.time.ending import Ending
+from .._input.time.sampling import Sampling
 from .._model.batch import Following, Response
 from .._model.modes import Modes
 from .._sparse.solver.path import Path

@@ -1,6 +1,5 @@
 """The meta-estimator that follows modes through the windows of a record."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from numbers import Integral
 from typing import Any, Self
@@ -11,13 +10,12 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from .._findings import KINDS, Finding, listed, warn
-from .._input.record import Snapshots
-from .._input.windows import Windows, centre_stamps, read_windows
+from .._findings import KINDS, Finding, held_warnings, listed, warn
+from .._input.storage.record import Snapshots
+from .._input.time.windows import Windows, centre_stamps, read_windows
 from .._model.tones import Tone, tones_of
 from .._model.tracks import link
 from .._runtime import import_extra
-from ..exceptions import DataWarning, FitWarning
 from .attributes import assign
 from .auto import AutoSparseDMD
 from .migrations import migrated
@@ -221,9 +219,7 @@ def _rows(name: str, value: Any, least: int) -> int:
 def _fit_window(
     estimator: Any, duration: float, X: Snapshots, rows: dict[str, Any]
 ) -> Outcome:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        warnings.simplefilter("ignore", FitWarning)
+    with held_warnings():  # The tracker warns of the findings instead.
         try:
             estimator.fit(X, **rows)
         except ValueError as error:

@@ -7,10 +7,9 @@ import numpy as np
 
 from .._findings import warn
 from .._linalg import TINY, Array, column_whitener, triangular_factor
-from .clock import Index
 from .containers import unwrap_argument
-from .indexes import check_rows
-from .labels import Labels, column_order, feature_names
+from .labels import Index, Labels, column_order, feature_names
+from .time.indexes import check_rows
 
 #: An input adds nothing if less than this share of it is new.
 _DEPENDENT = 1e-7

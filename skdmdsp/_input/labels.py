@@ -1,13 +1,26 @@
-"""The labels of a container as plain values, and how two sets of them are matched."""
+"""The labels of a container as plain values: what they say, and how they match."""
 
 import math
+import re
+from collections.abc import Hashable
 from itertools import accumulate, pairwise
 from typing import Any, TypedDict
 
 import numpy as np
 
 from .._linalg import Array
-from .clock import Clock
+
+#: "time" or "t", alone or with a unit, as in "Time (s)", "t [ms]" and "time_s".
+_TIME = re.compile(
+    r"(times?|timestamp|t)( ?[(\[].*[)\]]|[ _/]+([mµun]?s|sec|seconds|min|h|d|days))?"
+)
+#: Dates under these names are times too.
+_DATES = {"date", "dates", "datetime", "valid_time"}
+#: Numbers under a name with such a word are times, if they rise.
+_WORDS = {"time", "elapsed", "second", "minute", "hour", "day", "month", "year", "date"}
+
+#: A pandas index.
+Index = Any
 
 
 class Labels(TypedDict, total=False):
@@ -39,12 +52,6 @@ class Labels(TypedDict, total=False):
     #: Of a Dataset, whose variables lie flat and side by side in this order.
     variables: dict[Any, "Labels"]
     shapes: dict[Any, tuple[int, ...]]
-
-
-def clocks_of(labels: Labels) -> list[Clock]:
-    """Return the clock of each run that the labels know; none for a bare array."""
-    axes = labels.get("run_times") or ([labels["times"]] if "times" in labels else [])
-    return [Clock.from_stored(axis) for axis in axes]
 
 
 def variable_spans(labels: Labels) -> dict[Any, slice]:
@@ -113,3 +120,24 @@ def mismatch(what: str, have: list[Any], want: list[Any], of: str) -> ValueError
         f"({str(unseen)[1:-1]}, …) for {len(want)} ({str(want[:3])[1:-1]}, …). Select, "
         "rename or regrid them to match, or pass bare values to go by position."
     )
+
+
+def holds_dates(index: Index) -> bool:
+    """Tell whether an index holds dates or periods, on any calendar."""
+    first = index[0] if len(index) else None
+    return index.dtype.kind == "M" or hasattr(first, "year")
+
+
+_WORDS |= {f"{word}s" for word in _WORDS} | {"jd", "mjd", "bjd", "hjd"}
+
+
+def is_named_time(name: Hashable, is_dated: bool = False) -> bool:
+    """Tell whether the name of an axis can mean nothing but time."""
+    text = str(name).strip().lower()
+    return bool(_TIME.fullmatch(text)) or (is_dated and text in _DATES)
+
+
+def mentions_time(name: Hashable) -> bool:
+    """Tell whether it is time or a unit of it, which may also label a cycle."""
+    words = re.findall("[a-z]+", str(name).lower())
+    return is_named_time(name) or not _WORDS.isdisjoint(words)

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from .._linalg import Array
 from .containers import unwrap
+from .containers.adapter import as_record
 from .inputs import read_inputs, warn_of_idle_inputs
 from .labels import Labels, column_order
-from .record import Record, Snapshots
-from .sampling import Sampling
-from .timeline import read_sampling
-from .validation import as_record
+from .storage.record import Record, Snapshots
+from .time.sampling import Sampling
+from .time.timeline import read_sampling
 from .weights import read_weights
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._dmd.powers import powers
-from .._input.gaps import Observed
-from .._input.regression import Regressors
-from .._input.sampling import Sampling
+from .._input.storage.gaps import Observed
+from .._input.storage.regression import Regressors
+from .._input.time.sampling import Sampling
 from .._linalg import TINY, Array
 from .dynamics import Dynamics
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from .._input.ending import Ending
 from .._input.labels import Labels
-from .._input.record import Record, Snapshots
-from .._input.sampling import Sampling
+from .._input.storage.record import Record, Snapshots
+from .._input.time.ending import Ending
+from .._input.time.sampling import Sampling
 from .._linalg import Array, MaybeLazy
 
 

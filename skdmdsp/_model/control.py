@@ -13,12 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dmd.response import coefficients
-from .._input.clock import Index
 from .._input.inputs import Inputs, read_inputs
-from .._input.labels import Labels
-from .._input.laziness import computed, in_kind
-from .._input.record import as_rows
-from .._input.sampling import Sampling
+from .._input.labels import Index, Labels
+from .._input.storage.kernels import as_rows
+from .._input.storage.laziness import computed, in_kind
+from .._input.time.sampling import Sampling
 from .._linalg import Array, MaybeLazy, truncated_svd
 from .batch import Batch, Response
 from .dead_time import N_SETTLING, System, delay, delay_runs, with_earlier_inputs

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._input.sampling import Sampling
+from .._input.time.sampling import Sampling
 from .._linalg import TINY, Array
 
 #: Earlier inputs are inferred from the rows on which they act, and this many more.

@@ -12,7 +12,8 @@ from itertools import pairwise
 import numpy as np
 
 from .._dmd.powers import consecutive_powers, log_eigs, powers, time_courses
-from .._input.record import BLOCK_SIZE, row_spans, windows
+from .._input.storage.kernels import windows
+from .._input.storage.record import BLOCK_SIZE, row_spans
 from .._linalg import Array
 
 #: From this many consecutive steps on, products are faster than exponentials.

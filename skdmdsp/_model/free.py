@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._input.containers import Unwrapped
-from .._input.gaps import Observed
 from .._input.labels import Labels
-from .._input.laziness import computed
-from .._input.sampling import Sampling
-from .._input.timeline import read_sampling
+from .._input.storage.gaps import Observed
+from .._input.storage.laziness import computed
+from .._input.time.sampling import Sampling
+from .._input.time.timeline import read_sampling
 from .._linalg import Array, MaybeLazy
 from .amplitudes import fit_amplitudes, free_response
 from .batch import Batch

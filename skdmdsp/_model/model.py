@@ -8,16 +8,18 @@ from numpy.typing import ArrayLike
 
 from .._findings import warn
 from .._input.containers import Unwrapped, unwrap, wrap
-from .._input.containers.units import stripped
-from .._input.ending import Ending, follow
-from .._input.gaps import refuse_infinity
-from .._input.indexes import result_index
-from .._input.labels import Labels, clocks_of, feature_names
-from .._input.laziness import computed, in_kind, is_lazy
-from .._input.record import Record, Snapshots, as_rows
-from .._input.sampling import Sampling
+from .._input.containers.adapter import as_record
+from .._input.containers.arrays import stripped
+from .._input.labels import Labels, feature_names
+from .._input.storage.gaps import refuse_infinity
+from .._input.storage.kernels import as_rows
+from .._input.storage.laziness import computed, in_kind, is_lazy
+from .._input.storage.record import Record, Snapshots
+from .._input.time.clock import clocks_of
+from .._input.time.ending import Ending, follow
+from .._input.time.indexes import result_index
+from .._input.time.sampling import Sampling
 from .._input.training_set import require_even_steps
-from .._input.validation import as_record
 from .._linalg import Array, MaybeLazy
 from .amplitudes import free_response
 from .batch import Batch, Following

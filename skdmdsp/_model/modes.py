@@ -8,11 +8,12 @@ import numpy as np
 
 from .._dmd.compression import Compression, lift
 from .._dmd.spectrum import Spectrum
-from .._input.blocks import factor_of_fields
-from .._input.gaps import GappyRecord, Observed
-from .._input.laziness import computed, is_lazy
-from .._input.record import NonFiniteError, Record, as_rows
-from .._input.sampling import Sampling
+from .._input.storage.blocks import factor_of_fields
+from .._input.storage.gaps import GappyRecord, Observed
+from .._input.storage.kernels import as_rows
+from .._input.storage.laziness import computed, is_lazy
+from .._input.storage.record import NonFiniteError, Record
+from .._input.time.sampling import Sampling
 from .._linalg import (
     Array,
     MaybeLazy,
@@ -199,7 +200,7 @@ def expand(modes: Modes, state: MaybeLazy) -> MaybeLazy:
             "modes if that growth is spurious."
         )
     if is_lazy(state) or is_lazy(modes.basis):
-        from .._input import lazy
+        from .._input.storage import lazy
 
         snapshots = lazy.expand(state, modes.basis)
     else:

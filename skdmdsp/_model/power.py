@@ -14,9 +14,9 @@ import numpy as np
 from scipy import fft, ndimage
 
 from .._dmd import spod
-from .._input.laziness import computed
-from .._input.record import BLOCK_SIZE, Record, even_sample, row_spans
-from .._input.sampling import Sampling
+from .._input.storage.laziness import computed
+from .._input.storage.record import BLOCK_SIZE, Record, even_sample, row_spans
+from .._input.time.sampling import Sampling
 from .._linalg import TINY, Array, energies
 from .model import Model
 

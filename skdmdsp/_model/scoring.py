@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._input.gaps import GappyRecord
-from .._input.laziness import computed
-from .._input.record import BLOCK_SIZE, NonFiniteError, Record, row_spans
-from .._input.regression import Regressors
-from .._input.sampling import Sampling
+from .._input.storage.gaps import GappyRecord
+from .._input.storage.laziness import computed
+from .._input.storage.record import BLOCK_SIZE, NonFiniteError, Record, row_spans
+from .._input.storage.regression import Regressors
+from .._input.time.sampling import Sampling
 from .._linalg import Array, MaybeLazy, norm
 from .modes import Modes, advance, coordinates, project
 

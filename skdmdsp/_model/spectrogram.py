@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .._input.record import Record, as_rows, even_sample
-from .._input.windows import Layout
+from .._input.storage.kernels import as_rows
+from .._input.storage.record import Record, even_sample
+from .._input.time.windows import Layout
 from .._linalg import Array, energies
 
 #: The spectrogram has this many frequencies.

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._input.laziness import computed
-from .._input.record import as_rows
+from .._input.storage.kernels import as_rows
+from .._input.storage.laziness import computed
 from .._linalg import TINY, Array, unit_rows
 from .model import Model
 from .modes import complex_modes

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._dmd.components import leading_components
-from .._input.record import windows
-from .._input.sampling import Sampling
+from .._input.storage.kernels import windows
+from .._input.time.sampling import Sampling
 from .._linalg import TINY, Array, energies, truncated_svd
 
 #: Each row is predicted from about this many earlier values.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._dmd.compression import Compression
 from .._dmd.reduction import reduce_compressed
-from .._input.sampling import Sampling
+from .._input.time.sampling import Sampling
 from .._linalg import Array
 from .._runtime import progress
 from .contenders import pose_variant

@@ -8,14 +8,14 @@ import numpy as np
 from .._dmd.compression import Compression
 from .._dmd.reduction import Reduction, reduce
 from .._findings import Finding, collected_findings, listed, note, warn
-from .._input.record import Record
-from .._input.sampling import Sampling
+from .._input.storage.record import Record
+from .._input.time.sampling import Sampling
 from .._input.training_set import TrainingSet
 from .._linalg import Array
 from .._runtime import threads_for
 from .contenders import Contender
 from .diagnosis.poor_fits import cause_of_poor_fit, warn_if_poor
-from .diagnosis.readings import warn_of_fill_values, warn_of_last_row
+from .diagnosis.readings import fill_value_check, warn_of_last_row
 from .diagnosis.targets import warn_of_lower_rank
 from .refinement.choice import Choice
 from .rivals import choose_problem
@@ -65,9 +65,10 @@ def decompose_training_set(
     """
     training = _with_usable_breaks(training, settings)
     check_refinement(settings, training.sampling, training.inputs is not None)
-    warn_of_fill_values(training.record)
+    check_fill_values = fill_value_check(training.record)
     balanced = (lambda: training) if settings.is_the_paper else balancer(training)
     plain = _reduced(training, settings)
+    check_fill_values()
     with collected_findings() as notes:
         weighted = balanced()
     if weighted is not training:

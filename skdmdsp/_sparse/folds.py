@@ -7,7 +7,7 @@ import numpy as np
 
 from .._dmd.compression import Compression
 from .._input.labels import Labels
-from .._input.sampling import Sampling
+from .._input.time.sampling import Sampling
 from .._linalg import Array
 from .._model.batch import Batch
 from .._model.control import of_the_whole, with_feedthrough, without_response

@@ -9,7 +9,7 @@ The one that best predicts the next row is taken.
 import numpy as np
 
 from .._dmd.compression import FEW_ROWS, Compression
-from .._input.record import windows
+from .._input.storage.kernels import windows
 from .._linalg import EPS, Array, norm
 from .._model.dynamics import window_decoder, window_lengths
 from .._model.modes import Modes

@@ -6,7 +6,7 @@ from scipy import fft
 from .._dmd.compression import Compression
 from .._dmd.powers import consecutive_powers, log_eigs
 from .._dmd.response import coefficients
-from .._input.sampling import Sampling
+from .._input.time.sampling import Sampling
 from .._linalg import TINY, Array, energies
 from .solver.forced import best_feedthrough
 from .solver.objective import Objective

@@ -26,7 +26,7 @@ import numpy as np
 from .._dmd.compression import FEW_ROWS, Compression
 from .._dmd.reduction import Reduction
 from .._dmd.state import is_centred
-from .._input.record import BLOCK_SIZE
+from .._input.storage.record import BLOCK_SIZE
 from .._linalg import Array, energies
 from .breaks import fresh_starts
 from .contenders import Contender, Variant, pose_reduction, pose_variant

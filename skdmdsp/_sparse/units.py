@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._findings import note
-from .._input.blocks import BlockRecord
 from .._input.labels import Labels, variable_spans
+from .._input.storage.blocks import BlockRecord
+from .._input.storage.kernels import moments_of
 from .._input.training_set import TrainingSet
-from .._input.variances import moments_of
 from .._input.weights import read_weights
 from .._linalg import Array, norm
 from .diagnosis.causes import gather, has_no_order

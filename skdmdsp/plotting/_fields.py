@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._input.labels import Labels, field_labels, variable_spans
-from .._input.record import MOST_VARIABLES
+from .._input.storage.record import MOST_VARIABLES
 from .._linalg import Array
 from .._model.model import Model
 from .._runtime import import_extra

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._estimators.pipelines import model_of
+from .._findings import reporting
 from .._linalg import Array
 from .._model.power import oscillations, power_spectra
 from ._style import (
@@ -98,6 +99,7 @@ class PowerSpectrumDisplay:
     coherent: Array | None = None
 
     @classmethod
+    @reporting
     def from_estimator(
         cls,
         estimator: Any,

@@ -8,7 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._estimators.pipelines import model_of
-from .._input.labels import clocks_of, variable_spans
+from .._findings import reporting
+from .._input.labels import variable_spans
+from .._input.time.clock import clocks_of
 from .._linalg import Array
 from .._model.model import Model
 from ._fields import Axis, cut, draw_map, draw_profile, is_a_line, peak, quantity_of
@@ -82,6 +84,7 @@ class ReconstructionDisplay:
     std: Array | None = None
 
     @classmethod
+    @reporting
     def from_estimator(
         cls,
         estimator: Any,
@@ -267,6 +270,7 @@ class SnapshotDisplay:
     axes: list[Axis] | None = None
 
     @classmethod
+    @reporting
     def from_estimator(
         cls,
         estimator: Any,

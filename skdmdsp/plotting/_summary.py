@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._estimators.pipelines import model_of
+from .._findings import reporting
 from .._linalg import Array
 from .._model.model import Model
 from .._model.power import oscillations
@@ -31,6 +32,7 @@ _DRIFT = 0.1
 _ROUNDING = 1e-4
 
 
+@reporting
 def plot_summary(
     estimator: Any,
     X: Any = None,

@@ -8,9 +8,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.pipelines import final_step
 from .._estimators.tracker import ModeTracker
+from .._findings import reporting
 from .._input.containers import unwrap
-from .._input.validation import as_record
-from .._input.windows import centre_stamps
+from .._input.containers.adapter import as_record
+from .._input.time.windows import centre_stamps
 from .._linalg import TINY, Array
 from .._model.spectrogram import spectrogram
 from ._style import PLAIN, concise_dates, frequency_title, get_axes
@@ -73,6 +74,7 @@ class TrackDisplay:
     time_unit: str = "step"
 
     @classmethod
+    @reporting
     def from_estimator(
         cls,
         estimator: Any,

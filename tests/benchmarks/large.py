@@ -5,7 +5,7 @@ import numpy as np
 from distributed import Client
 
 from skdmdsp import AutoSparseDMD, SparseDMD
-from skdmdsp._input import blocks
+from skdmdsp._input.storage import blocks
 from tests.benchmarks.accuracy import bopdmd
 
 from .measure import header, peak_bytes, race, row, seconds, verdict

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from skdmdsp import SparseDMD, SparseDMDCV, performance_loss
 from skdmdsp._dmd import reduction
-from skdmdsp._input.blocks import BlockRecord
+from skdmdsp._input.storage.blocks import BlockRecord
 from skdmdsp.datasets import make_oscillations
 from tests import reference
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skdmdsp import SparseDMD, SparseDMDCV
-from skdmdsp._input import blocks
+from skdmdsp._input.storage import blocks
 from skdmdsp.datasets import make_oscillations
 from tests import planted, reference
 from tests.benchmarks.measure import peak_bytes

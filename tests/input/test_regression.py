@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skdmdsp._input.blocks import BlockRecord
-from skdmdsp._input.regression import Regressors
+from skdmdsp._input.storage.blocks import BlockRecord
+from skdmdsp._input.storage.regression import Regressors
 
 T = np.arange(480)
 DESIGN = np.c_[np.ones(480), np.cos(T * np.pi / 12), np.sin(T * np.pi / 12)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._input.regression import Regressors
+from ..._input.storage.regression import Regressors
 from ..._linalg import TINY, Array, norm, triangular_factor
 from ..search.estimates import Estimate
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._input.blocks import factor_of_fields
-from ..._input.gaps import GappyRecord
-from ..._input.laziness import computed, in_kind
-from ..._input.record import Record
-from ..._input.regression import Regression, Regressors
-from ..._input.sampling import Sampling
+from ..._input.storage.blocks import factor_of_fields
+from ..._input.storage.gaps import GappyRecord
+from ..._input.storage.laziness import computed, in_kind
+from ..._input.storage.record import Record
+from ..._input.storage.regression import Regression, Regressors
+from ..._input.time.sampling import Sampling
 from ..._linalg import Array, norm, triangular_factor, unit_rows
 from ..._model.amplitudes import run_energies
 from ..._model.modes import FittedModes, Modes, along_rows

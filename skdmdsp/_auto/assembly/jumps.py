@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._input.record import Record, as_rows
-from ..._input.regression import Regression, Regressors
+from ..._input.storage.kernels import as_rows
+from ..._input.storage.record import Record
+from ..._input.storage.regression import Regression, Regressors
 from ..._linalg import Array
 from .trajectory import Trajectory
 

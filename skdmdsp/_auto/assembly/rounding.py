@@ -7,7 +7,7 @@ rounding fades them by exp(−2π² σ² / q²) (Widrow and Kollár, 2008).
 
 import numpy as np
 
-from ..._input.regression import Regression
+from ..._input.storage.regression import Regression
 from ..._linalg import TINY, Array
 from ..search.estimates import Estimate
 from ..search.exponentials import first_rows

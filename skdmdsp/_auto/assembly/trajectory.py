@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._input.blocks import BlockRecord
-from ..._input.gaps import GappyRecord
-from ..._input.record import BLOCK_SIZE
-from ..._input.regression import Regressors
-from ..._input.sampling import Sampling
+from ..._input.storage.blocks import BlockRecord
+from ..._input.storage.gaps import GappyRecord
+from ..._input.storage.record import BLOCK_SIZE
+from ..._input.storage.regression import Regressors
+from ..._input.time.sampling import Sampling
 from ..._linalg import Array
 from ..._model.amplitudes import fit_amplitudes, free_response
 from ..._model.control import forced_coordinates

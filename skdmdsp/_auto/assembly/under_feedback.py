@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._input.laziness import computed
-from ..._input.record import Record
-from ..._input.regression import Regression, Regressors
+from ..._input.storage.laziness import computed
+from ..._input.storage.record import Record
+from ..._input.storage.regression import Regression, Regressors
 from ..inputs.drive import Drive
 from .trajectory import Trajectory
 

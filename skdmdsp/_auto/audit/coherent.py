@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._dmd.spod import FEWEST_FEATURES, SHORTEST_SEGMENT
-from ..._input.record import as_rows
+from ..._input.storage.kernels import as_rows
 from ..._linalg import TINY, Array
 from ..assembly.fields import Assembled
 from ..forecast.components import lag_one_correlation

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._input.blocks import BlockRecord
-from ..._input.regression import Regressors
-from ..._input.sampling import Sampling
+from ..._input.storage.blocks import BlockRecord
+from ..._input.storage.regression import Regressors
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array, norm, svd
 from ..assembly.trajectory import trajectory_of
 from ..search.estimates import Estimate

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._findings import listed, warn
-from ..._input.blocks import BlockRecord
-from ..._input.laziness import computed
-from ..._input.regression import Regressors
-from ..._input.sampling import Sampling
+from ..._input.storage.blocks import BlockRecord
+from ..._input.storage.laziness import computed
+from ..._input.storage.regression import Regressors
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array, norm
 from ..assembly.fields import Assembled
 from ..forecast.components import lag_one_correlation

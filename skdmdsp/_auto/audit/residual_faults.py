@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from ..._input.blocks import BlockRecord
-from ..._input.gaps import GappyRecord
+from ..._input.storage.blocks import BlockRecord
+from ..._input.storage.gaps import GappyRecord
 from ..._linalg import TINY, Array, norm
 from ..assembly.fields import Assembled
 from ..assembly.trajectory import Trajectory

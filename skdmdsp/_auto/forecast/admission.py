@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._input.gaps import GappyRecord
-from ..._input.record import BLOCK_SIZE, Record, as_rows
+from ..._input.storage.gaps import GappyRecord
+from ..._input.storage.kernels import as_rows
+from ..._input.storage.record import BLOCK_SIZE, Record
 from ..._linalg import Array
 from ..._model.batch import Batch
 from .gate import Gate, Gated

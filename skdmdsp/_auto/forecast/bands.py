@@ -5,8 +5,9 @@ from itertools import islice
 
 import numpy as np
 
-from ..._input.laziness import is_lazy
-from ..._input.record import BLOCK_SIZE, as_rows, row_spans
+from ..._input.storage.kernels import as_rows
+from ..._input.storage.laziness import is_lazy
+from ..._input.storage.record import BLOCK_SIZE, row_spans
 from ..._linalg import Array, MaybeLazy
 from ..._model.modes import Modes, Place, along_rows, blank_missing, corner
 from .filter import End, Filter

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._input.laziness import computed
-from ..._input.regression import Regressors
+from ..._input.storage.laziness import computed
+from ..._input.storage.regression import Regressors
 from ..._linalg import TINY, Array, MaybeLazy, norm, svd
 from ..sampling.summary import Summary
 from ..search.modes import Result

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._input.gaps import Observed
-from ..._input.laziness import in_kind
-from ..._input.record import Record
+from ..._input.storage.gaps import Observed
+from ..._input.storage.laziness import in_kind
+from ..._input.storage.record import Record
 from ..._linalg import Array, MaybeLazy
 from ..._model.modes import Modes, expand
 from .forecaster import Forecaster, Origins

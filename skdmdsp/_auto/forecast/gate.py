@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._input.gaps import GappyRecord
-from ..._input.record import as_rows
+from ..._input.storage.gaps import GappyRecord
+from ..._input.storage.kernels import as_rows
 from ..._linalg import TINY, Array
 from ..._model.modes import Modes
 from .forecaster import Forecaster

@@ -16,8 +16,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..._input.gaps import Observed
-from ..._input.record import row_spans
+from ..._input.storage.gaps import Observed
+from ..._input.storage.record import row_spans
 from ..._linalg import TINY, Array
 from .state_space import Gaussian, StateSpace
 

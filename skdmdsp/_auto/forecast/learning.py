@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import signal
 
-from ..._input.gaps import Observed
-from ..._input.regression import Regression
+from ..._input.storage.gaps import Observed
+from ..._input.storage.regression import Regression
 from ..._linalg import TINY, Array, MaybeLazy, norm
 from ..._model.modes import Modes
 from ..assembly.fields import Assembled

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from ..._findings import warn
 from ..._input.containers import Unwrapped
-from ..._input.gaps import Observed
-from ..._input.labels import Labels, clocks_of
-from ..._input.laziness import computed, in_kind
-from ..._input.record import BLOCK_SIZE, row_spans
-from ..._input.sampling import Sampling
-from ..._input.timeline import read_sampling
+from ..._input.labels import Labels
+from ..._input.storage.gaps import Observed
+from ..._input.storage.laziness import computed, in_kind
+from ..._input.storage.record import BLOCK_SIZE, row_spans
+from ..._input.time.clock import clocks_of
+from ..._input.time.sampling import Sampling
+from ..._input.time.timeline import read_sampling
 from ..._linalg import Array, MaybeLazy
 from ..._model.batch import Batch, Following
 from ..._model.free import FreeModel

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._input.sampling import Sampling
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array, energies, norm
 from .forecaster import Forecaster
 from .growth import GROWTH_ERRORS

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._input.gaps import Observed
-from ..._input.record import as_rows
+from ..._input.storage.gaps import Observed
+from ..._input.storage.kernels import as_rows
 from ..._linalg import TINY, Array
 from ..._model.batch import Following
 from ..._model.modes import Modes

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._input.blocks import factor_of_fields
-from ..._input.gaps import Observed
-from ..._input.record import Record
-from ..._input.sampling import Sampling
+from ..._input.storage.blocks import factor_of_fields
+from ..._input.storage.gaps import Observed
+from ..._input.storage.record import Record
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array, MaybeLazy, norm, orthonormal_basis, unit_rows
 from ..._model.dynamics import Dynamics
 from ..._model.modes import Modes, observe

@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 from scipy import ndimage
 
-from ..._input.record import MOST_VARIABLES
+from ..._input.storage.record import MOST_VARIABLES
 from ..._linalg import TINY, Array, norm
 from .eofs import eof_fits
 from .neighbours import local_means

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._input.gaps import GappyRecord, Observed
-from ..._input.record import BLOCK_SIZE, as_rows, row_spans
-from ..._input.sampling import Sampling
+from ..._input.storage.gaps import GappyRecord, Observed
+from ..._input.storage.kernels import as_rows
+from ..._input.storage.record import BLOCK_SIZE, row_spans
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array
 from ..forecast.forecaster import Forecaster
 from ..forecast.kalman import kalman_filter

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._input.gaps import refuse_infinity
-from ..._input.laziness import computed
-from ..._input.record import Record, as_double, row_spans
-from ..._input.sampling import Sampling
+from ..._input.storage.gaps import refuse_infinity
+from ..._input.storage.kernels import Tile
+from ..._input.storage.laziness import computed
+from ..._input.storage.record import Record, as_double, row_spans
+from ..._input.time.sampling import Sampling
 from ..._linalg import Array, MaybeLazy
 from ..._runtime import import_extra, threads_for
 from ..forecast.model import FilteredModel
@@ -21,8 +22,6 @@ from .smoother import Smoother
 _N_VALUES = 2**21
 #: However long the record, a tile may have this many features.
 _FEWEST_FEATURES = 16
-
-Tile = tuple[slice, ...]
 
 
 def impute(model: FilteredModel, record: Record, sampling: Sampling) -> MaybeLazy:

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._dmd.response import outgrows
-from ..._input.blocks import BlockRecord
-from ..._input.regression import Regressors
+from ..._input.storage.blocks import BlockRecord
+from ..._input.storage.regression import Regressors
 from ..._linalg import TINY, Array, norm
 from .arx import fit_arx, lag_counts
 from .experiment import Experiment

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._dmd.response import unit_impulses
-from ..._input.sampling import Sampling
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array, norm
 
 #: No fit is more precise than this share of the outputs' norm.

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..._input.sampling import Sampling
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array, triangular_factor
 from .experiment import Experiment
 

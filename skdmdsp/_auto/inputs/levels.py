@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._input.sampling import Sampling
+from ..._input.time.sampling import Sampling
 from ..._linalg import Array, svd
 from ..search.estimates import Estimate
 

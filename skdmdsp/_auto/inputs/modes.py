@@ -8,7 +8,7 @@ import numpy as np
 from ..._dmd.powers import log_eigs
 from ..._dmd.response import coefficients
 from ..._input.inputs import whitener
-from ..._input.sampling import Sampling
+from ..._input.time.sampling import Sampling
 from ..._linalg import Array, norm, svd
 from ..._model.dead_time import delay_runs
 from ..sampling.summary import Summary

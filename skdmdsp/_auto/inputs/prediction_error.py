@@ -164,7 +164,7 @@ class Prediction:
         count = self.n_lags * n_columns
         triangle = self.factor[:count, :count]
         past = self.columns[:, :count]
-        matrices = _solved(triangle, self.factor[:count, -n_columns:])
+        matrices = linalg.solve_triangular(triangle, self.factor[:count, -n_columns:])
         errors = self.columns[:, -n_columns:] - past @ matrices
         covariance = errors.T @ errors / self.n_rows
         values, vectors = np.linalg.eigh(covariance)
@@ -180,7 +180,7 @@ class Prediction:
         filtered = around_run_means(
             filtered.reshape(n_samples, -1), self.used, sampling
         )
-        basis = _solved(triangle, past.T, trans="T")
+        basis = linalg.solve_triangular(triangle, past.T, trans="T")
         filtered -= basis.T @ (basis @ filtered)
         by_parameter = filtered.reshape(self.n_rows, n_free, n_columns).swapaxes(0, 1)
         return (errors @ whitener).ravel(), by_parameter.reshape(n_free, errors.size)
@@ -290,10 +290,3 @@ def _slopes(experiment: Experiment, plant: Plant) -> tuple[Array, Array]:
     main = 1 + n_runs + np.abs(plant.unknowns[:, n_runs:]).argmax(axis=1)
     free[np.arange(len(main)), main] = False
     return slopes, np.append(free, np.full(plant.feedthrough.size, experiment.direct))
-
-
-def _solved(triangle: Array, columns: Array, trans: str = "N") -> Array:
-    """Solve a triangular system. Older SciPy refuses the empty one of white noise."""
-    if not triangle.size:
-        return columns
-    return linalg.solve_triangular(triangle, columns, trans=trans)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..._input.record import BLOCK_SIZE, row_spans, windows
+from ..._input.storage.kernels import windows
+from ..._input.storage.record import BLOCK_SIZE, row_spans
 from ..._linalg import TINY, Array, energies, svd, triangular_factor
 from ..search.short_runs import shift_invariant
 from .experiment import Experiment, leading_axes

@@ -12,11 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from ..._dmd.components import FEWEST_COLUMNS, MOST_VALUES, principal_components
-from ..._input.blocks import BlockRecord
-from ..._input.gaps import GappyRecord
-from ..._input.laziness import computed
-from ..._input.record import NonFiniteError, Record, as_rows
-from ..._input.regression import Regressors
+from ..._input.storage.blocks import BlockRecord
+from ..._input.storage.gaps import GappyRecord
+from ..._input.storage.kernels import as_rows
+from ..._input.storage.laziness import computed
+from ..._input.storage.record import NonFiniteError, Record
+from ..._input.storage.regression import Regressors
 from ..._linalg import TINY, Array, unit_rows
 from ..screening.screen import Screening
 

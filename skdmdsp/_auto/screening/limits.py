@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._input.gaps import GappyRecord
-from ..._input.record import Record
+from ..._input.storage.gaps import GappyRecord
+from ..._input.storage.record import Record
 from ..._linalg import Array
 from .faults import Faults
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._findings import note, warn
-from ..._input.sampling import Sampling
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array
 from .faults import Faults, warn_of_faults
 from .repeats import Repeats

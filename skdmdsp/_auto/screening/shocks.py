@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from ..._input.sampling import Sampling
+from ..._input.time.sampling import Sampling
 from ..._linalg import Array
 
 #: A shock is at least this many standard deviations large. Gaussian noise gets there

@@ -1,7 +1,7 @@
 """Refuse a record that is too short to fit, and warn of one that will take long."""
 
 from ..._dmd.cost import warn_if_slow
-from ..._input.sampling import Sampling
+from ..._input.time.sampling import Sampling
 
 #: The seconds that the search takes for each row, roughly, on two ordinary cores.
 _SECONDS_A_ROW = 1e-5

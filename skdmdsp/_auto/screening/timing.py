@@ -6,7 +6,7 @@ exact aliases the lowest is the answer, so no mode is sought above π / k.
 
 import numpy as np
 
-from ..._input.sampling import Sampling
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array, energies
 from .repeats import FEWEST_LEVELS
 

@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
-from ..._input.blocks import BlockRecord
-from ..._input.gaps import GappyRecord
-from ..._input.record import Record
-from ..._input.sampling import Sampling
+from ..._input.storage.blocks import BlockRecord
+from ..._input.storage.gaps import GappyRecord
+from ..._input.storage.record import Record
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array
 from .faults import WHOLE_ROW, Faults
 

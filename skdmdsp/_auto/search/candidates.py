@@ -10,7 +10,7 @@ One transform gives that at all ω, for each of a few rates of decay.
 import numpy as np
 from scipy import fft, ndimage
 
-from ..._input.record import BLOCK_SIZE, row_spans
+from ..._input.storage.record import BLOCK_SIZE, row_spans
 from ..._linalg import TINY, Array
 from .aliases import likeliest_alias
 from .exponentials import Term, first_rows, vandermonde

@@ -8,7 +8,7 @@ from ..._dmd.powers import log_eigs
 from ..._dmd.rank import numerical_rank, requested_rank, signal_rank
 from ..._dmd.reduction import reduce_compressed
 from ..._dmd.spectrum import eigendecompose
-from ..._input.blocks import BlockRecord
+from ..._input.storage.blocks import BlockRecord
 from ..._linalg import Array, energies, norm, svd
 from ..._sparse.selection import pick_automatically
 from ..._sparse.solver.admm import SolverOptions

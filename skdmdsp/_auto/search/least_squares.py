@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._input.record import row_spans
+from ..._input.storage.record import row_spans
 from ..._linalg import TINY, Array
 from .exponentials import Exponential, Term, first_rows, spans_of
 from .rows import PIECE, Rows

@@ -6,8 +6,8 @@ from itertools import compress
 
 import numpy as np
 
-from ..._input.calendars import usual_step
-from ..._input.sampling import Sampling
+from ..._input.time.calendars import usual_step
+from ..._input.time.sampling import Sampling
 from ..._linalg import Array
 from ..sampling.series import lay_out
 from ..sampling.summary import Summary

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._input.record import BLOCK_SIZE
+from ..._input.storage.record import BLOCK_SIZE
 from ..._linalg import Array
 from . import candidates
 from .exponentials import Exponential, Term, size_of

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..._input.record import row_spans
+from ..._input.storage.record import row_spans
 from ..._linalg import Array
 from ..sampling.transform import Transform
 from .exponentials import Term, size_of, spans_of, vandermonde

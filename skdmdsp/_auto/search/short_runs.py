@@ -12,8 +12,8 @@ from scipy import special
 
 from ..._dmd.powers import log_eigs
 from ..._dmd.rank import numerical_rank
-from ..._input.record import windows
-from ..._input.sampling import Sampling
+from ..._input.storage.kernels import windows
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array, svd
 from ..sampling.summary import Summary
 from .estimates import Estimate

@@ -9,15 +9,13 @@ from dataclasses import replace
 from typing import Any
 
 from ..._linalg import MaybeLazy
-from ..clock import Index
-from ..labels import Labels
-from ..record import Snapshots
+from ..labels import Index, Labels
+from ..storage.record import Snapshots
 from .adapter import Adapter, Unwrapped
 from .arrays import ArrayAdapter
 from .data_arrays import DataArrayAdapter
 from .datasets import DatasetAdapter
-from .frames import PandasAdapter
-from .tables import ArrowAdapter, AstropyAdapter, PolarsAdapter
+from .tables import AstropyAdapter, NarwhalsAdapter, PandasAdapter
 
 __all__ = ["Unwrapped", "unwrap", "unwrap_argument", "window_of", "wrap"]
 
@@ -26,8 +24,7 @@ _ADAPTERS: list[Adapter] = [
     PandasAdapter(),
     DataArrayAdapter(),
     DatasetAdapter(),
-    PolarsAdapter(),
-    ArrowAdapter(),
+    NarwhalsAdapter(),
     AstropyAdapter(),
     ArrayAdapter(),
 ]

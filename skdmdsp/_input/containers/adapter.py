@@ -1,5 +1,6 @@
 """What an adapter does, and what it makes of a container."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..._linalg import Array, MaybeLazy
-from ..clock import Index
-from ..labels import Labels
-from ..laziness import is_lazy
-from ..record import Snapshots, as_double
+from ..labels import Index, Labels
+from ..storage.blocks import BlockRecord
+from ..storage.laziness import is_lazy
+from ..storage.record import Record, Snapshots, as_double
 
 
 @dataclass(frozen=True)
@@ -64,3 +65,32 @@ class Adapter(ABC):
     ) -> Snapshots:
         """Put snapshots into such a container. By default they stay an array."""
         return snapshots
+
+
+def as_record(X: Unwrapped, *, verbose: bool = False, lazy: bool = False) -> Record:
+    """Return a record without reading its values; with `lazy`, always a Dask record."""
+    _check_shape(X.data.shape)
+    if lazy or is_lazy(X.data):
+        from ..storage.lazy import DaskRecord
+
+        return DaskRecord(X.data, X.eps, verbose)
+    return BlockRecord(X.data, X.eps, verbose)
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) == 1:
+        raise ValueError(
+            f"Expected one snapshot per row, but got a 1-D array of shape {shape}. "
+            "Reshape your data: for a single series use X.reshape(-1, 1), or "
+            "X.to_frame(); for a single snapshot use X.reshape(1, -1)."
+        )
+    if any(map(math.isnan, shape)):
+        raise ValueError(
+            "The chunk sizes of X are unknown. Call X.compute_chunk_sizes() first."
+        )
+    if 0 in shape:
+        what = "feature" if shape[0] else "sample"
+        raise ValueError(
+            f"Found array with 0 {what}(s) (shape={shape}) while a minimum of 1 is "
+            "required."
+        )

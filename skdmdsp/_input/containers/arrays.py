@@ -1,4 +1,4 @@
-"""Arrays in memory, in files or in Dask, and lists of snapshots."""
+"""Arrays in memory, in files or in Dask, their units, and lists of snapshots."""
 
 from typing import Any
 
@@ -7,13 +7,12 @@ from scipy import sparse
 
 from ..._findings import warn
 from ..._runtime import import_extra, is_instance
-from ..files import as_stored, unreadable
 from ..labels import Labels
-from ..laziness import is_lazy
-from ..record import Snapshots
+from ..storage.files import as_stored, unreadable
+from ..storage.laziness import is_lazy
+from ..storage.record import Snapshots
 from .adapter import Adapter, Unwrapped
 from .dimensions import has_times
-from .units import stripped
 
 #: A list of fewer tables than this is more likely one of trials than of snapshots.
 _FEW_TRIALS = 16
@@ -48,11 +47,7 @@ def as_sliceable(X: Any) -> Any:
         )
     if X.dtype.kind not in "biufc":
         return as_numbers(np.asarray(X))
-    if is_lazy(X):
-        from ..fills import with_fills_masked
-
-        return with_fills_masked(X)
-    return X if isinstance(X, np.ndarray) else as_stored(X)
+    return X if isinstance(X, np.ndarray) or is_lazy(X) else as_stored(X)
 
 
 def _refuse_other_containers(X: Snapshots) -> None:
@@ -155,3 +150,34 @@ def as_numbers(values: Any) -> Any:
 
 def _is_number(value: object) -> bool:
     return value is None or isinstance(value, int | float | complex | np.number)
+
+
+def stripped(values: Any, wanted: str | None = None) -> tuple[Any, str | None]:
+    """Return plain or masked numbers in the `wanted` unit, and their unit if any."""
+    if is_instance(values, "astropy.utils.masked", "Masked"):
+        numbers, unit = stripped(values.unmasked, wanted)
+        return np.ma.array(numbers, mask=values.mask), unit
+    if is_instance(values, "astropy.table", "Column"):
+        numbers = np.ma.getdata(values.data)
+        plain = numbers if values.unit is None else numbers * values.unit
+        numbers, unit = stripped(plain, wanted)
+        return np.ma.array(numbers, mask=np.ma.getmaskarray(values.data)), unit
+    if is_instance(values, "astropy.units", "Quantity"):
+        quantity = _converted(values, wanted, values.unit)
+        return quantity.value, str(quantity.unit)
+    if is_instance(values, "pint", "Quantity"):
+        quantity = _converted(values, wanted, values.units)
+        return quantity.magnitude, str(quantity.units)
+    return values, None
+
+
+def _converted(quantity: Any, wanted: str | None, unit: object) -> Any:
+    if wanted is None or wanted == str(unit):
+        return quantity
+    try:
+        return quantity.to(wanted)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"X is in {str(unit)!r}, which cannot be converted to the {wanted!r} of "
+            "the fit. Convert it, or pass bare values."
+        ) from error

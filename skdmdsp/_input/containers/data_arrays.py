@@ -8,10 +8,9 @@ import numpy as np
 from ..._findings import warn
 from ..._linalg import Array, MaybeLazy
 from ..._runtime import import_extra, is_instance
-from ..clock import Index
-from ..files import declared_fills
-from ..labels import Labels, column_order, feature_names, mismatch, permutation
-from ..record import Snapshots
+from ..labels import Index, Labels, column_order, feature_names, mismatch, permutation
+from ..storage.files import FILL_NAMES
+from ..storage.record import Snapshots
 from .adapter import Adapter, Unwrapped
 from .arrays import as_sliceable
 from .dimensions import row_index, time_dimension
@@ -81,11 +80,15 @@ def restacked(field: Any, labels: Labels) -> Any:
 
 
 def _values(X: Any) -> Any:
-    if X.chunks is None:  # A variable that is still in its file is read slice by slice.
-        return as_sliceable(X.variable)
-    from ..fills import masked
-
-    return masked(as_sliceable(X.data), declared_fills(X.variable))
+    """Return the numbers, with NaN for fill values that xarray has not yet decoded."""
+    variable = X.variable
+    if fills := {name: X.attrs[name] for name in FILL_NAMES if name in X.attrs}:
+        xr = import_extra("xarray", "xarray")
+        variable = variable.copy(deep=False)
+        variable.attrs = fills
+        variable = xr.decode_cf(xr.Dataset({"values": variable}))["values"].variable
+    # A variable that is still in its file is read slice by slice.
+    return as_sliceable(variable if X.chunks is None else variable.data)
 
 
 def _labels(X: Any) -> Labels:

@@ -7,11 +7,10 @@ import numpy as np
 
 from ..._linalg import MaybeLazy
 from ..._runtime import import_extra, is_instance
-from ..clock import Index
-from ..labels import Labels, mismatch, variable_spans
-from ..laziness import is_lazy
-from ..record import Snapshots, precision
-from ..side_by_side import SideBySide
+from ..labels import Index, Labels, mismatch, variable_spans
+from ..storage.laziness import is_lazy
+from ..storage.record import Snapshots, precision
+from ..storage.views import SideBySide
 from .adapter import Adapter, Unwrapped
 from .data_arrays import DataArrayAdapter, unwrap_along
 from .dimensions import has_times, time_dimension

@@ -4,9 +4,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from ..._findings import warn
-from ..clock import Index
-from ..stamps import holds_dates
-from ..time_names import is_named_time, mentions_time
+from ..labels import Index, holds_dates, is_named_time, mentions_time
 
 
 def time_dimension(X: Any) -> Hashable:

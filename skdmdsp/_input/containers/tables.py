@@ -1,131 +1,202 @@
-"""Tables that have named columns and no index: those of polars, Arrow and astropy."""
+"""Tables with named columns: those of pandas, Dask, polars, Arrow and astropy."""
 
-from abc import abstractmethod
+import re
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from ..._linalg import Array, MaybeLazy
 from ..._runtime import import_extra, is_instance
-from ..clock import Index
-from ..labels import Labels, column_order
-from ..record import Snapshots, as_double
+from ..labels import Index, Labels, column_order
+from ..storage.record import Snapshots, as_double, precision
 from .adapter import Adapter, Unwrapped
-from .columns import check_columns, in_given_order, typical_precision
-from .units import stripped
+from .arrays import as_numbers, stripped
+
+_SEPARATOR = (
+    "If it was read from text, the separator was probably wrong: give read_csv the "
+    "file's own, such as ';' or a tab."
+)
 
 
-class TableAdapter(Adapter):
-    """A table that is read column by column."""
+class PandasAdapter(Adapter):
+    """Columns with names, and rows with an index."""
 
-    library: str
-
-    @abstractmethod
-    def columns(self, table: Any) -> list[tuple[str, Any]]:
-        """Return the name and the column for each."""
-
-    @abstractmethod
-    def numbers(self, column: Any) -> Any:
-        """Return a column as an array with NaN or a mask; None if it is no number."""
-
-    def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
-        columns = self.columns(X)
-        given = Labels(columns=[name for name, _ in columns])
-        order = column_order(given["columns"], like, of)
-        if order is not None:
-            columns = [columns[place] for place in order]
-        names = [name for name, _ in columns]
-        arrays = [self.numbers(column) for _, column in columns]
-        dtypes = [_dtype_of(column) for _, column in columns]
-        check_columns(names, dtypes, [array is not None for array in arrays])
-        wanted = like.get("column_units", {})
-        parts = [
-            stripped(*pair) for pair in zip(arrays, map(wanted.get, names), strict=True)
-        ]
-        labels = Labels(library=self.library, columns=names)
-        if units := {
-            name: unit for name, (_, unit) in zip(names, parts, strict=True) if unit
-        }:
-            labels["column_units"] = units
-        kinds = [values.dtype for values, _ in parts]
-        dtype = np.result_type(np.float32, *set(kinds))
-        data = np.array([as_double(values, dtype) for values, _ in parts]).T
-        return Unwrapped(
-            data,
-            labels,
-            eps=typical_precision(kinds),
-            frame=self.frame(X, names),
-            refill=lambda filled: self.wrap(in_given_order(filled, order), given, None),
-        )
-
-    def frame(self, table: Any, names: list[str]) -> Any:
-        """Return these columns as a frame that scikit-learn knows, if it does."""
-        return None
-
-
-class PolarsAdapter(TableAdapter):
-    """A frame of polars, in which results come back too."""
-
-    library = "polars"
+    library = "pandas"
 
     def accepts(self, X: object) -> bool:
-        return is_instance(X, "polars", "DataFrame")
+        return any(
+            is_instance(X, library, kind)
+            for library in ("pandas", "dask.dataframe")
+            for kind in ("DataFrame", "Series")
+        )
 
-    def columns(self, table: Any) -> list[tuple[str, Any]]:
-        return [(column.name, column) for column in table.get_columns()]
+    def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
+        if is_instance(X, "dask.dataframe", type(X).__name__):
+            # Its partitions have unknown lengths, and its results are plain arrays.
+            computed = self.unwrap(X.compute(), like, of)
+            computed.labels.pop("library", None)
+            return computed
+        if X.ndim == 1:
+            return Unwrapped(_values(X.to_frame())[0][:, 0], {"name": X.name}, X.index)
+        columns = X.columns
+        if (order := column_order(list(columns), like, of)) is not None:
+            X = X.iloc[:, order]
+        values, eps = _values(X)
+        labels = Labels(
+            library=self.library,
+            columns=X.columns.tolist(),
+            column_levels=list(X.columns.names),
+        )
 
-    def numbers(self, column: Any) -> Array | None:
-        if column.dtype.is_float():
-            return column.to_numpy()
-        is_number = column.dtype.is_numeric() or str(column.dtype) == "Boolean"
-        return column.cast(float).to_numpy() if is_number else None
+        def refill(filled: MaybeLazy) -> Snapshots:
+            return type(X)(in_given_order(filled, order), X.index, columns)
 
-    def frame(self, table: Any, names: list[str]) -> Any:
-        return table[names]
+        return Unwrapped(values, labels, X.index, eps=eps, frame=X, refill=refill)
+
+    def window(self, X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:
+        # A Dask frame cannot be cut by position, but its array can.
+        return given.data[rows] if hasattr(X, "dask") else X.iloc[rows]
 
     def wrap(
         self, snapshots: MaybeLazy, labels: Labels, index: Index | None
     ) -> Snapshots:
-        pl = import_extra("polars", "polars")
-        return pl.DataFrame(np.asarray(snapshots), labels["columns"], orient="row")
+        pd = import_extra("pandas", "pandas")
+        columns = pd.Index(labels["columns"]).set_names(labels["column_levels"])
+        return pd.DataFrame(np.asarray(snapshots), index, columns)
 
 
-class ArrowAdapter(TableAdapter):
-    """A table or a record batch of Arrow."""
+def _values(frame: Any) -> tuple[Array, float]:
+    """Return the numbers of a frame, and their precision."""
+    if any(is_instance(dtype, "pandas", "SparseDtype") for dtype in frame.dtypes):
+        raise TypeError("Sparse columns are not supported. Pass X.sparse.to_dense().")
+    if any(dtype == np.dtype("O") for dtype in frame.dtypes):
+        frame = frame.infer_objects()
+    dtypes = list(frame.dtypes)
+    kinds = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
+    check_columns(frame.columns, dtypes, [kind.kind in "biufc" for kind in kinds])
+    if all(isinstance(dtype, np.dtype) for dtype in dtypes):
+        values = frame.to_numpy()
+    else:
+        dtype = np.result_type(float, *set(kinds))
+        values = frame.to_numpy(dtype=dtype, na_value=np.nan)
+    if values.dtype.kind == "O":
+        values = as_numbers(values)
+    return values, typical_precision(kinds)
 
-    library = "pyarrow"
+
+class NarwhalsAdapter(Adapter):
+    """A frame of polars or a table of Arrow, which narwhals reads alike."""
+
+    library = "polars"
 
     def accepts(self, X: object) -> bool:
-        return any(is_instance(X, "pyarrow", kind) for kind in ("Table", "RecordBatch"))
+        kinds = (
+            ("polars", "DataFrame"),
+            ("pyarrow", "Table"),
+            ("pyarrow", "RecordBatch"),
+        )
+        return any(is_instance(X, *kind) for kind in kinds)
 
-    def columns(self, table: Any) -> list[tuple[str, Any]]:
-        return list(zip(table.schema.names, table.columns, strict=True))
+    def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
+        is_polars = is_instance(X, "polars", "DataFrame")
+        table = nw.from_native(X) if is_polars else nw.from_arrow(X, backend="pyarrow")
+        names = table.columns
+        if (order := column_order(names, like, of)) is not None:
+            table = table[:, order.tolist()]
+        dtypes = table.schema.dtypes()
+        are_numbers = [one.is_numeric() or one == nw.Boolean for one in dtypes]
+        check_columns(table.columns, dtypes, are_numbers)
+        kinds = [np.dtype("f4" if one == nw.Float32 else "f8") for one in dtypes]
+        numbers = table
+        if len(set(dtypes)) > 1 or not dtypes[0].is_float():
+            numbers = table.select(nw.all().cast(nw.Float64))
+        labels = Labels(columns=table.columns)
+        eps = typical_precision(kinds)
+        if not is_polars:  # The results of Arrow are arrays.
+            refill = partial(in_given_order, order=order)
+            return Unwrapped(numbers.to_numpy(), labels, eps=eps, refill=refill)
+        return Unwrapped(
+            numbers.to_numpy(),
+            Labels(library=self.library) | labels,
+            eps=eps,
+            frame=table.to_native(),
+            refill=lambda filled: self.wrap(
+                in_given_order(filled, order), Labels(columns=names), None
+            ),
+        )
 
-    def numbers(self, column: Any) -> Array | None:
-        import pyarrow.types as types
-
-        if types.is_floating(column.type):
-            return np.asarray(column)
-        tests = (types.is_integer, types.is_decimal, types.is_boolean)
-        is_number = any(test(column.type) for test in tests)
-        return np.asarray(column.cast("double", safe=False)) if is_number else None
+    def wrap(
+        self, snapshots: MaybeLazy, labels: Labels, index: Index | None
+    ) -> Snapshots:
+        backend = import_extra("polars", "polars")
+        table = nw.from_numpy(np.asarray(snapshots), labels["columns"], backend=backend)
+        return table.to_native()
 
 
-class AstropyAdapter(TableAdapter):
+class AstropyAdapter(Adapter):
     """A table of astropy, whose columns may have masks and units."""
-
-    library = "astropy"
 
     def accepts(self, X: object) -> bool:
         return is_instance(X, "astropy.table", "Table")
 
-    def columns(self, table: Any) -> list[tuple[str, Any]]:
-        return list(table.columns.items())
+    def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
+        names = X.colnames
+        if (order := column_order(names, like, of)) is not None:
+            names = [names[place] for place in order]
+        columns = [X[name] for name in names]
+        dtypes = [getattr(one, "dtype", type(one).__name__) for one in columns]
+        are_numbers = [
+            isinstance(one, np.ndarray) and one.ndim == 1 and one.dtype.kind in "biufc"
+            for one in columns
+        ]
+        check_columns(names, dtypes, are_numbers)
+        wanted = like.get("column_units", {})
+        arrays, units = zip(
+            *map(stripped, columns, map(wanted.get, names)), strict=True
+        )
+        labels = Labels(columns=names)
+        if any(units):
+            labels["column_units"] = {
+                name: unit for name, unit in zip(names, units, strict=True) if unit
+            }
+        kinds = [values.dtype for values in arrays]
+        dtype = np.result_type(np.float32, *set(kinds))
+        return Unwrapped(
+            np.array([as_double(values, dtype) for values in arrays]).T,
+            labels,
+            eps=typical_precision(kinds),
+            refill=partial(in_given_order, order=order),
+        )
 
-    def numbers(self, column: Any) -> Any:
-        is_array = isinstance(column, np.ndarray) and column.ndim == 1
-        return column if is_array and column.dtype.kind in "biufc" else None
+
+def check_columns(
+    names: Sequence[Any], dtypes: Sequence[Any], are_numbers: Sequence[bool]
+) -> None:
+    """Refuse a table without columns, or with one that does not hold numbers."""
+    if not len(names):
+        raise ValueError(f"X is a frame with no columns: 0 feature(s). {_SEPARATOR}")
+    for name, dtype, is_number in zip(names, dtypes, are_numbers, strict=True):
+        if is_number:
+            continue
+        if len(names) == 1 and re.search("[,;\t|]", str(name)):
+            raise ValueError(f"X has the one text column {name!r}. {_SEPARATOR}")
+        raise ValueError(
+            f"Column {name!r} has dtype {dtype}, but snapshots must be numbers. "
+            "Drop or convert it; if it holds the times, make it the index of a "
+            f"pandas frame with X.set_index({name!r})."
+        )
 
 
-def _dtype_of(column: Any) -> Any:
-    return getattr(column, "dtype", getattr(column, "type", type(column).__name__))
+def typical_precision(dtypes: Sequence[np.dtype]) -> float:
+    """Return that of the median column: a coarse one spoils one direction only."""
+    return sorted(map(precision, dtypes))[(len(dtypes) - 1) // 2]
+
+
+def in_given_order(values: MaybeLazy, order: Array | None) -> Array:
+    """Undo the order into which the columns of a table were put."""
+    return (
+        np.asarray(values) if order is None else np.asarray(values)[:, order.argsort()]
+    )

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._dmd.components import leading_components
-from ..._input.record import BLOCK_SIZE, Record, windows
+from ..._input.storage.kernels import windows
+from ..._input.storage.record import BLOCK_SIZE, Record
 from ..._linalg import TINY, Array, norm, unit_rows
 
 #: A prediction that leaves more of the variance than this has found no dynamics.

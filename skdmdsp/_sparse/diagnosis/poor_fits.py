@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._findings import warn
-from ..._input.record import Record
+from ..._input.storage.record import Record
 from ..contenders import Contender, is_poor
 from ..refinement.choice import Choice
 from ..settings import Settings

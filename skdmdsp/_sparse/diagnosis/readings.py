@@ -1,37 +1,57 @@
 """The warnings of values that are no readings, but which DMD takes for some."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._dmd.compression import Compression
 from ..._findings import listed, warn
-from ..._input.record import Record
+from ..._input.storage.record import Record, even_sample
 from ..._linalg import norm
 
 #: Numbers that files commonly hold for "missing". The last is netCDF's default.
 _FILLS = np.array([-999, -999.9, -9999, -99999, -32767, -32768, 1e20, 1e30, 9.96921e36])
+#: A negative constant is no reading if it lies this many ranges below those that vary.
+_ABSURD = 20
+#: Of a record that is not in memory, at most this many features are looked at.
+_MOST_FEATURES = 4096
 
 
-def warn_of_fill_values(record: Record) -> None:
-    """Warn of features that have such a number in the first, middle and last rows.
+def fill_value_check(record: Record) -> Callable[[], None]:
+    """Return a function that warns of features which stay at such a number.
 
-    Only a record in memory is looked at, since a row of a file may cost a whole pass.
+    It is best called after a pass over the record, which reads its sample on the way.
+    A conversion of units moves a fill value, so one far below all readings counts too.
     """
-    if not record.is_in_memory:
-        return
+    most = record.n_features if record.is_in_memory else _MOST_FEATURES
+    some = even_sample(record.field_shape, most)
     last = record.n_samples - 1
-    first, *others = (record.values((row,)).ravel() for row in (0, last // 2, last))
-    features = np.flatnonzero(
-        (first == others[0]) & (first == others[1]) & (first != 0)
+    sample = record.sample(
+        [(slice(row, row + 1), *some) for row in (0, last // 2, last)]
     )
-    is_fill = np.isclose(first[features, None], _FILLS, rtol=1e-7).any(axis=1)
-    if is_fill.any():
-        features = features[is_fill]
-        warn(
-            "fill value",
-            f"Feature(s) {listed(features)} stay at {first[features[0]].real:g}, which "
-            "often means missing, but is read as a value. If so, set it to NaN.",
-            features=features,
-        )
+
+    def check() -> None:
+        first, middle, final = (row.real.ravel() for row in sample())
+        is_still = (first == middle) & (first == final)
+        features = np.flatnonzero(is_still & (first != 0))
+        if not len(features):
+            return
+        values = first[features]
+        is_fill = np.isclose(values[:, None], _FILLS, rtol=1e-7).any(axis=1)
+        readings = np.array([first, middle, final])[:, ~is_still & np.isfinite(first)]
+        if readings.size and len(features) > 1 and not np.ptp(values):
+            is_fill |= values < min(readings.min() - _ABSURD * np.ptp(readings), 0)
+        if is_fill.any():
+            places = np.arange(record.n_features).reshape(record.field_shape)[some]
+            features = places.ravel()[features[is_fill]]
+            warn(
+                "fill value",
+                f"Feature(s) {listed(features)} stay at {values[is_fill][0]:g}, which "
+                "often means missing, but is read as a value. If so, set it to NaN.",
+                features=features,
+            )
+
+    return check
 
 
 def warn_of_last_row(rows: Compression) -> bool:

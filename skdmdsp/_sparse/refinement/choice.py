@@ -8,7 +8,7 @@ import numpy as np
 from ..._dmd.components import principal_components
 from ..._dmd.powers import log_eigs
 from ..._dmd.spectrum import Spectrum
-from ..._input.record import BLOCK_SIZE, Record, row_spans
+from ..._input.storage.record import BLOCK_SIZE, Record, row_spans
 from ..._linalg import Array
 from ..selection import pick_by_count
 from ..solver.moments import losses

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._dmd.powers import time_courses
-from ..._input.record import Snapshots
+from ..._input.storage.record import Snapshots
 from ..._linalg import Array, norm
 
 

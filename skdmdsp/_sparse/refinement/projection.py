@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..._input.record import BLOCK_SIZE, row_spans
+from ..._input.storage.record import BLOCK_SIZE, row_spans
 from ..._linalg import TINY, Array, svd, triangular_factor
 from .columns import Columns
 

@@ -11,7 +11,7 @@ from scipy import fft
 
 from ..._dmd.powers import log_eigs
 from ..._dmd.spectrum import Spectrum
-from ..._input.record import BLOCK_SIZE, row_spans
+from ..._input.storage.record import BLOCK_SIZE, row_spans
 from ..._linalg import TINY, Array, DampedNewton, energies, unit_rows
 from .columns import Columns
 from .projection import VariableProjection

@@ -19,8 +19,8 @@ from ..._dmd.quadratic import LOG_RANGE, as_parts, phases_of, real_form
 from ..._dmd.response import recur, unit_impulses
 from ..._dmd.spectrum import Spectrum
 from ..._input.inputs import whitener
-from ..._input.record import BLOCK_SIZE, Record, row_spans
-from ..._input.sampling import Sampling
+from ..._input.storage.record import BLOCK_SIZE, Record, row_spans
+from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array, energies
 from ..._runtime import memory_limit
 from .objective import Forcing, Objective

@@ -7,8 +7,8 @@ import numpy as np
 from ..._dmd.powers import log_peaks, time_courses
 from ..._dmd.quadratic import LOG_RANGE, as_parts, phases_of, real_form
 from ..._dmd.spectrum import Spectrum
-from ..._input.record import Record
-from ..._input.sampling import Sampling
+from ..._input.storage.record import Record
+from ..._input.time.sampling import Sampling
 from ..._linalg import Array, norm
 from .forced import residual_energy
 from .objective import Objective

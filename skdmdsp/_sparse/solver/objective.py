@@ -29,7 +29,7 @@ import numpy as np
 
 from ..._dmd.response import coefficients, outgrows, recur, unit_impulses
 from ..._dmd.spectrum import Spectrum
-from ..._input.sampling import Sampling
+from ..._input.time.sampling import Sampling
 from ..._linalg import Array
 
 

@@ -8,8 +8,8 @@ from ..._dmd.operator import Operator, fit_operator
 from ..._dmd.reduction import Reduction
 from ..._dmd.response import outgrows
 from ..._dmd.spectrum import Spectrum, eigendecompose
-from ..._input.record import Record
-from ..._input.sampling import Sampling
+from ..._input.storage.record import Record
+from ..._input.time.sampling import Sampling
 from ..._linalg import Array
 from .forced import build_forced_objective
 from .moments import build_objective, losses

@@ -6,7 +6,7 @@ around the first row.
 
 import numpy as np
 
-from ..._input.record import Record
+from ..._input.storage.record import Record
 from ..._linalg import EPS, Array
 
 

@@ -11,7 +11,7 @@ from skdmdsp import AutoSparseDMD, make_loss_scorer, performance_loss
 from skdmdsp._auto.forecast import kalman
 from skdmdsp._auto.forecast.kalman import kalman_filter
 from skdmdsp._auto.forecast.state_space import StateSpace
-from skdmdsp._input.gaps import Observed
+from skdmdsp._input.storage.gaps import Observed
 from skdmdsp._model.dynamics import Dynamics
 from skdmdsp.datasets import make_oscillations
 from tests import planted

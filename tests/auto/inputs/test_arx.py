@@ -8,7 +8,7 @@ from scipy import signal
 from skdmdsp import AutoSparseDMD
 from skdmdsp._auto.inputs.arx import fit_arx
 from skdmdsp._auto.inputs.experiment import experiment_of
-from skdmdsp._input.sampling import Sampling
+from skdmdsp._input.time.sampling import Sampling
 from tests import plants, records, systems
 
 

@@ -14,7 +14,7 @@ from skdmdsp import AutoSparseDMD, SparseDMD, SparseDMDCV, SparseDMDPath
 from skdmdsp._auto.inputs.experiment import experiment_of
 from skdmdsp._auto.inputs.plant import Plant
 from skdmdsp._auto.inputs.prediction_error import Prediction
-from skdmdsp._input.sampling import Sampling
+from skdmdsp._input.time.sampling import Sampling
 from skdmdsp.exceptions import DataWarning
 from tests import plants, records
 

@@ -8,7 +8,7 @@ from scipy import signal
 from skdmdsp._auto.inputs.experiment import Experiment
 from skdmdsp._auto.inputs.modes import _excited_modes
 from skdmdsp._auto.inputs.simulation import Simulation
-from skdmdsp._input.sampling import Sampling
+from skdmdsp._input.time.sampling import Sampling
 from tests import planted
 from tests.reference import differences
 

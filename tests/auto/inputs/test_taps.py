@@ -8,7 +8,7 @@ from scipy import signal
 from skdmdsp import AutoSparseDMD
 from skdmdsp._auto.inputs.experiment import experiment_of
 from skdmdsp._auto.inputs.taps import excited_rows
-from skdmdsp._input.sampling import Sampling
+from skdmdsp._input.time.sampling import Sampling
 
 T = np.arange(12_000)
 POLES = np.exp([-0.01 + 0.2j, -0.02 + 0.7j])

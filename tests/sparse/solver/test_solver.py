@@ -5,7 +5,7 @@ from numpy.testing import assert_array_equal
 
 from skdmdsp import SparseDMD, SparseDMDPath
 from skdmdsp._dmd.spectrum import Spectrum
-from skdmdsp._input.blocks import BlockRecord
+from skdmdsp._input.storage.blocks import BlockRecord
 from skdmdsp._sparse.solver import admm
 from skdmdsp._sparse.solver.path import solve_path
 from skdmdsp._sparse.solver.problem import pose

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array
+from ..._linalg import Array
 
 #: A step may differ from the usual one by this fraction: clock jitter is no gap.
 JITTER = 0.25

@@ -7,25 +7,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._linalg import LARGE, Array, gram_whitener, norm, triangular_factor
-from .._runtime import progress, threaded_map
-from .files import Difference, Rows
-from .record import (
-    BLOCK_SIZE,
-    Record,
-    RowFunction,
+from ..._linalg import LARGE, Array, gram_whitener
+from ..._runtime import progress, threaded_map
+from .kernels import (
+    Block,
+    Tile,
+    are_finite,
     as_rows,
-    row_gram,
-    row_spans,
-    used_windows,
-    whole_columns,
+    known_rows,
     zero_missing,
 )
+from .record import BLOCK_SIZE, Pass, Record, WholeRows, row_spans
 from .regression import Blocks, Regression, Regressors, orthonormaliser, regress_blocks
-from .side_by_side import SideBySide
-from .variances import Moments, merged, moments_of
+from .views import Difference, Rows, SideBySide
 
-Tile = tuple[slice, ...]
 _T = TypeVar("_T")
 
 #: A block may grow to this many numbers, 256 MB, to hold stored chunks whole.
@@ -40,50 +35,21 @@ class BlockRecord(Record):
     def read(self, start: int, stop: int) -> Array:
         return as_rows(self._weighted(self.values((slice(start, stop),)), ()))
 
-    def gram(self) -> tuple[Array, int]:
-        gram: Array = np.zeros((self.n_samples, self.n_samples), self.dtype)
-        n_missing = 0
-        # Each block rewrites the whole matrix, so it must be wide to be worth that.
-        tiles = self._column_tiles(4 * self.n_samples if self.n_samples > LARGE else 0)
-
-        def of_block(tile: Tile, block: Array) -> tuple[Array, int]:
-            rows, missing = whole_columns(self._weighted(block, tile[1:]))
-            return row_gram(rows), int(missing.sum())
-
-        for part, count in self._mapped(of_block, tiles, "Gram matrix"):
-            with np.errstate(all="ignore"):
-                gram += part
-            n_missing += count
-        return gram, n_missing
-
-    def column_factor(self) -> tuple[Array, int]:
-        counts = []
-
-        def columns() -> Iterator[Array]:
-            for _, block in self._blocks(self._column_tiles(), "QR factorisation"):
-                rows, missing = whole_columns(block)
-                counts.append(int(missing.sum()))
-                yield rows.T
-
-        return triangular_factor(columns()), sum(counts)
-
-    def sum_rows(self, function: RowFunction, width: int) -> Array:
-        tiles = self._row_tiles(self.n_samples - 1, width)
-        parts = (
-            function(zero_missing(as_rows(block), self.missing), tile[0].start)
-            for tile, block in self._blocks(tiles, "Amplitudes")
-        )
-        return sum(parts, start=next(parts))
-
-    def window_factor(self, length: int, used: Array | None = None) -> Array:
-        n_windows = self.n_samples - length + 1
-        tiles = self._row_tiles(n_windows, length * self.n_features, length - 1)
-        return triangular_factor(
-            used_windows(
-                zero_missing(as_rows(block), self.missing), length, used, tile[0].start
+    def run(self, job: Pass[_T]) -> _T:
+        if isinstance(job.cut, WholeRows):
+            tiles = self._row_tiles(*job.cut)
+        elif job.cut == "columns":
+            # Each block rewrites a whole matrix, so it must be wide to be worth that.
+            tiles = self._column_tiles(
+                4 * self.n_samples if self.n_samples > LARGE else 0
             )
-            for tile, block in self._blocks(tiles, "QR factorisation")
-        )
+        else:
+            tiles = self._tiles()
+
+        def work(tile: Tile, values: Array) -> _T:
+            return job.kernel(self._block(tile, values, job.basis, job.missing))
+
+        return job.merge(self._mapped(work, tiles, job.label))
 
     def combine(self, weights: Array) -> tuple[Array, Array]:
         fields: Array = np.zeros((len(weights), *self.field_shape), self.dtype)
@@ -106,22 +72,6 @@ class BlockRecord(Record):
         for times, rows, vectors in self._beside(basis, missing):
             projections[times] += rows @ (whitener @ vectors).conj().T
         return projections
-
-    def misfit(
-        self, coordinates: Array | Regressors, used: Array, basis: Array, missing: Array
-    ) -> tuple[float, float]:
-        error = size = 0.0
-        for times, rows, vectors in self._beside(basis, missing):
-            places = np.flatnonzero(used[times])
-            unbroken = len(places) and places[-1] - places[0] == len(places) - 1
-            kept = slice(places[0], places[-1] + 1) if unbroken else places
-            with np.errstate(all="ignore"):
-                rows, misses = self._differences(
-                    rows[kept], coordinates[times][kept] @ vectors
-                )
-            error = math.hypot(error, norm(misses))
-            size = math.hypot(size, norm(rows))
-        return error, size
 
     def regress(self, regressors: Regressors) -> Regression:
         mix = orthonormaliser(regressors)
@@ -155,18 +105,6 @@ class BlockRecord(Record):
             fields, missing, scatter, gap_errors if gap_errors.any() else None
         )
 
-    def moments(self, used: Array) -> Moments:
-        shape = self.field_shape
-        total = Moments(
-            np.zeros(shape, int), np.zeros(shape, self.dtype), np.zeros(shape)
-        )
-        for (times, *part), block in self._blocks(self._tiles(), weighted=False):
-            so_far = Moments(*(field[*part] for field in total))
-            both = merged([so_far, moments_of(block[used[times]])])
-            for field, values in zip(total, both, strict=True):
-                field[*part] = values
-        return total
-
     def tail(self, start: int) -> "BlockRecord":
         rows = Rows(self.data, np.arange(start, self.n_samples))
         return type(self)(rows, self.eps, self.verbose, self.scales)
@@ -175,40 +113,26 @@ class BlockRecord(Record):
         rest = Difference(self.data, regressors, np.asarray(fields))
         return type(self)(rest, self.eps, self.verbose, self.scales)
 
-    def first_non_finite(self, missing: Any = None) -> tuple[int, ...] | None:
-        if missing is None:
-            missing = np.ones(self.field_shape, bool)
-            for tile, block in self._blocks(self._tiles()):
-                missing[tile[1:]] &= np.isnan(block).all(axis=0)
-        positions = []
-        for tile, block in self._blocks(self._tiles()):
-            bad = ~np.isfinite(block) & ~missing[tile[1:]]
-            if bad.any():
-                positions.append(first_position(bad, [part.start for part in tile]))
-        return min(positions, default=None)
-
     def _beside(
         self, basis: Array, missing: Array
     ) -> Iterator[tuple[slice, Array, Array]]:
         """Yield each block's times, its checked rows, and the basis on its features."""
-        for tile, block in self._blocks(self._tiles()):
-            rows = as_rows(block)
-            absent = missing[tile[1:]].ravel()
-            if absent.any():
-                rows = np.where(absent, 0.0, rows)
-            self._check_block(rows, tile, missing)
-            yield tile[0], rows, as_rows(self._weighted(basis[:, *tile[1:]], tile[1:]))
+        for tile, values in self._blocks(self._tiles(), weighted=False):
+            block = self._block(tile, values, basis, missing)
+            rows = known_rows(block)
+            if not are_finite(rows):
+                self.check_finite(missing)
+            yield tile[0], rows, as_rows(block.basis)
 
-    def _check_block(self, rows: Array, tile: Tile, missing: Array) -> None:
-        with np.errstate(all="ignore"):
-            total = (rows @ np.ones(rows.shape[1])).sum()  # Faster than a test of each.
-        if not np.isfinite(total):
-            self.check_finite(missing)
-
-    def _differences(self, rows: Array, model: Array) -> tuple[Array, Array]:
-        """Return the rows that count, and by how much a fresh `model` misses them."""
-        model -= rows
-        return rows, model
+    def _block(self, tile: Tile, values: Array, basis: Any, missing: Any) -> Block:
+        """Weight the values of a tile, and cut the fields to it."""
+        part = tile[1:]
+        return Block(
+            tile=tile,
+            values=self._weighted(values, part),
+            basis=None if basis is None else self._weighted(basis[:, *part], part),
+            missing=None if missing is None else missing[part],
+        )
 
     def _blocks(
         self, tiles: list[Tile], label: str = "", weighted: bool = True
@@ -229,7 +153,7 @@ class BlockRecord(Record):
         are_apart = tiles[0][0].stop == self.n_samples <= LARGE and self.is_in_memory
         most = len(tiles) // _TILES_A_THREAD if are_apart else 1
         with (
-            progress(self.verbose, label, len(tiles)) as advance,
+            progress(self.verbose and bool(label), label, len(tiles)) as advance,
             threaded_map(most) as mapped,
         ):
             for result in mapped(lambda tile: function(tile, self.values(tile)), tiles):
@@ -300,9 +224,3 @@ def factor_of_fields(fields: Array, scales: Array | None) -> Array:
     gram = record.gram()[0]
     whitener = gram_whitener(gram)
     return record.column_factor()[0].T if whitener is None else gram @ whitener
-
-
-def first_position(mask: Array, corner: list[int]) -> tuple[int, ...]:
-    """Return the first true position of a block that starts at `corner`."""
-    offset = np.unravel_index(mask.argmax(), mask.shape)
-    return tuple(int(index) for index in np.add(corner, offset))

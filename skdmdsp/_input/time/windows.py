@@ -9,12 +9,12 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._linalg import Array
-from .clock import Index
-from .containers import unwrap, window_of
+from ..._linalg import Array
+from ..containers import unwrap, window_of
+from ..labels import Index, Labels
+from ..storage.record import Snapshots
+from .clock import clocks_of
 from .indexes import result_index
-from .labels import Labels, clocks_of
-from .record import Snapshots
 from .timeline import read_sampling
 
 

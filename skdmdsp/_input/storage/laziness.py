@@ -1,7 +1,7 @@
 """Work with arrays that may be in Dask, without importing it for those that are not."""
 
-from .._linalg import Array, MaybeLazy
-from .._runtime import import_extra, is_instance
+from ..._linalg import Array, MaybeLazy
+from ..._runtime import import_extra, is_instance
 
 
 def is_lazy(array: object) -> bool:

@@ -1,12 +1,14 @@
-"""Several arrays that share their rows, read as one flat table."""
+"""Arrays that are made of others block by block, so that none is copied whole."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._linalg import Array
+from ..._linalg import Array
+from .files import in_memory
 
 #: Columns that are taken with a stride are read this many values at a time.
 _N_VALUES = 2**22
@@ -88,3 +90,82 @@ def _boxes(
         for inner in _boxes(shape[1:], offset, end):
             yield slice(first, first + 1), *inner
         start += end - offset
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of an array, in their order, of which none is read before its time."""
+
+    source: Any
+    rows: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Return the shape of the selection."""
+        return (len(self.rows), *self.source.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Return the dtype of the source."""
+        return self.source.dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...] | None:
+        """Return the chunks of the source."""
+        return getattr(self.source, "chunks", None)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        rows = self.rows[key[0]]
+        return self.source[slice(rows[0], rows[-1] + 1), *key[1:]][rows - rows[0]]
+
+
+@dataclass(frozen=True)
+class Blanked:
+    """An array in which some values, and some whole rows, read as masked."""
+
+    source: Any
+    #: The row and the flat feature of each; a feature of −1 is the whole row.
+    places: Array
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("shape", "dtype", "chunks"):
+            return getattr(self.source, name)
+        raise AttributeError(name)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        block = np.ma.array(self.source[key], copy=True)
+        corner = [part.start or 0 for part in key] + [0] * (block.ndim - len(key))
+        rows, features = self.places.T
+        at = (
+            np.array(
+                [rows, *np.unravel_index(np.maximum(features, 0), self.shape[1:])]
+            ).T
+            - corner
+        )
+        inside = (at >= 0) & (at < block.shape)
+        block[at[inside[:, 0] & (features < 0), 0]] = np.ma.masked
+        block[tuple(at[inside.all(axis=1) & (features >= 0)].T)] = np.ma.masked
+        return block
+
+
+@dataclass(frozen=True)
+class Difference:
+    """An array less `regressors` @ `fields`, which is formed block by block."""
+
+    source: Any
+    regressors: Array
+    fields: Array
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("shape", "chunks"):
+            return getattr(self.source, name)
+        raise AttributeError(name)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Return the dtype of the difference."""
+        return np.result_type(self.source.dtype, self.fields.dtype)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        model = np.tensordot(self.regressors[key[0]], self.fields[:, *key[1:]], axes=1)
+        return in_memory(self.source[key]) - model

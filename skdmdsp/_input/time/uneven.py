@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .._findings import warn
-from .._linalg import Array
+from ..._findings import warn
+from ..._linalg import Array
+from ..labels import Index
 from .calendars import usual_step
-from .clock import Clock, Index
+from .clock import Clock
 from .rounding import JITTER
 from .sampling import Sampling
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array
-from .._runtime import import_extra
-from .clock import Clock, Index, Rule, month_length, month_numbers
+from ..._linalg import Array
+from ..._runtime import import_extra
+from ..labels import Index
+from .clock import Clock, Rule, month_length, month_numbers
 from .rounding import JITTER, unrounded
 
 #: Stamps this share of a step off their month do not keep to the calendar.
@@ -168,6 +169,7 @@ def _candidates(stamps: Stamps) -> Iterator[tuple[Rule, Any]]:
         yield "wall", None
     yield "fixed", None
     yield "wall", None
+    # pandas.infer_freq knows no gaps, half months or multiples of office hours.
     offsets = import_extra("pandas", "pandas").offsets
     first = index[0]
     for offset in (

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._linalg import Array
-from .._runtime import import_extra
+from ..._linalg import Array
+from ..._runtime import import_extra
+from ..containers import Unwrapped, unwrap_argument
+from ..containers.arrays import stripped
+from ..labels import Index, Labels
 from .calendars import usual_step
-from .clock import Clock, Index
-from .containers import Unwrapped, unwrap_argument
-from .containers.units import stripped
+from .clock import Clock
 from .indexes import Levels, check_rows, split_levels
-from .labels import Labels
 from .rounding import mean_step, unrounded
 from .sampling import Sampling
-from .times import read_clock
+from .stamps import read_clock
 from .uneven import even_but_for_gaps, warn_of_another_clock
 
 

@@ -10,12 +10,10 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from .._linalg import Array
-from .._runtime import import_extra
-from .time_names import is_named_time
+from ..._linalg import Array
+from ..._runtime import import_extra
+from ..labels import Index, Labels, is_named_time
 
-#: A pandas index.
-Index = Any
 Rule = Literal["fixed", "wall", "months", "business", "offset"]
 
 #: The days in a year of each model calendar; any other has those of the real one.
@@ -236,3 +234,9 @@ def _later_months(known: Array, ahead: Array, step: int, day: Any) -> Array:
     # A short month holds back a late day, which the next long one restores.
     late = since.max() if until[-1] <= day else since[-1]
     return np.minimum(starts(future) + late, starts(future + 1) - day + late % day)
+
+
+def clocks_of(labels: Labels) -> list[Clock]:
+    """Return the clock of each run that the labels know; none for a bare array."""
+    axes = labels.get("run_times") or ([labels["times"]] if "times" in labels else [])
+    return [Clock.from_stored(axis) for axis in axes]

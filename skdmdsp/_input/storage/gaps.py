@@ -6,10 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg import Array
-from .blocks import BlockRecord, first_position
-from .files import Blanked, Rows, as_stored
+from ..._linalg import Array, MaybeLazy
+from .blocks import BlockRecord
+from .files import as_stored
+from .kernels import first_position
 from .record import Record
+from .views import Blanked, Rows
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class Observed:
 class GappyRecord(BlockRecord):
     """A record whose NaN count for nothing in any sum. Infinity is still an error."""
 
+    has_gaps = True
+
     @classmethod
     def of(cls, record: Record) -> "GappyRecord":
         """Read the same data, block by block also if it is in Dask."""
@@ -90,6 +94,10 @@ class GappyRecord(BlockRecord):
             by_row[tile[0]] += seen.reshape(len(seen), -1).sum(axis=1)
             by_feature[tile[1:]] += seen.sum(axis=0)
         return by_row, by_feature
+
+    def check_finite(self, missing: MaybeLazy = None) -> None:
+        """Refuse infinity, which is seen while the values are counted."""
+        _ = self.counts
 
     def without_lost_rows(self) -> Record:
         """Return the record of the rows that have any value."""
@@ -127,17 +135,6 @@ class GappyRecord(BlockRecord):
             for row, vector in enumerate(units):
                 overlaps[times, row] += seen @ (vector * units.conj()).T
         return Observed(projections, lacking == 0, overlaps)
-
-    def _differences(self, rows: Array, model: Array) -> tuple[Array, Array]:
-        unseen = np.isnan(rows)
-        model -= rows
-        model[unseen] = 0
-        return np.where(unseen, 0.0, rows), model
-
-    def _check_block(
-        self, rows: Array, tile: tuple[slice, ...], missing: Array
-    ) -> None:
-        refuse_infinity(rows.reshape(-1, *missing[tile[1:]].shape), tile)
 
     def _seen_beside(
         self, basis: Array, missing: Array

@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array
-from .._runtime import is_instance
+from ..._linalg import Array
+from ..._runtime import is_instance
+
+#: The attributes by which the CF conventions declare a value to mean "missing".
+FILL_NAMES = ("_FillValue", "missing_value")
 
 
 @dataclass(frozen=True)
@@ -36,85 +39,6 @@ class Stored:
         )
 
 
-@dataclass(frozen=True)
-class Rows:
-    """Some rows of an array, in their order, of which none is read before its time."""
-
-    source: Any
-    rows: Array
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Return the shape of the selection."""
-        return (len(self.rows), *self.source.shape[1:])
-
-    @property
-    def dtype(self) -> np.dtype:
-        """Return the dtype of the source."""
-        return self.source.dtype
-
-    @property
-    def chunks(self) -> tuple[int, ...] | None:
-        """Return the chunks of the source."""
-        return getattr(self.source, "chunks", None)
-
-    def __getitem__(self, key: tuple[slice, ...]) -> Array:
-        rows = self.rows[key[0]]
-        return self.source[slice(rows[0], rows[-1] + 1), *key[1:]][rows - rows[0]]
-
-
-@dataclass(frozen=True)
-class Blanked:
-    """An array in which some values, and some whole rows, read as masked."""
-
-    source: Any
-    #: The row and the flat feature of each; a feature of −1 is the whole row.
-    places: Array
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "dtype", "chunks"):
-            return getattr(self.source, name)
-        raise AttributeError(name)
-
-    def __getitem__(self, key: tuple[slice, ...]) -> Array:
-        block = np.ma.array(self.source[key], copy=True)
-        corner = [part.start or 0 for part in key] + [0] * (block.ndim - len(key))
-        rows, features = self.places.T
-        at = (
-            np.array(
-                [rows, *np.unravel_index(np.maximum(features, 0), self.shape[1:])]
-            ).T
-            - corner
-        )
-        inside = (at >= 0) & (at < block.shape)
-        block[at[inside[:, 0] & (features < 0), 0]] = np.ma.masked
-        block[tuple(at[inside.all(axis=1) & (features >= 0)].T)] = np.ma.masked
-        return block
-
-
-@dataclass(frozen=True)
-class Difference:
-    """An array less `regressors` @ `fields`, which is formed block by block."""
-
-    source: Any
-    regressors: Array
-    fields: Array
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "chunks"):
-            return getattr(self.source, name)
-        raise AttributeError(name)
-
-    @property
-    def dtype(self) -> np.dtype:
-        """Return the dtype of the difference."""
-        return np.result_type(self.source.dtype, self.fields.dtype)
-
-    def __getitem__(self, key: tuple[slice, ...]) -> Array:
-        model = np.tensordot(self.regressors[key[0]], self.fields[:, *key[1:]], axes=1)
-        return in_memory(self.source[key]) - model
-
-
 def in_memory(block: Any) -> Array:
     """Read a block. NumPy's own conversion of a Dask array would drop its mask."""
     lazy = is_instance(block, "dask.array", "Array")
@@ -124,9 +48,11 @@ def in_memory(block: Any) -> Array:
 def as_stored(source: Any) -> Stored:
     """Read what the array's library says of its storage."""
     dtype = np.dtype(source.dtype)
-    # netCDF4 masks and scales by itself, and a scaled value may equal the fill.
-    is_masked = hasattr(source, "ncattrs") and source.mask
-    fills = np.empty(0, dtype) if is_masked else declared_fills(source)
+    # netCDF4 and xarray mask by themselves, and a scaled value may equal the fill.
+    is_masked = (
+        source.mask if hasattr(source, "ncattrs") else hasattr(source, "encoding")
+    )
+    fills = np.empty(0, dtype) if is_masked else _declared_fills(source)
     return Stored(source, tuple(source.shape), dtype, _chunks(source), fills)
 
 
@@ -153,7 +79,7 @@ def _chunks(source: Any) -> tuple[int, ...] | None:
     return tuple(map(min, chunks, source.shape))
 
 
-def declared_fills(source: Any) -> Array:
+def _declared_fills(source: Any) -> Array:
     """Return the values that are declared to mean "missing"."""
     dtype = np.dtype(source.dtype)
     # A variable of netCDF4 has its attributes as its __dict__.
@@ -163,7 +89,7 @@ def declared_fills(source: Any) -> Array:
         else getattr(source, "attrs", None)
     )
     attrs = attrs if isinstance(attrs, Mapping) else {}
-    declared = [attrs.get(name) for name in ("_FillValue", "missing_value")]
+    declared = [attrs.get(name) for name in FILL_NAMES]
     # HDF5 and Zarr also fill what was made as zeros or ones, and those are fine values.
     stored = (getattr(source, name, None) for name in ("fillvalue", "fill_value"))
     declared += [value for value in stored if value not in (0, 1)]

@@ -2,16 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._linalg import EPS, Array, MaybeLazy
+from ..._linalg import EPS, Array, MaybeLazy, triangular_factor
+from . import kernels
 from .files import in_memory, unreadable
+from .kernels import Block, Counted, Moments, RowFunction, zero_missing
 from .regression import Regression, Regressors
-from .variances import Moments
 
 #: Numbers in a block: 8 MB, enough for full speed in BLAS and still in cache.
 BLOCK_SIZE = 2**20
@@ -21,7 +23,6 @@ MOST_VARIABLES = 4
 
 #: What users pass as X: an array in memory, on disk or in Dask, a frame or a DataArray.
 Snapshots = Any
-RowFunction = Callable[[Array, int], Array]
 
 BLANK_LINES = (
     "Empty rows at the end usually come from blank lines, or lines of separators only, "
@@ -32,6 +33,32 @@ BLANK_LINES = (
 
 class NonFiniteError(ValueError):
     """X holds NaN or infinity where a number is needed."""
+
+
+_T = TypeVar("_T")
+
+
+class WholeRows(NamedTuple):
+    """Blocks of the first `n_rows` rows, each with `overlap` rows of the next."""
+
+    n_rows: int
+    #: The numbers that a kernel makes of each row.
+    width: int
+    overlap: int = 0
+
+
+@dataclass(frozen=True)
+class Pass(Generic[_T]):
+    """One reading of a record. See `kernels`."""
+
+    kernel: Callable[[Block], _T]
+    merge: Callable[[Iterable[_T]], _T]
+    #: The blocks span all times, or as many as fit in memory, or any, or whole rows.
+    cut: Literal["columns", "long", "any"] | WholeRows
+    basis: MaybeLazy = None
+    missing: MaybeLazy = None
+    #: The name of its progress bar, if it has one.
+    label: str = ""
 
 
 class Record(ABC):
@@ -47,6 +74,7 @@ class Record(ABC):
     """
 
     lazy = False
+    has_gaps = False
 
     def __init__(
         self,
@@ -72,26 +100,11 @@ class Record(ABC):
         """Return these snapshots as flat rows, NaN included."""
 
     @abstractmethod
-    def gram(self) -> tuple[Array, int]:
-        """Return X X*, and the number of missing features."""
+    def run(self, job: Pass[_T]) -> _T:
+        """Return the merged results of a kernel on all weighted blocks."""
 
-    @abstractmethod
-    def column_factor(self) -> tuple[Array, int]:
-        """Return R of Xᵀ = Q R, and the number of missing features."""
-
-    @abstractmethod
-    def sum_rows(self, function: RowFunction, width: int) -> Array:
-        """Sum `function(block, start)` over blocks of the rows of X[:-1].
-
-        Blocks are cut so that `width` numbers a row fit in memory.
-        """
-
-    @abstractmethod
-    def window_factor(self, length: int, used: Array | None = None) -> Array:
-        """Return R of the matrix whose rows are `length` snapshots side by side.
-
-        Only the windows that start at `used` rows count, if that mask is given.
-        """
+    # The next have results as large as a snapshot or a record. On Dask they are recipes
+    # that users store, and so are written in Dask's own terms.
 
     @abstractmethod
     def combine(self, weights: Array) -> tuple[MaybeLazy, MaybeLazy]:
@@ -104,22 +117,8 @@ class Record(ABC):
         """Return X Q*, where the rows of Q are `whitener` @ `basis`."""
 
     @abstractmethod
-    def misfit(
-        self,
-        coordinates: Array | Regressors,
-        used: Array,
-        basis: MaybeLazy,
-        missing: MaybeLazy,
-    ) -> tuple[float, float]:
-        """Return ‖X − `coordinates` @ `basis`‖ and ‖X‖ over the `used` rows."""
-
-    @abstractmethod
     def regress(self, regressors: Regressors) -> Regression:
         """Return the least-squares fields B of X ≈ `regressors` @ B."""
-
-    @abstractmethod
-    def moments(self, used: Array) -> Moments:
-        """Return those of each feature over the `used` rows, in the user's units."""
 
     @abstractmethod
     def tail(self, start: int) -> "Record":
@@ -129,9 +128,91 @@ class Record(ABC):
     def less(self, regressors: Array, fields: MaybeLazy) -> "Record":
         """Return the record less `regressors` @ `fields`, without forming it."""
 
-    @abstractmethod
+    def gram(self) -> Counted:
+        """Return X X*, and the number of missing features."""
+        merge = partial(kernels.counted, kernels.summed)
+        return self.run(Pass(kernels.gram, merge, "columns", label="Gram matrix"))
+
+    def column_factor(self) -> Counted:
+        """Return R of Xᵀ = Q R, and the number of missing features."""
+        merge = partial(kernels.counted, triangular_factor)
+        return self.run(
+            Pass(kernels.columns, merge, "columns", label="QR factorisation")
+        )
+
+    def sum_rows(self, function: RowFunction, width: int) -> Array:
+        """Sum `function(block, start)` over blocks of the rows of X[:-1].
+
+        Blocks are cut so that `width` numbers a row fit in memory.
+        """
+        kernel = partial(kernels.row_sums, function=function)
+        cut = WholeRows(self.n_samples - 1, width)
+        missing = self.missing.reshape(self.field_shape)
+        return self.run(
+            Pass(kernel, kernels.summed, cut, missing=missing, label="Amplitudes")
+        )
+
+    def window_factor(self, length: int, used: Array | None = None) -> Array:
+        """Return R of the matrix whose rows are `length` snapshots side by side.
+
+        Only the windows that start at `used` rows count, if that mask is given.
+        """
+        kernel = partial(kernels.block_windows, length=length, used=used)
+        cut = WholeRows(
+            self.n_samples - length + 1, length * self.n_features, length - 1
+        )
+        missing = self.missing.reshape(self.field_shape)
+        return self.run(
+            Pass(
+                kernel,
+                triangular_factor,
+                cut,
+                missing=missing,
+                label="QR factorisation",
+            )
+        )
+
+    def misfit(
+        self,
+        coordinates: Array | Regressors,
+        used: Array,
+        basis: MaybeLazy,
+        missing: MaybeLazy,
+    ) -> tuple[float, float]:
+        """Return ‖X − `coordinates` @ `basis`‖ and ‖X‖ over the `used` rows."""
+        kernel = partial(
+            kernels.misfit,
+            coordinates=coordinates[:] if self.lazy else coordinates,
+            used=used,
+            has_gaps=self.has_gaps,
+        )
+        error, size = self.run(Pass(kernel, kernels.norms, "any", basis, missing))
+        if np.isnan(size):
+            self.check_finite(missing)
+        return float(error), float(size)
+
+    def moments(self, used: Array) -> Moments:
+        """Return those of each feature over the `used` rows, in the user's units."""
+        kernel = partial(kernels.moments, used=used)
+        shape = self.field_shape
+        total = Moments(
+            np.zeros(shape, int), np.zeros(shape, self.dtype), np.zeros(shape)
+        )
+        for part, own in self.with_scales(None).run(
+            Pass(kernel, kernels.joined, "long")
+        ):
+            both = kernels.pooled([Moments(*(field[part] for field in total)), own])
+            for field, values in zip(total, both, strict=True):
+                field[part] = values
+        return total
+
     def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:
         """Return the first position of NaN or infinity outside missing features."""
+        kernel = partial(kernels.faults, must_stay_missing=missing is None)
+        if missing is None:
+            missing = self.missing.reshape(self.field_shape)
+        found = self.run(Pass(kernel, kernels.joined, "any", missing=missing))
+        return min(found, default=None)
 
     def sample(self, keys: list[tuple[slice, ...]]) -> Callable[[], list[Array]]:
         """Return a function that gives these parts, best called after a whole pass."""
@@ -218,48 +299,6 @@ def as_double(block: Any, dtype: np.dtype) -> Array:
     if np.ma.isMaskedArray(block):
         return np.ma.filled(block.astype(dtype), np.nan)
     return np.asarray(block, dtype=dtype)
-
-
-def as_rows(block: Array) -> Array:
-    """Flatten the fields of a block, copying only if BLAS could not read a view."""
-    rows = block.reshape(len(block), math.prod(block.shape[1:]))
-    readable = min(rows.strides) == rows.itemsize
-    return rows if readable else np.ascontiguousarray(rows)
-
-
-def zero_missing(rows: Array, missing: Array) -> Array:
-    """Read missing features as zero; one that has a value after all turns to NaN."""
-    if not missing.any():
-        return rows
-    return np.where(missing, np.where(np.isnan(rows), 0.0, np.nan), rows)
-
-
-def whole_columns(block: Array) -> tuple[Array, Array]:
-    """Return a block that spans all times as rows, and its mask of missing features."""
-    rows = as_rows(block)
-    missing = np.isnan(rows[0])
-    return zero_missing(rows, missing), missing
-
-
-def row_gram(rows: Array) -> Array:
-    """Return the inner products of the rows; the caller checks that they are finite."""
-    with np.errstate(all="ignore"):
-        return rows @ (rows.conj() if np.iscomplexobj(rows) else rows).T
-
-
-def windows(rows: Array, length: int) -> Array:
-    """Return a read-only view whose row t is `length` rows from t, side by side."""
-    flat = np.ascontiguousarray(rows).ravel()
-    width = rows.shape[1]
-    return np.lib.stride_tricks.sliding_window_view(flat, length * width)[::width]
-
-
-def used_windows(rows: Array, length: int, used: Array | None, start: int) -> Array:
-    """Return `windows` of rows from `start` on, zero where they are not `used`."""
-    stacked = windows(rows, length)
-    if used is None:
-        return stacked
-    return stacked * used[start : start + len(stacked), None]
 
 
 def even_sample(shape: tuple[int, ...], most: float) -> tuple[slice, ...]:

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg import Array
-from .clock import Clock, Index
+from ..._linalg import Array
+from ..labels import Index, Labels
+from .clock import Clock, clocks_of
 from .indexes import result_index
-from .labels import Labels, clocks_of
 from .sampling import Sampling
-from .times import read_clock
+from .stamps import read_clock
 
 #: A clock keeps this many stamps, which show its place in a month and in a year.
 _N_STAMPS = 24

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg import Array
+from ..._linalg import Array
 
 
 @dataclass(frozen=True)

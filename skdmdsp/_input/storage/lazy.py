@@ -4,34 +4,36 @@ This module imports Dask, so it is itself imported only once a Dask array is met
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from typing import Any
+from functools import partial
+from itertools import accumulate
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._linalg import Array, MaybeLazy, norm, triangular_factor
-from .._runtime import import_extra, is_instance
-from .blocks import BlockRecord, first_position
+from ..._linalg import Array, MaybeLazy
+from ..._runtime import import_extra, is_instance
+from .blocks import BlockRecord
+from .kernels import (
+    Block,
+    as_rows,
+    first_position,
+)
 from .record import (
     BLOCK_SIZE,
     NonFiniteError,
+    Pass,
     Record,
-    RowFunction,
-    as_double,
-    as_rows,
+    WholeRows,
     non_finite_error,
-    row_gram,
     row_spans,
-    used_windows,
-    whole_columns,
-    zero_missing,
 )
 from .regression import Regression, Regressors, orthonormaliser
-from .variances import Moments, moments_of
 
 dask = import_extra("dask", "dask")
 da = import_extra("dask.array", "dask")
+_T = TypeVar("_T")
 
 
 class DaskRecord(Record):
@@ -54,44 +56,29 @@ class DaskRecord(Record):
         #: Parts that the next whole pass computes on its way, which it then replaces.
         self._sampled: list[MaybeLazy] = []
 
-    @property
-    def is_in_memory(self) -> bool:
-        layers = getattr(self.data.dask, "layers", {})
-        if len(layers) != 1 or not layers[self.data.name].is_materialized():
-            return False
-        chunk = next(iter(layers[self.data.name].values()))
-        return isinstance(getattr(chunk, "value", chunk), np.ndarray)
-
     def read(self, start: int, stop: int) -> Array:
         return as_rows(self._compute(self._double(self.weighted[start:stop]))[0])
 
-    def gram(self) -> tuple[Array, int]:
-        parts, n_missing = self._map_columns(row_gram)
-        gram, n_missing = self._pass(parts.sum(axis=0), n_missing)
-        return gram, int(n_missing)
-
-    def column_factor(self) -> tuple[Array, int]:
-        parts, n_missing = self._map_columns(_column_factor)
-        factor, n_missing = self._pass(_merge_factors(parts), n_missing)
-        return factor, int(n_missing)
-
-    def sum_rows(self, function: RowFunction, width: int) -> Array:
-        sample = function(np.zeros((1, self.n_features), self.dtype), 0)
-        parts = self._map_rows(function, self.n_samples - 1, width, 0, sample)
-        return self._compute(parts.sum(axis=0))[0]
-
-    def window_factor(self, length: int, used: Array | None = None) -> Array:
-        width = length * self.n_features
-        parts = self._map_rows(
-            lambda rows, start: triangular_factor(
-                [used_windows(rows, length, used, start)]
-            ),
-            self.n_samples - length + 1,
-            width,
-            length - 1,
-            np.empty((width, width), self.dtype),
+    def run(self, job: Pass[_T]) -> _T:
+        data, starts = self._cut(job)
+        basis = None if job.basis is None else _aligned(self._weigh(job.basis), data)
+        missing = None if job.missing is None else _aligned(job.missing[None], data)
+        meta = np.empty((0,) * data.ndim, object)
+        results = da.map_blocks(
+            partial(_of_one_block, job.kernel, job.merge, starts),
+            data,
+            basis,
+            missing,
+            chunks=tuple((1,) * count for count in data.numblocks),
+            meta=meta,
         )
-        return self._pass(_merge_factors(parts))[0]
+        merge = partial(_of_results, job.merge)
+        merged = da.reduction(
+            results, merge, merge, keepdims=True, dtype=object, split_every=8, meta=meta
+        )
+        result, *sampled = self._compute(merged, *self._sampled)
+        self._sampled[:] = sampled
+        return result.item()
 
     def combine(self, weights: Array) -> tuple[MaybeLazy, MaybeLazy]:
         data = self._grouped(self.data, len(weights))
@@ -110,22 +97,6 @@ class DaskRecord(Record):
         field = list(range(1, data.ndim))
         return da.tensordot(data, vectors, axes=(field, field))
 
-    def misfit(
-        self,
-        coordinates: Array | Regressors,
-        used: Array,
-        basis: MaybeLazy,
-        missing: MaybeLazy,
-    ) -> tuple[float, float]:
-        data = self._checked(len(basis), missing)
-        model = expand(
-            coordinates[:], _aligned(self._weigh(basis), data), data.chunks[0]
-        )
-        counted = used.reshape(-1, *(1,) * (data.ndim - 1))
-        parts = (da.where(counted, part, 0.0) for part in (data - model, data))
-        error, size = self._compute(*map(_block_norms, parts))
-        return norm(error), norm(size)
-
     def regress(self, regressors: Regressors) -> Regression:
         mix = orthonormaliser(regressors)
         rows = regressors[:]
@@ -138,14 +109,14 @@ class DaskRecord(Record):
             fields = da.where(missing, 0.0, da.tensordot(weights, data, axes=1))
             times = da.from_array(rows, chunks=(data.chunks[0], -1))
             left = data - da.tensordot(times, _aligned(fields, data), axes=1)
-        # Older versions of Dask cut the result of an einsum into countless chunks.
         squares = (left * left.conj()).real.sum(axis=0)
         variance = squares / max(self.n_samples - len(mix), 1)
         return Regression(fields, missing, da.where(missing, 0.0, da.sqrt(variance)))
 
     def sample(self, keys: list[tuple[slice, ...]]) -> Callable[[], list[Array]]:
-        self._sampled = [self._double(self.data[key]) for key in keys]
-        return lambda: list(self._compute(*self._sampled))
+        own = slice(len(self._sampled), len(self._sampled) + len(keys))
+        self._sampled += [self._double(self.data[key]) for key in keys]
+        return lambda: list(self._compute(*self._sampled[own]))
 
     def everything(self) -> MaybeLazy:
         return self._double(self.data)
@@ -157,16 +128,6 @@ class DaskRecord(Record):
         )
         return self._compute(field)[0]
 
-    def moments(self, used: Array) -> Moments:
-        data = self._double(_whole_in_time(self.data))
-        stacked = data.map_blocks(
-            lambda block: np.array(moments_of(block[used]), block.dtype),
-            chunks=(len(Moments._fields), *data.chunks[1:]),
-            meta=data._meta,
-        )
-        counts, means, norms = self._compute(stacked)[0]
-        return Moments(counts.real.astype(int), means, norms.real)
-
     def tail(self, start: int) -> "DaskRecord":
         return DaskRecord(self.data[start:], self.eps, self.verbose, self.scales)
 
@@ -175,17 +136,22 @@ class DaskRecord(Record):
         model = da.tensordot(times, _aligned(fields, self.data), axes=1)
         return DaskRecord(self.data - model, self.eps, self.verbose, self.scales)
 
-    def first_non_finite(self, missing: MaybeLazy = None) -> tuple[int, ...] | None:
-        data = self._double(self.data)
-        if missing is None:
-            missing = da.isnan(data).all(axis=0)
-        bad = ~da.isfinite(data) & ~missing
-        (times,) = self._compute(bad.any(axis=tuple(range(1, bad.ndim))))
-        if not times.any():
-            return None
-        time = int(times.argmax())
-        (place,) = self._compute(bad[time].ravel().argmax())
-        return (time, *map(int, np.unravel_index(place, self.field_shape)))
+    def _cut(self, job: Pass[Any]) -> tuple[MaybeLazy, list[list[int]]]:
+        """Return the blocks that a pass needs, and where they start along each axis."""
+        if isinstance(job.cut, WholeRows):
+            n_rows, width, overlap = job.cut
+            spans = row_spans(n_rows, max(4 * BLOCK_SIZE // width, 256))
+            data = self._double(self.weighted)
+            blocks = [data[start : stop + overlap].rechunk(-1) for start, stop in spans]
+            starts = [[start for start, _ in spans]] + [[0]] * len(self.field_shape)
+            return da.concatenate(blocks), starts
+        if job.cut == "any":
+            data = self._grouped(
+                self.weighted, 0 if job.basis is None else len(job.basis)
+            )
+        else:
+            data = self._double(_whole_in_time(self.weighted))
+        return data, [list(accumulate(sizes[:-1], initial=0)) for sizes in data.chunks]
 
     def _double(self, data: MaybeLazy) -> MaybeLazy:
         # Lazy modes are pickled with their graph, which must not name our internals.
@@ -217,45 +183,9 @@ class DaskRecord(Record):
         """Return the data with zero for `missing`; other NaN raise when computed."""
         data = self._grouped(self.weighted, n_modes)
         data = da.where(_aligned(missing[None], data), 0.0, data)
-        return data.map_blocks(_require_finite, meta=data._meta)
-
-    def _map_columns(
-        self, function: Callable[[Array], Array]
-    ) -> tuple[MaybeLazy, MaybeLazy]:
-        """Stack the square `function` of each block of whole columns."""
-        data = _whole_in_time(self.weighted)
-        order = self.n_samples
-        ones = (1,) * (data.ndim - 1)
-        packed = data.map_blocks(
-            _pack,
-            function,
-            self.dtype,
-            chunks=(order**2 + 1, *ones),
-            meta=np.empty((0,) * data.ndim, self.dtype),
+        return data.map_blocks(
+            _require_finite, meta=np.empty((0,) * data.ndim, self.dtype)
         )
-        packed = packed.reshape(order**2 + 1, -1).T.rechunk((1, -1))
-        return packed[:, :-1].reshape(-1, order, order), packed[:, -1].real.sum()
-
-    def _map_rows(
-        self, function: RowFunction, n_rows: int, width: int, overlap: int, like: Array
-    ) -> MaybeLazy:
-        """Stack `function` of each block of whole rows, each shaped `like` that."""
-        data = self._double(self.weighted)
-        missing = self.missing
-        step = max(4 * BLOCK_SIZE // width, 256)
-        parts = [
-            dask.delayed(_apply_to_rows)(
-                function, data[start : stop + overlap], missing, start
-            )
-            for start, stop in row_spans(n_rows, step)
-        ]
-        return da.stack([da.from_delayed(p, like.shape, like.dtype) for p in parts])
-
-    def _pass(self, *arrays: MaybeLazy) -> tuple[MaybeLazy, ...]:
-        """Compute what reads all the data, and any sample of it."""
-        results = self._compute(*arrays, *self._sampled)
-        self._sampled = list(results[len(arrays) :])
-        return results[: len(arrays)]
 
     def _compute(self, *arrays: MaybeLazy) -> tuple[MaybeLazy, ...]:
         return compute(*arrays, verbose=self.verbose)
@@ -264,10 +194,10 @@ class DaskRecord(Record):
 def compute(*arrays: MaybeLazy, verbose: bool = False) -> tuple[MaybeLazy, ...]:
     """Compute on the active scheduler, with a clear error if a block is unreadable."""
     bar: Any = nullcontext()
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    if verbose and hasattr(client, "persist"):
+    if verbose and dask.config.get("scheduler", None) == "dask.distributed":
         arrays = dask.persist(*arrays)
-        _follow(arrays)
+        follow = import_extra("distributed", "dask").progress
+        follow(*arrays, notebook=False, multi=False)
     elif verbose:
         bar = import_extra("tqdm.dask", "progress").TqdmCallback(desc="Dask tasks")
     try:
@@ -304,11 +234,6 @@ def expand(
     )
 
 
-def _follow(arrays: tuple[Any, ...]) -> None:
-    """Show the progress of a computation on a distributed cluster until it ends."""
-    import_extra("distributed", "dask").progress(*arrays, notebook=False, multi=False)
-
-
 def _aligned(fields: MaybeLazy, data: MaybeLazy) -> MaybeLazy:
     chunks = (-1, *data.chunks[1:])
     if not is_instance(fields, "dask.array", "Array"):
@@ -327,37 +252,35 @@ def _whole_in_time(data: MaybeLazy) -> MaybeLazy:
     return data.rechunk(_free_field(data, -1), block_size_limit=limit)
 
 
-def _merge_factors(parts: MaybeLazy) -> MaybeLazy:
-    """Merge triangular factors; chunks of several make tsqr recurse as a tree."""
-    return da.linalg.tsqr(parts.rechunk({0: 8}).reshape(-1, parts.shape[2]))[1]
+def _of_one_block(
+    kernel: Callable[[Block], _T],
+    merge: Callable[[Iterable[_T]], _T],
+    starts: list[list[int]],
+    values: Array,
+    basis: Array | None,
+    missing: Array | None,
+    block_id: tuple[int, ...] = (),
+) -> Array:
+    """Run a kernel, and merge its result alone, which leaves it small."""
+    corner = [own[index] for own, index in zip(starts, block_id, strict=True)]
+    tile = tuple(map(slice, corner, np.add(corner, values.shape).tolist()))
+    block = Block(tile, values, basis, None if missing is None else missing[0])
+    return _boxed(merge([kernel(block)]), values.ndim)
 
 
-def _block_norms(array: MaybeLazy) -> MaybeLazy:
-    ones = (1,) * array.ndim
-    return array.map_blocks(
-        lambda block: np.full(ones, norm(block)), chunks=ones, dtype=float
-    )
+def _of_results(merge: Callable[[Iterable[_T]], _T], results: Array, **_: Any) -> Array:
+    return _boxed(merge(results.flat), results.ndim)
 
 
-def _pack(block: Any, function: Callable[[Array], Array], dtype: np.dtype) -> Array:
-    """Return `function` of a block and its count of missing features, as one column."""
-    rows, missing = whole_columns(as_double(block, dtype))
-    packed = np.append(function(rows), missing.sum())
-    return packed.reshape(-1, *(1,) * (block.ndim - 1))
+def _boxed(result: object, ndim: int) -> Array:
+    """Return an array whose one element is a result, which Dask can pass as a block."""
+    box = np.empty((1,) * ndim, object)
+    box[(0,) * ndim] = result
+    return box
 
 
 def _of_block(block: Array, function: Callable[[Record], Array], eps: float) -> Array:
     return function(BlockRecord(block, eps))
-
-
-def _column_factor(rows: Array) -> Array:
-    return BlockRecord(rows).column_factor()[0]
-
-
-def _apply_to_rows(
-    function: RowFunction, block: Array, missing: Array, start: int
-) -> Array:
-    return function(zero_missing(as_rows(block), missing), start)
 
 
 def _expand_block(coordinates: Array, basis: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import (
+from ..._linalg import (
     TINY,
     Array,
     MaybeLazy,

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import Array
-from .._runtime import import_extra
-from .clock import Index
-from .labels import Labels, clocks_of, permutation
+from ..._linalg import Array
+from ..._runtime import import_extra
+from ..labels import Index, Labels, holds_dates, is_named_time, permutation
+from .clock import clocks_of
 from .rounding import JITTER
-from .stamps import holds_dates, plain_stamps
-from .time_names import is_named_time
+from .stamps import plain_stamps
 
 #: An index of such levels is one calendar, and holds no runs.
 _CALENDAR_FIELDS = {"year", "quarter", "month", "week", "date", "day", "hour", "minute"}

@@ -168,49 +168,24 @@ def solve_semidefinite(matrix: Array, right: Array) -> Array:
     raise FloatingPointError("The amplitude equations hold values that are not finite.")
 
 
-class DampedNewton:
-    """The steps of Levenberg and Marquardt, which are zero where not `free`.
-
-    With H the `hessian` and D the diagonal of `scales`, a step d solves
-
-        (H + damping D²) d = descent.
-
-    H is taken apart into eigenvalues once for all dampings. Their absolute values are
-    used, so that a step leaves a saddle instead of seeking it. If H is `semidefinite`,
-    Cholesky's factorisation serves instead, which is faster for a single step.
-    """
-
-    def __init__(
-        self, hessian: Array, *, scales: Array, free: Array, semidefinite: bool = False
-    ) -> None:
-        self.free = free
-        self.scales = scales
-        self.eigh = None
-        if semidefinite:
-            # What is held gets a row of the identity, and nothing on the right side.
-            self.inverses = free / np.where(free, scales, 1.0)
-            self.scaled = hessian * self.inverses * self.inverses[:, None]
-        else:
-            own = scales[free]
-            self.eigh = np.linalg.eigh(hessian[free][:, free] / own / own[:, None])
-
-    def step(self, descent: Array, damping: float) -> Array:
-        """Return d for a `descent` vector, or for each row of a matrix."""
-        free = self.free
-        if self.eigh is None:
-            matrix = self.scaled.copy()
-            matrix.ravel()[:: len(matrix) + 1] += ~free + damping
-            right = (descent * self.inverses).T
-            return solve_semidefinite(matrix, right).T * self.inverses
-        values, vectors = self.eigh
-        along = descent[..., free] / self.scales[free] @ vectors
-        step = np.zeros(descent.shape)
-        moves = vectors @ (along / (np.abs(values) + damping)).T
-        step[..., free] = moves.T / self.scales[free]
-        return step
-
-
 def row_gram(rows: Array) -> Array:
     """Return the inner products of the rows; the caller checks that they are finite."""
     with np.errstate(all="ignore"):
         return rows @ (rows.conj() if np.iscomplexobj(rows) else rows).T
+
+
+def seen_grams(rows: Array, seen: Array) -> Array:
+    """Return the Gram matrix of some regressors over the values that each column has.
+
+    This is what a regression with gaps needs beyond one without. The `rows` r have the
+    shape (..., k, n_times), and the mask has (..., n_columns, n_times). The result has
+    (..., n_columns, k, k), and holds the sums of r̄ᵢ rⱼ.
+    """
+    weights = seen.astype(float)
+    columns = rows.swapaxes(-1, -2)
+    # The loop runs over the columns or over the regressors, whichever are fewer.
+    if 0 < seen.shape[-2] < rows.shape[-2] or not rows.size:
+        masks = np.moveaxis(weights, -2, 0)[..., None, :]
+        return np.stack([(rows.conj() * mask) @ columns for mask in masks], axis=-3)
+    each = np.moveaxis(rows.conj(), -2, 0)[..., None]
+    return np.stack([weights @ (row * columns) for row in each], axis=-2)

@@ -15,8 +15,6 @@ from .._linalg import Array
 FEWEST_FEATURES = 12
 #: A segment has at least this many rows, or it could not show a peak and its sides.
 SHORTEST_SEGMENT = 24
-#: A cross-spectrum is raised to 2 to this power, which leaves its first direction.
-_N_SQUARINGS = 4
 
 
 def segment_bins(rows: Array, length: int) -> tuple[Array, Array]:
@@ -47,14 +45,5 @@ def cross_spectra(bins: Array) -> Array:
 
 
 def first_eigenvalues(matrices: Array) -> Array:
-    """Return the largest eigenvalue of each cross-spectrum, to a few percent.
-
-    It is the limit of tr Sᵏ⁺¹ / tr Sᵏ, and squaring is far faster than a solver.
-    """
-    traces = np.einsum("fii->f", matrices).real
-    scales = np.where(traces > 0, traces, 1)[:, None, None]
-    power = matrices / scales
-    for _ in range(_N_SQUARINGS):
-        power = power @ power
-        power /= np.maximum(np.einsum("fii->f", power).real, 1e-30)[:, None, None]
-    return np.einsum("fij,fji->f", power, matrices).real
+    """Return the largest eigenvalue of each cross-spectrum."""
+    return np.linalg.eigvalsh(matrices)[:, -1]

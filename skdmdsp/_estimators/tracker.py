@@ -5,9 +5,10 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
+from sklearn import config_context, get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from .._findings import KINDS, Finding, held_warnings, listed, warn
@@ -144,8 +145,9 @@ class ModeTracker(MetaEstimatorMixin, BaseEstimator):
         length = _rows("window", self.window, least=2)
         step = length // 2 if self.step is None else _rows("step", self.step, least=1)
         windows = read_windows(X, times, inputs, length, step, final.dt, takes_times)
+        # scikit-learn's own Parallel swaps the warning filters, which threads share.
         outcomes = Parallel(self.n_jobs, return_as="generator")(
-            delayed(_fit_window)(clone(estimator), duration, *arguments)
+            delayed(_fit_window)(clone(estimator), get_config(), duration, *arguments)
             for duration, arguments in zip(
                 windows.durations, windows.parts, strict=True
             )
@@ -217,9 +219,14 @@ def _rows(name: str, value: Any, least: int) -> int:
 
 
 def _fit_window(
-    estimator: Any, duration: float, X: Snapshots, rows: dict[str, Any]
+    estimator: Any,
+    config: dict[str, Any],
+    duration: float,
+    X: Snapshots,
+    rows: dict[str, Any],
 ) -> Outcome:
-    with held_warnings():  # The tracker warns of the findings instead.
+    # The tracker warns of the findings instead.
+    with config_context(**config), held_warnings():
         try:
             estimator.fit(X, **rows)
         except ValueError as error:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from .._dmd import spod
+from .._dmd.periodogram import rising_periodogram
 from .._input.storage.laziness import computed
 from .._input.storage.record import BLOCK_SIZE, Record, even_sample, row_spans
 from .._input.time.sampling import Sampling
@@ -109,9 +110,7 @@ class _Grid:
         grid = np.zeros((self.length, columns.shape[1]), columns.dtype)
         np.add.at(grid, slots.astype(int), columns * (1 - shares[:, None]))
         np.add.at(grid, slots.astype(int) + 1, columns * shares[:, None])
-        if self.real:
-            return energies(fft.rfft(grid, axis=0))
-        return fft.fftshift(energies(fft.fft(grid, axis=0)))
+        return rising_periodogram(grid, self.length)[1]
 
 
 def power_spectra(model: Model, record: Record, left_out: LeftOut) -> Spectra:

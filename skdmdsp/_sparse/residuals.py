@@ -4,6 +4,7 @@ import numpy as np
 from scipy import fft
 
 from .._dmd.compression import Compression
+from .._dmd.periodogram import periodogram, prewhitened
 from .._dmd.powers import consecutive_powers, log_eigs
 from .._dmd.response import coefficients
 from .._input.time.sampling import Sampling
@@ -57,16 +58,14 @@ def residual(objective: Objective, z: Array, rows: Compression) -> Array:
 
 
 def innovations(errors: Array, steps: Array, *, across: bool = False) -> Array:
-    """Return e(t + 1) − ρ e(t) at the rows t in `steps`, for the best ρ with |ρ| ≤ 1.
+    """Return the `prewhitened` errors at the rows t in `steps`.
 
-    A level that drifts would outweigh all else, and would make neighbouring rows count
-    as one. This takes it out, and leaves what oscillates. With `across`, ρ is a matrix.
+    With `across`, ρ is a matrix, and has no limit.
     """
+    if not across:
+        return prewhitened(errors, steps)
     before, after = errors[steps], errors[steps + 1]
-    if across:
-        return after - before @ np.linalg.lstsq(before, after, rcond=1e-8)[0]
-    memory = np.vdot(before, after) / max(np.vdot(before, before).real, TINY)
-    return after - memory / max(abs(memory), 1.0) * before
+    return after - before @ np.linalg.lstsq(before, after, rcond=1e-8)[0]
 
 
 def has_line(errors: Array, sampling: Sampling, axes: Array | None) -> bool:
@@ -81,10 +80,9 @@ def has_line(errors: Array, sampling: Sampling, axes: Array | None) -> bool:
     left = left if axes is None else left @ axes.conj().T
     size = fft.next_fast_len(2 * int(sampling.lengths.max()))
     is_real = np.isrealobj(errors)
-    transform = fft.rfft if is_real else fft.fft
     runs = np.split(left, np.cumsum(sampling.lengths - 1)[:-1])
     runs = [run for run in runs if len(run)]
-    power = sum(energies(transform(run, size, axis=0)) / len(run) for run in runs)
+    power = sum(periodogram(run, size) / len(run) for run in runs)
     # Each further run has its own amplitude, which takes a row's worth of any noise.
     gain = len(steps) * np.max(power) / total - (len(runs) - 1)
     return bool((1 + is_real) * gain > 2 * np.log(len(steps)))

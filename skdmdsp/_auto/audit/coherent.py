@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._dmd.periodogram import prewhitened
 from ..._dmd.spod import FEWEST_FEATURES, SHORTEST_SEGMENT
 from ..._input.storage.kernels import as_rows
 from ..._linalg import TINY, Array
 from ..assembly.fields import Assembled
-from ..forecast.components import lag_one_correlation
 from ..sampling.summary import Summary
 from ..search.estimates import Estimate
 from ..search.modes import Result, SearchSettings, are_mostly_short, find_modes
@@ -56,8 +56,7 @@ def with_coherent_modes(
     if not np.nanstd(residual) > _EXACT / 100 * np.nanmean(np.nanstd(columns, axis=0)):
         return result
     # A broad peak on the slope of red noise stands out only once that is levelled.
-    level = residual[1:] - lag_one_correlation(np.nan_to_num(residual)) * residual[:-1]
-    level = np.vstack([0 * residual[:1], level])
+    level = np.vstack([0 * residual[:1], prewhitened(residual)])
     single = level.astype(np.complex64 if np.iscomplexobj(residual) else np.float32)
     found: list[Estimate] = []
     for n_segments in _N_SEGMENTS:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._dmd.periodogram import prewhitened
 from ..._input.storage.laziness import computed
 from ..._input.storage.regression import Regressors
 from ..._linalg import TINY, Array, MaybeLazy, norm, svd
@@ -84,7 +85,7 @@ def _leading_scores(
     residual[seen] -= coordinates[seen] @ fields
     residual = peak_scaled(residual)
     # In red noise any few directions look slow, so the changes must show real ones.
-    changes = residual[1:] - lag_one_correlation(residual) * residual[:-1]
+    changes = prewhitened(residual)
     _, sizes, directions = svd(changes)
 
     # White noise of shape (a, b) reaches σ² (√a + √b)² (Marchenko and Pastur, 1967).

@@ -8,7 +8,7 @@ from ..._input.storage.gaps import GappyRecord, Observed
 from ..._input.storage.kernels import as_rows
 from ..._input.storage.record import BLOCK_SIZE, row_spans
 from ..._input.time.sampling import Sampling
-from ..._linalg import TINY, Array
+from ..._linalg import TINY, Array, seen_grams
 from ..forecast.forecaster import Forecaster
 from ..forecast.kalman import kalman_filter
 from ..forecast.state_space import Gaussian
@@ -85,7 +85,7 @@ def _refitted(fields: Array, states: Array, rows: Array, units: Array) -> Array:
     targets = design.conj().T @ np.where(seen, rows / units, 0)
     refitted = np.empty_like(targets)
     for first, last in row_spans(len(units), BLOCK_SIZE // design.size + 1):
-        grams = (design.conj().T * seen.T[first:last, None]) @ design
+        grams = seen_grams(design.T, seen.T[first:last])
         # The second term keeps an exact record, whose noise is rounding, well-posed.
         ridges = 1 + 1e-13 * np.einsum("fii->fi", grams).real
         grams += ridges[:, None] * np.eye(len(sizes))

@@ -13,6 +13,7 @@ import numpy as np
 from ..._dmd.response import outgrows
 from ..._input.storage.blocks import BlockRecord
 from ..._input.storage.regression import Regressors
+from ..._input.time.sampling import HELD_OUT
 from ..._linalg import TINY, Array, norm
 from .arx import fit_arx, lag_counts
 from .experiment import Experiment
@@ -21,7 +22,7 @@ from .identify import identify, most_order
 from .lags import N_COMPONENTS, lagged, predictable
 from .orders import best_order, highest_order
 from .plant import Plant
-from .prediction_error import Prediction, minimise, noise_lags, with_best_shapes
+from .prediction_error import Prediction, noise_lags, refine, with_best_shapes
 from .simulation import Simulation, optimise
 
 #: A predictor needs this share of the rows to be seen, with all their lags.
@@ -30,8 +31,6 @@ _FEWEST_PREDICTED = 0.3
 _POOR = 0.3
 #: A better one of more modes than this is not challenged, since that would take long.
 _MANY_MODES = 4
-#: The last rows of each run that are held out, as a share.
-_HELD_OUT = 0.25
 #: The simulated error wins if its held-out errors have under this share of the
 #: variance.
 _CLEARLY = 0.9
@@ -112,7 +111,7 @@ def _by_regression(
     # The plant found is stable, so a mode of the regression that grows is spurious.
     few = replace(few, largest_radius=experiment.largest_radius)
     centred = few.centred()
-    early = _early(few)
+    early = ~few.sampling.held_out
     fitted = centred.of_rows(early)
     errors = {
         n_lags: _errors(few, fit_arx(fitted, n_lags).response(centred), early, ~early)
@@ -157,7 +156,7 @@ def _by_criterion(
         fit = _polished(few, plant)
     else:
         return simulated
-    early = _early(few)
+    early = ~few.sampling.held_out
     errors = [
         _errors(few, response, early, ~early)[1]
         for response in (_resimulated(few, plant), _repredicted(few, fit.plant))
@@ -194,7 +193,7 @@ def _polished(few: Experiment, plant: Plant) -> Prediction:
     unknowns = plant.unknowns * (np.arange(plant.unknowns.shape[1]) >= n_runs)
     start = Simulation(replace(centred, n_trends=1), plant.eigs, unknowns).plant
     start = replace(start, feedthrough=start.feedthrough * few.direct)
-    return minimise(with_best_shapes(centred, start), tolerance=1e-2)
+    return refine(with_best_shapes(centred, start), tolerance=1e-2)
 
 
 def _of_prediction(
@@ -223,16 +222,11 @@ def _in_all_columns(
     return replace(plant, shapes=real + 1j * imaginary, feedthrough=feedthrough)
 
 
-def _early(experiment: Experiment) -> Array:
-    """Mask the rows that are not held out."""
-    sampling = experiment.sampling
-    lengths = np.repeat(sampling.lengths, sampling.lengths)
-    return sampling.steps() < (1 - _HELD_OUT) * lengths
-
-
 def _resimulated(experiment: Experiment, plant: Plant) -> Array:
     """Return the response after a refit of the simulated error on the early rows."""
-    early = replace(experiment.of_rows(_early(experiment)), n_trends=1, at_rest=False)
+    early = replace(
+        experiment.of_rows(~experiment.sampling.held_out), n_trends=1, at_rest=False
+    )
     return optimise(Simulation(early, plant.eigs, plant.unknowns)).plant.response(
         experiment
     )
@@ -243,8 +237,8 @@ def _repredicted(experiment: Experiment, plant: Plant) -> Array:
     centred = experiment.centred()
     if plant.backward.any():  # Such modes are anchored in the rows that are held out.
         return plant.response(centred)
-    early = centred.of_rows(_early(experiment))
-    refitted = minimise(Prediction(early, plant)).plant
+    early = centred.of_rows(~experiment.sampling.held_out)
+    refitted = refine(Prediction(early, plant)).plant
     return (plant if refitted.backward.any() else refitted).response(centred)
 
 
@@ -263,7 +257,7 @@ def _errors(
     judged = judged & predictable(experiment, 0)
     weights = fitted[:, None] * 1.0
     level = sampling.run_means(rest * weights) / sampling.run_means(weights)
-    longest = _HELD_OUT * sampling.lengths.max() / 4
+    longest = HELD_OUT * sampling.lengths.max() / 4
     horizons = 2 ** np.arange(int(np.log2(max(longest, 1))) + 1)
     guesses = [level, *(lagged(rest, [h], sampling) for h in horizons.tolist())]
     with np.errstate(all="ignore"):

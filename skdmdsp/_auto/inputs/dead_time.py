@@ -54,7 +54,7 @@ class _Trial:
 
     @property
     def log_det(self) -> float:
-        return self.fit.criterion / self.fit.n_rows
+        return self.fit.misfit / self.fit.n_rows
 
 
 def find_dead_time(experiment: Experiment, false_alarm: float) -> DeadTime:
@@ -146,12 +146,12 @@ class _Search:
             Prediction(replace(experiment, outputs=left), Plant.empty(experiment))
             for left in (model.whole_residual, model.residual)
         ]
-        is_between = fits[1].criterion + _CHARGE < fits[0].criterion
+        is_between = fits[1].misfit + _CHARGE < fits[0].misfit
         delay = math.ceil(model.dead_time) if is_between else round(model.dead_time)
         fit = fits[int(is_between)]
         # The second lag has no gain of its own, so it costs half.
         n_charges = (model.order + 1) / 2
-        score = fit.criterion + n_charges * mode_charge(experiment, self.false_alarm)
+        score = fit.misfit + n_charges * mode_charge(experiment, self.false_alarm)
         return _Trial(
             np.array([delay]), fit, score + _CHARGE * (bool(delay) + is_between)
         )
@@ -182,7 +182,7 @@ class _Search:
                     continue
                 tried.add(tuple(delays))
                 trial = self._refitted(delays, best)
-                if trial.fit.criterion < best.fit.criterion:
+                if trial.fit.misfit < best.fit.misfit:
                     best = trial
                     halved = [stride // 2, -(stride // 2)] if abs(stride) > 2 else []
                     strides = [2 * stride, *halved, 1, -1]

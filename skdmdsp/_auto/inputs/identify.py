@@ -23,10 +23,6 @@ from .taps import excited_rows
 MOST_ORDER = 64
 #: Each unknown of a mode needs this many values of the record.
 _VALUES_EACH = 4
-#: The last fit takes at most this many steps.
-_N_LAST_STEPS = 100
-#: It ends when a step gains less than this share of the misfit.
-_LAST_TOLERANCE = 1e-5
 #: A mode that is worth this many thresholds, however the others move, needs no trial.
 _SAFE = 2.0
 
@@ -69,14 +65,14 @@ def identify(
         own = replace(fit.refilled(), inputs=given.inputs)
         fit = optimise(Simulation(own, fit.eigs, fit.plant.around(given).unknowns))
     fit = _with_plain_level(fit, false_alarm / TRIES_PER_BIN)
-    fit = optimise(fit, n_steps=_N_LAST_STEPS, tolerance=_LAST_TOLERANCE)
+    fit = optimise(fit, n_steps=100, share=1e-5)
     plant = fit.plant.around(given) if given.at_rest else fit.plant
     return plant, standard_errors(fit)
 
 
 def _thresholds_of(fit: Simulation, chance: float, modes: slice = slice(None)) -> Array:
     return thresholds(
-        fit, fit.responses[modes], fit.shapes[modes], fit.sizes[modes], chance
+        fit, fit.courses[modes], fit.shapes[modes], fit.sizes[modes], chance
     )
 
 
@@ -109,7 +105,7 @@ def _without_a_mode(
     """Return a simpler fit that is as good, if there is one."""
     limits = np.maximum(_thresholds_of(fit, chance), _white_limits(fit, chance))
     # These modes would lose even if nothing else moved.
-    idle = energies(fit.responses) * energies(fit.shapes) < limits
+    idle = energies(fit.courses) * energies(fit.shapes) < limits
     if idle.any():
         return fit.of_modes(~idle)
     worth = _least_losses(fit) / limits

@@ -104,10 +104,10 @@ def standard_errors(fit: Simulation) -> Array:
         weights += weights_of(fit.shapes.conj(), moves.conj(), fit.slopes.conj())
     weights -= weights @ fit.basis.conj() @ fit.basis.T
     diagonal = inverse[np.arange(len(of_eigs)), of_eigs]
-    variances = np.abs(diagonal * _levels(fit, weights, directions))
+    variances = diagonal * _levels(fit, weights, directions)
     if not fit.experiment.real:
         variances /= 2
-    return np.sqrt(variances).view(complex) / np.maximum(np.abs(fit.eigs), 1e-100)
+    return fit.errors_of_logs(variances)
 
 
 def _levels(

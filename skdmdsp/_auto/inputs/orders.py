@@ -16,8 +16,8 @@ from .lags import around_run_means, lagged, predictable
 from .plant import Plant
 from .prediction_error import (
     Prediction,
-    minimise,
     noise_lags,
+    refine,
     with_best_shapes,
     with_plain_amplitudes,
 )
@@ -52,7 +52,7 @@ def best_order(whole: Experiment, most: int, false_alarm: float) -> Prediction:
     """Return the fit of centred inputs that is best after its charges."""
     experiment = _part(whole)
     most = min(most, highest_order(whole))
-    fits = [minimise(with_best_shapes(experiment, Plant.empty(experiment)))]
+    fits = [refine(with_best_shapes(experiment, Plant.empty(experiment)))]
     starts = subspace_starts(experiment)
     best = fits[0]
     for order in range(1, most + 1):
@@ -64,15 +64,15 @@ def best_order(whole: Experiment, most: int, false_alarm: float) -> Prediction:
             break
     while (leaner := _without_a_mode(best, false_alarm)) is not None:
         best = leaner
-    best = minimise(best, n_steps=100, tolerance=1e-3)
+    best = refine(best, n_steps=100, tolerance=1e-3)
     if experiment is whole:
         return best
-    return minimise(with_plain_amplitudes(Prediction(whole, best.plant)))
+    return refine(with_plain_amplitudes(Prediction(whole, best.plant)))
 
 
 def charged(fit: Prediction, false_alarm: float) -> float:
     """Return the criterion with the charge of each mode."""
-    return fit.criterion + fit.plant.order * mode_charge(fit.experiment, false_alarm)
+    return fit.misfit + fit.plant.order * mode_charge(fit.experiment, false_alarm)
 
 
 def mode_charge(experiment: Experiment, false_alarm: float) -> float:
@@ -101,9 +101,9 @@ def next_order(
         trials += _started(experiment, [others.with_mode(eig, own_gains)])
     if start is not None:
         trials += _started(experiment, [start])
-    best = min(map(minimise, trials), key=_criterion)
+    best = min(map(refine, trials), key=_criterion)
     mended = with_plain_amplitudes(best)
-    return best if mended is best else minimise(mended)
+    return best if mended is best else refine(mended)
 
 
 def subspace_starts(experiment: Experiment) -> Iterator[Plant]:
@@ -165,7 +165,7 @@ def _without_a_mode(fit: Prediction, false_alarm: float) -> Prediction | None:
     groups = np.arange(len(fit.plant.eigs))
     plants = [fit.plant.take(groups != group) for group in groups]
     for trial in sorted(_started(fit.experiment, plants), key=_criterion)[:2]:
-        trial = minimise(trial)
+        trial = refine(trial)
         if charged(trial, false_alarm) < charged(fit, false_alarm):
             return trial
     return None
@@ -176,7 +176,7 @@ def _started(experiment: Experiment, plants: list[Plant]) -> list[Prediction]:
 
 
 def _criterion(fit: Prediction) -> float:
-    return fit.criterion
+    return fit.misfit
 
 
 def _regressed(regressors: Array, targets: Array) -> Array:

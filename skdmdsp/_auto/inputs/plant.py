@@ -1,17 +1,20 @@
-"""An identified plant, by whichever criterion it was fitted.
+"""An identified plant, and what its fits by either criterion share.
 
     x(t) = Σ Re(cᵢ(t) φᵢ) + D u(t) + the rest,        cᵢ(t + 1) = μᵢ cᵢ(t) + bᵢ · u(t).
 
 For complex data the real part is not taken.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from ..._dmd.response import coefficients
-from ..._linalg import Array, DampedNewton
+from ..._dmd.response import coefficients, delayed, recur
+from ..._linalg import Array
+from ..._optimise import NormalEquations
 from .experiment import Experiment
 
 #: A mode settles within a record if |1 − μ| times its length is above this.
@@ -113,18 +116,85 @@ class Plant:
         return replace(self, unknowns=unknowns)
 
 
-class NormalEquations(NamedTuple):
-    """Half the Gauss–Newton matrix of a misfit, and minus half its gradient."""
+class PlantFit(ABC):
+    """A plant on an experiment, whose modes `newton_steps` move by some criterion.
 
-    hessian: Array
-    descent: Array
-    #: The mask of the parameters that may move.
-    free: Array
+    Each group has complex parameters: its unknowns, and last its μ, whose real part is
+    along the radius. A criterion may have further parameters of its own.
+    """
 
-    def solve(self, right: Array, damping: float) -> Array:
-        """Return the damped solution for this right side, and zero where it is held."""
-        scales = np.sqrt(np.abs(self.hessian.diagonal()))
-        newton = DampedNewton(
-            self.hessian, scales=scales, free=self.free, semidefinite=True
+    experiment: Experiment
+    plant: Plant
+    misfit: float
+
+    @property
+    def order(self) -> int:
+        """Count the modes."""
+        return self.plant.order
+
+    @cached_property
+    def courses(self) -> Array:
+        """Return c(t), of shape (n_groups, n_samples)."""
+        return self.plant.courses(self.experiment)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """Return ∂c by each parameter, (n_groups, n_unknowns + 1, n_samples).
+
+        Differentiating the recursion gives ∂c(t + 1) = μ ∂c(t) + c(t) ∂μ.
+        """
+        plant = self.plant
+        edges = self.experiment.sampling.edges
+        of_eigs = delayed(self.courses, edges) * self._directions[:, None]
+        impulses = self.experiment.impulses[None], of_eigs[:, None]
+        return np.hstack(
+            [recur(plant.eigs, one, edges, plant.backward) for one in impulses]
         )
-        return newton.step(right, damping)
+
+    def may_move(self, outward: Array) -> Array:
+        """Mask the two parts of each parameter, given which μ are pulled outward."""
+        experiment = self.experiment
+        plant = self.plant
+        free = np.ones((*self.slopes.shape[:2], 2), bool)
+        free[self._is_real, :, 1] = False
+        free[:, :-1][:, experiment.held] = False
+        # A mode's scale and phase are its shape's, so its main unknown stays.
+        effects = np.abs(plant.unknowns) * np.linalg.norm(self.slopes[:, :-1], axis=2)
+        free[np.arange(len(effects)), effects.argmax(axis=1)] = False
+        radii = np.abs(plant.eigs)
+        free[:, -1, 0] = np.where(
+            outward,
+            radii < experiment.largest_radius - 1e-15,
+            radii > experiment.least_radius + 1e-15,
+        )
+        return free
+
+    def plant_after(self, moves: Array) -> Plant:
+        """Return the plant after these moves of its parameters, within their limits."""
+        eigs = self.plant.eigs + moves[:, -1] * self._directions
+        eigs = self.experiment.allowed(np.where(self._is_real, eigs.real, eigs))
+        return replace(
+            self.plant, eigs=eigs, unknowns=self.plant.unknowns + moves[:, :-1]
+        )
+
+    def errors_of_logs(self, variances: Array) -> Array:
+        """Return those of each log μ, from the variances of the two parts of each μ."""
+        radii = np.maximum(np.abs(self.plant.eigs), 1e-100)
+        return np.sqrt(np.abs(variances)).view(complex) / radii
+
+    @property
+    @abstractmethod
+    def derivatives(self) -> NormalEquations:
+        """Return those of the misfit."""
+
+    @abstractmethod
+    def moved(self, step: Array) -> Self:
+        """Return the fit after a step in the parameters of `derivatives`."""
+
+    @property
+    def _directions(self) -> Array:
+        return np.exp(1j * np.angle(self.plant.eigs))
+
+    @property
+    def _is_real(self) -> Array:
+        return self.experiment.real & (self.plant.sizes == 1)

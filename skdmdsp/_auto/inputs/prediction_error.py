@@ -21,8 +21,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
-from ..._dmd.response import delayed, recur
 from ..._linalg import TINY, Array
+from ..._optimise import NormalEquations, minimise
 from .experiment import Experiment
 from .lags import (
     around_run_means,
@@ -32,21 +32,15 @@ from .lags import (
     predictable,
     regular_factor,
 )
-from .plant import NormalEquations, Plant
+from .plant import Plant, PlantFit
 
 #: The noise has at most this many lags, and this many coefficients for each output.
 _MOST_LAGS = 20
 _MOST_COEFFICIENTS = 40
 #: Each of them costs this much. That is little, as a poor noise model brings back bias.
 _LAG_CHARGE = 4.0
-#: A trial takes at most this many steps.
-_N_STEPS = 15
-#: It ends when a step gains less than this. One standard error is worth 1.
-_TOLERANCE = 0.3
 #: A response may be at most this many times the outputs.
 _LARGEST = 1e4
-#: A step is given up after this many rises of the damping.
-_N_DAMPINGS = 8
 
 
 def noise_lags(experiment: Experiment) -> int:
@@ -57,7 +51,7 @@ def noise_lags(experiment: Experiment) -> int:
     return min(_MOST_LAGS, most, of_runs)
 
 
-class Prediction:
+class Prediction(PlantFit):
     """A plant, and the best autoregression of what it leaves."""
 
     def __init__(self, experiment: Experiment, plant: Plant) -> None:
@@ -69,8 +63,11 @@ class Prediction:
         self.used = predictable(experiment, most)
         self.n_rows = int(self.used.sum())
         with np.errstate(all="ignore"):
-            self.rest = experiment.outputs - plant.response(experiment)
-        self.criterion = np.inf
+            modal = (self.courses.T @ plant.shapes).real
+            self.rest = (
+                experiment.outputs - modal - experiment.inputs @ plant.feedthrough
+            )
+        self.misfit = np.inf
         # A far larger response would round the outputs away, and then seem exact.
         if not np.abs(self.rest).max() < _LARGEST * np.abs(experiment.outputs).max():
             return
@@ -82,7 +79,7 @@ class Prediction:
         criteria = nested_log_dets(self.factor, n_columns, counts, self.n_rows, floor)
         criteria += _LAG_CHARGE * n_columns * counts
         self.n_lags = int(criteria.argmin())
-        self.criterion = float(criteria.min() + np.logaddexp(0, self._growth).sum())
+        self.misfit = float(criteria.min() + np.logaddexp(0, self._growth).sum())
 
     @property
     def _growth(self) -> Array:
@@ -92,61 +89,67 @@ class Prediction:
 
     @cached_property
     def derivatives(self) -> NormalEquations:
-        """Return them by the parameters in the order of `moved`."""
-        slopes, free = _slopes(self.experiment, self.plant)
-        errors, slopes = self._whitened(slopes[:, free])
-        hessian = np.zeros((len(free), len(free)))
-        hessian[np.ix_(free, free)] = slopes @ slopes.T
-        descent = np.zeros(len(free))
-        descent[free] = slopes @ errors
+        """Return them by each group's parameters and φ, as real pairs, then by D."""
         radii = np.maximum(np.abs(self.plant.eigs), TINY)
-        of_radii = self._of_eigs[:, 0]
-        of_all_pass = self.n_rows * self.plant.sizes / radii
-        descent[of_radii] -= of_all_pass * special.expit(self._growth)
-        free[of_radii] &= np.where(
-            descent[of_radii] > 0,
-            radii < self.experiment.largest_radius - 1e-15,
-            radii > self.experiment.least_radius + 1e-15,
+        of_all_pass = (
+            self.n_rows * self.plant.sizes / radii * special.expit(self._growth)
         )
+        of_radii = self._of_eigs[:, 0]
+        used = self._free(outward=np.zeros(len(radii), bool))
+        used[of_radii] = True
+        errors, slopes = self._whitened(self.response_slopes()[:, used])
+        hessian = np.zeros((len(used), len(used)))
+        hessian[np.ix_(used, used)] = slopes @ slopes.T
+        descent = np.zeros(len(used))
+        descent[used] = slopes @ errors
+        descent[of_radii] -= of_all_pass
+        free = self._free(outward=descent[of_radii] > 0)
         return NormalEquations(hessian, descent, free & (hessian.diagonal() > 0))
 
-    def moved(self, step: Array) -> "Prediction":
-        """Return the fit after a step: each group's μ, unknowns and φ, and then D."""
-        plant = self.plant
-        n_direct = plant.feedthrough.size
-        width = 1 + plant.unknowns.shape[1] + plant.shapes.shape[1]
-        moves = step[:-n_direct].view(complex).reshape(-1, width)
-        of_eigs, of_unknowns, of_shapes = np.hsplit(moves, [1, -plant.shapes.shape[1]])
-        eigs = plant.eigs + of_eigs[:, 0] * _directions(plant)
-        plant = Plant(
-            eigs=self.experiment.allowed(np.where(plant.sizes == 1, eigs.real, eigs)),
-            unknowns=plant.unknowns + of_unknowns,
-            shapes=plant.shapes + of_shapes,
-            backward=plant.backward,
-            feedthrough=plant.feedthrough
-            + step[-n_direct:].reshape(plant.feedthrough.shape),
+    def response_slopes(self) -> Array:
+        """Return those by each real parameter, (n_samples, n_parameters, n_columns)."""
+        n_samples, n_columns = self.rest.shape
+        by_mode = self.slopes.transpose(2, 0, 1)[..., None] * self.plant.shapes[:, None]
+        by_shape = self.courses.T[:, :, None, None] * np.eye(n_columns)
+        modal = np.concatenate([by_mode, by_shape], axis=2)
+        # The slope of Re(z s) is Re s along Re z, and −Im s along Im z.
+        parts = np.stack([modal.real, -modal.imag], axis=3)
+        direct = self.experiment.inputs[:, :, None, None] * np.eye(n_columns)
+        return np.hstack(
+            [one.reshape(n_samples, -1, n_columns) for one in (parts, direct)]
         )
-        return Prediction(self.experiment, plant)
+
+    def moved(self, step: Array) -> "Prediction":
+        n_direct = self.plant.feedthrough.size
+        n_columns = self.rest.shape[1]
+        moves = (
+            step[:-n_direct].view(complex).reshape(-1, self.slopes.shape[1] + n_columns)
+        )
+        plant = replace(
+            self.plant_after(moves[:, :-n_columns]),
+            shapes=self.plant.shapes + moves[:, -n_columns:],
+            feedthrough=self.plant.feedthrough
+            + step[-n_direct:].reshape(-1, n_columns),
+        )
+        # A mode that has crossed the unit circle is summed the other way from here on.
+        grows = (np.abs(plant.eigs) > 1) & (not self.experiment.at_rest)
+        with np.errstate(all="ignore"):
+            return Prediction(self.experiment, plant.summed(grows, self.experiment))
 
     def standard_errors(self) -> Array:
         """Return those of each log μ, as complex numbers; 0 for what is fixed."""
         equations = self.derivatives
         places = self._of_eigs.ravel()
         inverse = equations.solve(np.eye(len(equations.free))[places], damping=0.0)
-        variances = np.abs(inverse[np.arange(len(places)), places])
-        return np.sqrt(variances).view(complex) / np.maximum(
-            np.abs(self.plant.eigs), 1e-100
-        )
+        return self.errors_of_logs(inverse[np.arange(len(places)), places])
 
     def mask_of(self, *, amplitudes: bool) -> Array:
         """Mask the parameters that are amplitudes, or else those of φ and D."""
         plant = self.plant
         n_unknowns = plant.unknowns.shape[1]
-        places = np.arange(-1, n_unknowns + plant.shapes.shape[1]).repeat(2)
+        places = np.arange(n_unknowns + 1 + plant.shapes.shape[1]).repeat(2)
         n_runs = len(self.experiment.sampling.spans)
-        of_group = (
-            (places >= 0) & (places < n_runs) if amplitudes else places >= n_unknowns
-        )
+        of_group = places < n_runs if amplitudes else places > n_unknowns
         of_groups = np.tile(of_group, len(plant.eigs))
         return np.append(of_groups, np.full(plant.feedthrough.size, not amplitudes))
 
@@ -155,7 +158,19 @@ class Prediction:
         """Return the positions of each μ's two parameters: its radius, and across."""
         plant = self.plant
         width = 1 + plant.unknowns.shape[1] + plant.shapes.shape[1]
-        return 2 * width * np.arange(len(plant.eigs))[:, None] + np.arange(2)
+        return (
+            2 * width * np.arange(len(plant.eigs))[:, None]
+            + 2 * plant.unknowns.shape[1]
+            + np.arange(2)
+        )
+
+    def _free(self, outward: Array) -> Array:
+        of_modes = self.may_move(outward)
+        # A shape is real where its μ is.
+        of_shapes = np.ones((*self.plant.shapes.shape, 2), bool)
+        of_shapes[self.plant.sizes == 1, :, 1] = False
+        of_direct = np.full(self.plant.feedthrough.size, self.experiment.direct)
+        return np.append(np.hstack([of_modes, of_shapes]), of_direct)
 
     def _whitened(self, slopes: Array) -> tuple[Array, Array]:
         """Return the errors at unit variance, and a row of their slopes a parameter."""
@@ -189,10 +204,10 @@ class Prediction:
 def with_best_shapes(experiment: Experiment, plant: Plant) -> Prediction:
     """Return the fit whose φ and D are best for the noise that a plant leaves now."""
     fit = Prediction(experiment, plant)
-    if fit.criterion == np.inf:
+    if fit.misfit == np.inf:
         return fit
     equations = fit.derivatives
-    linear = equations._replace(free=equations.free & fit.mask_of(amplitudes=False))
+    linear = replace(equations, free=equations.free & fit.mask_of(amplitudes=False))
     return fit.moved(linear.solve(linear.descent, damping=1e-10))
 
 
@@ -202,91 +217,28 @@ def with_plain_amplitudes(fit: Prediction) -> Prediction:
     A long autoregression can predict the transient of a wrong amplitude, and then hides
     it from every step.
     """
-    if fit.criterion == np.inf or not fit.n_lags:
+    if fit.misfit == np.inf or not fit.n_lags or fit.experiment.at_rest:
         return fit
-    slopes, free = _slopes(fit.experiment, fit.plant)
-    free &= fit.mask_of(amplitudes=True)
+    slopes = fit.response_slopes()
+    free = fit.mask_of(amplitudes=True)
     within = fit.experiment.sampling.followed()[:-1] & fit.used[1:]
     changes = np.diff(slopes[:, free], axis=0)[within].swapaxes(1, 2)
     target = np.diff(fit.rest, axis=0)[within].ravel()
     step = np.zeros(len(free))
     design = changes.reshape(len(target), -1)
     step[free] = np.linalg.lstsq(design, target, rcond=1e-10)[0]
-    return min(fit, fit.moved(step), key=lambda one: one.criterion)
+    return min(fit, fit.moved(step), key=lambda one: one.misfit)
 
 
-def minimise(
-    fit: Prediction, *, n_steps: int = _N_STEPS, tolerance: float = _TOLERANCE
-) -> Prediction:
-    """Run Levenberg–Marquardt steps until one gains less than the tolerance."""
-    damping = 1e-6
-    for _ in range(n_steps if fit.criterion < np.inf else 0):
-        equations = fit.derivatives
-        for _ in range(_N_DAMPINGS):
-            step = equations.solve(equations.descent, damping)
-            if not step @ equations.descent > tolerance / 10:
-                return fit
-            trial = fit.moved(step)
-            if trial.criterion < fit.criterion:
-                break
-            damping = max(10 * damping, 1e-5)
-        else:
-            return fit
-        gained = fit.criterion - trial.criterion
-        fit = _stably_summed(trial)
-        damping /= 10
-        if gained < tolerance:
-            break
-    return fit
+def refine(fit: Prediction, *, n_steps: int = 15, tolerance: float = 0.1) -> Prediction:
+    """Take steps until one gains less than `tolerance`. A standard error is worth 1."""
+    if fit.misfit == np.inf:
+        return fit
+    return minimise(fit, n_steps=n_steps, tolerance=tolerance, damping=1e-6)
 
 
 def on_experiment(experiment: Experiment, plant: Plant) -> Prediction:
     """Return the best fit near a plant that was fitted to other inputs or options."""
     if not experiment.direct:
         plant = replace(plant, feedthrough=0 * plant.feedthrough)
-    return minimise(Prediction(experiment, plant))
-
-
-def _stably_summed(fit: Prediction) -> Prediction:
-    """Turn the sum of each mode that has crossed the unit circle."""
-    grows = (np.abs(fit.plant.eigs) > 1) & (not fit.experiment.at_rest)
-    plant = fit.plant.summed(grows, fit.experiment)
-    return fit if plant is fit.plant else Prediction(fit.experiment, plant)
-
-
-def _directions(plant: Plant) -> Array:
-    return np.exp(1j * np.angle(plant.eigs))
-
-
-def _slopes(experiment: Experiment, plant: Plant) -> tuple[Array, Array]:
-    """Return the response's slope by each real parameter, and the mask of free ones.
-
-    The shape is (n_samples, n_parameters, n_columns). Differentiating the recursion
-    gives ∂c(t + 1) = μ ∂c(t) + c(t) ∂μ.
-    """
-    edges = experiment.sampling.edges
-    n_samples, n_columns = experiment.outputs.shape
-    courses = plant.courses(experiment)
-    of_eigs = delayed(courses, edges) * _directions(plant)[:, None]
-    by_eig = recur(plant.eigs, of_eigs[:, None], edges, plant.backward)
-    by_unknown = recur(plant.eigs, experiment.impulses[None], edges, plant.backward)
-    dynamic = np.hstack([by_eig, by_unknown]).transpose(2, 0, 1)
-    by_shape = courses.T[:, :, None, None] * np.eye(n_columns)
-    modal = np.concatenate(
-        [dynamic[..., None] * plant.shapes[:, None], by_shape], axis=2
-    )
-    # The slope of Re(z s) is Re s along Re z, and −Im s along Im z.
-    parts = np.stack([modal.real, -modal.imag], axis=3).reshape(
-        n_samples, -1, n_columns
-    )
-    direct = experiment.inputs[:, :, None, None] * np.eye(n_columns)
-    slopes = np.hstack([parts, direct.reshape(n_samples, -1, n_columns)])
-
-    free = np.ones((*modal.shape[1:3], 2), bool)
-    free[plant.sizes == 1, :, 1] = False
-    free[:, 1 + np.flatnonzero(experiment.held)] = False
-    # A mode's scale and phase are its shape's, so its main gain stays.
-    n_runs = len(edges) - 1
-    main = 1 + n_runs + np.abs(plant.unknowns[:, n_runs:]).argmax(axis=1)
-    free[np.arange(len(main)), main] = False
-    return slopes, np.append(free, np.full(plant.feedthrough.size, experiment.direct))
+    return refine(Prediction(experiment, plant))

@@ -10,27 +10,23 @@ single steps. For complex data the real part is not taken.
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from scipy import linalg
 
 from ..._dmd.quadratic import as_parts, real_form
-from ..._dmd.response import coefficients, delayed, recur
+from ..._dmd.response import coefficients, recur
 from ..._linalg import TINY, Array, energies, gram_whitener, norm, truncated_svd
+from ..._optimise import NormalEquations, newton_steps
 from .experiment import Experiment
-from .plant import NormalEquations, Plant
+from .plant import Plant, PlantFit
 
-#: A trial takes at most this many steps.
-_N_STEPS = 8
-#: It ends when a step gains less than this share of the misfit.
-_TOLERANCE = 3e-3
 #: Up to this condition of the responses, the normal equations lose little.
 _WELL_CONDITIONED = 100.0
-#: A target is out of reach if it would take this many more steps like the last.
-_PATIENCE = 6
 
 
-class Simulation:
+class Simulation(PlantFit):
     """The best fit for these μ, each with its row of `unknowns`."""
 
     def __init__(self, experiment: Experiment, eigs: Array, unknowns: Array) -> None:
@@ -39,13 +35,12 @@ class Simulation:
         self.unknowns = unknowns
         pairs = experiment.real & (eigs.imag != 0)
         self.sizes = np.where(pairs, 2, 1)
-        #: c(t), of shape (n_groups, n_samples).
-        self.responses = coefficients(
+        self.courses = coefficients(
             eigs, unknowns, experiment.inputs, experiment.sampling.edges
         )
         # For real data, Re(c φ) = Re c Re φ − Im c Im φ.
-        leading = self.responses.real if experiment.real else self.responses
-        design = np.vstack([leading, -self.responses[pairs].imag, experiment.known])
+        leading = self.courses.real if experiment.real else self.courses
+        design = np.vstack([leading, -self.courses[pairs].imag, experiment.known])
         self.basis, to_coefficients = _orthonormal_columns(design)
         projections = self.basis.conj().T @ experiment.outputs
         self.residual = experiment.outputs - self.basis @ projections
@@ -58,59 +53,21 @@ class Simulation:
         #: φ, of shape (n_groups, n_columns).
         self.shapes = parts[0] + 0j
         self.shapes[pairs] += 1j * parts[1]
-        self.feedthrough = parts[2]
-
-    @property
-    def order(self) -> int:
-        """Count the modes."""
-        return int(self.sizes.sum())
-
-    @property
-    def plant(self) -> Plant:
-        """Return what was fitted, but for the level."""
-        forward = np.zeros(len(self.eigs), bool)
-        return Plant(self.eigs, self.unknowns, self.shapes, forward, self.feedthrough)
-
-    @cached_property
-    def slopes(self) -> Array:
-        """Return each mode's ∂c by its unknowns, and last by μ along its radius.
-
-        The shape is (n_groups, n_unknowns + 1, n_samples). Differentiating the
-        recursion gives ∂c(t + 1) = μ ∂c(t) + c(t) ∂μ.
-        """
-        edges = self.experiment.sampling.edges
-        by_unknown = recur(self.eigs, self.experiment.impulses[None], edges)
-        impulses = delayed(self.responses, edges) * self._directions[:, None]
-        return np.hstack([by_unknown, recur(self.eigs, impulses[:, None], edges)])
+        forward = np.zeros(len(eigs), bool)
+        self.plant = Plant(eigs, unknowns, self.shapes, forward, feedthrough=parts[2])
 
     @cached_property
     def derivatives(self) -> NormalEquations:
-        """Return them by the real and the imaginary part of each row of `slopes`."""
-        experiment = self.experiment
-        slopes = self.slopes
-        hessian, descent, free = _normal_equations(
-            slopes, self.shapes, self.residual, self.basis
+        equations = _normal_equations(
+            self.slopes, self.shapes, self.residual, self.basis
         )
-        held = np.zeros((*slopes.shape[:2], 2), bool)
-        held[self._is_real, :, 1] = True
-        held[:, :-1][:, experiment.held] = True
-        # A mode's scale and phase are its shape's, so its main unknown stays.
-        effects = np.abs(self.unknowns) * np.linalg.norm(slopes[:, :-1], axis=2)
-        held[np.arange(len(effects)), effects.argmax(axis=1)] = True
-        radii = np.abs(self.eigs)
-        held[:, -1, 0] = np.where(
-            descent.reshape(held.shape)[:, -1, 0] > 0,
-            radii > experiment.largest_radius - 1e-15,
-            radii < experiment.least_radius + 1e-15,
-        )
-        return NormalEquations(hessian, descent, free & ~held.ravel())
+        by_radius = equations.descent.reshape(len(self.eigs), -1, 2)[:, -1, 0]
+        free = self.may_move(outward=by_radius > 0).ravel()
+        return replace(equations, free=equations.free & free)
 
     def moved(self, step: Array) -> "Simulation":
-        """Return the fit after a step in the parameters of `derivatives`."""
-        moves = step.view(complex).reshape(len(self.eigs), -1)
-        eigs = self.eigs + moves[:, -1] * self._directions
-        eigs = self.experiment.allowed(np.where(self._is_real, eigs.real, eigs))
-        return Simulation(self.refilled(), eigs, self.unknowns + moves[:, :-1])
+        plant = self.plant_after(step.view(complex).reshape(len(self.eigs), -1))
+        return Simulation(self.refilled(), plant.eigs, plant.unknowns)
 
     def refilled(self) -> Experiment:
         """Return the experiment with this fit in its gaps."""
@@ -135,14 +92,6 @@ class Simulation:
             np.vstack([self.unknowns[beside], unknowns]),
         )
 
-    @property
-    def _directions(self) -> Array:
-        return np.exp(1j * np.angle(self.eigs))
-
-    @property
-    def _is_real(self) -> Array:
-        return self.experiment.real & (self.sizes == 1)
-
 
 def with_best_gains(experiment: Experiment, eigs: Array, shapes: Array) -> Simulation:
     """Return the fit whose amplitudes and gains are best for these μ and φ."""
@@ -151,44 +100,25 @@ def with_best_gains(experiment: Experiment, eigs: Array, shapes: Array) -> Simul
     rest = experiment.outputs - basis @ (basis.conj().T @ experiment.outputs)
     equations = _normal_equations(responses, shapes, rest, basis)
     held = np.tile(experiment.held.repeat(2), len(eigs))
-    equations = equations._replace(free=equations.free & ~held)
+    equations = replace(equations, free=equations.free & ~held)
     unknowns = equations.solve(equations.descent, damping=1e-10)
     return Simulation(experiment, eigs, unknowns.view(complex).reshape(len(eigs), -1))
 
 
 def optimise(
-    fit: Simulation,
-    *,
-    n_steps: int = _N_STEPS,
-    tolerance: float = _TOLERANCE,
-    target: float | None = None,
+    fit: Simulation, *, n_steps: int = 8, share: float = 3e-3, target: float = 0.0
 ) -> Simulation:
-    """Run Levenberg–Marquardt steps until one gains less than this share.
+    """Take at most so many steps, until one gains less than this share of the misfit.
 
-    With a `target` for the misfit, stop as soon as that is met or out of reach.
+    With a `target` for the misfit, stop once that is met, or is six such steps away.
     """
-    if not fit.order:
+    if not fit.order or fit.misfit < target:
         return fit
-    damping = 1e-5
-    for n_done in range(n_steps):
-        if target is not None and fit.misfit < target:
-            break
-        equations = fit.derivatives
-        least_gain = tolerance * fit.misfit + 1e-6 * fit.experiment.floor
-        while True:
-            step = equations.solve(equations.descent, damping)
-            if not step @ equations.descent > least_gain / 10:
-                return fit
-            trial = fit.moved(step)
-            if trial.misfit < fit.misfit:
-                break
-            damping = max(10 * damping, 1e-6)
-        gained = fit.misfit - trial.misfit
+    steps = newton_steps(fit, tolerance=1e-6 * fit.experiment.floor, share=share)
+    for n_done, trial in enumerate(islice(steps, n_steps)):
+        is_hopeless = n_done and 6 * (fit.misfit - trial.misfit) < trial.misfit - target
         fit = trial
-        damping /= 10
-        if gained < least_gain:
-            break
-        if n_done and target and _PATIENCE * gained < fit.misfit - target:
+        if target and (fit.misfit < target or is_hopeless):
             break
     return fit
 

@@ -4,7 +4,6 @@ The tests need no model, so they serve twice. On the record itself they find wha
 out of its own motion. On the residual of a fit they find what stands out of the noise.
 """
 
-import math
 from itertools import pairwise
 
 import numpy as np
@@ -65,7 +64,7 @@ def find_shocks(
 
 def deviation(values: Array) -> float:
     """Return the standard deviation that Gaussian values of this 90% quantile have."""
-    return float(_quantile(np.abs(values - median(values)), 0.9) / 1.645)
+    return float(np.quantile(np.abs(values - median(values)), 0.9) / 1.645)
 
 
 def suspect_columns(residual: Array, sampling: Sampling) -> Array:
@@ -158,7 +157,7 @@ def _limits(distances: Array, least: float) -> Array:
     # The deviation of a short record is itself uncertain.
     factor = FAR * (1 + 4 / np.sqrt(len(distances)))
     # For Gaussian noise the two quantiles are 1.645 and 1.15 standard deviations.
-    overall = max(float(_quantile(distances, 0.9)) / 1.645, least)
+    overall = max(float(np.quantile(distances, 0.9)) / 1.645, least)
     limits = np.full(len(distances), factor * overall)
     rows = np.flatnonzero(distances > limits)
     if len(rows):
@@ -172,14 +171,6 @@ def _windows(values: Array, reach: int) -> Array:
     return sliding_window_view(np.pad(values, reach, "reflect"), 2 * reach + 1)
 
 
-def _quantile(values: Array, share: float) -> Array:
-    """Return that along the last axis. A sort is several times faster than NumPy's."""
-    ordered = np.sort(values)
-    place = share * (ordered.shape[-1] - 1)
-    below = ordered[..., math.floor(place)]
-    return below + (ordered[..., math.ceil(place)] - below) * (place % 1)
-
-
 def _from_median(values: Array, size: int) -> Array:
     """Return the distance of each value from the median of `size` around it."""
     parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
@@ -190,5 +181,5 @@ def _from_median(values: Array, size: int) -> Array:
 def median(values: Array) -> Array:
     """Return the median along the last axis, of each part of complex values."""
     if np.iscomplexobj(values):
-        return _quantile(values.real, 0.5) + 1j * _quantile(values.imag, 0.5)
-    return _quantile(values, 0.5)
+        return median(values.real) + 1j * median(values.imag)
+    return np.median(values, axis=-1)

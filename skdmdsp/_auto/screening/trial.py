@@ -10,15 +10,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
+from ..._dmd.periodogram import periodogram
 from ..._input.storage.blocks import BlockRecord
 from ..._input.storage.gaps import GappyRecord
 from ..._input.storage.record import Record
-from ..._input.time.sampling import Sampling
+from ..._input.time.sampling import HELD_OUT, Sampling
 from ..._linalg import TINY, Array
 from .faults import WHOLE_ROW, Faults
 
-#: The last rows of each run that are held out, as a share.
-_HELD_OUT = 0.25
 #: The values are believed if that leaves under this share of the mean absolute error.
 _CLEARLY = 0.8
 #: The trial has at most this many of the accused features, and as many of the others.
@@ -47,8 +46,7 @@ def period_if_real(
     """
     if not faults:
         return None
-    lengths = np.repeat(sampling.lengths, sampling.lengths)
-    late = sampling.positions(np.arange(len(lengths))) >= (1 - _HELD_OUT) * lengths
+    late = sampling.held_out
     places = np.vstack([*faults.places.values()])
     are_late = late[places[:, 0]]
     if are_late.all() or not are_late.any():
@@ -126,9 +124,8 @@ def _mask(places: Array, features: Array, n_rows: int) -> Array:
 def _period(accused: Array, sampling: Sampling) -> int:
     """Return the number of rows after which a stretch of faults most often recurs."""
     onsets = accused & ~np.roll(accused, 1, axis=0)
-    power = np.abs(fft.rfft(onsets, 2 * len(onsets), axis=0)) ** 2
-    coincidences = fft.irfft(power.sum(axis=1)).round()
-    longest = int((1 - _HELD_OUT) * sampling.lengths.max() / 2)
+    coincidences = fft.irfft(periodogram(onsets, 2 * len(onsets))).round()
+    longest = int((1 - HELD_OUT) * sampling.lengths.max() / 2)
     return 1 + int(coincidences[1 : longest + 2].argmax())
 
 

@@ -10,7 +10,8 @@ One transform gives that at all ω, for each of a few rates of decay.
 import numpy as np
 from scipy import fft, ndimage
 
-from ..._input.storage.record import BLOCK_SIZE, row_spans
+from ..._dmd.periodogram import rising_periodogram
+from ..._input.storage.record import BLOCK_SIZE
 from ..._linalg import TINY, Array
 from .aliases import likeliest_alias
 from .exponentials import Term, first_rows, vandermonde
@@ -181,15 +182,8 @@ def _power_at_rate(fit: Fit, weighted: Array, rate: float) -> tuple[Array, Array
         rows = _scattered(rows, points.reshape(rows.shape).astype(int))
 
     length = 2 * fft.next_fast_len(rows.shape[1], real=series.real)
-    transform = fft.rfft if series.real else fft.fft
-    cycles = fft.rfftfreq(length) if series.real else fft.fftfreq(length)
+    cycles, power = rising_periodogram(rows.T, length)
     omegas = 2 * np.pi * points_per_step * cycles
-    power = np.zeros(len(omegas))
-    for first, last in row_spans(len(rows), BLOCK_SIZE // 4 // length + 1):
-        power += (np.abs(transform(rows[first:last], length)) ** 2).sum(axis=0)
-    if not series.real:
-        omegas = fft.fftshift(omegas)
-        power = fft.fftshift(power)
     inside = np.abs(omegas) <= top * (1 + 1e-12)
     return np.minimum(omegas[inside], top), power[inside]
 

@@ -83,7 +83,6 @@ def _of_exponentials(
     # The modes are those of the columns as they were before they were weighted.
     coefficients = solution.coefficients_of(fit.data.transform(fit.data.filled.copy()))
     parts = np.split(coefficients, solution.firsts[1:], axis=2)
-    del solution  # Its memory is needed for what follows.
     found = []
     for one, error, part in zip(fit.exponentials, errors, parts, strict=True):
         if one.term.ramp or one.term.jump is not None or one in merged:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .fitting import WarmStart, reweighted
+from .fitting import reweighted
 from .likelihood import Fit
 from .moves import weakest_first
 from .penalties import penalty_of
@@ -26,8 +26,7 @@ def with_settled_gaps(fit: Fit, n_turns: int = _MOST_TURNS) -> Fit:
             break
         weak = weak[: len(weak) // 2 + 1]
         terms = [one.term for one in fit.exponentials if one not in weak]
-        last = WarmStart.of(fit)._replace(terms=terms)
-        fit = reweighted(fit.rules, last, decorrelate=fit.data.decorrelated)
+        fit = reweighted(fit, terms, decorrelate=fit.data.decorrelated)
     return fit
 
 

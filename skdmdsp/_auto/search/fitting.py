@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,24 +27,8 @@ _INFLATIONS = (1e3, 1e8)
 _ALIKE = 2.0
 #: The exponentials and the density are fitted in at most this many turns.
 _N_TURNS = 6
-#: In each turn the exponentials take at most this many steps.
-_N_STEPS = 10
 #: A trial has settled when a step gains less log-likelihood than this for each term.
 _TOLERANCE = 0.1
-
-
-class WarmStart(NamedTuple):
-    """What a fit under new weights takes from the last one, whose memory is freed."""
-
-    terms: list[Term]
-    density: SpectralDensity
-    psd: Array
-    whitening: Array
-
-    @classmethod
-    def of(cls, fit: Fit) -> "WarmStart":
-        """Take it from a fit."""
-        return cls(fit.terms, fit.density, fit.psd, fit.whitening)
 
 
 def fit_in_white_noise(rules: Rules, data: Weighted, terms: list[Term]) -> Fit:
@@ -63,20 +46,16 @@ def fit_from_density(
 
 
 def reweighted(
-    rules: Rules, last: WarmStart, *, decorrelate: bool, tolerance: float = _TOLERANCE
+    last: Fit, terms: list[Term], *, decorrelate: bool, tolerance: float = _TOLERANCE
 ) -> Fit:
-    """Fit the last terms again, with the weights that their residual calls for."""
-    # No name holds the fit that `refit` starts from, so that it can free its memory.
-    return refit(_under_new_weights(rules, last, decorrelate), tolerance=tolerance)
-
-
-def _under_new_weights(rules: Rules, last: WarmStart, decorrelate: bool) -> Fit:
+    """Fit some of the last terms again, with the weights that their residual needs."""
+    rules = last.rules
     data = weigh(
-        rules.series, last.terms, last.whitening, rules.scales, decorrelate=decorrelate
+        rules.series, terms, last.whitening, rules.scales, decorrelate=decorrelate
     )
     fit = _with_terms(rules, data, data.terms, last.density, last.psd)
     fit = replace(fit, floor=_DYNAMIC_RANGE * fit.power.mean())
-    return reselect_order(refit_density(fit))
+    return refit(reselect_order(refit_density(fit)), tolerance=tolerance)
 
 
 def has_outdated_weights(fit: Fit) -> bool:
@@ -133,13 +112,10 @@ def refit(
         return fit
     signal_to_noise = fit.variation / fit.counts.sum()
     held = fit.without(free)
-    del free  # A long record needs the memory of their leverages.
     for _ in range(_N_TURNS):
-        del fit  # The last turn's takes much memory.
         fit = held.with_exponentials(
             optimise_terms(
                 held.least_squares(terms, held.whitening),
-                n_steps=_N_STEPS,
                 most_inflation=float(np.clip(signal_to_noise, *_INFLATIONS)),
                 tolerance=tolerance * len(terms),
             )
@@ -171,7 +147,6 @@ def retested(fit: Fit, held: Collection[Exponential]) -> Fit:
     """Give all exponentials but the `held` their Wald statistics under this density."""
     free = [one for one in fit.exponentials if one not in held]
     rest = fit.without(free)
-    del fit  # It takes as much memory as the next.
     terms = [one.term for one in free]
     return rest.with_exponentials(rest.least_squares(terms, rest.whitening))
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._linalg import TINY, Array
+from ..._linalg import TINY, Array, seen_grams
 from ..sampling.autoregression import WINDOWS_A_LAG, burg
 from ..sampling.kriging import Kriging
 from ..sampling.regridding import Regridding
@@ -35,10 +35,10 @@ def complete(series: Series, terms: list[Term]) -> tuple[Array, Transform, list[
     rows *= series.present
     moments = _moments(seen, rows)
     correlations = inner(series.values, rows)[..., None]
-    coefficients = np.linalg.solve(moments.conj(), correlations)[..., 0]
+    coefficients = np.linalg.solve(moments, correlations)[..., 0]
     if series.seen is not None:
         ridge = _ridge(series, coefficients @ rows, rows, terms)
-        coefficients = np.linalg.solve(moments.conj() + ridge, correlations)[..., 0]
+        coefficients = np.linalg.solve(moments + ridge, correlations)[..., 0]
     residual = (series.values - coefficients @ rows) * seen
     correlation = _correlation(series, residual)
 
@@ -59,15 +59,8 @@ def complete(series: Series, terms: list[Term]) -> tuple[Array, Transform, list[
 
 
 def _moments(seen: Array, rows: Array) -> Array:
-    """Return V V* over what each column has: (n_runs, n_columns, n_modes, n_modes)."""
-    weights = seen.astype(float)
-    # The loop runs over the columns or over the modes, whichever are fewer.
-    if seen.shape[1] < rows.shape[1] or not rows.size:
-        parts = [inner(rows * mask[:, None], rows) for mask in weights.swapaxes(0, 1)]
-        moments = np.stack(parts, axis=1)
-    else:
-        parts = [inner(weights, rows * r[:, None].conj()) for r in rows.swapaxes(0, 1)]
-        moments = np.stack(parts, axis=2)
+    """Return V̄ Vᵀ over what each column has: (n_runs, n_columns, n_modes, n_modes)."""
+    moments = seen_grams(rows, seen)
     energies = _energies(rows)[:, None, None] + 1e-100
     return moments + 1e-14 * energies * np.eye(rows.shape[1])
 

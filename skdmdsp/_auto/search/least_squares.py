@@ -25,8 +25,6 @@ _RIDGE = 1e-13
 _WELL_CONDITIONED = 1e2
 #: Beyond this one the normal equations lose too many digits.
 _ILL_CONDITIONED = 1e9
-#: Up to this many inner products of long rows are fastest in such pieces.
-_FEW_PRODUCTS = 100
 
 
 class LeastSquares:
@@ -63,11 +61,9 @@ class LeastSquares:
         """Return V times the whitening."""
         return self.rows.weighted(self.terms, self.factors)
 
-    def into_residual(self) -> Array:
-        """Give up the residual, and return its bins without weights."""
-        residual = vars(self).pop("residual")
-        residual /= self.factors
-        return residual.view(complex)
+    def residual_bins(self) -> Array:
+        """Return the bins of the residual, without weights."""
+        return (self.residual / self.factors).view(complex)
 
     @cached_property
     def derivatives(self) -> tuple[Array, Array]:
@@ -118,9 +114,6 @@ class LeastSquares:
             term if log == term.log else replace(term, log=log)
             for term, log in zip(self.terms, logs.tolist(), strict=True)
         ]
-        if not self.rows.keeps:
-            # The design is made again in the rare case that the new fit is no better.
-            vars(self).pop("design", None)
         return LeastSquares(self.rows, self.bins, self.whitening, terms)
 
     def exponentials(self) -> list[Exponential]:
@@ -186,13 +179,7 @@ class LeastSquares:
 
 def inner(left: Array, right: Array) -> Array:
     """Return the inner products of the rows in each run, (n_runs, n_left, n_right)."""
-    columns = (right.conj() if right.dtype.kind == "c" else right).swapaxes(1, 2)
-    n_products = left.shape[-2] * columns.shape[2]
-    length = left.shape[-1]
-    if n_products > _FEW_PRODUCTS or n_products * length < 8 * PIECE:
-        return left @ columns
-    spans = [slice(*span) for span in row_spans(length, PIECE // 16)]
-    return np.add.reduce([left[..., span] @ columns[:, span] for span in spans])
+    return left @ (right.conj() if right.dtype.kind == "c" else right).swapaxes(1, 2)
 
 
 def inner_by_bin(left: Array, right: Array) -> Array:

@@ -191,7 +191,7 @@ class Fit:
         return replace(
             self,
             exponentials=(*self.exponentials, *new),
-            residual=solution.into_residual(),
+            residual=solution.residual_bins(),
             leverage=self.leverage + self._leverage_of(new),
         )
 

@@ -91,7 +91,6 @@ def find_modes(
     else:
         spans = list(compress(sampling.spans, _are_long(n_rows)))
         rules = _rules(summary, steps, spans, settings, unit)
-        del steps  # The search of a long record needs the memory.
         fit, ended = search(rules, report, start)
         result = _result(fit, ended, values)
     modes = [replace(m, log=m.log / unit, error=m.error / unit) for m in result.modes]

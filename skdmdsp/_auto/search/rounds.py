@@ -16,7 +16,6 @@ from .exponentials import MEAN, SLOPE
 from .filling import with_settled_gaps
 from .first_guess import sparse_dmd
 from .fitting import (
-    WarmStart,
     fit_from_density,
     has_outdated_weights,
     refit,
@@ -78,10 +77,7 @@ def search(
     if fit.residual.shape[1] == 1 or not fit.terms or fit.is_exact:
         return with_settled_gaps(fit), ended
     # The weights of several columns are settled along with the eigenvalues.
-    rules = fit.rules
-    last = WarmStart.of(fit)
-    del fit  # It takes as much memory as the next.
-    fit = reweighted(rules, last, decorrelate=True, tolerance=_POLISHED)
+    fit = reweighted(fit, fit.terms, decorrelate=True, tolerance=_POLISHED)
     return with_settled_gaps(moves.thinned(fit)), ended
 
 
@@ -117,10 +113,10 @@ def _run_rounds(
         return fit, True
     history = _History()
     for n_rounds in range(_MOST_ROUNDS):
-        last = WarmStart.of(fit)
-        del fit  # It takes as much memory as the next.
         # The first weights may not turn down a direction that holds an exponential.
-        fit = reweighted(rules, last, decorrelate=is_warm or n_rounds > 0)
+        fit = reweighted(
+            replace(fit, rules=rules), fit.terms, decorrelate=is_warm or n_rounds > 0
+        )
         fit = with_settled_gaps(fit, _N_FILLS)
         # Doubtful modes are judged under the final weights.
         provisional = fit.data.provisional

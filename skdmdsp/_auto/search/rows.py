@@ -65,7 +65,6 @@ class Rows:
             piece = terms[first:last]
             rows = self._transformed(piece, times_time)
             yield from (rows[:, span] for span in spans_of(piece))
-            del rows  # Its memory is needed for the next.
 
     def _transformed(self, terms: list[Term], times_time: bool) -> Array:
         slots = vandermonde(self.series, terms)

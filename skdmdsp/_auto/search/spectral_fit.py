@@ -1,10 +1,12 @@
 """Fit a spectral density to a periodogram by Fisher's scoring, and choose its order."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..._linalg import Array, DampedNewton, solve_semidefinite
+from ..._linalg import Array, solve_semidefinite
+from ..._optimise import NormalEquations, minimise
 from .spectral_density import (
     CORNER_AT,
     LOWEST_CORNER,
@@ -23,10 +25,6 @@ STIFF_ORDER = 4
 _BINS_EACH = 6
 #: White noise is tried against a slope, whose penalty is 3, if it seems to gain this.
 _SOME_COLOUR = 2.0
-#: A fit has settled when a step gains less than this in the log-likelihood.
-_TOLERANCE = 0.1
-#: It ends after this many steps in any case.
-_N_STEPS = 50
 #: A step changes log S by at most this, since scoring overshoots where S is too low.
 _LONGEST_STEP = 4
 #: The largest |b₁|, with which B falls or rises as the eighth power of the frequency.
@@ -74,51 +72,77 @@ def select_order(
 
 
 def _fisher_scoring(
-    data: Periodogram, initial: SpectralDensity, others: Array | float
+    data: Periodogram,
+    initial: SpectralDensity,
+    others: Array | float,
+    *,
+    n_steps: int = 50,
+    tolerance: float = 0.1,
 ) -> tuple[SpectralDensity, float]:
-    """Minimise Whittle's misfit, by damped steps within the limits."""
-    order = initial.order
+    """Minimise Whittle's misfit, until a step gains less than `tolerance`."""
     limits = _Limits(data, initial)
-    now, high = limits.nearest(np.append(initial.background, initial.peaks))
-    log_psd, derivatives = _unpacked(now, order).linearised(data, others)
-    # The level has a closed form, and may be far off after exponentials were added.
-    least = log_psd.min()
-    shift = np.log(data.sums @ np.exp(least - log_psd) / data.counts.sum()) - least
-    now[0] += shift
-    log_psd = log_psd + shift
-    misfit = data.misfit(log_psd)
-    if len(now) == 1:
-        return _unpacked(now, order), misfit
+    point = _Point.at(
+        np.append(initial.background, initial.peaks), data, limits, others
+    )
+    point = point.at_best_level()
+    if len(point.parameters) > 1:
+        point = minimise(point, n_steps=n_steps, tolerance=tolerance, damping=1e-3)
+    return _unpacked(point.parameters, initial.order), point.misfit
 
-    damping = 1e-3
-    moved = True
-    for _ in range(_N_STEPS):
-        if moved:
-            score = derivatives @ data.score(log_psd)
-            free = np.where(score < 0, now > limits.low, now < high)
-            information = data.information(derivatives)
-            scales = np.sqrt(information.diagonal() + 1)
-            newton = DampedNewton(
-                information, scales=scales, free=free, semidefinite=True
-            )
-        step = newton.step(score, damping)
-        if step @ score < _TOLERANCE:
-            break
-        step *= min(1, _LONGEST_STEP / np.abs(step @ derivatives).max())
-        limited = limits.nearest(now + step)
-        linearised = _unpacked(limited[0], order).linearised(data, others)
-        gained = misfit - data.misfit(linearised[0])
-        moved = gained > 0
-        if not moved:
-            damping = max(10 * damping, 0.01)
-            continue
-        now, high = limited
-        log_psd, derivatives = linearised
-        misfit -= gained
-        damping /= 10
-        if gained < _TOLERANCE:
-            break
-    return _unpacked(now, order), misfit
+
+@dataclass(frozen=True)
+class _Point:
+    """A density beside the heights of `others`, with log S and its derivatives."""
+
+    parameters: Array
+    #: The upper limits of the parameters here.
+    high: Array
+    log_psd: Array
+    #: Shape (n_parameters, n_bins).
+    slopes: Array
+    data: Periodogram
+    limits: "_Limits"
+    others: Array | float
+
+    @classmethod
+    def at(
+        cls,
+        parameters: Array,
+        data: Periodogram,
+        limits: "_Limits",
+        others: Array | float,
+    ) -> "_Point":
+        parameters, high = limits.nearest(parameters)
+        log_psd, slopes = _unpacked(parameters, limits.order).linearised(data, others)
+        return cls(parameters, high, log_psd, slopes, data, limits, others)
+
+    def at_best_level(self) -> "_Point":
+        """Set b₀, which has a closed form and may be far off after a move."""
+        data = self.data
+        least = self.log_psd.min()
+        mean = data.sums @ np.exp(least - self.log_psd) / data.counts.sum()
+        shift = np.log(mean) - least
+        parameters = self.parameters.copy()
+        parameters[0] += shift
+        return replace(self, parameters=parameters, log_psd=self.log_psd + shift)
+
+    @cached_property
+    def misfit(self) -> float:
+        return self.data.misfit(self.log_psd)
+
+    @property
+    def derivatives(self) -> NormalEquations:
+        score = self.slopes @ self.data.score(self.log_psd)
+        now = self.parameters
+        free = np.where(score < 0, now > self.limits.low, now < self.high)
+        information = self.data.information(self.slopes)
+        return NormalEquations(
+            information, score, free, np.sqrt(information.diagonal() + 1)
+        )
+
+    def moved(self, step: Array) -> "_Point":
+        step = step * min(1, _LONGEST_STEP / np.abs(step @ self.slopes).max())
+        return _Point.at(self.parameters + step, self.data, self.limits, self.others)
 
 
 def _promising(
@@ -175,7 +199,7 @@ class _Limits:
     """How far the parameters of a density like this one may go."""
 
     def __init__(self, data: Periodogram, like: SpectralDensity) -> None:
-        order = like.order
+        self.order = order = like.order
         size = order + like.peaks.size
         self.real = data.real
         self.low = np.full(size, -np.inf)

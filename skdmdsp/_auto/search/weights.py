@@ -78,7 +78,7 @@ class Weighted:
         level = [term for term in self.terms if term.is_level]
         flat = np.ones(self.bins.shape[2])
         solution = LeastSquares(self.rows, self.bins, flat, level)
-        return energy_by_bin(solution.into_residual())
+        return energy_by_bin(solution.residual_bins())
 
     @cached_property
     def mean_power(self) -> float:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._linalg import Array, MaybeLazy
+from ..._linalg import Array, MaybeLazy, seen_grams
 from .blocks import BlockRecord
 from .files import as_stored
 from .kernels import first_position
@@ -130,10 +130,7 @@ class GappyRecord(BlockRecord):
             units = whitener @ vectors
             gappy = unseen.any(axis=0)
             overlaps[times] += units[:, ~gappy] @ units[:, ~gappy].conj().T
-            units = units[:, gappy]
-            seen = 1.0 - unseen[:, gappy]
-            for row, vector in enumerate(units):
-                overlaps[times, row] += seen @ (vector * units.conj()).T
+            overlaps[times] += seen_grams(units[:, gappy].conj(), ~unseen[:, gappy])
         return Observed(projections, lacking == 0, overlaps)
 
     def _seen_beside(

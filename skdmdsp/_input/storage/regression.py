@@ -12,6 +12,7 @@ from ..._linalg import (
     MaybeLazy,
     column_whitener,
     gram_whitener,
+    seen_grams,
     triangular_factor,
 )
 
@@ -166,10 +167,8 @@ def _add_gaps(sums: _Sums, basis: Array, unseen: Array) -> None:
         sums.lost_moments = np.zeros((unseen.shape[1], order, order), basis.dtype)
     has_gap = unseen.any(axis=1)
     gappy = np.flatnonzero(unseen.any(axis=0))
-    gaps = unseen[has_gap][:, gappy].T.astype(float)
-    there = basis[has_gap]
-    for index, column in enumerate(there.T):
-        sums.lost_moments[gappy, index] += gaps @ (column.conj()[:, None] * there)
+    gaps = unseen[has_gap][:, gappy]
+    sums.lost_moments[gappy] += seen_grams(basis[has_gap].T, gaps.T)
 
 
 def _with_prior(blocks: Blocks, sums: _Sums) -> tuple[Array, Array]:

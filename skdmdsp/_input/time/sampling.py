@@ -8,6 +8,9 @@ import numpy as np
 
 from ..._linalg import Array
 
+#: Rivals are judged on this share of the rows, at the end of each run.
+HELD_OUT = 0.25
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -57,6 +60,12 @@ class Sampling:
     def spans(self) -> list[slice]:
         """Return the rows of each run."""
         return [slice(*pair) for pair in itertools.pairwise(self.edges.tolist())]
+
+    @property
+    def held_out(self) -> Array:
+        """Mask the last rows of each run, on which a fit of the others is judged."""
+        lengths = np.repeat(self.lengths, self.lengths)
+        return self.positions(np.arange(self.n_samples)) >= (1 - HELD_OUT) * lengths
 
     def runs(self, rows: Array) -> Array:
         """Return the run of each of these rows."""

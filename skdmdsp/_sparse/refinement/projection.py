@@ -127,8 +127,8 @@ class VariableProjection:
             left[rows] = observed.values[rows] - courses @ weights
         return left
 
-    def frame_columns(self, n_columns: int) -> Iterator[Array]:
-        """Yield orthonormal columns that span V, so many at a time."""
+    def frame_at_rows(self) -> Array:
+        """Return orthonormal columns that span V."""
         observed = self.observed
         frame = self.frame
         if len(frame) != len(observed.steps):
@@ -139,8 +139,7 @@ class VariableProjection:
             frame = np.empty((len(observed.steps), len(weights)), dtype, order="F")
             for rows in self._spans():
                 frame[rows] = observed.courses(self.logs, self.sizes, rows) @ weights
-        for start, stop in row_spans(len(self.groups), n_columns):
-            yield frame[:, start:stop]
+        return frame
 
     def _rows(self) -> tuple[Array, Timed, Array]:
         """Return V, its products with t and t², and D; if long, their R factor."""

@@ -4,15 +4,17 @@ This is optimised DMD (Askham and Kutz, 2018). Damped Newton steps on N log μ, 
 exact Hessian of `projection`, converge fast also where the residual is large.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 from scipy import fft
 
+from ..._dmd.periodogram import periodogram
 from ..._dmd.powers import log_eigs
 from ..._dmd.spectrum import Spectrum
-from ..._input.storage.record import BLOCK_SIZE, row_spans
-from ..._linalg import TINY, Array, DampedNewton, energies, unit_rows
+from ..._linalg import TINY, Array, energies, unit_rows
+from ..._optimise import NormalEquations, newton_steps
 from .columns import Columns
 from .projection import VariableProjection
 
@@ -75,20 +77,20 @@ def optimise_spectrum(
         ceilings + complex(0, np.inf),
         summary.variation,
     )
-    best, converged = minimise(VariableProjection(summary, logs, sizes), bounds)
+    best, converged = settle(VariableProjection(summary, logs, sizes), bounds)
     for _ in range(2 * len(logs)):
         exchange = _exchanged(best)
         if exchange is None or exchange.condition > max(
             best.condition, bounds.condition(best)
         ):
             break
-        trial, settled = minimise(exchange, bounds)
+        trial, settled = settle(exchange, bounds)
         if not trial.value < (1 - 1e-6) * best.value:
             break
         best = trial
         converged = settled
     if whole is not summary:
-        best, converged = minimise(VariableProjection(whole, best.logs, sizes), bounds)
+        best, converged = settle(VariableProjection(whole, best.logs, sizes), bounds)
     eigs = np.exp(best.logs)
     modes = best.modes[~best.mirrored]
     if start.real:
@@ -101,41 +103,51 @@ def optimise_spectrum(
     return Spectrum(eigs, unit_rows(modes)[0], start.real), converged
 
 
-def minimise(
-    fit: VariableProjection, bounds: Bounds
-) -> tuple[VariableProjection, bool]:
-    """Run damped Newton steps within the bounds; also tell whether they settled."""
-    damping = 1e-2
-    started = fit.condition
-    low = parameters(fit, bounds.low)
-    high = parameters(fit, bounds.high)
-    for _ in range(_MAX_STEPS):
+@dataclass(frozen=True)
+class _Point:
+    """A fit within its bounds, no more ill-conditioned than those or its start."""
+
+    fit: VariableProjection
+    bounds: Bounds
+    first_condition: float
+
+    @property
+    def most_condition(self) -> float:
+        return max(self.first_condition, self.bounds.condition(self.fit))
+
+    @property
+    def misfit(self) -> float:
+        return self.fit.value if self.fit.condition <= self.most_condition else np.inf
+
+    @property
+    def derivatives(self) -> NormalEquations:
+        fit = self.fit
         gradient, hessian, _ = fit.derivatives
-        now = parameters(fit, fit.logs)
+        now, low, high = (
+            parameters(fit, logs)
+            for logs in (fit.logs, self.bounds.low, self.bounds.high)
+        )
         free = np.where(gradient > 0, now > low, now < high)
-        if not free.any():
+        return NormalEquations(
+            hessian, -gradient, free, _scales(fit, free), is_indefinite=True
+        )
+
+    def moved(self, step: Array) -> "_Point":
+        fit = self.fit
+        logs = self.bounds.clip(fit.shifted(step))
+        return replace(self, fit=VariableProjection(fit.observed, logs, fit.sizes))
+
+
+def settle(fit: VariableProjection, bounds: Bounds) -> tuple[VariableProjection, bool]:
+    """Run damped Newton steps within the bounds; also tell whether they settled."""
+    start = _Point(fit, bounds, fit.condition)
+    steps = newton_steps(start, tolerance=1e-30, share=_TOLERANCE, damping=1e-2)
+    for point in islice(steps, _MAX_STEPS):
+        is_creeping = fit.value - point.misfit < _AT_THE_LIMIT * fit.value
+        fit = point.fit
+        if is_creeping and fit.condition > 0.9 * point.most_condition:
             return fit, True
-        newton = DampedNewton(hessian, scales=_scales(fit, free), free=free)
-        tolerance = 10 * _TOLERANCE
-        while True:
-            step = newton.step(-gradient, damping)
-            if -step @ gradient <= _TOLERANCE * fit.value + 1e-30:
-                return fit, True
-            trial = VariableProjection(
-                fit.observed, bounds.clip(fit.shifted(step)), fit.sizes
-            )
-            if trial.value < fit.value:
-                if trial.condition <= max(started, bounds.condition(trial)):
-                    break
-                tolerance = _AT_THE_LIMIT
-                damping = 2 * damping
-            damping = max(5 * damping, 1e-6)
-        stalled = fit.value - trial.value < tolerance * fit.value
-        fit = trial
-        damping = max(damping / 5, 1e-12)
-        if stalled:
-            return fit, True
-    return fit, False
+    return fit, next(steps, None) is None
 
 
 def _scales(fit: VariableProjection, free: Array) -> Array:
@@ -145,7 +157,7 @@ def _scales(fit: VariableProjection, free: Array) -> Array:
     diagonal = np.einsum("ip,ip->p", directions.conj(), gauss_newton @ directions)
     # Rounding may leave the entries of dead modes below zero.
     diagonal = np.abs(diagonal.real)
-    return np.sqrt(np.maximum(diagonal, 1e-14 * diagonal[free].max() + 1e-100))
+    return np.sqrt(np.maximum(diagonal, 1e-14 * diagonal[free].max(initial=0) + 1e-100))
 
 
 def _exchanged(fit: VariableProjection) -> VariableProjection | None:
@@ -153,19 +165,11 @@ def _exchanged(fit: VariableProjection) -> VariableProjection | None:
     movable = np.flatnonzero(fit.turning)
     if not len(movable) or fit.value < 1e-20:
         return None
-    n_times, n_columns = fit.observed.values.shape
+    n_times = len(fit.observed.values)
     length = fft.next_fast_len(2 * n_times)
-    transform = fft.rfft if fit.observed.real else fft.fft
-    residual = fit.residual()
-    power = sum(
-        (np.abs(transform(residual[:, start:stop], length, axis=0)) ** 2).sum(axis=1)
-        for start, stop in row_spans(n_columns, max(BLOCK_SIZE // length, 1))
-    )
+    power = periodogram(fit.residual(), length)
     # A frequency close to a retained one is partly explained already.
-    explained = sum(
-        (np.abs(transform(columns, length, axis=0)) ** 2).sum(axis=1)
-        for columns in fit.frame_columns(max(BLOCK_SIZE // length, 1))
-    )
+    explained = periodogram(fit.frame_at_rows(), length)
     gains = power / np.maximum(n_times - explained, 0.05 * n_times)
     if fit.observed.real:
         gains[[0, -1]] = 0.0

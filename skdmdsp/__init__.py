@@ -30,3 +30,8 @@ __all__ = [
     "plotting",
     "sparsest_within",
 ]
+
+
+def _blank(name: str) -> object:
+    """Return an estimator for a pickle to fill. Pickles name this, so it must stay."""
+    return object.__new__(globals()[name])

@@ -1,6 +1,7 @@
 """The folders are one base, two wings and one front, and import in that direction."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ import skdmdsp
 
 PACKAGE = Path(skdmdsp.__file__).parent
 #: Any folder may import these modules of the top level.
-SHARED = {"_findings", "_linalg", "_runtime", "exceptions"}
+SHARED = {"_findings", "_linalg", "_optimise", "_runtime", "exceptions"}
 BASE = {"_input", "_dmd", "_model"}
 MAY_IMPORT = {
     "_input": set(),
@@ -20,17 +21,10 @@ MAY_IMPORT = {
     "_estimators": BASE | {"_sparse", "_auto"},
 }
 #: The one file of the automatic wing that may use the paper's.
-FIRST_GUESS = PACKAGE / "_auto" / "search" / "first_guess.py"
-STEPS = [
-    "screening",
-    "sampling",
-    "search",
-    "inputs",
-    "assembly",
-    "forecast",
-    "audit",
-    "impute",
-]
+FIRST_GUESS = PACKAGE / "_auto" / "propose" / "first_guess.py"
+STEPS = ["noise", "likelihood", "plant", "modes", "screen", "propose", "select"]
+STEPS += ["assemble", "filter", "report", "impute"]
+ROOMS_OF_INPUT = ["labels", "storage", "containers", "time"]
 
 
 def imports_of(file):
@@ -49,7 +43,7 @@ def folders_in(path):
 
 def test_every_folder_has_its_place():
     assert folders_in(PACKAGE) == {*MAY_IMPORT, "plotting"}
-    assert folders_in(PACKAGE / "_auto") == set(STEPS)
+    assert folders_in(PACKAGE / "_auto") == set(STEPS) - {"assemble"}
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
@@ -61,11 +55,23 @@ def test_imports_go_from_the_base_to_the_front(folder):
         assert {module[0] for module in imports_of(file)} <= allowed, file
 
 
-@pytest.mark.parametrize("step", STEPS)
-def test_a_step_imports_only_earlier_steps(step):
-    for file in (PACKAGE / "_auto" / step).glob("*.py"):
-        used = {module[1] for module in imports_of(file) if module[0] == "_auto"}
-        assert used <= set(STEPS[: STEPS.index(step) + 1]), file
+@pytest.mark.parametrize(
+    ("wing", "rooms"), [("_auto", STEPS), ("_input", ROOMS_OF_INPUT)]
+)
+def test_a_room_imports_only_earlier_ones(wing, rooms):
+    for file in (PACKAGE / wing).rglob("*.py"):
+        room = file.relative_to(PACKAGE / wing).parts[0].removesuffix(".py")
+        used = {module[1] for module in imports_of(file) if module[0] == wing}
+        assert room not in rooms or used <= set(rooms[: rooms.index(room) + 1]), file
+
+
+def test_nothing_pries_into_the_process_or_into_dask():
+    forbidden = (
+        r"(get|current)frame|walk_stack|catch_warn|simplefilter|\w\.dask\.|\._meta"
+    )
+    for file in PACKAGE.rglob("*.py"):
+        code = re.sub(r">>>.*", "", file.read_text("utf-8"))
+        assert not re.search(forbidden, code), file
 
 
 def test_the_solver_knows_nothing_of_what_uses_it():

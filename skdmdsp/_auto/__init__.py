@@ -1,16 +1,20 @@
-"""The wing of AutoSparseDMD: which modes are really in a record.
+"""The wing of AutoSparseDMD: which modes are really in a record. Start at `steps`.
 
-Start at `steps`, which runs the folders in this order. Each imports only from those
-before it.
+A fit runs these in turn:
 
-    screening/   looks at each feature for faults, without a model
-    sampling/    picks a few columns, and puts their rows on a grid of Fourier bins
-    search/      finds the eigenvalues, by one penalised likelihood
-    inputs/      finds those that measured inputs excite
-    assembly/    fits the field of each mode in the user's features
-    forecast/    learns the Kalman filter that continues the model
-    audit/       checks the model against the record, and mends it or warns
+    screen/      accuses values, and decides which are faults
+    propose/     says where a mode might be
+    select/      decides which modes there are; nothing else adds or drops one
+    assemble     gives them unit norm, their contributions and their order
+    filter/      learns the Kalman filter that continues the model
+    report/      checks the model against the record, and only warns
 
-`attempts` holds one pass from the search to the assembly, and `rivals` sets plain
-models against it. After a fit, `impute/` fills gaps with the help of the filter.
+They rest on these, each of which imports only from those before it:
+
+    noise/       the models of noise
+    likelihood/  exponentials in such noise, and how their parameters are fitted
+    plant/       the response to measured inputs
+    modes/       the kinds of mode, their trajectory and their fields
+
+After a fit, `impute/` fills gaps with the help of the filter.
 """

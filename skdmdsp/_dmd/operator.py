@@ -100,3 +100,10 @@ def _require_invertible(singular_values: Array, debias: str) -> None:
             "this record vanishes or appears within one step. Lower the rank, or use "
             "debias=None."
         )
+
+
+def shift_invariant(span: Array, width: int) -> tuple[Array, Array]:
+    """Return μ and φ of the vectors [φ, μφ, …] that lie nearest the rows of `span`."""
+    shift = span[:, width:] @ np.linalg.pinv(span[:, :-width])
+    eigs, vectors = np.linalg.eig(shift.T)
+    return eigs.astype(complex), (vectors.T @ span[:, :width]).astype(complex)

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._auto.forecast.model import FilteredModel
+from .._auto.filter.model import FilteredModel
 from .._auto.impute.tiles import impute
 from .._auto.steps import fit_automatically
 from .._findings import reporting

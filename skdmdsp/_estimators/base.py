@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import signal
 from sklearn.base import (
-    BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
 )
@@ -26,12 +25,14 @@ from .._model.modes import blank_missing, complex_modes, expand
 from .._runtime import import_extra, require_memory
 from .._sparse.diagnosis.runaway import warn_of_runaway
 from . import stored
-from .migrations import migrated
+from .migrations import StoredEstimator
 from .opening import atomic
 from .parameters import check_parameters
 
 
-class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class ModalEstimator(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredEstimator
+):
     """The methods of an estimator whose `fit` retains some DMD modes."""
 
     eigs_: Array
@@ -473,9 +474,6 @@ class ModalEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         for name, value in zip(lazy, computed(*lazy.values()), strict=True):
             setattr(self, name, value)
         return self
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrated(state, type(self)))
 
     @property
     def _n_features_out(self) -> int:

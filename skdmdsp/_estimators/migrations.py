@@ -1,9 +1,11 @@
 """Bring the state of a stored estimator into the current format, one step at a time."""
 
 import inspect
+import sys
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from .._model.dynamics import window_design
 from .stored import FORMAT_VERSION, read_modes, without_delays
@@ -11,7 +13,21 @@ from .stored import FORMAT_VERSION, read_modes, without_delays
 State = dict[str, Any]
 
 
-def migrated(state: State, kind: type) -> State:
+class StoredEstimator(BaseEstimator):
+    """An estimator whose pickles name no private module, and open in later releases."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        package = sys.modules["skdmdsp"]
+        kind = type(self)
+        if getattr(package, kind.__name__, None) is kind:
+            return package._blank, (kind.__name__,), self.__getstate__()
+        return object.__new__, (kind,), self.__getstate__()  # It is a user's subclass.
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(_migrated(state, type(self)))
+
+
+def _migrated(state: State, kind: type) -> State:
     """Return the state of a stored estimator, fitted or not, in the current format."""
     state = _default_parameters(kind) | state
     if state.get("_format_version", FORMAT_VERSION) > FORMAT_VERSION:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._auto.search.modes import SearchSettings
+from .._auto.modes.kinds import SearchSettings
 from .._runtime import import_extra
 from .._sparse.settings import Settings
 

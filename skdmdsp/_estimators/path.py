@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._dmd.compression import restore_compression, stands_for
@@ -26,13 +25,13 @@ from .._sparse.solver.path import Path
 from .._sparse.solver.problem import Problem, pose
 from . import stored
 from .attributes import assign, decomposition_attributes, sparse_attributes
-from .migrations import migrated
+from .migrations import StoredEstimator
 from .opening import fitting, open_sparse_fit
 from .parameters import checked_settings
 from .sparse_dmd import SparseDMD
 
 
-class SparseDMDPath(BaseEstimator):
+class SparseDMDPath(StoredEstimator):
     """Sparsity-promoting DMD at many γ, from one decomposition.
 
     All γ are solved together, at little more than the cost of one. Look at `losses_`
@@ -283,9 +282,6 @@ class SparseDMDPath(BaseEstimator):
         """Leave out an `X` that is a handle on a file, which cannot be pickled."""
         state = super().__getstate__()
         return state | {"_X": None} if _is_handle(state.get("_X")) else state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrated(state, type(self)))
 
     def _decomposition(self, path: Path) -> Decomposition:
         """Rebuild the working objects from the plain values that were saved."""

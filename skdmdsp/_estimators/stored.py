@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .._auto.forecast.filter import End, Filter
-from .._auto.forecast.forecaster import Forecaster, Origins
-from .._auto.forecast.gate import Gated
-from .._auto.forecast.kalman import Filtered
-from .._auto.forecast.progress import Progress
-from .._auto.forecast.state_space import StateSpace
-from .._auto.forecast.watch import Watch
+from .._auto.filter.forecaster import Forecaster, Origins
+from .._auto.filter.gate import Gated
+from .._auto.filter.kalman import Filtered
+from .._auto.filter.learnt import End, Filter
+from .._auto.filter.progress import Progress
+from .._auto.filter.state_space import StateSpace
+from .._auto.filter.watch import Watch
 from .._dmd.spectrum import Spectrum
 from .._input.time.ending import Ending
 from .._input.time.sampling import Sampling

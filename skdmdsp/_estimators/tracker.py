@@ -8,7 +8,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
 from sklearn import config_context, get_config
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._findings import KINDS, Finding, held_warnings, listed, warn
@@ -19,7 +19,7 @@ from .._model.tracks import link
 from .._runtime import import_extra
 from .attributes import assign
 from .auto import AutoSparseDMD
-from .migrations import migrated
+from .migrations import StoredEstimator
 from .opening import fitting
 from .pipelines import final_step, model_of
 from .stored import FORMAT_VERSION
@@ -33,7 +33,7 @@ _EXPECTED = {"halves differ", "residual peak", "no modes"}
 Outcome = tuple[list[Tone], list[Finding]] | ValueError
 
 
-class ModeTracker(MetaEstimatorMixin, BaseEstimator):
+class ModeTracker(MetaEstimatorMixin, StoredEstimator):
     """Follow modes whose frequency, growth or size changes over a record.
 
     A clone of `estimator` is fitted to each window of rows, and the modes of successive
@@ -204,9 +204,6 @@ class ModeTracker(MetaEstimatorMixin, BaseEstimator):
             {"track": tracks, "window": windows, "time": times[windows]}
             | {name: values[windows, tracks] for name, values in columns.items()}
         )
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrated(state, type(self)))
 
 
 def _rows(name: str, value: Any, least: int) -> int:

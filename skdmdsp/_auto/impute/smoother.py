@@ -9,9 +9,9 @@ from ..._input.storage.kernels import as_rows
 from ..._input.storage.record import BLOCK_SIZE, row_spans
 from ..._input.time.sampling import Sampling
 from ..._linalg import TINY, Array, seen_grams
-from ..forecast.forecaster import Forecaster
-from ..forecast.kalman import kalman_filter
-from ..forecast.state_space import Gaussian
+from ..filter.forecaster import Forecaster
+from ..filter.kalman import kalman_filter
+from ..filter.state_space import Gaussian
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ..._input.storage.record import Record, as_double, row_spans
 from ..._input.time.sampling import Sampling
 from ..._linalg import Array, MaybeLazy
 from ..._runtime import import_extra, threads_for
-from ..forecast.model import FilteredModel
+from ..filter.model import FilteredModel
 from .blend import fill
 from .smoother import Smoother
 

@@ -121,7 +121,7 @@ class BlockRecord(Record):
             block = self._block(tile, values, basis, missing)
             rows = known_rows(block)
             if not are_finite(rows):
-                self.check_finite(missing)
+                self.refuse_bad_values(missing)
             yield tile[0], rows, as_rows(block.basis)
 
     def _block(self, tile: Tile, values: Array, basis: Any, missing: Any) -> Block:

@@ -95,7 +95,7 @@ class GappyRecord(BlockRecord):
             by_feature[tile[1:]] += seen.sum(axis=0)
         return by_row, by_feature
 
-    def check_finite(self, missing: MaybeLazy = None) -> None:
+    def refuse_bad_values(self, missing: MaybeLazy) -> None:
         """Refuse infinity, which is seen while the values are counted."""
         _ = self.counts
 

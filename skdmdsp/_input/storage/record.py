@@ -188,7 +188,7 @@ class Record(ABC):
         )
         error, size = self.run(Pass(kernel, kernels.norms, "any", basis, missing))
         if np.isnan(size):
-            self.check_finite(missing)
+            self.refuse_bad_values(missing)
         return float(error), float(size)
 
     def moments(self, used: Array) -> Moments:
@@ -264,6 +264,10 @@ class Record(ABC):
         """Return a span of snapshots as flat rows, with zero for missing features."""
         start, stop, _ = span.indices(self.n_samples)
         return zero_missing(self.read(start, stop), self.missing)
+
+    def refuse_bad_values(self, missing: MaybeLazy) -> None:
+        """Raise an error for what this kind of record may not hold, if it does."""
+        self.check_finite(missing)
 
     def check_finite(self, missing: MaybeLazy = None) -> None:
         """Raise an error that names the first NaN or infinity, if there is one."""

@@ -1,0 +1,228 @@
+"""Keep bad readings in new rows from the filter.
+
+A Kalman filter trusts each feature for ever by the noise that it had in the fit. So
+here each value is compared with its prediction, and a `Watch` decides what the filter
+may see of it. Every decision rests on earlier rows only. Values have the shape
+(n_rows, n_features).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._input.storage.gaps import GappyRecord
+from ..._input.storage.kernels import as_rows
+from ..._input.storage.record import BLOCK_SIZE, Record
+from ..._linalg import TINY, Array
+from ..._model.batch import Batch
+from ..._model.modes import Modes
+from .forecaster import Forecaster
+from .kalman import Filtered, kalman_filter
+from .state_space import Gaussian
+from .watch import GATE, N_RECENT, PER_MEDIAN, WINDOW, Watch
+
+#: An error below this share of the modes' first deviation cannot throw a forecast off.
+_HARMLESS = 1e-3
+#: A forecast's band is widened where the last errors are this many times too large.
+_RISEN = 2.0
+#: The gate holds a few copies of a batch, so it takes at most this many values.
+_MOST_VALUES = 2**25
+
+
+@dataclass(frozen=True)
+class Gated:
+    """The rows of one run as the filter may see them."""
+
+    #: The values less their offsets, and NaN where they are left out.
+    values: Array
+    #: The offset of each feature after each row.
+    offsets: Array
+    #: The errors of predictions without offsets, and the deviations expected of them.
+    errors: Array
+    deviations: Array
+
+    @classmethod
+    def joined(cls, parts: list["Gated"], rows: slice = slice(None)) -> "Gated":
+        """Return some rows of these parts, one after another."""
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(column)[rows] for column in columns))
+
+    def risen(self, rows: Array) -> Array:
+        """Return the typical error up to each row where it has risen, or else 0."""
+        recent = rows[:, None] - np.arange(N_RECENT)
+        exists = (recent >= 0)[..., None]
+        recent = np.maximum(recent, 0)
+        sizes = np.abs(self.errors[recent] - self.offsets[rows, None])
+        sizes = np.where(exists, sizes, np.nan)
+        typical = PER_MEDIAN * _lower_medians(sizes)
+        expected = _lower_medians(np.where(exists, self.deviations[recent], np.nan))
+        is_known = np.count_nonzero(~np.isnan(sizes), axis=1) >= WINDOW
+        return np.where(is_known & (typical > _RISEN * expected), typical, 0.0)
+
+
+@dataclass(frozen=True)
+class Gate:
+    """The predictions of a filter, feature by feature and in the user's units."""
+
+    forecaster: Forecaster
+    #: The filter's fields, in memory.
+    fields: Modes
+    #: The standard deviation of each feature's noise.
+    noise: Array
+    initial: Gaussian
+    #: The mask of the oscillations that noise drives.
+    rings: Array
+
+    def admit(self, values: Array, steps: Array, plain: Filtered) -> Gated:
+        """Return what may pass of a run, whose filter without a gate is `plain`."""
+        errors = values - plain.predicted @ self._to_features
+        deviations = self._deviations(plain.variances)
+        watch = Watch.fresh(values.shape[1], values.dtype)
+        beyond_noise = np.abs(errors[0]) > GATE * self._least_deviations
+        watch.note_first(values[0], np.abs(errors[0]) / deviations[0], beyond_noise)
+        if watch.benched.any() or np.any(np.abs(errors) > GATE * deviations):
+            return self._admit_in_turn(values, steps, watch)
+        return Gated(values, np.zeros_like(values), errors, deviations)
+
+    def admit_row(self, values: Array, predicted: Gaussian, watch: Watch) -> Gated:
+        """Return what may pass of a single row, and let the watch learn from it."""
+        variances = self.forecaster.space.innovation_variances(predicted.covariance)
+        readings = watch.without_fills(values)
+        errors = readings - predicted.mean @ self._to_features
+        deviations = self._deviations(variances[None])
+        if watch.surprises(errors, deviations).any():
+            left_out = watch.note_surprise(readings[0], errors[0], deviations[0])
+            admitted = np.where(left_out, np.nan, watch.admitted(readings))
+            return Gated(admitted, watch.offsets[None].copy(), errors, deviations)
+        admitted = watch.admitted(readings)
+        gated = Gated(admitted, watch.offsets[None].copy(), errors, deviations)
+        watch.note(errors, deviations)
+        return gated
+
+    def _admit_in_turn(self, values: Array, steps: Array, watch: Watch) -> Gated:
+        """Filter stretches of rows, which double in length until a value surprises."""
+        admitted = np.empty_like(values)
+        offsets = np.empty_like(values)
+        errors = np.empty_like(values)
+        deviations = np.empty(values.shape)
+        state = self.initial
+        first = 0
+        length = min(len(values), watch.longest_stretch)
+        while first < len(values):
+            rows = slice(first, first + length)
+            readings = watch.without_fills(values[rows])
+            admitted[rows] = watch.admitted(readings)
+            run = self._filtered(admitted[rows], steps[rows], state)
+            errors[rows] = readings - run.predicted @ self._to_features
+            deviations[rows] = self._deviations(run.variances)
+            surprises = watch.surprises(errors[rows], deviations[rows])
+            n_calm = int(np.argmax(np.append(surprises.any(axis=1), True)))
+            if 0 < n_calm < len(readings):
+                length = n_calm
+                continue
+            if n_calm:
+                offsets[rows] = watch.offsets
+                watch.note(errors[rows], deviations[rows])
+                length = min(2 * length, watch.longest_stretch)
+            else:
+                rows = slice(first, first + 1)
+                left_out = watch.note_surprise(
+                    readings[0], errors[first], deviations[first]
+                )
+                offsets[rows] = watch.offsets
+                admitted[rows] = np.where(left_out, np.nan, watch.admitted(readings[0]))
+                run = self._filtered(admitted[rows], steps[rows], state)
+                length = 1
+            first += len(run.states)
+            if first < len(values):
+                last = Gaussian(run.states[-1], run.covariance)
+                interval = steps[first] - steps[first - 1]
+                state = self.forecaster.space.predicted(last, interval)
+        return Gated(admitted, offsets, errors, deviations)
+
+    def _filtered(self, values: Array, steps: Array, state: Gaussian) -> Filtered:
+        fields = self.fields
+        space = self.forecaster.space
+        record = GappyRecord(
+            values.reshape(-1, *fields.missing.shape), scales=fields.scales
+        )
+        observed = record.observe(space.whitener, fields.basis, fields.missing)
+        return kalman_filter(space, observed, steps - steps[0], state)
+
+    def _deviations(self, variances: Array) -> Array:
+        """Return each feature's, from the variances of the innovations in the basis."""
+        in_basis = np.sqrt(variances @ self._squared_basis)
+        return np.maximum(
+            self.forecaster.space.scale * in_basis, self._least_deviations
+        )
+
+    @cached_property
+    def _to_features(self) -> Array:
+        """Return the matrix that turns a state into a snapshot, NaN where missing."""
+        fields = as_rows(self.fields.basis) * self.forecaster.space.scale
+        matrix = self.forecaster.to_fields @ fields
+        return np.where(self.fields.missing.ravel(), np.nan, matrix)
+
+    @cached_property
+    def _squared_basis(self) -> Array:
+        return np.abs(self.forecaster.space.whitener @ as_rows(self.fields.basis)) ** 2
+
+    @cached_property
+    def _least_deviations(self) -> Array:
+        """Return those that the noise and the sizes of the modes call for."""
+        variances = self.initial.covariance.diagonal().real
+        sizes = _HARMLESS * (np.sqrt(variances) + _HARMLESS * np.abs(self.initial.mean))
+        # Real forcing comes in bursts, so a mode may gain its whole size in one step.
+        rings = self.forecaster.space.padded(self.rings)
+        sizes[rings] = np.sqrt(variances[rings])
+        parts = sizes[:, None] * np.fmax(np.abs(self._to_features), 0)
+        return np.maximum(self.noise, np.hypot.reduce(parts, axis=0, initial=TINY))
+
+
+def _lower_medians(sizes: Array) -> Array:
+    """Return them along the second of three axes, leaving out NaN."""
+    counts = np.count_nonzero(~np.isnan(sizes), axis=1, keepdims=True)
+    return np.take_along_axis(np.sort(sizes, axis=1), (counts - 1) // 2, axis=1)[:, 0]
+
+
+class Admitted(NamedTuple):
+    """A batch as the filter may see it, and what the gate found beside."""
+
+    batch: Batch
+    #: See `Gated`. Each row has the shape of a snapshot.
+    offsets: Array | None = None
+    #: All that the gate saw of each run, if it was used.
+    runs: list[Gated] | None = None
+
+
+def is_worth_gating(record: Record, plain: list[Filtered]) -> bool:
+    """Tell whether to compare every value of a record with its prediction.
+
+    A large record would be read again for that, so its innovations must give cause.
+    """
+    n_values = record.n_samples * record.n_features
+    if n_values <= BLOCK_SIZE and not record.lazy:
+        return True
+    return n_values <= _MOST_VALUES and any(
+        np.any(np.abs(run.innovations) > GATE * np.sqrt(run.variances)) for run in plain
+    )
+
+
+def admit_batch(gate: Gate, batch: Batch, plain: list[Filtered]) -> Admitted:
+    """Pass each run of a batch through the gate."""
+    record = batch.record
+    values = as_rows(record.values((slice(0, record.n_samples),)))
+    values = values.astype(gate.fields.basis.dtype, copy=False)
+    runs = [
+        gate.admit(values[span], batch.sampling.steps(span), run)
+        for span, run in zip(batch.sampling.spans, plain, strict=True)
+    ]
+    shape = (-1, *record.field_shape)
+    admitted = np.vstack([run.values for run in runs])
+    if np.array_equal(admitted, values, equal_nan=True):
+        return Admitted(batch, runs=runs)
+    mended = GappyRecord(admitted.reshape(shape), record.eps, scales=record.scales)
+    offsets = np.vstack([run.offsets for run in runs]).reshape(shape)
+    return Admitted(replace(batch, record=mended), offsets, runs)

@@ -1,0 +1,1 @@
+"""Check a finished model against its record, and warn. Start at `checks`."""

@@ -1,0 +1,212 @@
+"""The moves that add and remove exponentials.
+
+Each fits a rival model, and returns it only if it wins.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..._input.storage.record import BLOCK_SIZE
+from ..._linalg import Array
+from ..likelihood.exponentials import Exponential, Term, size_of
+from ..likelihood.fit import Fit
+from ..likelihood.fitting import changed, reselect_order, retested
+from ..likelihood.penalties import gain_over, penalty_of, weakest_first
+from ..propose import candidates
+from ..propose.candidates import Candidate
+
+#: An exponential is put to the test of a fit without it, unless it seems to gain this
+#: many times its penalty and others inflate its variance by less than this too.
+_SAFE = 2.0
+#: A trial that loses by less than this many thresholds may choose its background anew.
+_NEAR_MISS = 2.0
+#: From this order on, a background is flexible enough for any trial with its peaks.
+_FLEXIBLE_ORDER = 6
+#: Two terms are the same if their log μ differ by less than this over the record.
+_SAME_TERM = 0.1
+
+
+@dataclass
+class TabuList:
+    """The candidates of earlier rounds, by the move that they were tried in."""
+
+    #: The length of the record in steps, which sets how close two frequencies are.
+    duration: float
+    tried: dict[str, list[Candidate]] = field(default_factory=dict)
+
+    def untried(self, move: str, found: list[Candidate]) -> list[Candidate]:
+        """Return those that have not been tried much as they are."""
+        tried = self.tried.setdefault(move, [])
+        return [new for new in found if not any(self._same(new, old) for old in tried)]
+
+    def note(self, move: str, found: list[Candidate]) -> list[Candidate]:
+        """Remember the untried ones, and return them."""
+        found = self.untried(move, found)
+        self.tried[move] += found
+        return found
+
+    def _same(self, new: Candidate, old: Candidate) -> bool:
+        near = abs(new.log - old.log) < np.pi / self.duration + abs(old.log.real) / 2
+        return near and abs(new.score - old.score) <= (old.score + 1) / 2
+
+
+def better(fit: Fit, trial: Fit, margin: float = 0.0) -> Fit:
+    """Return the trial if it wins, if need be with another order of background."""
+    gain = gain_over(trial, fit)
+    if gain > margin:
+        return trial
+    order = trial.density.order
+    peaks_differ = len(trial.density.peaks) != len(fit.density.peaks)
+    near_miss = gain > -_NEAR_MISS * fit.rules.threshold
+    if order == 1 or (near_miss and (order < _FLEXIBLE_ORDER or peaks_differ)):
+        trial = reselect_order(trial)
+        gain = gain_over(trial, fit)
+    return trial if gain > margin else fit
+
+
+def with_more_exponentials(fit: Fit, tabu: TabuList) -> Fit:
+    """Try the exponentials that stand out of the residual."""
+    found = candidates.promising(fit, candidates.scan(fit))
+    if not fit.series.sparse:
+        untried = tabu.untried("exponential", found)
+        # A tone that should win is tried again, since others may have stood in its way.
+        found = [
+            one
+            for one in found
+            if one in untried or (one.ratio > 1 and not one.log.real)
+        ]
+    tabu.note("exponential", found)
+    return grown(fit, candidates.as_terms(fit, found), tabu)
+
+
+def grown(fit: Fit, terms: list[Term], tabu: TabuList) -> Fit:
+    """Add these terms together, since they hide each other, and keep what wins."""
+    new = admitted(fit, terms)
+    if not new:
+        return fit
+    threshold = fit.rules.threshold
+    # They are first fitted under a density that they themselves have raised.
+    trial = retested(reselect_order(changed(fit, add=new)), held=fit.exponentials)
+    weak = _weak(trial, weakest_first(trial, spared=fit.exponentials))
+    if set(weak) == set(trial.exponentials[-len(new) :]):
+        return fit
+    trial = thinned(trial, spared=fit.exponentials)
+    if not (fit.data.provisional and gain_over(trial, fit) > threshold):
+        trial = pruned(trial, tabu, spared=fit.exponentials)
+    # A mere refit of the same model gains a little too.
+    same_size = size_of(trial.terms) == size_of(fit.terms)
+    return better(fit, trial, margin=threshold if same_size else 0.0)
+
+
+def admitted(fit: Fit, terms: list[Term]) -> list[Term]:
+    """Return those terms that there is room for, and that are not there yet."""
+    series = fit.series
+    fit_in_memory = max(BLOCK_SIZE // series.n_slots, 4)
+    room = min(fit.rules.capacity - size_of(fit.terms), fit_in_memory)
+    new: list[Term] = []
+    for term in terms:
+        distinct = all(
+            abs(term.log - old.log) * series.duration > _SAME_TERM
+            for old in fit.terms + new
+            if (old.ramp, old.jump) == (term.ramp, term.jump)
+        )
+        if distinct and size_of([*new, term]) <= room:
+            new.append(term)
+    return new
+
+
+def thinned(fit: Fit, spared: Collection[Exponential] = ()) -> Fit:
+    """Remove the exponentials that lose even if nothing moves, but `spared` ones."""
+    while leaner := _without_the_weak(fit, weakest_first(fit, spared)):
+        fit = leaner
+    return fit
+
+
+def pruned(fit: Fit, tabu: TabuList, spared: Collection[Exponential] = ()) -> Fit:
+    """Remove those too without which a refitted model wins."""
+    tested = set(spared)
+    while True:
+        fit = thinned(fit, spared=tested)
+        untested = weakest_first(fit, spared=tested)
+        if not untested:
+            return fit
+        for one, gain in zip(untested, _expected_gains(fit, untested), strict=True):
+            tested.add(one)
+            leaner = _simplified(fit, one, gain, tabu)
+            if leaner is not fit:
+                fit = leaner
+                break
+
+
+def _weak(fit: Fit, untested: list[Exponential]) -> list[Exponential]:
+    """Return those that lose even if nothing else moves."""
+    weak: list[Exponential] = []
+    for one in untested:
+        # Neighbours may stand once the weakest of them is gone.
+        places = [other.term.log for other in weak]
+        if one.wald < penalty_of(fit, one) and not fit.rules.near(one.term.log, places):
+            weak.append(one)
+    return weak
+
+
+def _without_the_weak(fit: Fit, untested: list[Exponential]) -> Fit | None:
+    """Drop the weak ones, or else make a degenerate pair real."""
+    if weak := _weak(fit, untested):
+        return changed(fit, drop=weak)
+    for one in untested:
+        term = one.term
+        dies_before_it_turns = term.log.imag <= abs(term.log.real) / 4
+        if term.size == 2 and (dies_before_it_turns or term.log.imag <= term.low.imag):
+            real = fit.rules.term(complex(term.log.real))
+            return changed(fit, drop=[one], add=admitted(fit.without([one]), [real]))
+    return None
+
+
+def _simplified(fit: Fit, exponential: Exponential, gain: float, tabu: TabuList) -> Fit:
+    """Try the simpler rivals of an exponential, unless they clearly lost before."""
+    candidate = [Candidate(exponential.term.log, exponential.wald)]
+    if not tabu.untried("needed", candidate):
+        return fit
+    shortfalls = []
+    for trial in _simpler_rivals(fit, exponential, gain):
+        winner = better(fit, trial)
+        if winner is not fit:
+            return winner
+        shortfalls.append(-gain_over(trial, fit))
+    if shortfalls and min(shortfalls) > fit.rules.threshold / 2:
+        tabu.note("needed", candidate)
+    return fit
+
+
+def _simpler_rivals(fit: Fit, exponential: Exponential, gain: float) -> Iterator[Fit]:
+    """Yield the fit without a doubtful exponential, and with a slow pair made real."""
+    if gain < _SAFE * penalty_of(fit, exponential) or exponential.inflation > _SAFE:
+        yield changed(fit, drop=[exponential])
+    series = fit.series
+    log = exponential.term.log
+    # On a grid, a real mode may also change its sign in every step.
+    real_omega = np.pi * round(log.imag / np.pi) if series.on_grid else 0.0
+    slow = abs(log.imag - real_omega) < max(2 * np.pi / series.duration, abs(log.real))
+    real = fit.rules.term(complex(log.real or -1 / series.duration, real_omega))
+    if exponential.term.size == 2 and slow and real.log != 0:
+        yield changed(fit, drop=[exponential], add=[real])
+
+
+def _expected_gains(fit: Fit, exponentials: list[Exponential]) -> Array:
+    """Turn Wald statistics W into log-likelihood ratios, m log(1 + W / m).
+
+    Here m = 1 / var(log S) counts the bins on which S rests at each frequency.
+    """
+    series = fit.series
+    bins = series.bin_of(np.array([one.term.log.imag for one in exponentials]))
+    there = replace(fit.pooled, angles=series.angles[bins])
+    derivatives = fit.density.linearised(there)[1]
+    covariance = fit.density.covariance(fit.pooled)
+    n_bins = 1 / (derivatives * (covariance @ derivatives)).sum(axis=0)
+    if not series.sparse:
+        # Redder noise could stand in for a slow mode.
+        n_below = np.abs(bins - series.bin_of(0.0)) + 2
+        n_bins = np.minimum(n_bins, 2 * n_below * fit.counts[bins])
+    return n_bins * np.log1p(np.array([one.wald for one in exponentials]) / n_bins)

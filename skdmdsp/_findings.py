@@ -57,6 +57,7 @@ KINDS: dict[str, type[Warning]] = {
     "slow fit": FitWarning,
     "rank": FitWarning,
     "no modes": FitWarning,
+    "trend state": FitWarning,
     "out of reach": FitWarning,
     "poor fit": FitWarning,
     "runaway": FitWarning,

@@ -107,8 +107,7 @@ def newton_steps(
             if not step @ equations.descent > least_gain:
                 return
             if equations.length(step) <= longest:
-                trial = point.moved(step)
-                if trial.misfit < point.misfit:
+                if trial := _if_lower(point.moved(step), point.misfit):
                     break
                 longest = _SHORTER * equations.length(step)
             damping *= 10
@@ -125,3 +124,7 @@ def minimise(point: _P, *, n_steps: int, **options: float) -> _P:
     for better in islice(newton_steps(point, **options), n_steps):
         point = better
     return point
+
+
+def _if_lower(trial: _P, misfit: float) -> _P | None:
+    return trial if trial.misfit < misfit else None

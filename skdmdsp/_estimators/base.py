@@ -13,7 +13,7 @@ from sklearn.base import (
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._findings import Finding, reporting
+from .._findings import Finding, reporting, warn
 from .._input.storage.laziness import computed, is_lazy
 from .._input.storage.record import Snapshots
 from .._linalg import Array, MaybeLazy
@@ -205,9 +205,10 @@ class ModalEstimator(
         >>> np.allclose(SparseDMD().fit(X).predict(X[:-1]), X[1:])
         True
         """
-        model = self._model()
+        model = self._model_to_answer()
         return model.predict(model.read(X, runs, times, model.uses_history, inputs))
 
+    @reporting
     def reconstruct(
         self, t: ArrayLike | None = None, *, modes: ArrayLike | slice | None = None
     ) -> Snapshots:
@@ -243,7 +244,7 @@ class ModalEstimator(
         >>> np.allclose(SparseDMD(dt=0.5).fit(X).reconstruct([0.0, 1.5]), X[[0, 3]])
         True
         """
-        return self._model().reconstruct(t, modes)
+        return self._model_to_answer().reconstruct(t, modes)
 
     @reporting
     def forecast(
@@ -307,7 +308,7 @@ class ModalEstimator(
         >>> np.allclose(model.forecast(10, X[:150]), X[150:160])
         True
         """
-        model = self._model()
+        model = self._model_to_answer()
         check_parameters({"n_steps": n_steps})
         if X is None and any(rows is not None for rows in (runs, times, inputs)):
             raise ValueError(
@@ -419,6 +420,7 @@ class ModalEstimator(
         """
         return labelled_modes(self._model())
 
+    @reporting
     def to_state_space(self) -> Any:
         """Return the model as a discrete system.
 
@@ -445,6 +447,12 @@ class ModalEstimator(
         True
         """
         model = self._model()
+        if model.free.trend is not None:
+            warn(
+                "trend state",
+                "The level has a trend, which the system's last state carries. Start "
+                "that state at 1, or a simulation has no trend.",
+            )
         return signal.StateSpace(
             *(part.T.copy() for part in model.system()), dt=self.dt_
         )
@@ -511,6 +519,14 @@ class ModalEstimator(
             ending=None if updated is None else stored.read_ending(updated),
             limits=self._limits,
         )
+
+    def _model_to_answer(self) -> Model:
+        """Return the model, with the warning that `fit` held back if it is empty."""
+        model = self._model()
+        for finding in self.findings_:
+            if finding["kind"] == "end of scale":
+                warn("no modes", finding["message"])
+        return model
 
     def _free_model(self) -> FreeModel:
         """Return the model of the record without the response to any inputs."""

@@ -115,7 +115,7 @@ def test_dask_gives_the_results_of_memory(X):
     "estimator", [AutoSparseDMD(), SparseDMD(n_modes=6, refine="full")]
 )
 def test_a_long_record_is_never_loaded_whole(estimator):
-    record = make_oscillations(200_000, 100, noise=1e-3, random_state=0)
+    record = make_oscillations(200_000, 200, noise=1e-3, random_state=0)
     watched = Watched(record.data)
     assert peak_bytes(estimator.fit, watched) < record.data.nbytes / 2
     assert max(watched.reads) < record.data.size / 10

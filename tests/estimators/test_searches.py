@@ -99,20 +99,23 @@ def test_the_gamma_of_a_kernel_is_not_ours(ours):
     assert sparsest_within()(table) == 1
 
 
-def test_the_folds_warn_once_of_each_kind_in_each_search(noisy):
+def test_the_folds_warn_as_any_fit_does(noisy):
     shuffled = np.random.default_rng(0).permutation(noisy)
-    search = GridSearchCV(SparseDMD(), {"n_modes": [2, 4, 6]}, cv=TimeSeriesSplit(4))
-    for _ in range(2):
-        messages = heard(search.fit, shuffled)
-        assert len(messages) == 2
-        assert messages[1] == search.best_estimator_.findings_[-1]["message"]
+    search = GridSearchCV(SparseDMD(), {"n_modes": [2]}, cv=TimeSeriesSplit(4))
+    messages = heard(search.fit, shuffled)
+    assert len(messages) == 5
+    assert messages[-1] == search.best_estimator_.findings_[-1]["message"]
 
 
-def test_only_the_refit_warns_of_a_gamma_that_keeps_nothing(noisy):
-    search = searches.search().set_params(param_grid={"gamma": [5.0]})
-    (message,) = heard(search.fit, noisy)
+def test_a_gamma_at_the_end_of_the_relative_scale_warns_when_it_is_used(noisy):
+    search = searches.search().set_params(param_grid={"gamma": [1.0]})
+    assert not heard(search.fit, noisy)
+    model = search.best_estimator_
+    (message,) = heard(model.forecast, 3)
+    assert heard(model.predict, noisy) == heard(model.reconstruct, None) == [message]
     largest = float(message.split("just below ")[1].split(". ")[0])
     assert SparseDMD(0.999 * largest, gamma_scale="relative").fit(noisy).n_modes_ == 2
+    assert heard(model.set_params(gamma=5.0).fit, noisy) == [message]
 
 
 @records.needed

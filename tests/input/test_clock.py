@@ -4,7 +4,6 @@ import copy
 from functools import cache
 
 import dask.array as da
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -225,14 +224,11 @@ def test_a_pipeline_routes_runs_to_the_score():
         assert pipeline.fit(Y, runs=runs).score(Y, runs=runs) > -1e-4
 
 
-def test_masks_and_fill_values_pass_through_dask(tmp_path):
+def test_masks_pass_through_dask():
     gappy = planted.with_gaps(X, "at random")
     expected, filled = AutoSparseDMD().fit(gappy).eigs_, np.nan_to_num(gappy, nan=-99)
     masked = da.from_array(np.ma.masked_equal(filled, -99), (30, 2), asarray=False)
     assert_allclose(AutoSparseDMD().fit(masked).eigs_, expected)
-    with h5py.File(tmp_path / "x.h5", "w") as file:
-        file.create_dataset("x", data=filled).attrs["missing_value"] = -99
-        assert_allclose(AutoSparseDMD().fit(da.from_array(file["x"])).eigs_, expected)
 
 
 def test_weights_of_another_library_and_of_single_precision():

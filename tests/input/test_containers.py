@@ -16,7 +16,7 @@ import sklearn
 import xarray as xr
 from astropy import table, units
 from astropy.utils.masked import Masked
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import signal
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -153,23 +153,19 @@ def stored(tmp_path):
         yield file["x"]
 
 
-@pytest.mark.parametrize("inline", [False, True])
-def test_fills_are_found_among_values_that_were_only_moved(stored, inline):
-    data = da.from_array(stored, (20, 2), inline_array=inline)
-    moved = da.concatenate([data[:40], data[40:]]).rechunk(30)[:, [1, 0, 2, 3]].T.T
-    modes = SparseDMD().fit(moved.reshape(80, 2, 2)).compute().modes_
-    assert_array_equal(np.isnan(modes[0]), [[True, False], [False, False]])
-    by_hand = da.ma.masked_equal(data, -999) - 5
+def test_fills_are_missing_in_a_file_and_where_dask_has_masked_them(stored):
+    assert np.isnan(SparseDMD().fit(stored).modes_[0, 1])
+    by_hand = da.ma.masked_equal(da.from_array(stored, (20, 2)), -999) - 5
     assert np.isnan(SparseDMD().fit(by_hand).compute().modes_[0, 1])
 
 
-def test_fills_that_cannot_be_found_are_warned_of(stored):
+def test_fills_that_nothing_declares_are_warned_of(stored):
     data = da.from_array(stored, (20, 2))
-    with pytest.warns(DataWarning, match="computed from a file in which -999"):
-        SparseDMD().fit(data + 1)
-    for undeclared in (data.persist(), stored[:]):
+    for undeclared in (data, data.persist(), stored[:]):
         with pytest.warns(DataWarning, match=r"Feature\(s\) 1 stay at -999"):
             SparseDMD().fit(undeclared)
+    with pytest.warns(DataWarning, match=r"Feature\(s\) 1, 5 stay at -1272.15"):
+        SparseDMD().fit(da.hstack([data, data]) - 273.15)
 
 
 def test_fills_of_netcdf_behind_dask(tmp_path):

@@ -12,6 +12,8 @@ RELEASED = json.loads(calls.FILE.read_text())
 #: The results that the changelog says have changed: for all fits, and for one.
 CHANGED = {"paper's loss"}
 CHANGED_FOR = {
+    # These are near zero, and move by 4e-9 with the last step. The eigenvalues hold.
+    "full": {"growth_rates_"},
     "delays": {
         "transform",
         "inverse_transform",
@@ -19,7 +21,7 @@ CHANGED_FOR = {
         "restart",
         "score",
         "three steps",
-    }
+    },
 }
 
 

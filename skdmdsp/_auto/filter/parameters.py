@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._input.time.sampling import Sampling
-from ..._linalg import TINY, Array, energies, norm
+from ..._linalg import TINY, Array, norm
 from ..noise.red import interpolated, red_spectrum, white_and_red
 from .forecaster import Forecaster
 from .growth import GROWTH_ERRORS
@@ -188,9 +188,4 @@ def _established_growth(training: Training) -> tuple[Array, Array]:
     # Beats of close tones look like growth for as long as the record, and no longer.
     e_folds = n_errors / _ERRORS_AN_E_FOLD
     n_records = np.maximum(e_folds / _ERRORS_AN_E_FOLD, 0.5)
-    most = np.minimum(e_folds, np.abs(growth_seen) * n_records)
-    # A mode that hardly stands out of the residual is no law to follow far, however
-    # small its error bar.
-    residual = training.scatter / training.scale * np.sqrt(training.record.n_features)
-    sizes = np.sqrt(training.mean_squares * energies(training.span))
-    return logs.real * shares, np.minimum(most, (1 + sizes / (residual + TINY)) / 2)
+    return logs.real * shares, np.minimum(e_folds, np.abs(growth_seen) * n_records)

@@ -10,9 +10,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-from scipy import ndimage
 
-from ..._input.storage.record import MOST_VARIABLES
 from ..._linalg import TINY, Array, norm
 from .eofs import eof_fits
 from .neighbours import local_means
@@ -33,8 +31,6 @@ _FAR = 30.0
 #: The band is set for this many levels of how much is seen nearby, with values enough.
 _N_LEVELS = 4
 _VALUES_A_LEVEL = 200
-#: The cells around a cell are those within about this many.
-_AROUND = 2.0
 #: Two standard deviations cover this share of the errors.
 _COVERED = 0.95
 
@@ -81,13 +77,8 @@ def fill(values: Array, smoother: Smoother) -> Array:
 
 
 def _units(scatter: Array) -> Array:
-    """Return each feature's scatter, on a map at least that of the cells around it."""
+    """Return each feature's scatter, or the largest for one that has none."""
     scatter = np.nan_to_num(scatter)
-    if scatter.ndim > 1:
-        widths = [_AROUND * (size > MOST_VARIABLES) for size in scatter.shape]
-        scatter = np.maximum(
-            scatter, np.sqrt(ndimage.gaussian_filter(scatter**2, widths))
-        )
     return np.where(scatter > TINY, scatter, scatter.max() or 1.0)
 
 

@@ -18,12 +18,8 @@ from .regridding import Regridding
 from .series import Series
 from .transform import Transform
 
-#: A term with less observed information than this share only imitates the gaps.
-_LEAST_OBSERVED = 0.1
 #: Gaps and padding are bridged by an autoregression with at most this many lags.
 _MOST_LAGS = 16
-#: If gaps leave it too few whole windows, filling and fitting take this many turns.
-_N_TURNS = 3
 #: With less jitter in slots, rounding the times leaks under 0.1% of a mode's power.
 _LEAST_JITTER = 0.01
 
@@ -99,9 +95,7 @@ def _observed_shares(
         return np.add.reduceat(by_row, first_rows(terms))
 
     whole = wald(_moments(series.present, rows))
-    shares = np.maximum(wald(moments) / (whole + TINY), 1e-9)
-    is_mode = np.array([not term.is_level for term in terms], bool)
-    return np.where(is_mode & (shares < _LEAST_OBSERVED), 1e-30, shares)
+    return np.maximum(wald(moments) / (whole + TINY), 1e-9)
 
 
 def _variance_ratios(
@@ -158,22 +152,7 @@ def _transform(series: Series, residual: Array, correlation: float) -> Transform
     runs_differ = len(series.times) > 1
     if series.slots_per_step != 1 or (runs_differ and not series.gaps.any()):
         return Transform(series, correlation)
-    lags = _lags(series, residual, correlation)
+    most = min(_MOST_LAGS, series.n_rows.max() // (WINDOWS_A_LAG + 1))
+    lags = burg(np.where(series.observed, residual, np.nan).ravel(), most)
     # Kriging between neighbours already does what a single lag would.
     return Transform(series, correlation, lags if len(lags) > 1 else None)
-
-
-def _lags(series: Series, residual: Array, correlation: float) -> Array:
-    """Return the autoregression that all columns of the residual share."""
-    seen = series.observed
-    most = min(_MOST_LAGS, series.n_rows.max() // (WINDOWS_A_LAG + 1))
-    lags = burg(np.where(seen, residual, np.nan).ravel(), most)
-    if len(lags) or not series.gaps.any():
-        return lags
-    known = seen | series.gaps[:, None]
-    for _ in range(_N_TURNS):
-        transform = Transform(series, correlation, lags if len(lags) else None)
-        lags = burg(np.where(known, transform.filled(residual), np.nan).ravel(), most)
-        if len(lags) < 2:
-            break
-    return lags

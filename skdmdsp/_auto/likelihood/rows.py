@@ -62,15 +62,14 @@ class Rows:
     def _made(self, terms: list[Term], times_time: bool = False) -> Iterator[Array]:
         """Yield the rows of each term, which are transformed a few terms at a time."""
         for first, last in row_spans(len(terms), PIECE // self.series.times.size + 1):
-            piece = terms[first:last]
-            rows = self._transformed(piece, times_time)
-            yield from (rows[:, span] for span in spans_of(piece))
+            yield from self._transformed(terms[first:last], times_time)
 
-    def _transformed(self, terms: list[Term], times_time: bool) -> Array:
+    def _transformed(self, terms: list[Term], times_time: bool) -> list[Array]:
         slots = vandermonde(self.series, terms)
         if times_time:
             slots *= self.series.ramp
-        return self.as_numbers(self.transform(slots))
+        rows = self.as_numbers(self.transform(slots))
+        return [rows[:, span] for span in spans_of(terms)]
 
     def _stacked(
         self, terms: list[Term], each: Iterator[Array], factors: Array

@@ -6,20 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._input.storage.gaps import GappyRecord
 from ..._input.storage.laziness import computed
 from ..._input.storage.record import Record
 from ..._input.storage.regression import Regression, Regressors
 from ..._input.time.sampling import Sampling
-from ..._linalg import Array
 from ..._runtime import threads_for
 from ..plant.drive import Drive
 from .kinds import Selection
 from .summary import Summary
 from .trajectory import Trajectory, trajectory_of
-
-#: The noise of a feature shows if it has this many more values than there are modes.
-_FEWEST_VALUES = 10
 
 
 @dataclass(frozen=True)
@@ -49,10 +44,7 @@ class Fields:
         """Return the fields of `record` in memory: the modes', and then the inputs'."""
         found = self._regressed(self.record)
         basis, missing, scatter = computed(found.fields, found.missing, found.scatter)
-        regression = Regression(basis, missing, scatter, found.gap_errors)
-        if isinstance(self.record, GappyRecord):
-            return _with_honest_scatter(regression, self.record.counts[1])
-        return regression
+        return Regression(basis, missing, scatter, found.gap_errors)
 
     @cached_property
     def whole(self) -> Regression:
@@ -103,13 +95,3 @@ def _under_feedback(record: Record, trajectory: Trajectory, drive: Drive) -> Reg
     rest = record.less(plant, fields).regress(Regressors.of(design[:, ~of_plant]))
     order = np.argsort(np.argsort(~of_plant, kind="stable"))
     return replace(rest, fields=np.concatenate([fields, rest.fields])[order])
-
-
-def _with_honest_scatter(regression: Regression, counts: Array) -> Regression:
-    """Give a feature with too few values to show its noise that of the typical one."""
-    n_modes = len(regression.fields)
-    scatter = regression.scatter
-    few = (counts > 0) & (counts < min(n_modes + _FEWEST_VALUES, counts.max() / 2))
-    inflation = 1 + n_modes / np.maximum(counts - n_modes, 1)
-    typical = np.median(scatter[~few & (counts > 0)]) * np.sqrt(inflation)
-    return replace(regression, scatter=np.maximum(scatter, typical * few))

@@ -36,10 +36,6 @@ def identify(
     most = most_order(experiment)
     chance = false_alarm / (TRIES_PER_BIN * sampling.lengths.max())
     fit = optimise(subspace_start(experiment, most, chance))
-    if experiment.seen is not None:
-        # The gaps are now filled well enough to start from.
-        again = optimise(subspace_start(fit.refilled(), most, chance))
-        fit = min(fit, again, key=lambda one: one.misfit)
     needed: list[complex] = []
     fit = _pruned(fit, chance, needed)
     while fit.order + 2 <= most:

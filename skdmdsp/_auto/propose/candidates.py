@@ -35,8 +35,6 @@ _SHORTEST_DECAY = 1.5
 _POINTS_PER_PERIOD = 10
 #: At sparse times, a peak with this share of the highest may be the true one.
 _RIVAL = 0.6
-#: The abrupt start of a tone passes for a transient with up to this share of its score.
-_ONSET = 1e-2
 #: A bin that other exponentials have taken still counts by this share in a score.
 _LEAST_DOF = 0.2
 
@@ -83,14 +81,7 @@ def promising(fit: Fit, found: list[Candidate]) -> list[Candidate]:
             if not any(_is_lobe(one, of, series.duration) for of in chosen + batch):
                 batch.append(one)
         chosen += [one for one in _verified(fit, batch) if one.ratio > PROMISING]
-    # Filled values leak a share of the strongest line to any frequency.
-    leak = min((series.present.mean() / series.observed.mean() - 1) ** 2, 1)
-    top = max((one.score for one in chosen), default=0)
-    return [
-        one
-        for one in chosen
-        if one.score >= top * (max(leak, _ONSET) if one.log.real else leak)
-    ]
+    return chosen
 
 
 def as_terms(fit: Fit, found: list[Candidate]) -> list[Term]:

@@ -23,8 +23,6 @@ from ..modes.summary import Summary
 _N_GROUPS = 40
 #: The test takes this many windows for each number that it sees of one.
 _WINDOWS_EACH = 3
-#: A column's noise counts as at least this share of the noisiest one's.
-_LEAST_NOISE = 0.01
 
 
 def find_in_short_runs(
@@ -37,14 +35,8 @@ def find_in_short_runs(
     stacked = windows(summary.values, length)[starts]
     left, sizes, right = svd(stacked)
     rank = numerical_rank(sizes, stacked.shape, summary.eps)
-    scales = np.ones(width)
     if rank == len(sizes):
         rank = _n_supported(summary.values, starts, length, false_alarm)
-        if summary.scales is not None:
-            # The span is likeliest in units of the noise.
-            levels = _noise_levels(sizes, right, rank, width) / summary.scales
-            scales = 1 / np.maximum(levels, _LEAST_NOISE * levels.max() + TINY)
-            left, sizes, right = svd(stacked * np.tile(scales, length))
     rank = min(rank, (length - 1) * width)
     if not rank:
         return []
@@ -59,7 +51,7 @@ def find_in_short_runs(
             error=error.real if is_real and not eig.imag else error,
             shape=shape,
         )
-        for eig, error, shape in zip(eigs, errors, shapes / scales, strict=True)
+        for eig, error, shape in zip(eigs, errors, shapes, strict=True)
         if not (is_real and eig.imag < 0)
     ]
 
@@ -80,13 +72,6 @@ def _jackknife(
         changes.append(log_eigs(nearest * eigs.conj()) - 2 * log_eigs(eigs).real)
     deviations = np.std(np.array(changes).view(float), axis=0).view(complex)
     return np.sqrt(n_groups - 1) * deviations
-
-
-def _noise_levels(sizes: Array, right: Array, rank: int, width: int) -> Array:
-    """Return each column's, from the singular vectors of the windows beyond `rank`."""
-    noise = (np.abs(right[rank:].T * sizes[rank:]) ** 2).sum(axis=1).reshape(-1, width)
-    dof = 1 - (np.abs(right[:rank]) ** 2).sum(axis=0).reshape(-1, width)
-    return np.sqrt(noise.sum(axis=0) / np.maximum(dof.sum(axis=0), TINY))
 
 
 def _n_supported(values: Array, starts: Array, length: int, false_alarm: float) -> int:

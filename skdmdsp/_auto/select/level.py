@@ -55,7 +55,7 @@ _CHANCE = 11
 
 
 def with_plain_level(fit: Fit) -> Fit:
-    """Try the trend as a line, as a bend, as one real exponential, and no level."""
+    """Try the trend as a line, and as a bend, and then no level at all."""
     if not fit.is_exact:
         fit = grown(fit, [SLOPE], TabuList(fit.series.duration))
     fit = _with_line_for_slow_modes(fit)
@@ -172,31 +172,13 @@ def _with_bend_for_slope(fit: Fit) -> Fit:
 
 
 def _without_mean(fit: Fit) -> Fit:
-    """Try one real exponential for the line, and then nothing for the level."""
-    decay = fit.rules.term(complex(-1 / fit.series.duration))
-    could_decay = len(fit.level) > 1 and decay.log != 0
-    trials = [changed(fit, drop=fit.level, add=[decay])] if could_decay else []
-    trials.append(changed(fit, drop=fit.level, around=[0j]))
-    best = fit
-    for trial in map(reselect_order, trials):
-        # A trend is a straight line unless the record establishes growth.
-        grows = any(term.log.real > 0 == term.log.imag for term in trial.terms)
-        margin = fit.rules.threshold if could_decay and grows else 0.0
-        # A fraction of a cycle may not stand in for a mean that is most of the record.
-        without_level = trial
-        if best is fit and _has_arcs(trial):
-            without_level = fit.without(fit.level)
-        # Slow noise can make any mean doubtful, but not one that large.
-        level_is_minor = without_level.power.sum() < 2 * best.power.sum()
-        if level_is_minor and gain_over(trial, best) > margin:
-            best = trial
-    return best
-
-
-def _has_arcs(fit: Fit) -> bool:
-    """Tell whether some pair makes only a fraction of a cycle in the record."""
-    slowest = _STRAIGHT / fit.series.duration
-    return any(0 < abs(term.log.imag) < slowest for term in fit.terms if term.size == 2)
+    trial = reselect_order(changed(fit, drop=fit.level, around=[0j]))
+    # A trend is a straight line unless the record establishes growth.
+    grows = any(term.log.real > 0 and not term.log.imag for term in trial.terms)
+    margin = fit.rules.threshold if len(fit.level) > 1 and grows else 0.0
+    # Slow noise can make any mean doubtful, but not one that is most of the record.
+    is_minor = trial.power.sum() < 2 * fit.power.sum()
+    return trial if is_minor and gain_over(trial, fit) > margin else fit
 
 
 def _moving_level(fit: Fit, rest: Array) -> Array | None:

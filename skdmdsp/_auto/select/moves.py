@@ -4,12 +4,11 @@ Each fits a rival model, and returns it only if it wins.
 """
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..._input.storage.record import BLOCK_SIZE
-from ..._linalg import Array
 from ..likelihood.exponentials import Exponential, Term, size_of
 from ..likelihood.fit import Fit
 from ..likelihood.fitting import changed, reselect_order, retested
@@ -132,9 +131,9 @@ def pruned(fit: Fit, tabu: TabuList, spared: Collection[Exponential] = ()) -> Fi
         untested = weakest_first(fit, spared=tested)
         if not untested:
             return fit
-        for one, gain in zip(untested, _expected_gains(fit, untested), strict=True):
+        for one in untested:
             tested.add(one)
-            leaner = _simplified(fit, one, gain, tabu)
+            leaner = _simplified(fit, one, tabu)
             if leaner is not fit:
                 fit = leaner
                 break
@@ -164,13 +163,13 @@ def _without_the_weak(fit: Fit, untested: list[Exponential]) -> Fit | None:
     return None
 
 
-def _simplified(fit: Fit, exponential: Exponential, gain: float, tabu: TabuList) -> Fit:
+def _simplified(fit: Fit, exponential: Exponential, tabu: TabuList) -> Fit:
     """Try the simpler rivals of an exponential, unless they clearly lost before."""
     candidate = [Candidate(exponential.term.log, exponential.wald)]
     if not tabu.untried("needed", candidate):
         return fit
     shortfalls = []
-    for trial in _simpler_rivals(fit, exponential, gain):
+    for trial in _simpler_rivals(fit, exponential):
         winner = better(fit, trial)
         if winner is not fit:
             return winner
@@ -180,9 +179,10 @@ def _simplified(fit: Fit, exponential: Exponential, gain: float, tabu: TabuList)
     return fit
 
 
-def _simpler_rivals(fit: Fit, exponential: Exponential, gain: float) -> Iterator[Fit]:
+def _simpler_rivals(fit: Fit, exponential: Exponential) -> Iterator[Fit]:
     """Yield the fit without a doubtful exponential, and with a slow pair made real."""
-    if gain < _SAFE * penalty_of(fit, exponential) or exponential.inflation > _SAFE:
+    is_weak = exponential.wald < _SAFE * penalty_of(fit, exponential)
+    if is_weak or exponential.inflation > _SAFE:
         yield changed(fit, drop=[exponential])
     series = fit.series
     log = exponential.term.log
@@ -192,21 +192,3 @@ def _simpler_rivals(fit: Fit, exponential: Exponential, gain: float) -> Iterator
     real = fit.rules.term(complex(log.real or -1 / series.duration, real_omega))
     if exponential.term.size == 2 and slow and real.log != 0:
         yield changed(fit, drop=[exponential], add=[real])
-
-
-def _expected_gains(fit: Fit, exponentials: list[Exponential]) -> Array:
-    """Turn Wald statistics W into log-likelihood ratios, m log(1 + W / m).
-
-    Here m = 1 / var(log S) counts the bins on which S rests at each frequency.
-    """
-    series = fit.series
-    bins = series.bin_of(np.array([one.term.log.imag for one in exponentials]))
-    there = replace(fit.pooled, angles=series.angles[bins])
-    derivatives = fit.density.linearised(there)[1]
-    covariance = fit.density.covariance(fit.pooled)
-    n_bins = 1 / (derivatives * (covariance @ derivatives)).sum(axis=0)
-    if not series.sparse:
-        # Redder noise could stand in for a slow mode.
-        n_below = np.abs(bins - series.bin_of(0.0)) + 2
-        n_bins = np.minimum(n_bins, 2 * n_below * fit.counts[bins])
-    return n_bins * np.log1p(np.array([one.wald for one in exponentials]) / n_bins)

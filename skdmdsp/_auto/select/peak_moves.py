@@ -5,21 +5,15 @@ import numpy as np
 from ..likelihood.exponentials import Exponential
 from ..likelihood.fit import Fit
 from ..likelihood.fitting import changed
-from ..likelihood.penalties import gain_over
 from ..noise.density import widest_peak
 from ..propose import bands, candidates
 from ..propose.candidates import Candidate
-from .moves import TabuList, better, grown, pruned
+from .moves import TabuList, better, grown
 
 #: The most driven modes of a model, which bounds the time of a search.
 _MOST_PEAKS = 24
 #: In a record of fewer decay times than this, a peak is hard to tell from tones.
 _FEW_DECAYS = 6.0
-#: A mode stays excited if the record's last half has this share of its mean power.
-_LASTING = 0.35
-#: The pedestal that tones leave of a peak starts three times as wide, and much lower.
-#: This is added to the peak's log h, log g and θ.
-_PEDESTAL = np.log([1 / 27, 3, 1])
 #: At most this many exponentials are tried in the place of a peak.
 _MOST_TONES = 4
 
@@ -67,20 +61,13 @@ def _with_peak_at(fit: Fit, log: complex) -> Fit:
 
 
 def _rival_of_peak(fit: Fit, index: int, tabu: TabuList) -> Fit:
-    """Return nothing for a broad peak; for a narrow one, tones with or without it."""
+    """Return nothing for a broad peak, and tones for a narrow one."""
     peaks = fit.density.peaks
     log = fit.peak_logs[index]
     if -log.real * fit.series.duration > _FEW_DECAYS:
         others = np.delete(peaks, index, axis=0)
         return changed(fit, peaks=others, around=[log], rival=fit)
-    tones = _as_exponentials(fit, index, tabu)
-    if gain_over(tones, fit) > 0 or len(tones.terms) <= len(fit.terms):
-        return tones
-    with_pedestal = np.vstack([tones.density.peaks, peaks[index] + _PEDESTAL])
-    both = changed(tones, peaks=with_pedestal, around=[log])
-    if not _is_driven(both, -1):
-        return tones
-    return pruned(both, tabu, spared=fit.exponentials)
+    return _as_exponentials(fit, index, tabu)
 
 
 def _as_exponentials(fit: Fit, index: int, tabu: TabuList) -> Fit:
@@ -93,18 +80,6 @@ def _as_exponentials(fit: Fit, index: int, tabu: TabuList) -> Fit:
 
 
 def _is_driven(fit: Fit, index: int) -> bool:
-    """Tell whether a peak oscillates, and stays excited."""
-    series = fit.series
+    """Tell whether a peak is narrow enough to oscillate."""
     _, log_width, centre = fit.density.peaks[index]
-    width = np.exp(log_width)
-    if width > 0.99 * widest_peak(centre, series.real):
-        return False
-    n_decays = -fit.peak_logs[index].real * series.duration
-    if n_decays < _FEW_DECAYS or fit.rules.forcing == "noise":
-        return True
-    band = np.abs(series.angles - centre) < 3 * width
-    power = (np.abs(fit.data.transform.inverse(fit.residual * band)) ** 2).sum(axis=1)
-    present = series.present[:, 0]
-    times = series.times[:, 0]
-    late = present & (2 * times >= (times * present).max(axis=1, keepdims=True))
-    return bool(power.mean(where=late) > _LASTING * power.mean(where=present))
+    return bool(np.exp(log_width) <= 0.99 * widest_peak(centre, fit.series.real))

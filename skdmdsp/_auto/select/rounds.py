@@ -51,11 +51,7 @@ def search(
     fit, ended = _run_rounds(
         rules, _first_fit(rules, tabu, start), tabu, report, is_warm=start is not None
     )
-    n_beside_level = fit.n_modes - len(fit.level)
     fit = with_plain_level(fit)
-    if fit.n_modes - len(fit.level) > n_beside_level:
-        # What the line had missed of this exponential may have hidden other modes.
-        fit, ended = _run_rounds(rules, fit, TabuList(rules.series.duration), report)
     if fit.is_full:
         return fit, ended  # The modes that it lacks matter more than the last digits.
     fit = refit(fit, tolerance=_POLISHED)

@@ -57,7 +57,10 @@ class DaskRecord(Record):
         self._sampled: list[MaybeLazy] = []
 
     def read(self, start: int, stop: int) -> Array:
-        return as_rows(self._compute(self._double(self.weighted[start:stop]))[0])
+        rows = self._double(self.weighted[start:stop])
+        if stop - start < self.n_samples:
+            return as_rows(self._compute(rows)[0])
+        return as_rows(self._whole_pass(rows))
 
     def run(self, job: Pass[_T]) -> _T:
         data, starts = self._cut(job)
@@ -76,9 +79,7 @@ class DaskRecord(Record):
         merged = da.reduction(
             results, merge, merge, keepdims=True, dtype=object, split_every=8, meta=meta
         )
-        result, *sampled = self._compute(merged, *self._sampled)
-        self._sampled[:] = sampled
-        return result.item()
+        return self._whole_pass(merged).item()
 
     def combine(self, weights: Array) -> tuple[MaybeLazy, MaybeLazy]:
         data = self._grouped(self.data, len(weights))
@@ -186,6 +187,11 @@ class DaskRecord(Record):
         return data.map_blocks(
             _require_finite, meta=np.empty((0,) * data.ndim, self.dtype)
         )
+
+    def _whole_pass(self, result: MaybeLazy) -> Array:
+        """Compute what reads every block, and the samples that were asked for."""
+        result, *self._sampled = self._compute(result, *self._sampled)
+        return result
 
     def _compute(self, *arrays: MaybeLazy) -> tuple[MaybeLazy, ...]:
         return compute(*arrays, verbose=self.verbose)

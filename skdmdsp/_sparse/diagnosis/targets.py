@@ -2,7 +2,7 @@
 
 from numbers import Integral
 
-from ..._findings import warn
+from ..._findings import note, warn
 from ..refinement.choice import Choice
 from ..settings import Settings
 from ..solver.path import Path
@@ -35,12 +35,17 @@ def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) 
         largest = problem.objective.penalty_max * problem.objective.data_norm
         largest /= settings.gamma_unit(problem.objective)
         left = "only the feedthrough" if problem.objective.forcing else "zero"
-        warn(
-            "no modes",
+        message = (
             f"This gamma removes every mode, so the model predicts {left} and its loss "
             f"is {choice.loss:.3g}. The largest useful gamma for this data is just "
-            f"below {largest:.6g}. Lower it, or use gamma='auto' or n_modes.",
+            f"below {largest:.6g}. Lower it, or use gamma='auto' or n_modes."
         )
+        # A grid over the relative scale is meant to reach its end, so such a model
+        # warns only once it is asked for snapshots.
+        if settings.gamma_scale == "relative" and float(settings.gamma) <= 1:
+            note("end of scale", message)
+        else:
+            warn("no modes", message)
     elif n_modes is not None and choice.count > n_modes:
         warn(
             "out of reach",

@@ -229,7 +229,8 @@ def test_the_export_carries_a_trend():
         + 0.05 * noise(300, seed=1)
     )
     model = AutoSparseDMD().fit(x[:, None], inputs=u)
-    system = model.to_state_space()
+    with pytest.warns(UserWarning, match="Start that state at 1"):
+        system = model.to_state_space()
     assert len(system.A) == model.n_modes_ + 1
     start = np.eye(len(system.A))[-1]
     level = signal.dlsim(system, np.zeros(50), x0=start)[1]

@@ -16,6 +16,8 @@ EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-300
 #: Above this order a matrix is worth a factorisation that heeds its structure.
 LARGE = 400
+#: A loss in percent is rounding below this.
+EXACT_LOSS = 1e-9
 
 
 def norm(array: Array) -> float:

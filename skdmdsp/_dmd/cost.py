@@ -13,7 +13,7 @@ _PRODUCTS = 8e10
 #: The operations a second of a tall QR factorisation there.
 _QR = 2e10
 #: A fit that is expected to take more seconds than this says so.
-_PATIENCE = 200.0
+_MOST_SECONDS = 200.0
 
 
 def check_size(record: Record, rank: Rank, n_delays: int, sampling: Sampling) -> None:
@@ -73,7 +73,7 @@ def warn_if_qr_is_slow(n_rows: int, width: int) -> None:
 
 def warn_if_slow(seconds: float, cure: str) -> None:
     """Warn before work that is expected to take many `seconds`."""
-    if seconds > _PATIENCE:
+    if seconds > _MOST_SECONDS:
         warn(
             "slow fit",
             f"By its sizes this fit will take roughly {seconds / 60:,.0f} minutes on "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._findings import warn
-from .._linalg import Array
+from .._linalg import EXACT_LOSS, Array
 
 #: The parameters that set the sparsity, and whether it rises or falls with each.
 _SIGNS = {"gamma": 1, "n_modes": -1, "max_loss": 1}
@@ -17,8 +17,6 @@ _NEGLIGIBLE = 0.02
 _MOST_EXCUSED = 0.05
 #: A loss of this many times the best is clearly worse.
 _CLEARLY_WORSE = 1.25
-#: A loss in percent is rounding below this.
-_EXACT = 1e-9
 #: A model without modes has this loss in percent.
 _EMPTY = 100.0
 
@@ -48,7 +46,7 @@ def _like_the_best(losses: Array) -> Array:
     Losses are compared by their ratio in each fold. Otherwise a fold that all models
     predict badly, as the first and shortest often is, would decide alone.
     """
-    logs = np.log(np.maximum(losses, _EXACT))
+    logs = np.log(np.maximum(losses, EXACT_LOSS))
     deficits = logs - logs[:, [np.nanargmin(logs.mean(axis=0))]]
     n_folds = len(losses)
     errors = deficits.std(axis=0) / np.sqrt(max(n_folds - 1, 1))
@@ -61,7 +59,7 @@ def _warn_if_all_pass(
     """Warn of an allowance so wide that the scores had no say."""
     least = np.nanmin(losses)
     all_pass = is_close[losses < _EMPTY].all()
-    if all_pass and losses[chosen] > _CLEARLY_WORSE * least > _EXACT:
+    if all_pass and losses[chosen] > _CLEARLY_WORSE * least > EXACT_LOSS:
         warn(
             "wide allowance",
             f"sparsest_within({points}) admits every candidate, and takes one with "

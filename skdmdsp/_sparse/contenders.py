@@ -9,7 +9,7 @@ import numpy as np
 from .._dmd.compression import FEW_ROWS, Compression
 from .._dmd.rank import Rank
 from .._dmd.reduction import Reduction, reduce_compressed
-from .._linalg import norm
+from .._linalg import EXACT_LOSS, norm
 from .._runtime import threads_for
 from .residuals import has_line, residual
 from .selection import FLOOR, Point, rough_choice
@@ -26,8 +26,6 @@ _GAP = 1.25
 _NEAR_NOISE = 1.1
 #: A line is sought in this many principal components.
 _N_AXES = 32
-#: A loss in percent is rounding below this.
-_EXACT = 1e-9
 
 
 class Variant(NamedTuple):
@@ -61,7 +59,7 @@ class Contender:
     def is_exact(self) -> bool:
         """Tell whether the modes fit to rounding, though too few to fit anything."""
         are_few = 2 * self.reduction.rank <= self.problem.objective.n_rows
-        return are_few and self.problem.dense_loss < _EXACT
+        return are_few and self.problem.dense_loss < EXACT_LOSS
 
     @property
     def is_at_floor(self) -> bool:

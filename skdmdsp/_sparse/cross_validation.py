@@ -9,7 +9,7 @@ import numpy as np
 from .._dmd.compression import Compression
 from .._dmd.reduction import reduce_compressed
 from .._input.time.sampling import Sampling
-from .._linalg import Array
+from .._linalg import EXACT_LOSS, Array
 from .._runtime import progress
 from .contenders import pose_variant
 from .decomposition import Decomposition
@@ -24,8 +24,6 @@ from .solver.problem import Problem
 
 #: A loss within this factor of the best is as good.
 _AS_GOOD = 1.02
-#: A loss in percent is rounding below this.
-_EXACT = 1e-9
 
 
 def candidate_path(problem: Problem, settings: Settings, gammas: Gammas) -> Path:
@@ -139,8 +137,8 @@ def _pick(path: Path, losses: Array, own_losses: Callable[[int], Array]) -> int:
     Where noise drives the modes, their order of entry is chance. As many modes of the
     whole record may then be other ones, so their `own_losses` must be as low.
     """
-    lowest = np.maximum(losses[path.candidates].min(axis=0), _EXACT)
-    regrets = np.median(np.maximum(losses, _EXACT) / lowest, axis=1)
+    lowest = np.maximum(losses[path.candidates].min(axis=0), EXACT_LOSS)
+    regrets = np.median(np.maximum(losses, EXACT_LOSS) / lowest, axis=1)
     limit = _AS_GOOD * regrets[path.candidates].min()
     good = path.candidates & (regrets <= limit)
     untried = good.copy()

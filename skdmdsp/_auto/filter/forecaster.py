@@ -15,8 +15,8 @@ from ..._linalg import Array
 from .kalman import Filtered
 from .state_space import StateSpace
 
-#: An innovation is trusted in full up to this many times the variance of a settled one.
-_UNSETTLED = 2.0
+#: A prediction with this many times the variance of a settled one lacks history.
+UNSETTLED = 2.0
 
 
 @dataclass(frozen=True)
@@ -70,13 +70,13 @@ class Forecaster:
         last = self.filter_covariances(run.covariance, n_steps=1)[0].diagonal().real
         following = np.maximum(np.vstack([run.variances[1:], last])[rows], settled)
         variances = self._histories(run.variances)[rows]
-        limits = _UNSETTLED * following[:, None]
+        limits = UNSETTLED * following[:, None]
         excessive = variances > limits
         weights = np.divide(
             limits, variances, np.ones(variances.shape), where=excessive
         )
 
-        trust = run.seen * np.minimum(_UNSETTLED * settled / run.variances, 1)
+        trust = run.seen * np.minimum(UNSETTLED * settled / run.variances, 1)
         doubts = 1 - self._histories(trust)[rows]
         errors = np.einsum("nkc,kc->nc", doubts, np.abs(self.lags[::-1]) ** 2)
         weights /= np.maximum(errors[:, None], 1)

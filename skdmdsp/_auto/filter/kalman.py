@@ -21,10 +21,6 @@ from ..._input.storage.record import row_spans
 from ..._linalg import TINY, Array
 from .state_space import Gaussian, StateSpace
 
-#: After this many whole rows at even steps, the gain changes slowly enough to be held.
-_N_SETTLING = 128
-#: It is then held for up to this share of the rows so far.
-_HELD_SHARE = 1 / 8
 #: It is held for good once P changes by less than this share in a stretch.
 _SETTLED = 1e-9
 #: A gap has healed once it adds less than this share to any variance of the state.
@@ -223,9 +219,24 @@ def _smoothed(stretches: list[_Stretch], predicted: Array, innovations: Array) -
 
 
 def _stretches(
-    space: StateSpace, observed: Observed, steps: Array, covariance: Array
+    space: StateSpace,
+    observed: Observed,
+    steps: Array,
+    covariance: Array,
+    *,
+    n_settling: int = 128,
+    held_share: float = 1 / 8,
 ) -> Iterator[_Stretch]:
-    """Run the recursion of the covariance."""
+    """Run the recursion of the covariance.
+
+    Other Parameters
+    ----------------
+    n_settling
+        After this many whole rows at even steps, the gain changes slowly enough to be
+        held.
+    held_share
+        It is then held for up to this share of the rows so far.
+    """
     intervals = np.pad(np.diff(steps), (0, 1), "edge") if len(steps) > 1 else np.ones(1)
     # A gain serves until the next row that is not whole, or the next change of step.
     same_step = np.isclose(intervals[1:], intervals[:-1], rtol=1e-9, atol=0)
@@ -247,11 +258,11 @@ def _stretches(
             update = replace(update, variances=space.innovation_variances(covariance))
         n_rows = 1
         settled = False
-        if age.n_rows >= _N_SETTLING:
+        if age.n_rows >= n_settling:
             settled = _has_settled(covariance, previous)
             n_rows = int(breaks[np.searchsorted(breaks, row)]) - row
             if not settled:
-                n_rows = min(n_rows, int(_HELD_SHARE * age.n_rows))
+                n_rows = min(n_rows, int(held_share * age.n_rows))
         stretch = _Stretch(slice(row, row + n_rows), update, transition)
         yield stretch
         row += n_rows

@@ -34,18 +34,8 @@ _DIFFUSE = 100
 _UNEVEN_ROWS = 1024
 #: The autoregression of the innovations has at most this many lags.
 _MOST_LAGS = 400
-#: The back-test starts from this many rows in the last half of the record.
-_N_ORIGINS = 48
-#: It reaches at most this many steps ahead.
-_MOST_STEPS = 256
-#: At each horizon, the result of the one before counts as this many independent errors.
-_PRIOR_ERRORS = 6.0
 #: Gaps in less than this share of the values are bridged well enough by the search.
 _FEW_GAPS = 0.01
-#: Predictions are compared with the last row only if there are this many.
-_FEWEST_PREDICTIONS = 16
-#: A record that changes by less than this share of its size in a step has come to rest.
-_STILL = 1e-6
 
 
 def learn_filter(
@@ -124,9 +114,23 @@ def _scatter_with_gaps(regression: Regression) -> MaybeLazy:
 
 
 def _one_step_error(
-    training: Training, forecaster: Forecaster, runs: list[Filtered]
+    training: Training,
+    forecaster: Forecaster,
+    runs: list[Filtered],
+    *,
+    fewest_predictions: int = 16,
+    least_change: float = 1e-6,
 ) -> float:
-    """Return the error of predictions in a run's last half, over the last row's."""
+    """Return the error of predictions in a run's last half, over the last row's.
+
+    Other Parameters
+    ----------------
+    fewest_predictions
+        Predictions are compared with the last row only if there are this many.
+    least_change
+        A record that changes by less than this share of its size in a step has come to
+        rest.
+    """
     longest = int(training.sampling.lengths.argmax())
     span = training.sampling.spans[longest]
     errors = runs[longest].innovations
@@ -140,8 +144,8 @@ def _one_step_error(
     both_whole = observed.whole[1:] & observed.whole[:-1]
     changes = np.diff(observed.projections, axis=0)[both_whole] / training.scale
     if (
-        len(changes) < _FEWEST_PREDICTIONS
-        or norm(changes) < _STILL * len(changes) ** 0.5
+        len(changes) < fewest_predictions
+        or norm(changes) < least_change * len(changes) ** 0.5
     ):
         return 0.0
     return norm(errors[-len(both_whole) :][both_whole]) / norm(changes)
@@ -194,12 +198,31 @@ def _with_autoregression(
     return replace(forecaster, lags=lags, excess=excess)
 
 
-def _back_test(forecaster: Forecaster, run: Filtered, truth: Array) -> Array:
-    """Return the errors of forecasts in a run's last half, over the filter's own."""
+def _back_test(
+    forecaster: Forecaster,
+    run: Filtered,
+    truth: Array,
+    *,
+    n_origins: int = 48,
+    most_steps: int = 256,
+    prior_errors: float = 6.0,
+) -> Array:
+    """Return the errors of forecasts in a run's last half, over the filter's own.
+
+    Other Parameters
+    ----------------
+    n_origins
+        The back-test starts from this many rows in the last half of the record.
+    most_steps
+        It reaches at most this many steps ahead.
+    prior_errors
+        At each horizon, the result of the one before counts as this many independent
+        errors.
+    """
     space = forecaster.space
     n_rows = len(run.states)
-    n_steps = min(n_rows // 4, _MOST_STEPS)
-    rows = np.unique(np.linspace(n_rows // 2, n_rows - 2, _N_ORIGINS).astype(int))
+    n_steps = min(n_rows // 4, most_steps)
+    rows = np.unique(np.linspace(n_rows // 2, n_rows - 2, n_origins).astype(int))
     paths = forecaster.paths(forecaster.origins(run, rows), n_steps)
     padded = np.pad(truth, ((0, n_steps), (0, 0)), constant_values=np.nan)
     targets = padded[rows[:, None] + 1 + np.arange(n_steps)]
@@ -213,7 +236,7 @@ def _back_test(forecaster: Forecaster, run: Filtered, truth: Array) -> Array:
         steps = octaves(n_steps) == octave
         n_errors = min(n_rows / 2 / 2**octave, len(rows))
         mean = np.nanmean(squared_errors[:, steps] / variances[steps], axis=(0, 1))
-        ratio = (n_errors * mean + _PRIOR_ERRORS * ratio) / (n_errors + _PRIOR_ERRORS)
+        ratio = (n_errors * mean + prior_errors * ratio) / (n_errors + prior_errors)
         # The longer errors last, the fewer of them the record holds to learn from.
         horizon = min(2**octave, n_steps)
         lasting = np.minimum(horizon, 2 * variances[horizon - 1] / variances[0])

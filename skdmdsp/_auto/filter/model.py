@@ -24,15 +24,13 @@ from ..._model.modes import Modes, Place, along_rows, corner, expand, observe
 from ..._model.scoring import Misfit, misfit, misfit_of_snapshots
 from ..._runtime import threads_for
 from .bands import forecast_deviations, prediction_deviations, risen_at_each_row
-from .forecaster import Forecaster, Origins
+from .forecaster import UNSETTLED, Forecaster, Origins
 from .gate import Admitted, Gate, Gated, admit_batch, is_worth_gating
 from .kalman import Filtered, filtered_covariances, kalman_filter
 from .learnt import End, Filter, Outset, remainder, rows_of
 from .progress import Progress, advanced, progress_at
 from .state_space import Gaussian, StateSpace
 
-#: A prediction with this many times the variance of a settled one lacks history.
-_UNSETTLED = 2.0
 #: A slope of this many standard errors is a trend.
 _SURE = 2.0
 
@@ -238,7 +236,7 @@ class FilteredModel(FreeModel):
         n_outside = self.modes.missing.size - self.space.n_directions
         outside = n_outside * self.space.residual_variance
         settled = self.filter.settled_variances.sum()
-        if variance + outside > _UNSETTLED * (settled + outside):
+        if variance + outside > UNSETTLED * (settled + outside):
             warn(
                 "short history",
                 f"predict starts afresh at the first row of X, and {n_rows} row(s) are "

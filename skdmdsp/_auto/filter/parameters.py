@@ -19,29 +19,35 @@ _LEAST_NOISE = 1e-14
 _ERRORS_AN_E_FOLD = 10.0
 #: Growth by e to this over the record is a burst, which red noise could have made.
 BURST = 2.5
-#: A mode whose |log μ| is this many standard errors strong is beyond such doubt.
-_SURE = 100.0
-#: With fewer cycles than this in the record, an oscillation may as well be a trend.
-_FEW_CYCLES = 2
 
 
-def with_stochastic_bursts(training: Training) -> Training:
+def with_stochastic_bursts(
+    training: Training, *, least_errors: float = 100.0, few_cycles: int = 2
+) -> Training:
     """Take the modes that red noise could have made for driven ones.
 
     A burst, which swells only near the end of the record, is expected to fade. A
     fraction of a cycle goes on as part of the level.
+
+    Other Parameters
+    ----------------
+    least_errors
+        A mode whose |log μ| is this many standard errors strong is beyond such doubt.
+    few_cycles
+        With fewer cycles than this in the record, an oscillation may as well be a
+        trend.
     """
     logs = training.dynamics.logs
     growth = logs.real * training.duration
     oscillates = logs.imag != 0
-    doubtful = np.abs(logs) < _SURE * np.abs(training.model.errors)
+    doubtful = np.abs(logs) < least_errors * np.abs(training.model.errors)
     doubtful &= training.forced == 0
     if not training.coloured:
         # The noise may be white only because bursts have taken up a bend of the level.
         doubtful &= (growth > BURST) & oscillates
     bursts = doubtful & (growth > BURST)
     arcs = doubtful & oscillates & (growth > -BURST)
-    slow = np.abs(logs.imag) * training.duration < 2 * np.pi * _FEW_CYCLES
+    slow = np.abs(logs.imag) * training.duration < 2 * np.pi * few_cycles
     in_level = slow & (bursts | arcs) & ~training.driven
     logs = np.where(bursts, -logs.conj(), logs)
     return replace(

@@ -16,12 +16,6 @@ from .eofs import eof_fits
 from .neighbours import local_means
 from .smoother import Smoother
 
-#: About this share of the seen values is held out.
-_HELD_OUT = 0.15
-#: The gaps are copied to at most this many other times for that.
-_N_COPIES = 64
-#: Values are held out in stretches of this many rows, or as long as the typical gap.
-_STRETCH = 4
 #: No higher rank is tried after this many in a row have lost.
 _PATIENCE = 2
 #: The model alone counts as much as this many values that were held out.
@@ -30,9 +24,6 @@ _PRIOR_VALUES = 20
 _FAR = 30.0
 #: The band is set for this many levels of how much is seen nearby, with values enough.
 _N_LEVELS = 4
-_VALUES_A_LEVEL = 200
-#: Two standard deviations cover this share of the errors.
-_COVERED = 0.95
 
 
 @dataclass(frozen=True)
@@ -89,18 +80,36 @@ def _are_far(values: Array, units: Array) -> Array:
     return np.ma.filled(sizes > limits, False)
 
 
-def _held_out(gaps: Array, seen: Array) -> Array:
-    """Mask seen values under copies of the gaps, which are shifted in time."""
+def _held_out(
+    gaps: Array,
+    seen: Array,
+    *,
+    held_share: float = 0.15,
+    n_copies: int = 64,
+    stretch_length: int = 4,
+) -> Array:
+    """Mask seen values under copies of the gaps, which are shifted in time.
+
+    Other Parameters
+    ----------------
+    held_share
+        About this share of the seen values is held out.
+    n_copies
+        The gaps are copied to at most this many other times for that.
+    stretch_length
+        Values are held out in stretches of this many rows, or as long as the typical
+        gap.
+    """
     if not gaps.any():
         return gaps
     rng = np.random.default_rng(0)
     n_rows = len(gaps)
-    wanted = _HELD_OUT * seen.sum()
+    wanted = held_share * seen.sum()
     # Of many gaps, only those in some stretches are copied.
-    length = max(_STRETCH, min(_typical_gap(gaps), n_rows // 16))
+    length = max(stretch_length, min(_typical_gap(gaps), n_rows // 16))
     share = max(wanted / gaps.sum(), length / n_rows)
     held = np.zeros_like(gaps)
-    for shift in rng.integers(n_rows, size=_N_COPIES):
+    for shift in rng.integers(n_rows, size=n_copies):
         is_copied = (rng.random(n_rows // length + 1) < share).repeat(length)[:n_rows]
         held[is_copied] |= (np.roll(gaps, shift, axis=0) & seen)[is_copied]
         if held.sum() > wanted / 2:
@@ -176,11 +185,26 @@ def _weights(guesses: Array, targets: Array) -> Array:
     return prior + np.linalg.solve(gram, guesses.conj().T @ misses)
 
 
-def _band(errors: Array, supports: Array, wanted: Array) -> Array:
-    """Return the deviation at each `wanted` support, from the errors at the others."""
+def _band(
+    errors: Array,
+    supports: Array,
+    wanted: Array,
+    *,
+    values_a_level: int = 200,
+    coverage: float = 0.95,
+) -> Array:
+    """Return the deviation at each `wanted` support, from the errors at the others.
+
+    Other Parameters
+    ----------------
+    values_a_level
+        Each level needs this many values.
+    coverage
+        Two standard deviations cover this share of the errors.
+    """
     if len(errors) < _PRIOR_VALUES:
         return np.ones(wanted.shape)
-    n_levels = int(np.clip(len(errors) // _VALUES_A_LEVEL, 1, _N_LEVELS))
+    n_levels = int(np.clip(len(errors) // values_a_level, 1, _N_LEVELS))
     levels = np.array_split(np.argsort(supports), n_levels)
-    deviations = [np.quantile(errors[level], _COVERED) / 2 for level in levels]
+    deviations = [np.quantile(errors[level], coverage) / 2 for level in levels]
     return np.interp(wanted, [supports[level].mean() for level in levels], deviations)

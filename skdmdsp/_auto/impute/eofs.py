@@ -12,16 +12,28 @@ from ..._linalg import TINY, Array
 
 #: The ranks that are tried, in this order.
 RANKS = (1, 2, 4, 7, 11, 17, 26, 40, 60)
-#: The turns at each rank.
-_N_TURNS = 8
-#: The gaps move this many times as far as a turn asks, which halves the turns.
-_RELAXATION = 1.6
-#: The subspace has this many further directions, which show the level of the noise.
-_N_SPARE = 3
 
 
-def eof_fits(rows: Array, first_guess: Array) -> Iterator[Array]:
-    """Yield the expected rows at each of the `RANKS` that they have room for."""
+def eof_fits(
+    rows: Array,
+    first_guess: Array,
+    *,
+    n_turns: int = 8,
+    relaxation: float = 1.6,
+    n_spare: int = 3,
+) -> Iterator[Array]:
+    """Yield the expected rows at each of the `RANKS` that they have room for.
+
+    Other Parameters
+    ----------------
+    n_turns
+        The turns at each rank.
+    relaxation
+        The gaps move this many times as far as a turn asks, which halves the turns.
+    n_spare
+        The subspace has this many further directions, which show the level of the
+        noise.
+    """
     gaps = np.isnan(rows)
     filled = np.where(gaps, first_guess, rows)
     rng = np.random.default_rng(0)
@@ -29,15 +41,15 @@ def eof_fits(rows: Array, first_guess: Array) -> Iterator[Array]:
     for rank in RANKS:
         if rank >= min(rows.shape):
             return
-        width = min(rank + _N_SPARE, *rows.shape)
+        width = min(rank + n_spare, *rows.shape)
         left = np.hstack(
             [left, rng.standard_normal((len(rows), width - left.shape[1]))]
         )
-        for _ in range(_N_TURNS):
+        for _ in range(n_turns):
             means = filled.mean(axis=0)
             signal, left = _signal(filled - means, left, rank)
             signal += means
-            filled += (_RELAXATION * (signal - filled)) * gaps
+            filled += (relaxation * (signal - filled)) * gaps
         yield signal
 
 

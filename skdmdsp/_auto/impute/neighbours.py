@@ -5,22 +5,35 @@ from scipy import ndimage
 
 from ..._linalg import Array
 
-#: The widths of the kernels, in rows and in cells. Each pair gives one guess.
-_WIDTHS = ((0.7, 0.0), (2.5, 0.0), (0.0, 0.8), (0.0, 2.5))
-#: Where the kernel meets less than this share of values, its guess fades to zero.
-_FAINT = 0.02
 
-
-def local_means(fields: Array, spans: list[slice]) -> tuple[list[Array], Array]:
+def local_means(
+    fields: Array,
+    spans: list[slice],
+    *,
+    kernel_widths: tuple[tuple[float, float], ...] = (
+        (0.7, 0.0),
+        (2.5, 0.0),
+        (0.0, 0.8),
+        (0.0, 2.5),
+    ),
+    least_share: float = 0.02,
+) -> tuple[list[Array], Array]:
     """Return weighted means of the seen values around each cell, within its run.
 
     Also return how much is seen around each, from 0 to 1.
+
+    Other Parameters
+    ----------------
+    kernel_widths
+        The widths of the kernels, in rows and in cells. Each pair gives one guess.
+    least_share
+        Where the kernel meets less than this share of values, its guess fades to zero.
     """
     seen = ~np.isnan(fields)
     values = np.where(seen, fields, 0)
     guesses = []
     support = np.zeros(fields.shape)
-    for rows, cells in _WIDTHS:
+    for rows, cells in kernel_widths:
         widths = [rows] + [cells] * (fields.ndim - 1)
         sums, weights = (
             np.concatenate(
@@ -31,6 +44,6 @@ def local_means(fields: Array, spans: list[slice]) -> tuple[list[Array], Array]:
             )
             for one in (values, seen * 1.0)
         )
-        guesses.append(sums / (weights + _FAINT))
-        support += weights / len(_WIDTHS)
+        guesses.append(sums / (weights + least_share))
+        support += weights / len(kernel_widths)
     return guesses, support

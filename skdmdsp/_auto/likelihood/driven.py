@@ -14,14 +14,6 @@ from .fit import Fit
 #: A peak is tried as two modes if a second direction has this share of the first's
 #: power.
 _SECOND = 0.1
-#: The two are sought within this many half-widths of its centre.
-_N_WIDTHS = 8
-#: That band must have this many bins, or their frequencies could not be told apart.
-_FEWEST_BINS = 32
-#: The tails of a peak are known to this factor.
-_TAILS = 1.15
-#: The noise under the tails of a peak is at least this share of them.
-_LEAST_NOISE = 0.01
 
 
 @dataclass(frozen=True)
@@ -77,16 +69,32 @@ def _moments(bins: Array, weights: Array | float) -> Array:
     return (bins * weights @ bins.conj().swapaxes(1, 2)).sum(axis=0)
 
 
-def _split(fit: Fit, whole: Peak, shares: Array, plane: Array) -> list[Peak]:
+def _split(
+    fit: Fit,
+    whole: Peak,
+    shares: Array,
+    plane: Array,
+    *,
+    n_widths: int = 8,
+    fewest_bins: int = 32,
+) -> list[Peak]:
     """Return two modes for a peak if they differ in shape and frequency, or else it.
 
     In the plane of the two leading directions, DMD of the band gives their shapes.
+
+    Other Parameters
+    ----------------
+    n_widths
+        The two are sought within this many half-widths of its centre.
+    fewest_bins
+        That band must have this many bins, or their frequencies could not be told
+        apart.
     """
     series = fit.series
     log_height, log_width, centre = whole.parameters
-    near = np.abs(series.angles - centre) < _N_WIDTHS * np.exp(log_width)
+    near = np.abs(series.angles - centre) < n_widths * np.exp(log_width)
     band = near & (shares > 0.5)
-    if band.sum() < _FEWEST_BINS:
+    if band.sum() < fewest_bins:
         return [whole]
     bins = plane.conj() @ fit.residual[..., band]
     angles = series.angles[band]
@@ -155,9 +163,19 @@ def wiener_filtered(fit: Fit, found: list[Peak]) -> Array:
     return parts[:, : len(found)] + parts[:, len(found) :].conj()
 
 
-def _noise_along(power: Array, tails: Array) -> Array:
-    """Return the noise along each mode, which shows where the peaks' tails are low."""
+def _noise_along(
+    power: Array, tails: Array, *, tail_factor: float = 1.15, least_noise: float = 0.01
+) -> Array:
+    """Return the noise along each mode, which shows where the peaks' tails are low.
+
+    Other Parameters
+    ----------------
+    tail_factor
+        The tails of a peak are known to this factor.
+    least_noise
+        The noise under the tails of a peak is at least this share of them.
+    """
     far = tails <= np.median(tails, axis=1, keepdims=True)
     far_power = np.mean(power, axis=1, where=far)
     far_tails = np.mean(tails, axis=1, where=far)
-    return np.maximum(far_power - _TAILS * far_tails, _LEAST_NOISE * far_tails)
+    return np.maximum(far_power - tail_factor * far_tails, least_noise * far_tails)

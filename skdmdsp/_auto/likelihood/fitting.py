@@ -20,21 +20,10 @@ from .weights import Weighted, weigh
 _DYNAMIC_RANGE = 1e-5
 #: Weights are outdated once the residual has fallen to this share of what they saw.
 _OUTDATED = 0.01
-#: Modes that are alike have large coefficients that cancel. They may inflate each
-#: other's variance by the ratio of signal to noise, within these bounds.
-_INFLATIONS = (1e3, 1e8)
 #: Modes are alike if they inflate each other's variance by this factor.
 _ALIKE = 2.0
-#: The exponentials and the density are fitted in at most this many turns.
-_N_TURNS = 6
 #: A trial has settled when a step gains less log-likelihood than this for each term.
 _TOLERANCE = 0.1
-#: Filled values have settled when no log μ moves by about this share of its error.
-_SETTLED = 0.5
-#: The next move is expected to be this many times what theory says.
-_CAUTION = 4.0
-#: They are given at most this many turns to do so.
-_MOST_TURNS = 40
 
 
 def fit_in_white_noise(rules: Rules, data: Weighted, terms: list[Term]) -> Fit:
@@ -107,10 +96,20 @@ def refit(
     add: Sequence[Term] = (),
     places: Sequence[complex] | None = None,
     tolerance: float = _TOLERANCE,
+    inflation_bounds: tuple[float, float] = (1e3, 1e8),
+    n_turns: int = 6,
 ) -> Fit:
     """Fit the `free` exponentials, some new ones, and the density near some places.
 
     By default all exponentials are free, and so is all of the density.
+
+    Other Parameters
+    ----------------
+    inflation_bounds
+        Modes that are alike have large coefficients that cancel. They may inflate each
+        other's variance by the ratio of signal to noise, within these bounds.
+    n_turns
+        The exponentials and the density are fitted in at most this many turns.
     """
     free = fit.exponentials if free is None else free
     terms = [*(one.term for one in free), *add]
@@ -118,11 +117,11 @@ def refit(
         return fit
     signal_to_noise = fit.variation / fit.counts.sum()
     held = fit.without(free)
-    for _ in range(_N_TURNS):
+    for _ in range(n_turns):
         fit = held.with_exponentials(
             optimise_terms(
                 held.least_squares(terms, held.whitening),
-                most_inflation=float(np.clip(signal_to_noise, *_INFLATIONS)),
+                most_inflation=float(np.clip(signal_to_noise, *inflation_bounds)),
                 tolerance=tolerance * len(terms),
             )
         )
@@ -177,7 +176,7 @@ def _with_terms(
     return empty.with_exponentials(empty.least_squares(terms, empty.whitening))
 
 
-def with_settled_gaps(fit: Fit, n_turns: int = _MOST_TURNS) -> Fit:
+def with_settled_gaps(fit: Fit, n_turns: int = 40) -> Fit:
     """Fill and fit until nothing moves, or for so many turns."""
     if fit.series.seen is None:
         return fit
@@ -192,8 +191,16 @@ def with_settled_gaps(fit: Fit, n_turns: int = _MOST_TURNS) -> Fit:
     return fit
 
 
-def _has_settled(fit: Fit) -> bool:
-    """Tell whether the terms are still those that the gaps were filled with."""
+def _has_settled(fit: Fit, *, settled_move: float = 0.5, caution: float = 4.0) -> bool:
+    """Tell whether the terms are still those that the gaps were filled with.
+
+    Other Parameters
+    ----------------
+    settled_move
+        Filled values have settled when no log μ moves by about this share of its error.
+    caution
+        The next move is expected to be this many times what theory says.
+    """
     filled_with = np.array([term.log for term in fit.data.terms])
     if len(filled_with) != len(fit.terms):
         return False
@@ -203,6 +210,6 @@ def _has_settled(fit: Fit) -> bool:
         # The error of log μ is about 1 / (duration √wald).
         in_errors = move * fit.series.duration * np.sqrt(one.wald * observed)
         # The next move is shorter than the last by the share that is not observed.
-        if in_errors * min(_CAUTION * (1 - observed), 1) > _SETTLED:
+        if in_errors * min(caution * (1 - observed), 1) > settled_move:
             return False
     return True

@@ -30,13 +30,6 @@ _MOST_ROWS = 256
 _MOST_NUMBERS = 2**24
 #: The covariance is tabulated at this many points a slot.
 _POINTS_A_SLOT = 16
-#: A peak has more than this many times the least power at any lower frequency.
-_PEAK = 3.0
-#: The floor that uneven times show is mostly the leak of the peaks. The noise is taken
-#: for this share of it.
-_NOISE_SHARE = 0.3
-#: The floor is at least this share of the mean power, which keeps the kriging stable.
-_LEAST_FLOOR = 1e-3
 #: The red noise is chosen on at most this many rows, as the choice is coarse.
 _N_ROWS = 2048
 
@@ -118,22 +111,41 @@ def _krige_peaks(
     return _Kriging(linalg.cholesky_banded(band, lower=True), to_slots)
 
 
-def _covariance_of_peaks(lag_sums: Array, lags: Array, reach: int) -> Array | None:
+def _covariance_of_peaks(
+    lag_sums: Array,
+    lags: Array,
+    reach: int,
+    *,
+    least_ratio: float = 3.0,
+    noise_share: float = 0.3,
+    least_floor: float = 1e-3,
+) -> Array | None:
     """Return C at the `lags`, in units of the noise, or None if there is no peak.
 
     The spectrum is Blackman and Tukey's. Its floor at each frequency is its least value
     from there down to zero, and the peaks are what exceeds that.
+
+    Other Parameters
+    ----------------
+    least_ratio
+        A peak has more than this many times the least power at any lower frequency.
+    noise_share
+        The floor that uneven times show is mostly the leak of the peaks. The noise is
+        taken for this share of it.
+    least_floor
+        The floor is at least this share of the mean power, which keeps the kriging
+        stable.
     """
     angles = np.linspace(-np.pi, np.pi, 4 * reach + 1)
     waves = np.exp(1j * np.outer(lags, angles)) * _bohman(lags / reach)[:, None]
     power = (lag_sums @ waves.conj()).real
-    power = np.maximum(power, _LEAST_FLOOR * power.mean()) + TINY
+    power = np.maximum(power, least_floor * power.mean()) + TINY
     negative = np.minimum.accumulate(power[2 * reach :: -1])
     positive = np.minimum.accumulate(power[2 * reach :])
     floor = np.r_[negative[:0:-1], positive]
-    if not np.any(power > np.maximum(_PEAK * floor, power.mean())):
+    if not np.any(power > np.maximum(least_ratio * floor, power.mean())):
         return None
-    return waves @ (power - floor) / (_NOISE_SHARE * floor.min() * len(angles))
+    return waves @ (power - floor) / (noise_share * floor.min() * len(angles))
 
 
 def _reach(times: Array, n_slots: int) -> int:

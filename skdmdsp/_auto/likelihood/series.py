@@ -22,9 +22,6 @@ _COARSE_GRIDS = (1.05, 1.4)
 _MOST_DELAY = 2.0
 #: With more slots than this for each row, the times show no spectrum of the noise.
 _MOST_SLOTS_A_ROW = 16
-#: The transform joins the ends of the grid. This share of empty slots lies between, in
-#: which the noise forgets its last value and reaches its first.
-_PADDING = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -164,10 +161,23 @@ class Series:
         return rows
 
 
-def lay_out(values: Array, steps: Array, spans: list[slice], top: float) -> Series:
+def lay_out(
+    values: Array,
+    steps: Array,
+    spans: list[slice],
+    top: float,
+    *,
+    padding: float = 1 / 8,
+) -> Series:
     """Put these runs on a grid that shows up to `top` cycles a step.
 
     `values` has the shape (n_samples, n_columns), and `steps` is each row's time.
+
+    Other Parameters
+    ----------------
+    padding
+        The transform joins the ends of the grid. This share of empty slots lies
+        between, in which the noise forgets its last value and reaches its first.
     """
     slots_per_step = _slots_per_step(steps, spans, top)
     sparse = bool(np.isnan(slots_per_step))
@@ -177,7 +187,7 @@ def lay_out(values: Array, steps: Array, spans: list[slice], top: float) -> Seri
         places = [(span, _slots(steps[span] * slots_per_step)) for span in spans]
     n_slots = max(int(slots[-1]) for _, slots in places) + 1
     if not sparse:
-        n_slots = fft.next_fast_len(int((1 + _PADDING) * n_slots), real=True)
+        n_slots = fft.next_fast_len(int((1 + padding) * n_slots), real=True)
 
     table = np.full((len(spans), values.shape[1], n_slots), np.nan, values.dtype)
     times = np.zeros((len(spans), 1, n_slots))

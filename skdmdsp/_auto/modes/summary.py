@@ -22,19 +22,8 @@ from ..._linalg import TINY, Array, unit_rows
 
 #: A feature is a column only if it has this share of the values of the fullest one.
 _LEAST_FILLED = 1 / 8
-#: Whether features are principal components is judged on the first this many.
-_N_JUDGED = 32
-#: With fewer features than this, chance could make them look uncorrelated.
-_FEWEST_JUDGED = 8
-#: Principal components have a median squared correlation below this, times 1 / n_rows.
-#: Independent noise has 0.45.
-_UNCORRELATED = 0.15
 #: The noise of a feature is its median power in this many bands of frequency.
 _N_BANDS = 5
-#: The power in a band is that of this many cosines.
-_N_PROBES = 4
-#: A feature's noise counts as at least this share of its scatter.
-_LEAST_NOISE = 1e-2
 #: A feature's scatter counts as at least this share of its size.
 _LEAST_SCATTER = 1e-7
 #: It also counts as at least this many times the rounding of its values.
@@ -174,19 +163,35 @@ def _least_scatter(record: Record) -> float:
     return max(_LEAST_SCATTER, _ROUNDINGS * record.eps)
 
 
-def _are_components(values: Array) -> bool:
+def _are_components(
+    values: Array,
+    *,
+    n_judged: int = 32,
+    fewest_judged: int = 8,
+    most_correlation: float = 0.15,
+) -> bool:
     """Tell whether features are less correlated than chance allows.
 
     Then they are principal components, whose sizes are no units but the field's energy.
+
+    Other Parameters
+    ----------------
+    n_judged
+        Whether features are principal components is judged on the first this many.
+    fewest_judged
+        With fewer features than this, chance could make them look uncorrelated.
+    most_correlation
+        Principal components have a median squared correlation below this, times 1 /
+        n_rows. Independent noise has 0.45.
     """
-    few = values[:, :_N_JUDGED]
-    if few.shape[1] < _FEWEST_JUDGED or not np.isfinite(few).all():
+    few = values[:, :n_judged]
+    if few.shape[1] < fewest_judged or not np.isfinite(few).all():
         return False
     units = unit_rows((few - few.mean(axis=0)).T)[0]
     if not np.abs(units).max(axis=1).all():
         return False
     correlations = (units @ units.conj().T)[np.triu_indices(len(units), 1)]
-    return bool(len(few) * np.median(np.abs(correlations) ** 2) < _UNCORRELATED)
+    return bool(len(few) * np.median(np.abs(correlations) ** 2) < most_correlation)
 
 
 def _of_large_record(record: Record) -> Summary:
@@ -211,14 +216,24 @@ def _of_components(record: Record) -> Summary:
     )
 
 
-def _noise_sizes(record: Record) -> Array:
-    """Return the size of each feature's noise, from its power at a few frequencies."""
+def _noise_sizes(
+    record: Record, *, n_probes: int = 4, least_noise: float = 1e-2
+) -> Array:
+    """Return the size of each feature's noise, from its power at a few frequencies.
+
+    Other Parameters
+    ----------------
+    n_probes
+        The power in a band is that of this many cosines.
+    least_noise
+        A feature's noise counts as at least this share of its scatter.
+    """
     n_rows = record.n_samples
-    n_bands = min(_N_BANDS, (n_rows - 2) // _N_PROBES)
+    n_bands = min(_N_BANDS, (n_rows - 2) // n_probes)
     if n_bands < 1:
         return np.ones(record.field_shape)
-    bands = np.linspace(n_rows / (n_bands + 1), n_rows - _N_PROBES, n_bands).astype(int)
-    orders = np.r_[0, (bands[:, None] + np.arange(_N_PROBES)).ravel()]
+    bands = np.linspace(n_rows / (n_bands + 1), n_rows - n_probes, n_bands).astype(int)
+    orders = np.r_[0, (bands[:, None] + np.arange(n_probes)).ravel()]
     angles = orders * np.pi / n_rows
 
     def cosines(rows: slice) -> Array:
@@ -226,12 +241,12 @@ def _noise_sizes(record: Record) -> Array:
 
     fitted = record.regress(Regressors(cosines, n_rows))
     in_bands = [
-        abs(fitted.fields[first : first + _N_PROBES]).mean(axis=0)
-        for first in range(1, len(angles), _N_PROBES)
+        abs(fitted.fields[first : first + n_probes]).mean(axis=0)
+        for first in range(1, len(angles), n_probes)
     ]
     noise = np.median(np.stack(in_bands), axis=0) * np.sqrt(n_rows)
     means = abs(fitted.fields[0])
-    least = np.maximum(_LEAST_NOISE * fitted.scatter, _least_scatter(record) * means)
+    least = np.maximum(least_noise * fitted.scatter, _least_scatter(record) * means)
     return computed(np.maximum(noise, least))[0]
 
 

@@ -5,17 +5,8 @@ from scipy import fft
 
 from ..._linalg import EPS, TINY, Array
 
-#: An autoregression has at most this share of the rows as lags.
-_LAG_SHARE = 1 / 4
-#: An order counts by exp(−AICc / this), which is flatter than Akaike's weights.
-_TEMPERATURE = 6.0
-#: The last lags are dropped while their coefficients are below this.
-_NEGLIGIBLE = 1e-3
 #: Burg's recursion sees about this many windows, which bounds its time.
 _N_WINDOWS = 8192
-#: It predicts no finer than this share of the variance, beyond which its roots would
-#: crowd the unit circle.
-_LEAST_ERROR = 1e-6
 #: With fewer whole windows a lag, its coefficients are large and cancel by chance.
 WINDOWS_A_LAG = 10
 
@@ -39,20 +30,36 @@ def smoothed_periodograms(periodograms: Array, n_rows: int, most: int) -> Array:
     return shapes * (periodograms.sum(axis=0) / shapes.sum(axis=0))
 
 
-def _averaged(moments: Array, n_rows: int) -> Array:
+def _averaged(
+    moments: Array,
+    n_rows: int,
+    *,
+    lag_share: float = 1 / 4,
+    temperature: float = 6.0,
+    cutoff: float = 1e-3,
+) -> Array:
     """Average the recursion of Levinson and Durbin over its orders.
 
     So no one choice of the order has to be right. `moments` holds the autocovariances,
     in the shape (n_lags + 1, n_columns).
+
+    Other Parameters
+    ----------------
+    lag_share
+        An autoregression has at most this share of the rows as lags.
+    temperature
+        An order counts by exp(−AICc / this), which is flatter than Akaike's weights.
+    cutoff
+        The last lags are dropped while their coefficients are below this.
     """
-    most = min(len(moments) - 1, int(_LAG_SHARE * n_rows))
+    most = min(len(moments) - 1, int(lag_share * n_rows))
     reflections = _reflections(moments[: most + 1])
     kept_shares = np.maximum(1 - np.abs(reflections) ** 2, 1e-12)
     orders = np.arange(1, most + 1)[:, None]
     penalties = 2 * orders / np.maximum(n_rows - orders - 2, 1)
     criteria = n_rows * (np.log(kept_shares).cumsum(axis=0) + penalties)
     criteria = np.pad(criteria, ((1, 0), (0, 0)))  # That is the order zero.
-    weights = np.exp((criteria.min(axis=0) - criteria) / _TEMPERATURE)
+    weights = np.exp((criteria.min(axis=0) - criteria) / temperature)
     weights /= weights.sum(axis=0)
 
     lags = np.zeros_like(reflections)
@@ -60,7 +67,7 @@ def _averaged(moments: Array, n_rows: int) -> Array:
     for order in range(np.flatnonzero(weights.max(axis=1) > EPS)[-1]):
         _step_up(lags[: order + 1], reflections[order])
         total += weights[order + 1] * lags
-    needed = np.flatnonzero(np.abs(total).max(axis=1, initial=0) > _NEGLIGIBLE)
+    needed = np.flatnonzero(np.abs(total).max(axis=1, initial=0) > cutoff)
     return total[: needed.max(initial=-1) + 1]
 
 
@@ -83,10 +90,16 @@ def _step_up(lags: Array, reflection: Array) -> None:
     lags[-1] = reflection
 
 
-def burg(values: Array, most: int) -> Array:
+def burg(values: Array, most: int, *, least_error: float = 1e-6) -> Array:
     """Return a of a series with gaps, by Burg's recursion and with the order of BIC.
 
     Unlike the moments, that resolves a spectrum which falls by many decades.
+
+    Other Parameters
+    ----------------
+    least_error
+        It predicts no finer than this share of the variance, beyond which its roots
+        would crowd the unit circle.
     """
     starts = np.arange(0, len(values) - most, len(values) // _N_WINDOWS + 1)
     n_gaps_before = np.append(0, np.cumsum(np.isnan(values)))
@@ -99,7 +112,7 @@ def burg(values: Array, most: int) -> Array:
     # The errors of predicting a window's last value from the ones before it, and from
     # the ones after, are mixes of its values. So their sums follow from its moments.
     moments = windows.conj().T @ windows
-    floor = _LEAST_ERROR * moments[-1, -1].real + TINY
+    floor = least_error * moments[-1, -1].real + TINY
     forward = np.eye(most + 1, dtype=values.dtype)[-1]
     backward = forward
     criterion = best = 0.0

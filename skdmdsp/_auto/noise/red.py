@@ -18,12 +18,6 @@ from ..._linalg import TINY, Array, norm
 _CORRELATIONS = 1 - np.geomspace(0.8, 1e-4, 20)
 #: The prior of the red part's share of the one-step variance is even on this grid.
 _SHARES = np.r_[np.geomspace(1e-3, 0.5, 9), 0.75, 0.95, 0.999]
-#: White noise alone has this many times the prior weight of one point of those grids.
-_WHITE_ODDS = 200.0
-#: Such spectra are smooth in log frequency, so bins are pooled in this many bands.
-_N_BANDS = 256
-#: Gaps are interpolated in this many sweeps, each of which reaches one row further.
-_N_SWEEPS = 20
 #: A weight below this is lost in the rounding of any sum.
 _NEGLIGIBLE = 1e-30
 
@@ -36,7 +30,9 @@ class NoiseParts(NamedTuple):
     correlation: Array
 
 
-def white_and_red(rows: Array) -> NoiseParts:
+def white_and_red(
+    rows: Array, *, white_odds: float = 200.0, n_bands: int = 256
+) -> NoiseParts:
     """Return the parts of each column of (n_samples, n_columns).
 
     They are posterior means under Whittle's likelihood of the cosine transform, less
@@ -46,8 +42,16 @@ def white_and_red(rows: Array) -> NoiseParts:
         S(ω) = σ² (1 − s + s / |1 − ρ exp(i ω)|²),
 
     and σ² is fitted to each column.
+
+    Other Parameters
+    ----------------
+    white_odds
+        White noise alone has this many times the prior weight of one point of those
+        grids.
+    n_bands
+        Such spectra are smooth in log frequency, so bins are pooled in this many bands.
     """
-    edges = np.unique(np.geomspace(1, len(rows), _N_BANDS).round().astype(int))
+    edges = np.unique(np.geomspace(1, len(rows), n_bands).round().astype(int))
     counts = np.diff(edges)
     angles = np.pi * (edges[:-1] + edges[1:] - 1) / 2 / len(rows)
     power = np.abs(fft.dct(rows, norm="ortho", axis=0)) ** 2 + TINY
@@ -59,7 +63,7 @@ def white_and_red(rows: Array) -> NoiseParts:
     variances = (1 / spectra) @ power / counts.sum()
     misfits = (counts.sum() * np.log(variances) + np.log(spectra) @ counts[:, None]) / 2
     posterior = np.exp(misfits.min(axis=0) - misfits)
-    posterior[0] *= _WHITE_ODDS
+    posterior[0] *= white_odds
     weighted = variances * (posterior / posterior.sum(axis=0))
 
     white = (weighted * (1 - share)).sum(axis=0)
@@ -79,15 +83,21 @@ def lag_one_correlation(rows: Array) -> float:
     return float(np.vdot(rows[1:], rows[:-1]).real / (norm(rows) ** 2 + TINY))
 
 
-def interpolated(observed: Observed) -> Array:
+def interpolated(observed: Observed, *, n_sweeps: int = 20) -> Array:
     """Return the rows, with what gaps hide interpolated from their neighbours.
 
     Between two rows, red noise has the expected value ρ / (1 + ρ²) times their sum.
+
+    Other Parameters
+    ----------------
+    n_sweeps
+        Gaps are interpolated in this many sweeps, each of which reaches one row
+        further.
     """
     rows = observed.projections
     if observed.whole.all():
         return rows
-    for _ in range(_N_SWEEPS):
+    for _ in range(n_sweeps):
         power = (np.abs(rows) ** 2).sum(axis=0) + TINY
         rho = np.maximum((rows[1:] * rows[:-1].conj()).real.sum(axis=0) / power, 0)
         padded = np.pad(rows, ((1, 1), (0, 0)), "edge")

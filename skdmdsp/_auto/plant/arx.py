@@ -16,21 +16,30 @@ from .lags import around_run_means, lagged, predictable
 from .plant import Plant
 from .prediction_order import in_modes
 
-#: The numbers of lags that are tried.
-_LAGS = (1, 2, 3, 5, 8, 12, 20)
-#: Each coefficient of a column needs this many rows.
-_ROWS_EACH = 4
 
+def lag_counts(
+    experiment: Experiment,
+    most_order: int,
+    *,
+    counts_tried: tuple[int, ...] = (1, 2, 3, 5, 8, 12, 20),
+    rows_each: int = 4,
+) -> list[int]:
+    """Return the numbers of lags that the rows and this number of modes allow.
 
-def lag_counts(experiment: Experiment, most_order: int) -> list[int]:
-    """Return the numbers of lags that the rows and this number of modes allow."""
+    Other Parameters
+    ----------------
+    counts_tried
+        The numbers of lags that are tried.
+    rows_each
+        Each coefficient of a column needs this many rows.
+    """
     n_columns = experiment.outputs.shape[1]
     width = n_columns + experiment.inputs.shape[1]
     return [
         n_lags
-        for n_lags in _LAGS
+        for n_lags in counts_tried
         if n_lags * n_columns <= most_order
-        and _ROWS_EACH * (n_lags + 1) * width < _fitted_rows(experiment, n_lags).sum()
+        and rows_each * (n_lags + 1) * width < _fitted_rows(experiment, n_lags).sum()
     ]
 
 

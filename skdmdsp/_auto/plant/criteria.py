@@ -26,13 +26,9 @@ from .simulation_order import identify
 
 #: A predictor needs this share of the rows to be seen, with all their lags.
 _FEWEST_PREDICTED = 0.3
-#: A simulation that leaves this share of the variance may have the wrong order too.
-_POOR = 0.3
-#: A better one of more modes than this is not challenged, since that would take long.
-_MANY_MODES = 4
 #: The simulated error wins if its held-out errors have under this share of the
 #: variance.
-_CLEARLY = 0.9
+_WINNING_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -100,7 +96,7 @@ def _by_regression(
     else:
         response = _repredicted(few, found.centred)
     if not np.all(
-        errors[n_lags] < _CLEARLY * forecast_errors(few, response, early, ~early)
+        errors[n_lags] < _WINNING_SHARE * forecast_errors(few, response, early, ~early)
     ):
         return None
     fit = Prediction(centred, fit_arx(centred, n_lags))
@@ -113,8 +109,21 @@ def _by_criterion(
     loop: Loop,
     false_alarm: float,
     report: Callable[[int], object],
+    *,
+    poor_share: float = 0.3,
+    many_modes: int = 4,
 ) -> Identified:
-    """Return the fit of the criterion that applies, or that held-out rows prefer."""
+    """Return the fit of the criterion that applies, or that held-out rows prefer.
+
+    Other Parameters
+    ----------------
+    poor_share
+        A simulation that leaves this share of the variance may have the wrong order
+        too.
+    many_modes
+        A better one of more modes than this is not challenged, since that would take
+        long.
+    """
     if loop.is_closed and loop.may_be_instant:
         fit = best_order(few.centred(), most_order(few), false_alarm)
         return _of_prediction(experiment, few, fit)
@@ -124,10 +133,10 @@ def _by_criterion(
     if not _has_memory(rest.leading(N_COMPONENTS)):
         return simulated  # In white noise, the two criteria are the same.
     # After a few steps, a feedthrough alone can mimic most of a response.
-    is_poor = _variance(rest) > _POOR * _variance(experiment)
+    is_poor = _variance(rest) > poor_share * _variance(experiment)
     if not plant.order or (is_poor and plant.order <= highest_order(few)):
         fit = best_order(few.centred(), most_order(few), false_alarm)
-    elif plant.order <= _MANY_MODES:
+    elif plant.order <= many_modes:
         fit = _polished(few, plant)
     else:
         return simulated
@@ -138,7 +147,7 @@ def _by_criterion(
     ]
     # Held-out rows have the same feedback, and so flatter a fit that it has biased.
     may_be_biased = loop.is_closed or loop.may_be_instant
-    handicap = _CLEARLY if may_be_biased else 1 / _CLEARLY
+    handicap = _WINNING_SHARE if may_be_biased else 1 / _WINNING_SHARE
     if not fit.plant.order or errors[0] < handicap * errors[1]:
         return simulated
     return _of_prediction(experiment, few, fit)

@@ -27,12 +27,6 @@ _MOST_ORDER = 6
 _TAKEN_OVER = (0, 3, 12)
 #: A delay, or a feedthrough, must gain this much in the criterion.
 _CHARGE = 12.0
-#: One fit is clearly worse than another if log det Σ is higher by this much.
-_WORSE = 0.1
-#: An input that acts within the first rows has no delay, if its peak is this near.
-_NEAR = 12
-#: The plants are fitted to this many rows of a run, unless the delay needs more.
-_N_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -57,21 +51,38 @@ class _Trial:
         return self.fit.misfit / self.fit.n_rows
 
 
-def find_dead_time(experiment: Experiment, false_alarm: float) -> DeadTime:
-    """Return delays of up to a quarter of the longest run, and half of the shortest."""
+def find_dead_time(
+    experiment: Experiment,
+    false_alarm: float,
+    *,
+    margin: float = 0.1,
+    near_lags: int = 12,
+    n_rows: int = 2048,
+) -> DeadTime:
+    """Return delays of up to a quarter of the longest run, and half of the shortest.
+
+    Other Parameters
+    ----------------
+    margin
+        One fit is clearly worse than another if log det Σ is higher by this much.
+    near_lags
+        An input that acts within the first rows has no delay, if its peak is this near.
+    n_rows
+        The plants are fitted to this many rows of a run, unless the delay needs more.
+    """
     lengths = experiment.sampling.lengths
     longest = int(min(lengths.max() // 4, lengths.min() // 2))
     peaks, firsts, log_det, are_sharp = find_onsets(
         experiment, longest + 1, false_alarm
     )
-    is_late = (firsts > 1) | (peaks > _NEAR)
+    is_late = (firsts > 1) | (peaks > near_lags)
     if not is_late.any():
         return DeadTime(np.zeros(len(peaks), int), held=True)
     rough = np.minimum(np.where(firsts > 1, firsts - 1, peaks) * is_late, longest)
     if are_sharp and len(rough) > 1:
         return given_dead_time(experiment, rough)
     n_cut = int(peaks.max()) + 1
-    part = experiment.shortened(max(_N_ROWS, 8 * n_cut))
+    part = experiment.shortened(max(n_rows, 8 * n_cut))
     if part is not experiment:
         log_det = find_onsets(part, n_cut, false_alarm).log_det
     search = _Search(
@@ -82,9 +93,9 @@ def find_dead_time(experiment: Experiment, false_alarm: float) -> DeadTime:
     if begins_at_rest(experiment):
         at_rest = replace(search, experiment=replace(part, at_rest=True), n_cut=0)
         trial = at_rest.run(rough, thorough=not are_sharp)
-        if held := trial.log_det < best.log_det + _WORSE:
+        if held := trial.log_det < best.log_det + margin:
             best = trial
-    is_worse = best.log_det > log_det + _WORSE
+    is_worse = best.log_det > log_det + margin
     if is_worse or (are_sharp and abs(best.delays - rough).max() > 1):
         # The plant has a higher order. A delay that is too short only costs it modes.
         delays = np.where(firsts > 2, firsts - 1, 0)

@@ -15,12 +15,6 @@ _PRECISION = 1e-10
 _GROWN = 5.0
 #: An input stays where it is while it moves by less than this share of its range.
 _STILL = 0.03
-#: A step test has at most this many steps in a run.
-_FEW_STEPS = 8
-#: It shows a rest in no fewer rows than this.
-_SHORTEST_REST = 3
-#: Outputs rest if they vary by under this share of their deviation, beyond white noise.
-_QUIET = 0.05
 #: The most modes that inputs may excite, which bounds the time of a fit.
 MOST_ORDER = 64
 #: Each unknown of a mode needs this many values of the record.
@@ -166,21 +160,37 @@ def _largest_radius(run: Array) -> float:
     return ratio ** (2 / len(run)) if _GROWN < ratio < 1e100 else 1.0
 
 
-def begins_at_rest(experiment: Experiment) -> bool:
+def begins_at_rest(
+    experiment: Experiment,
+    *,
+    few_steps: int = 8,
+    shortest_rest: int = 3,
+    quiet_share: float = 0.05,
+) -> bool:
     """Tell whether each run is a step test whose first rows show nothing moving.
 
     With so few steps, a free start or a slope could stand in for much of the gain.
+
+    Other Parameters
+    ----------------
+    few_steps
+        A step test has at most this many steps in a run.
+    shortest_rest
+        It shows a rest in no fewer rows than this.
+    quiet_share
+        Outputs rest if they vary by under this share of their deviation, beyond white
+        noise.
     """
     scale = experiment.outputs.var(axis=0).sum()
     for span in experiment.sampling.spans:
         inputs = experiment.inputs[span]
         n_rows = rest_length(inputs)
         steps = step_rows(inputs)
-        if n_rows < _SHORTEST_REST or n_rows not in steps or len(steps) > _FEW_STEPS:
+        if n_rows < shortest_rest or n_rows not in steps or len(steps) > few_steps:
             return False
         rest = experiment.outputs[span][:n_rows]
         white = np.mean(np.abs(np.diff(rest, axis=0)) ** 2, axis=0).sum() / 2
-        if rest.var(axis=0).sum() > 2 * white + _QUIET**2 * scale:
+        if rest.var(axis=0).sum() > 2 * white + quiet_share**2 * scale:
             return False
     return True
 

@@ -29,21 +29,10 @@ from .lags import (
 )
 from .prediction_order import highest_order
 
-#: The regressions have at most this many lags, and this many regressors.
-_MOST_LAGS = 20
-_MOST_REGRESSORS = 120
 #: The numbers of lags of the other signal that are tried.
 _OTHER_LAGS = (1, 2, 3, 5, 8, 12, 20)
-#: A loop must win by this much, which is a factor of e¹⁰ in likelihood.
-_MARGIN = 20.0
 #: An error below this share of a signal's variance is rounding.
-_EXACT = 1e-14
-#: An input is only feedback if the outputs leave under this share of its news.
-_ONLY_FEEDBACK = 0.005
-#: An input that moves in under this share of the rows shows no law of its own.
-_SELDOM = 0.02
-#: A linear controller moves its input in more than this share of the rows.
-_RESTLESS = 0.9
+_ROUNDING = 1e-14
 #: Noise that makes under this share of the variance cannot bias a fit by much.
 _SLIGHT = 0.02
 
@@ -58,15 +47,40 @@ class Loop(NamedTuple):
     is_only_feedback: bool = False
 
 
-def find_loop(experiment: Experiment) -> Loop:
-    """Return the split that describes the record most briefly."""
+def find_loop(
+    experiment: Experiment,
+    *,
+    most_lags: int = 20,
+    most_regressors: int = 120,
+    margin: float = 20.0,
+    least_news: float = 0.005,
+    least_moves: float = 0.02,
+    restless_share: float = 0.9,
+) -> Loop:
+    """Return the split that describes the record most briefly.
+
+    Other Parameters
+    ----------------
+    most_lags
+        The regressions have at most this many lags.
+    most_regressors
+        They have at most this many regressors.
+    margin
+        A loop must win by this much, which is a factor of e¹⁰ in likelihood.
+    least_news
+        An input is only feedback if the outputs leave under this share of its news.
+    least_moves
+        An input that moves in under this share of the rows shows no law of its own.
+    restless_share
+        A linear controller moves its input in more than this share of the rows.
+    """
     inputs = experiment.inputs
     width = inputs.shape[1] + experiment.outputs.shape[1]
     of_runs = int(np.median(experiment.sampling.lengths)) // 4
-    n_lags = min(_MOST_LAGS, min(_MOST_REGRESSORS, len(inputs) // 6) // width, of_runs)
+    n_lags = min(most_lags, min(most_regressors, len(inputs) // 6) // width, of_runs)
     used = predictable(experiment, n_lags) & (experiment.sampling.steps() >= n_lags)
     n_moves = np.count_nonzero(np.diff(inputs, axis=0).any(axis=1))
-    if n_lags < 1 or 2 * used.sum() < len(used) or n_moves < _SELDOM * len(used):
+    if n_lags < 1 or 2 * used.sum() < len(used) or n_moves < least_moves * len(used):
         return Loop()
     past = _Past(experiment, used, n_lags)
     x, u = past.of_outputs, past.of_inputs
@@ -74,23 +88,23 @@ def find_loop(experiment: Experiment) -> Loop:
     x_alone = past.briefest(x, u, first_lag=1)
     u_given_x = past.briefest(u, x, first_lag=0)
     u_alone = past.briefest(u, x[:0], first_lag=1)
-    is_smooth = n_moves > _RESTLESS * len(used)
+    is_smooth = n_moves > restless_share * len(used)
     # Each input has this share of its news left, if they are alike.
     share = np.exp((u_given_x - u_alone) / past.n_rows / inputs.shape[1])
-    if share < _ONLY_FEEDBACK and x_given_u < x_alone:
+    if share < least_news and x_given_u < x_alone:
         # The outputs of an exact plant with a feedthrough fix its inputs too. But those
         # are seldom a smooth noise, as feedback is.
-        is_coloured = u_alone < past.briefest(u[:1], x[:0], first_lag=1) - _MARGIN
+        is_coloured = u_alone < past.briefest(u[:1], x[:0], first_lag=1) - margin
         return Loop(is_only_feedback=bool(is_coloured and is_smooth))
     opened = x_given_u + u_alone
     late = x_given_u + past.briefest(u, x, first_lag=1)
     instant = x_alone + u_given_x
-    if min(late, instant) + _MARGIN < opened:
-        is_instant = instant < late + _MARGIN and not _refutes_instant_feedback(
+    if min(late, instant) + margin < opened:
+        is_instant = instant < late + margin and not _refutes_instant_feedback(
             experiment
         )
         return Loop(is_closed=True, may_be_instant=bool(is_instant))
-    return Loop(may_be_instant=bool(is_smooth and instant < opened + _MARGIN / 2))
+    return Loop(may_be_instant=bool(is_smooth and instant < opened + margin / 2))
 
 
 class _Past:
@@ -121,7 +135,9 @@ class _Past:
                 [self.factor[:, [*given, *own[1:].flat, *own[0]]]]
             )
             counts = len(given) + n_targets * np.arange(len(own))
-            criteria = nested_log_dets(factor, n_targets, counts, self.n_rows, _EXACT)
+            criteria = nested_log_dets(
+                factor, n_targets, counts, self.n_rows, _ROUNDING
+            )
             best = min(
                 best, np.min(criteria + np.log(self.n_rows) * n_targets * counts)
             )

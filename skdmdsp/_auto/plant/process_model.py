@@ -16,13 +16,6 @@ from ..._linalg import Array
 from .experiment import Experiment
 from .lags import around_run_means, lagged
 
-#: The fit starts from this many lags, from one row to the length of a run.
-_N_LAGS = 8
-#: A second lag starts from these shares of the first, and takes as much from the delay.
-_SECOND_LAGS = (0.1, 0.4)
-#: A fit evaluates the residual at most this often for its steps.
-_N_EVALUATIONS = 25
-
 
 class ProcessModel(NamedTuple):
     """A fit of one order."""
@@ -36,9 +29,27 @@ class ProcessModel(NamedTuple):
 
 
 def process_models(
-    experiment: Experiment, rough: int, n_cut: int, longest: int
+    experiment: Experiment,
+    rough: int,
+    n_cut: int,
+    longest: int,
+    *,
+    n_lags: int = 8,
+    second_lags: tuple[float, ...] = (0.1, 0.4),
+    n_evaluations: int = 25,
 ) -> list[ProcessModel]:
-    """Return the fits of both orders to one input, without the first `n_cut` rows."""
+    """Return the fits of both orders to one input, without the first `n_cut` rows.
+
+    Other Parameters
+    ----------------
+    n_lags
+        The fit starts from this many lags, from one row to the length of a run.
+    second_lags
+        A second lag starts from these shares of the first, and takes as much from the
+        delay.
+    n_evaluations
+        A fit evaluates the residual at most this often for its steps.
+    """
     cut = experiment.after(n_cut)
     kept = experiment.sampling.steps() >= n_cut
     every = np.ones(cut.sampling.n_samples, bool)
@@ -57,7 +68,7 @@ def process_models(
     def fitted(starts: list[list[float]]) -> optimize.OptimizeResult:
         fits = (
             optimize.least_squares(
-                residual, start, x_scale="jac", max_nfev=_N_EVALUATIONS
+                residual, start, x_scale="jac", max_nfev=n_evaluations
             )
             for start in starts
         )
@@ -71,7 +82,7 @@ def process_models(
         residuals = (one.fun.reshape(outputs.shape) for one in (fit, whole))
         return ProcessModel(len(fit.x) - 1, dead_time, *residuals)
 
-    rates = -np.log(np.geomspace(1, cut.sampling.lengths.max(), _N_LAGS))
+    rates = -np.log(np.geomspace(1, cut.sampling.lengths.max(), n_lags))
     rate = min(rates, key=lambda one: np.sum(residual(np.array([rough, one])) ** 2))
     first = fitted([[rough + 0.5, rate]])
     lag = np.exp(-first.x[1])
@@ -81,7 +92,7 @@ def process_models(
                 max(first.x[0] - share * lag, 0.5),
                 *np.log([1 + 1 / share, 1 / share / lag]) - np.log(lag),
             ]
-            for share in _SECOND_LAGS
+            for share in second_lags
         ]
     )
     return [described(first), described(second)]

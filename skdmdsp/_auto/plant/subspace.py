@@ -24,19 +24,20 @@ _WIDTH = 360
 _SILENT = 0.01
 #: The orders that are tried.
 _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 26, 32, 40, 50)
-#: No higher order is tried after this many in a row have lost.
-_PATIENCE = 4
-#: Decay times that are scanned for a new mode differ by this factor.
-_DECAY_RATIO = 3.0
-#: A mode is broad if it decays by more than e to this in a step.
-_BROAD = 0.2
 
 
-def subspace_start(experiment: Experiment, most: int, chance: float) -> Simulation:
+def subspace_start(
+    experiment: Experiment, most: int, chance: float, *, patience: int = 4
+) -> Simulation:
     """Return the subspace estimate, of the highest order that is clearly better.
 
     What a low order leaves of a transient is no burst of noise, so here the noise is
     taken to be stationary.
+
+    Other Parameters
+    ----------------
+    patience
+        No higher order is tried after this many in a row have lost.
     """
     no_unknowns = np.zeros((0, len(experiment.impulses)), complex)
     best = Simulation(experiment, np.zeros(0, complex), no_unknowns)
@@ -51,7 +52,7 @@ def subspace_start(experiment: Experiment, most: int, chance: float) -> Simulati
             n_lost = 0
         else:
             n_lost += 1
-        if n_lost == _PATIENCE:
+        if n_lost == patience:
             break
     return best
 
@@ -131,11 +132,20 @@ def propose_modes(fit: Simulation) -> list[tuple[complex, Array]]:
     return [(one.eig, np.pad(one.gains + 0j, (n_runs, 0))) for one in ranked]
 
 
-def _scan(fit: Simulation) -> Iterator[tuple[str, _Proposal]]:
+def _scan(
+    fit: Simulation, *, decay_ratio: float = 3.0, broad_decay: float = 0.2
+) -> Iterator[tuple[str, _Proposal]]:
     """Yield the best oscillation and the best real mode at each rate of decay.
 
     The score of a mode is the squared correlation of the residual with its response,
     over the variance of that. One transform gives it at all frequencies.
+
+    Other Parameters
+    ----------------
+    decay_ratio
+        Decay times that are scanned for a new mode differ by this factor.
+    broad_decay
+        A mode is broad if it decays by more than e to this in a step.
     """
     experiment = fit.experiment
     length = fft.next_fast_len(len(fit.residual))
@@ -164,10 +174,10 @@ def _scan(fit: Simulation) -> Iterator[tuple[str, _Proposal]]:
 
         at = int(np.argmax(scores * ~is_real))
         gains = svd(correlations[..., at])[2][0]
-        kind = "broad" if rate > _BROAD else "narrow"
+        kind = "broad" if rate > broad_decay else "narrow"
         yield kind, _Proposal(scores[at], eigs[at], gains)
         if experiment.real:
             at = int(np.argmax(scores * is_real))
             gains = svd(correlations[..., at].real)[2][0]
             yield "real", _Proposal(scores[at], eigs[at].real, gains)
-        rate /= _DECAY_RATIO
+        rate /= decay_ratio

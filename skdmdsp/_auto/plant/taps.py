@@ -11,24 +11,31 @@ from .experiment import Experiment
 
 #: A transient is over once it has spent this share of its energy.
 _SPENT = 0.999
-#: The rows are kept for this many times as long, so that weak and slow modes show too.
-_MARGIN = 3
-#: So few rows of a run are kept in any case.
-_FEWEST_ROWS = 2048
 #: A plant's rest is its own error if the rows after a tap hold under this share of it.
 _ERROR = 0.1
 
 
-def excited_rows(experiment: Experiment) -> Array:
-    """Mask the rows of each run until a tap has rung down, or else all of them."""
+def excited_rows(
+    experiment: Experiment, *, margin: int = 3, fewest_rows: int = 2048
+) -> Array:
+    """Mask the rows of each run until a tap has rung down, or else all of them.
+
+    Other Parameters
+    ----------------
+    margin
+        The rows are kept for this many times as long, so that weak and slow modes show
+        too.
+    fewest_rows
+        So few rows of a run are kept in any case.
+    """
     sampling = experiment.sampling
     kept = np.ones(sampling.n_samples, bool)
     for span in sampling.spans:
-        if span.stop - span.start < 2 * _FEWEST_ROWS:
+        if span.stop - span.start < 2 * fewest_rows:
             continue
         inputs = experiment.inputs[span]
         signals = [experiment.outputs[span], *inputs.T[:, :, None]]
-        n_rows = max(_FEWEST_ROWS, _MARGIN * max(map(_length_of_transient, signals)))
+        n_rows = max(fewest_rows, margin * max(map(_length_of_transient, signals)))
         # After a step, it is the last rows that tell the gain.
         returns = np.abs(inputs[-1] - inputs[0]) <= np.ptp(inputs.real, axis=0) / 10
         if returns.all() and 2 * n_rows <= len(inputs):

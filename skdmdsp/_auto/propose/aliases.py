@@ -13,14 +13,19 @@ from ..likelihood.exponentials import Term
 from ..likelihood.fit import Fit
 from ..likelihood.rules import Rules
 
-#: Up to this many harmonics are tried, the tone itself included.
-_N_HARMONICS = 3
-#: Each harmonic needs this many rows.
-_ROWS_EACH = 8
 
+def likeliest_alias(
+    fit: Fit, rivals: list[float], *, n_harmonics: int = 3, rows_each: int = 8
+) -> list[Term]:
+    """Return the best of these ω by BIC, with those harmonics that help.
 
-def likeliest_alias(fit: Fit, rivals: list[float]) -> list[Term]:
-    """Return the best of these ω by BIC, with those harmonics that help."""
+    Other Parameters
+    ----------------
+    n_harmonics
+        Up to this many harmonics are tried, the tone itself included.
+    rows_each
+        Each harmonic needs this many rows.
+    """
     rules = fit.rules
     n_rows = fit.series.n_rows.sum()
     rest = fit.without(fit.level)
@@ -34,7 +39,7 @@ def likeliest_alias(fit: Fit, rivals: list[float]) -> list[Term]:
             penalty += rules.threshold
         return n_rows / 2 * np.log(misfit + TINY) + penalty
 
-    multiples = np.arange(1, np.clip((n_rows - 1) // _ROWS_EACH, 1, _N_HARMONICS) + 1)
+    multiples = np.arange(1, np.clip((n_rows - 1) // rows_each, 1, n_harmonics) + 1)
     # The harmonics need a finer frequency than the scan gives.
     offsets = np.linspace(-np.pi / 2, np.pi / 2, 5)[:, None] / fit.series.duration
     combs = [min((omega + offsets) * multiples, key=criterion) for omega in rivals]

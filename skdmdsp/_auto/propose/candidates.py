@@ -27,16 +27,12 @@ PROMISING = 0.6
 MOST_AT_ONCE = 24
 #: The median of this many bins is the level of the noise, if lines crowd the spectrum.
 _CROWD = 33
-#: Decay times that are scanned differ by this factor.
-_DECAY_RATIO = 5.0
-#: The shortest decay time that is scanned, in steps.
-_SHORTEST_DECAY = 1.5
 #: Uneven times are scanned on a grid with this many points in the shortest period.
 _POINTS_PER_PERIOD = 10
 #: At sparse times, a peak with this share of the highest may be the true one.
 _RIVAL = 0.6
 #: A bin that other exponentials have taken still counts by this share in a score.
-_LEAST_DOF = 0.2
+_LEAST_WEIGHT = 0.2
 
 
 @dataclass(frozen=True)
@@ -50,8 +46,18 @@ class Candidate:
     ratio: float = 0.0
 
 
-def scan(fit: Fit) -> list[Candidate]:
-    """Return the steady and the decaying exponentials that stand out, best first."""
+def scan(
+    fit: Fit, *, decay_ratio: float = 5.0, shortest_decay: float = 1.5
+) -> list[Candidate]:
+    """Return the steady and the decaying exponentials that stand out, best first.
+
+    Other Parameters
+    ----------------
+    decay_ratio
+        Decay times that are scanned differ by this factor.
+    shortest_decay
+        The shortest decay time that is scanned, in steps.
+    """
     series = fit.series
     weights = fit.whitening**2 / series.bin_sizes
     weighted = fit.data.transform.inverse(fit.residual * weights)
@@ -59,10 +65,10 @@ def scan(fit: Fit) -> list[Candidate]:
         weighted *= series.present
     found = _local_maxima(fit, weighted, rate=0.0, most=8 * MOST_AT_ONCE)
     if fit.rules.constraint != "neutral" and not series.sparse:
-        decay_time = series.duration / _DECAY_RATIO
-        while decay_time > _SHORTEST_DECAY:
+        decay_time = series.duration / decay_ratio
+        while decay_time > shortest_decay:
             found += _local_maxima(fit, weighted, rate=1 / decay_time, most=2)
-            decay_time /= _DECAY_RATIO
+            decay_time /= decay_ratio
     return sorted(found, key=lambda candidate: -candidate.score)
 
 
@@ -106,7 +112,7 @@ def _verified(fit: Fit, found: list[Candidate]) -> list[Candidate]:
     by_row = (squares.sum(axis=1) / energies).sum(axis=0)
     gains = np.add.reduceat(by_row, first_rows(terms))
     bins = series.bin_of(np.imag([term.log for term in terms]))
-    gains /= np.maximum(fit.dof[bins], _LEAST_DOF)
+    gains /= np.maximum(fit.dof[bins], _LEAST_WEIGHT)
     shares = np.minimum(gains / [one.score for one in found], 1)
     return [
         Candidate(one.log, one.score * share, one.ratio * share)
@@ -151,7 +157,7 @@ def _weighted_energies(fit: Fit, rate: float) -> Array:
     series = fit.series
     weights = fit.whitening**2 / series.bin_sizes
     if not series.sparse:
-        weights *= np.maximum(fit.dof, _LEAST_DOF)
+        weights *= np.maximum(fit.dof, _LEAST_WEIGHT)
     width = int(rate * series.duration) | 1
     return np.maximum(ndimage.uniform_filter1d(weights, width), weights)
 

@@ -11,24 +11,35 @@ from ..likelihood.rules import MOST_MODES
 from ..modes.kinds import FreeMode, Mode
 from ..screen.trial import mean_cycle
 
-#: The cycle wins if it leaves under this share of the variance that the search does.
-_CLEARLY = 0.5
-#: A harmonic is kept if it has this many times the power of the noise.
-_LEAST_POWER = 2.0
 
+def cycle_modes(
+    columns: Array,
+    residual: Array,
+    period: int,
+    *,
+    winning_share: float = 0.5,
+    least_power: float = 2.0,
+) -> list[Mode]:
+    """Return the harmonics of a period, if they leave far less than this residual.
 
-def cycle_modes(columns: Array, residual: Array, period: int) -> list[Mode]:
-    """Return the harmonics of a period, if they leave far less than this residual."""
+    Other Parameters
+    ----------------
+    winning_share
+        The cycle wins if it leaves under this share of the variance that the search
+        does.
+    least_power
+        A harmonic is kept if it has this many times the power of the noise.
+    """
     n_rows = len(columns)
     if period > MOST_MODES or np.iscomplexobj(columns):
         return []
     phases = np.arange(n_rows) % period
     cycle = mean_cycle(columns, phases)
     variance = norm(columns - cycle[phases]) ** 2 / (n_rows - period)
-    if not variance < _CLEARLY * norm(residual) ** 2 / n_rows:
+    if not variance < winning_share * norm(residual) ** 2 / n_rows:
         return []
     powers = energies(np.fft.rfft(cycle, axis=0) / period)
-    orders = np.flatnonzero(powers > _LEAST_POWER * variance / n_rows)
+    orders = np.flatnonzero(powers > least_power * variance / n_rows)
     # Cramér and Rao's bound for the fundamental, to which every harmonic testifies.
     evidence = n_rows**3 * (orders**2 @ powers[orders]) * columns.shape[1]
     error = np.sqrt(6 * variance / (evidence + TINY)) * (1 + 1j)

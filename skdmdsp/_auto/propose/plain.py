@@ -18,19 +18,10 @@ from ..modes.kinds import MapMode, Mode
 #: With fewer rows or features than these, DMD has too little to go by.
 FEWEST_ROWS = 30
 FEWEST_FEATURES = 8
-#: White noise is slight below this share of what varies.
-_SLIGHT = 0.05
-#: A search with this share of the last row's error must lose four times as clearly,
-#: since its rates are surer.
-_GOOD = 0.25
-#: A fit that leaves less than this share is exact.
-_EXACT = 1e-7
-#: The last rows that are held out, as a share.
-_HELD_OUT = 0.1
 #: The ranks that are tried keep the singular values above these shares of the largest.
 _CUTS = (1e-2, 1e-3, 1e-4, 1e-5)
 #: DMD wins if it leaves under this share of the search's error.
-_CLEARLY = 0.5
+_WINNING_SHARE = 0.5
 
 
 class _Map(NamedTuple):
@@ -47,24 +38,47 @@ class _Map(NamedTuple):
         return np.array(states[1:]) @ self.fields
 
 
-def is_smooth(rows: Array, residual: Array) -> bool:
-    """Tell whether white noise is slight, and is not all that a fit has left."""
+def is_smooth(
+    rows: Array, residual: Array, *, most_noise: float = 0.05, exact_share: float = 1e-7
+) -> bool:
+    """Tell whether white noise is slight, and is not all that a fit has left.
+
+    Other Parameters
+    ----------------
+    most_noise
+        White noise is slight below this share of what varies.
+    exact_share
+        A fit that leaves less than this share is exact.
+    """
     # A fourth difference has 70 times the variance of white noise.
     noise = norm(np.diff(residual, 4, axis=0)) / np.sqrt(70)
     variation = norm(rows - rows.mean(axis=0))
-    is_left = norm(residual) > max(noise / _CLEARLY, _EXACT * variation)
-    return bool(is_left and noise < _SLIGHT * variation)
+    is_left = norm(residual) > max(noise / _WINNING_SHARE, exact_share * variation)
+    return bool(is_left and noise < most_noise * variation)
 
 
 def plain_modes(
-    rows: Array, searched: Callable[[Array, int], Array], *, have_units: bool
+    rows: Array,
+    searched: Callable[[Array, int], Array],
+    *,
+    have_units: bool,
+    good_share: float = 0.25,
+    held_share: float = 0.1,
 ) -> list[Mode]:
     """Return the modes of DMD if they forecast the last rows clearly best, or none.
 
     `searched` takes the early rows, and returns the search's forecast of so many more.
     Columns that may `have_units` are also judged each by its own scatter.
+
+    Other Parameters
+    ----------------
+    good_share
+        A search with this share of the last row's error must lose four times as
+        clearly, since its rates are surer.
+    held_share
+        The last rows that are held out, as a share.
     """
-    n_late = round(_HELD_OUT * len(rows))
+    n_late = round(held_share * len(rows))
     early, late = rows[:-n_late], rows[-n_late:]
     with np.errstate(all="ignore"):
         maps = _maps(early)
@@ -73,15 +87,15 @@ def plain_modes(
         ]
         errors = np.array([norm(miss) for miss in misses])
     of_last = norm(late - early[-1])
-    wins = errors < min(_CLEARLY * norm(late - early.mean(axis=0)), of_last)
+    wins = errors < min(_WINNING_SHARE * norm(late - early.mean(axis=0)), of_last)
     if not wins.any():
         return []
     of_search = searched(early, n_late) - late
-    is_good = norm(of_search) < _GOOD * of_last
-    wins &= errors < _CLEARLY ** (4 if is_good else 1) * norm(of_search)
+    is_good = norm(of_search) < good_share * of_last
+    wins &= errors < _WINNING_SHARE ** (4 if is_good else 1) * norm(of_search)
     sizes = np.maximum(rows.std(axis=0), TINY)
     for cut in sorted(np.flatnonzero(wins), key=lambda cut: errors[cut]):
-        is_worse = _CLEARLY * norm(misses[cut] / sizes) > norm(of_search / sizes)
+        is_worse = _WINNING_SHARE * norm(misses[cut] / sizes) > norm(of_search / sizes)
         if not (have_units and is_worse):
             return _estimates(_maps(rows)[cut], maps[cut])
     return []

@@ -7,13 +7,6 @@ from ..._linalg import Array
 from ..plant.experiment import Experiment
 from ..plant.feedback import Loop
 
-#: Lines are told from the rest if their weakest direction has this many times its
-#: power.
-_GAP = 100.0
-#: The rest must then have under this share of the strongest direction's power.
-_NEGLIGIBLE = 1e-3
-#: An input is steady if the variances of its halves are within this factor.
-_STEADY = 4.0
 #: A controller has at most this many modes.
 _CONTROLLER_ORDER = 3
 
@@ -43,16 +36,33 @@ def warn_of_poor_experiment(experiment: Experiment, loop: Loop, order: int) -> N
         )
 
 
-def _rank(series: Array, most: int) -> int:
+def _rank(
+    series: Array,
+    most: int,
+    *,
+    gap_ratio: float = 100.0,
+    cutoff: float = 1e-3,
+    steady_ratio: float = 4.0,
+) -> int:
     """Count the exponentials of which a steady series is a sum, or else return `most`.
 
     Those span its copies at any lags. Wide lags keep a smooth noise from looking alike.
+
+    Other Parameters
+    ----------------
+    gap_ratio
+        Lines are told from the rest if their weakest direction has this many times its
+        power.
+    cutoff
+        The rest must then have under this share of the strongest direction's power.
+    steady_ratio
+        An input is steady if the variances of its halves are within this factor.
     """
     first, second = (half.var() for half in np.array_split(series, 2))
-    if not second / _STEADY < first < second * _STEADY:
+    if not second / steady_ratio < first < second * steady_ratio:
         return most
     lags = np.unique(np.geomspace(1, len(series) / 3, 2 * most).astype(int))
     copies = np.lib.stride_tricks.sliding_window_view(series, lags[-1])[:, lags - 1]
     powers = np.linalg.svd(copies - copies.mean(axis=0), compute_uv=False) ** 2
-    ends = (powers[:-1] > _GAP * powers[1:]) & (powers[1:] < _NEGLIGIBLE * powers[0])
+    ends = (powers[:-1] > gap_ratio * powers[1:]) & (powers[1:] < cutoff * powers[0])
     return int(ends.argmax()) + 1 if ends[: len(lags) // 2].any() else most

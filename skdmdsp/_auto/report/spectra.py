@@ -13,38 +13,57 @@ from ..propose.peaks import LONGEST_SEGMENT, coherent_peaks
 
 #: The residual is cut into this many segments, and as many again that overlap them.
 _N_SEGMENTS = 8
-#: A peak has this many times the power of its higher side. Noise does that in far less
-#: than one record in a thousand.
-_PEAK = 8.0
-#: A peak matters if it holds this share of the residual's power.
-_LEAST_SHARE = 0.01
 #: The halves are compared within this share of a mode's frequency.
 _BAND = 0.25
-#: A peak has moved if it falls by this factor in power, and another rises as much.
-_MOVED = 10.0
-#: A peak has come or gone if its power changes by this factor.
-_GONE = 20.0
-#: The kicks of a steady resonance differ between the halves by a factor of up to 3.
-_RESTLESS = 10.0
 
 
-def residual_peaks(residual: Array, explained: Array) -> Array:
+def residual_peaks(
+    residual: Array,
+    explained: Array,
+    *,
+    least_ratio: float = 8.0,
+    least_share: float = 0.01,
+) -> Array:
     """Return where the first eigenvalue of the cross-spectrum peaks, highest first.
 
     Unlike the summed power, that eigenvalue shows what is coherent in space. Peaks
     are left out near the modes whose log μ is in `explained`, and near the ends of
     the spectrum, where a peak would have only one side.
+
+    Other Parameters
+    ----------------
+    least_ratio
+        A peak has this many times the power of its higher side. Noise does that in far
+        less than one record in a thousand.
+    least_share
+        A peak matters if it holds this share of the residual's power.
     """
     length = min(len(residual) // _N_SEGMENTS, LONGEST_SEGMENT)
     # The last rows are the ones that a forecast goes on from.
-    peaks = coherent_peaks(residual[-_N_SEGMENTS * length :], length, explained, _PEAK)
-    return np.array([peak.frequency for peak in peaks if peak.share > _LEAST_SHARE])
+    peaks = coherent_peaks(
+        residual[-_N_SEGMENTS * length :], length, explained, least_ratio
+    )
+    return np.array([peak.frequency for peak in peaks if peak.share > least_share])
 
 
-def halves_differ(rows: Array, frequency: float, *, may_fade: bool) -> bool:
+def halves_differ(
+    rows: Array,
+    frequency: float,
+    *,
+    may_fade: bool,
+    moved_ratio: float = 10.0,
+    gone_ratio: float = 20.0,
+) -> bool:
     """Tell whether the halves of a record disagree on the peak near a frequency.
 
     If the model lets that mode grow or fade, only a peak that moves counts.
+
+    Other Parameters
+    ----------------
+    moved_ratio
+        A peak has moved if it falls by this factor in power, and another rises as much.
+    gone_ratio
+        A peak has come or gone if its power changes by this factor.
     """
     half = len(rows) // 2
     # A half is cut into short segments, but the band must span a few of their bins.
@@ -70,10 +89,12 @@ def halves_differ(rows: Array, frequency: float, *, may_fade: bool) -> bool:
     first, second = powers
     fall = (first / second)[first.argmax()]
     rise = (second / first)[second.argmax()]
-    if min(fall, rise) > _MOVED:
-        return bool(min(first.max(), second.max()) > _MOVED / 2 * np.median(powers))
+    if min(fall, rise) > moved_ratio:
+        return bool(
+            min(first.max(), second.max()) > moved_ratio / 2 * np.median(powers)
+        )
     loudest = fall if first.max() > second.max() else rise
-    return bool(not may_fade and loudest > _GONE)
+    return bool(not may_fade and loudest > gone_ratio)
 
 
 def in_band(series: Array, frequency: float) -> Array:
@@ -83,11 +104,17 @@ def in_band(series: Array, frequency: float) -> Array:
     return fft.ifft(fft.fft(series, length) * inside)[: len(series)]
 
 
-def kicks_differ(course: Array) -> bool:
+def kicks_differ(course: Array, *, least_ratio: float = 10.0) -> bool:
     """Tell whether a tone is far more restless in the weaker half of a record.
 
     Noise kicks a resonance alike throughout, and a ring-down is restless while it is
     strong. A mode that grows and saturates is steady once it is strong.
+
+    Other Parameters
+    ----------------
+    least_ratio
+        The kicks of a steady resonance differ between the halves by a factor of up to
+        3.
     """
     if len(course) < 2 * spod.SHORTEST_SEGMENT:
         return False
@@ -99,4 +126,4 @@ def kicks_differ(course: Array) -> bool:
         after = half[lag:]
         factor = np.vdot(before, after) / (np.vdot(before, before) + TINY)
         kicks.append(np.mean(np.abs(after - factor * before) ** 2))
-    return bool(kicks[0] > _RESTLESS * kicks[1])
+    return bool(kicks[0] > least_ratio * kicks[1])

@@ -18,8 +18,6 @@ from ..._input.time.sampling import HELD_OUT, Sampling
 from ..._linalg import TINY, Array
 from .faults import WHOLE_ROW, Faults
 
-#: The values are believed if that leaves under this share of the mean absolute error.
-_CLEARLY = 0.8
 #: The trial has at most this many of the accused features, and as many of the others.
 _MOST_FEATURES = 32
 #: A value this many ranges from the others may be a code for "no reading".
@@ -39,10 +37,18 @@ def period_if_real(
     scatter: Array,
     sampling: Sampling,
     fit: Modeller,
+    *,
+    winning_share: float = 0.8,
 ) -> int | None:
     """Return how often the faults recur, in rows, if it is better to believe them.
 
     The `scatter` is that of each feature around the fit that has not.
+
+    Other Parameters
+    ----------------
+    winning_share
+        The values are believed if that leaves under this share of the mean absolute
+        error.
     """
     late = sampling.held_out
     places = np.vstack([*faults.places.values()])
@@ -59,7 +65,7 @@ def period_if_real(
     distances = np.abs(columns - middles) * accused
     at_stake = np.nanmean(distances[late][:, judged], axis=0)
     noise = np.ravel(scatter)[features][judged]
-    if not len(faults.jump_rows) and np.all(at_stake < (1 - _CLEARLY) / 2 * noise):
+    if not len(faults.jump_rows) and np.all(at_stake < (1 - winning_share) / 2 * noise):
         return None  # Even to foresee those values would gain too little.
     sizes = np.nanstd(columns[:, judged], axis=0) + TINY
     period = _period(accused, sampling)
@@ -85,7 +91,7 @@ def period_if_real(
         return float(min(np.nanmean(miss / sizes) for miss in misses))
 
     jumps = faults.jump_rows[~late[faults.jump_rows]]
-    are_real = error(columns, jumps[:0]) < _CLEARLY * error(trusted, jumps)
+    are_real = error(columns, jumps[:0]) < winning_share * error(trusted, jumps)
     return period if are_real else None
 
 

@@ -22,42 +22,56 @@ from .search import find_modes
 
 #: Evenly spaced features with about this many values stand for a larger record.
 _MOST_VALUES = 2**20
-#: The record is cut into these numbers of segments, for narrow peaks and broad ones.
-_N_SEGMENTS = (8, 24)
-#: A peak has this many times the power of its higher side.
-_PEAK = 2.0
-#: Its mode is sought within this many bins of the segments.
-_N_BINS = 2
-#: At most this many peaks are tried at each resolution, since each costs a search.
-_MOST_PEAKS = 3
-#: A residual below this share holds only the small nonlinearities of a simulation.
-_EXACT = 0.01
 
 
-def with_coherent_modes(fields: Fields, settings: SearchSettings) -> Selection:
-    """Return the selection with such modes, or else that same object."""
+def with_coherent_modes(
+    fields: Fields,
+    settings: SearchSettings,
+    *,
+    segment_counts: tuple[int, ...] = (8, 24),
+    least_ratio: float = 2.0,
+    n_bins: int = 2,
+    most_peaks: int = 3,
+    exact_share: float = 0.01,
+) -> Selection:
+    """Return the selection with such modes, or else that same object.
+
+    Other Parameters
+    ----------------
+    segment_counts
+        The record is cut into these numbers of segments, for narrow peaks and broad
+        ones.
+    least_ratio
+        A peak has this many times the power of its higher side.
+    n_bins
+        Its mode is sought within this many bins of the segments.
+    most_peaks
+        At most this many peaks are tried at each resolution, since each costs a search.
+    exact_share
+        A residual below this share holds only the small nonlinearities of a simulation.
+    """
     selection = fields.selection
     sampling = fields.sampling
     is_even = sampling.uneven is None and not are_mostly_short(sampling.lengths)
     is_wide = fields.summary.record.n_features >= FEWEST_FEATURES
-    is_long = sampling.n_samples > _N_SEGMENTS[0] * SHORTEST_SEGMENT
+    is_long = sampling.n_samples > segment_counts[0] * SHORTEST_SEGMENT
     if not (is_even and is_wide and is_long and selection.complete):
         return selection
     columns = _many_columns(fields.summary)
     columns = columns / (np.nanmax(np.abs(columns)) + TINY)
     # A driven mode is left in, since its dip would have peaks beside it.
     residual = residual_of(columns, fields.trajectory.without_random_parts())
-    if not np.nanstd(residual) > _EXACT * np.nanmean(np.nanstd(columns, axis=0)):
+    if not np.nanstd(residual) > exact_share * np.nanmean(np.nanstd(columns, axis=0)):
         return selection
     # A broad peak on the slope of red noise stands out only once that is levelled.
     level = np.vstack([0 * residual[:1], prewhitened(residual)])
     single = level.astype(np.complex64 if np.iscomplexobj(residual) else np.float32)
     found: list[Mode] = []
-    for n_segments in _N_SEGMENTS:
+    for n_segments in segment_counts:
         length = min((len(level) - 1) // n_segments, LONGEST_SEGMENT)
         known = np.append(fields.trajectory.dynamics.logs, [mode.log for mode in found])
-        for peak in coherent_peaks(single[1:], length, known, _PEAK)[:_MOST_PEAKS]:
-            found += _along(peak, _N_BINS / length, level, fields, settings)
+        for peak in coherent_peaks(single[1:], length, known, least_ratio)[:most_peaks]:
+            found += _along(peak, n_bins / length, level, fields, settings)
     return selection.revised(selection.modes + found) if found else selection
 
 

@@ -20,11 +20,6 @@ from ..modes.kinds import DrivenMode, Mode, SearchSettings, Selection
 from ..modes.trajectory import trajectory_of
 from ..noise.exact_likelihood import Process, UnevenSeries
 
-#: The test is made on records of at most this many rows, which bounds its time.
-_MOST_ROWS = 2**13
-#: For the same reason it is made on at most this many driven modes, and groups in all.
-_MOST_DRIVEN = 8
-_MOST_GROUPS = 12
 #: The first guess of the white noise is at least this share of the series' deviation.
 _FIRST_NOISE = 0.2
 
@@ -51,19 +46,35 @@ class _Part:
 
 
 def without_echoes(
-    selection: Selection, sampling: Sampling, settings: SearchSettings
+    selection: Selection,
+    sampling: Sampling,
+    settings: SearchSettings,
+    *,
+    most_rows: int = 2**13,
+    most_driven: int = 8,
+    most_groups: int = 12,
 ) -> Selection:
-    """Drop the echoes of driven modes in one real run, and refit the driven modes."""
+    """Drop the echoes of driven modes in one real run, and refit the driven modes.
+
+    Other Parameters
+    ----------------
+    most_rows
+        The test is made on records of at most this many rows, which bounds its time.
+    most_driven
+        It is made on at most this many driven modes.
+    most_groups
+        It is made on at most this many groups of any kind.
+    """
     columns = selection.columns
     n_driven = sum(
         isinstance(mode, DrivenMode) and mode.log.imag != 0 for mode in selection.modes
     )
     is_testable = (
-        0 < n_driven <= _MOST_DRIVEN
-        and len(selection.modes) <= _MOST_GROUPS
+        0 < n_driven <= most_driven
+        and len(selection.modes) <= most_groups
         and sampling.uneven is not None
         and sampling.starts is None
-        and sampling.n_samples <= _MOST_ROWS
+        and sampling.n_samples <= most_rows
         and np.isrealobj(columns)
         # The test must know every strong mode, also those that are not reported.
         and len(selection.modes) == selection.n_supported

@@ -20,7 +20,7 @@ from .level import with_level
 
 #: Of an exponential and a peak, one that has this many times the other's energy, rate
 #: of decay or evidence is clearly the larger. So is a peak above its surroundings.
-_CLEARLY = 3.0
+_DOMINANCE = 3.0
 #: A steady tone can be told from a peak that is this many bins wide and times high.
 _RESOLVED = 8
 #: An exponential is brief if it decays or grows by e to this over the record.
@@ -98,7 +98,7 @@ def _parts_of(
     log = complex(fit.log_of(peak.parameters))
     width = -log.real
     width_in_bins = width * fit.series.duration / (2 * np.pi)
-    if width_in_bins > _RESOLVED and _prominence(fit, peak) < _CLEARLY:
+    if width_in_bins > _RESOLVED and _prominence(fit, peak) < _DOMINANCE:
         return None  # It is the shape of the noise.
 
     reach = max(2 * np.pi / fit.series.duration, width)
@@ -109,15 +109,15 @@ def _parts_of(
     ]
     inside = [one for one in fit.oscillations_near(log, reach) if one in nearby]
     energy = norm(fit.part_of(inside)) ** 2 if inside else 0.0
-    if energy > _CLEARLY * peak.energy:
+    if energy > _DOMINANCE * peak.energy:
         return None  # It is the pedestal of those exponentials.
 
     # A narrow peak can look like a tone by chance, so more evidence is asked on it.
-    margin = _CLEARLY * min(_RESOLVED / width_in_bins, 1)
+    margin = _DOMINANCE * min(_RESOLVED / width_in_bins, 1)
     tones = [
         one
         for one in inside
-        if _CLEARLY * abs(one.term.log.real) < width
+        if _DOMINANCE * abs(one.term.log.real) < width
         and one.wald > margin * penalty_of(fit, one)
     ]
     height = np.exp(peak.parameters[0])
@@ -125,7 +125,7 @@ def _parts_of(
         return [one for one in inside if one not in tones]
     if tones:
         return None  # The record cannot tell it from those tones.
-    most = _CLEARLY * peak.energy
+    most = _DOMINANCE * peak.energy
     return [one for one in nearby if norm(fit.part_of([one])) ** 2 <= most]
 
 

@@ -40,16 +40,6 @@ _STRAIGHT = 2.0
 _BEND = 3.0
 #: The level is a line and this many cosines, the fastest with under three cycles.
 _N_COSINES = 5
-#: Each cosine needs this many rows.
-_ROWS_EACH = 8
-#: In red noise, the level drifts if line and cosines hold this share of the variance.
-_DRIFTING = 0.15
-#: They must hold this share if the drift would be a further mode.
-_DRIFTING_AS_A_MODE = 0.5
-#: A fitted slope is a trend if the line has this share of the norm of the rest.
-_TRENDING = 0.1
-#: A pattern of the levels counts if it is this many times what white noise would give.
-_CLEARLY = 3.0
 #: Once in a thousand times, the mean of white noise explains this many rows' variance.
 _CHANCE = 11
 
@@ -112,11 +102,19 @@ def level_alone(rest: Array, sampling: Sampling) -> Selection:
     return Selection([Mean(shape=svd(sums)[2][0])], 1, rest, coloured=True)
 
 
-def run_levels(rest: Array, sampling: Sampling) -> tuple[list[Mode], Array | float]:
+def run_levels(
+    rest: Array, sampling: Sampling, *, least_ratio: float = 3.0
+) -> tuple[list[Mode], Array | float]:
     """Return modes at zero frequency that span the runs' levels, and their sum.
 
     The search finds one such mode by itself, with an amplitude for each run. So there
     are none here unless the levels have more than one pattern.
+
+    Other Parameters
+    ----------------
+    least_ratio
+        A pattern of the levels counts if it is this many times what white noise would
+        give.
     """
     seen = ~np.isnan(rest)
     firsts = sampling.edges[:-1]
@@ -125,7 +123,7 @@ def run_levels(rest: Array, sampling: Sampling) -> tuple[list[Mode], Array | flo
     around = (rest - np.repeat(means, sampling.lengths, axis=0))[seen]
     error = np.sqrt(np.mean(np.abs(around) ** 2) / np.median(counts).clip(1))
     amplitudes, sizes, shapes = svd(means)
-    rank = np.count_nonzero(sizes > _CLEARLY * error * np.sqrt(means.shape).sum())
+    rank = np.count_nonzero(sizes > least_ratio * error * np.sqrt(means.shape).sum())
     if rank < 2:
         return [], 0.0
     modes: list[Mode] = [Offset(amplitudes=own + 0j) for own in amplitudes.T[:rank]]
@@ -181,10 +179,27 @@ def _without_mean(fit: Fit) -> Fit:
     return trial if is_minor and gain_over(trial, fit) > margin else fit
 
 
-def _moving_level(fit: Fit, rest: Array) -> Array | None:
+def _moving_level(
+    fit: Fit,
+    rest: Array,
+    *,
+    drift_share: float = 0.15,
+    mode_share: float = 0.5,
+    trend_share: float = 0.1,
+) -> Array | None:
     """Return the level at the slots, (n_runs, 1, n_slots), or None if it is constant.
 
     With one column it includes the mean. With more it is a mode beside the mean.
+
+    Other Parameters
+    ----------------
+    drift_share
+        In red noise, the level drifts if line and cosines hold this share of the
+        variance.
+    mode_share
+        They must hold this share if the drift would be a further mode.
+    trend_share
+        A fitted slope is a trend if the line has this share of the norm of the rest.
     """
     series = fit.series
     one_column = rest.shape[1] == 1
@@ -194,12 +209,12 @@ def _moving_level(fit: Fit, rest: Array) -> Array | None:
     scores = rest @ basis
 
     share = (svd(np.hstack(list(scores)))[1][0] / (norm(rest) + TINY)) ** 2
-    needed = _DRIFTING if one_column and fit.level else _DRIFTING_AS_A_MODE
+    needed = drift_share if one_column and fit.level else mode_share
     red = fit.density.order > 1 and not fit.is_exact
     if not red or share < needed:
         scores[..., 1:] = 0  # Only the line is left.
         has_slope = any(term.ramp for term in fit.terms)
-        if not has_slope or norm(scores) < _TRENDING * norm(rest):
+        if not has_slope or norm(scores) < trend_share * norm(rest):
             return None
     if one_column:
         return _bridged(series, scores @ basis.swapaxes(1, 2)) + means
@@ -243,10 +258,16 @@ def _bridged(series: Series, level: Array) -> Array:
     return bridged
 
 
-def _slow_basis(series: Series) -> Array:
-    """Return orthonormal columns of zero mean in each run: a line, and then cosines."""
+def _slow_basis(series: Series, *, rows_each: int = 8) -> Array:
+    """Return orthonormal columns of zero mean in each run: a line, and then cosines.
+
+    Other Parameters
+    ----------------
+    rows_each
+        Each cosine needs this many rows.
+    """
     place = series.times / (series.times * series.present).max(axis=2, keepdims=True)
-    n_cosines = min(_N_COSINES, series.n_rows.min() // _ROWS_EACH)
+    n_cosines = min(_N_COSINES, series.n_rows.min() // rows_each)
     rows = np.empty((len(place), n_cosines + 2, series.n_slots))
     rows[:, 0] = 1
     rows[:, 1] = place[:, 0]

@@ -21,8 +21,6 @@ from ..propose.candidates import Candidate
 _SAFE = 2.0
 #: A trial that loses by less than this many thresholds may choose its background anew.
 _NEAR_MISS = 2.0
-#: From this order on, a background is flexible enough for any trial with its peaks.
-_FLEXIBLE_ORDER = 6
 #: Two terms are the same if their log μ differ by less than this over the record.
 _SAME_TERM = 0.1
 
@@ -51,15 +49,24 @@ class TabuList:
         return near and abs(new.score - old.score) <= (old.score + 1) / 2
 
 
-def better(fit: Fit, trial: Fit, margin: float = 0.0) -> Fit:
-    """Return the trial if it wins, if need be with another order of background."""
+def better(
+    fit: Fit, trial: Fit, margin: float = 0.0, *, flexible_order: int = 6
+) -> Fit:
+    """Return the trial if it wins, if need be with another order of background.
+
+    Other Parameters
+    ----------------
+    flexible_order
+        From this order on, a background is flexible enough for any trial with its
+        peaks.
+    """
     gain = gain_over(trial, fit)
     if gain > margin:
         return trial
     order = trial.density.order
     peaks_differ = len(trial.density.peaks) != len(fit.density.peaks)
     near_miss = gain > -_NEAR_MISS * fit.rules.threshold
-    if order == 1 or (near_miss and (order < _FLEXIBLE_ORDER or peaks_differ)):
+    if order == 1 or (near_miss and (order < flexible_order or peaks_differ)):
         trial = reselect_order(trial)
         gain = gain_over(trial, fit)
     return trial if gain > margin else fit

@@ -15,14 +15,19 @@ from ..likelihood.exponentials import first_rows
 from ..modes.fields import Fields
 from ..modes.kinds import Selection
 
-#: A single harmonic has at most this share of the rounding's root mean square.
-_LARGEST_SHARE = 0.75
-#: A fitted size may be too large by this many standard errors.
-_N_ERRORS = 3.0
 
+def above_rounding(
+    fields: Fields, *, largest_share: float = 0.75, n_errors: float = 3.0
+) -> Selection:
+    """Keep the modes that exceed such a harmonic in some feature.
 
-def above_rounding(fields: Fields) -> Selection:
-    """Keep the modes that exceed such a harmonic in some feature."""
+    Other Parameters
+    ----------------
+    largest_share
+        A single harmonic has at most this share of the rounding's root mean square.
+    n_errors
+        A fitted size may be too large by this many standard errors.
+    """
     selection = fields.selection
     found = selection.modes
     if fields.summary.rounding is None or not found:
@@ -32,13 +37,13 @@ def above_rounding(fields: Fields) -> Selection:
     steps = fields.summary.rounding.ravel()
     scatter = regression.scatter.ravel()
     dither = np.maximum(np.minimum(scatter / (steps + TINY), 10) ** 2 - 1 / 12, 0)
-    harmonics = _LARGEST_SHARE * steps / np.sqrt(12) * np.exp(-2 * np.pi**2 * dither)
+    harmonics = largest_share * steps / np.sqrt(12) * np.exp(-2 * np.pi**2 * dither)
     errors = scatter * np.sqrt(2 / trajectory.sampling.n_samples)
     if not np.any(harmonics > errors):
         return selection
     coordinates = trajectory.coordinates[:]
     basis = regression.fields[: coordinates.shape[1]].reshape(-1, len(steps))
-    limits = harmonics + _N_ERRORS * errors + TINY
+    limits = harmonics + n_errors * errors + TINY
     squares = np.mean(np.abs(coordinates) ** 2, axis=0)[:, None]
     squares = squares * np.abs(basis / limits) ** 2
     sizes = np.add.reduceat(squares, first_rows(found)).max(axis=1)

@@ -31,20 +31,24 @@ from .level import with_plain_level
 from .moves import TabuList
 from .noiseless import fit_noiseless
 
-#: A search that has not ended by itself after this many rounds is stopped.
-_MOST_ROUNDS = 40
-#: In each round, gaps are filled and the model is fitted at most this many times.
-_N_FILLS = 5
 #: The search ends once the model has not grown for this many rounds.
 _PATIENCE = 3
-#: The last fit goes on until a step gains less than this in the log-likelihood.
-_POLISHED = 1e-6
 
 
 def search(
-    rules: Rules, report: Callable[[int], object], start: Start | None = None
+    rules: Rules,
+    report: Callable[[int], object],
+    start: Start | None = None,
+    *,
+    tolerance: float = 1e-6,
 ) -> tuple[Fit, bool]:
-    """Return the best fit, and whether the search ended by itself."""
+    """Return the best fit, and whether the search ended by itself.
+
+    Other Parameters
+    ----------------
+    tolerance
+        The last fit goes on until a step gains less than this in the log-likelihood.
+    """
     # A background that is free to bend would take up the peaks before they are tried.
     rules = replace(rules, stiff=rules.may_drive)
     tabu = TabuList(rules.series.duration)
@@ -54,11 +58,11 @@ def search(
     fit = with_plain_level(fit)
     if fit.is_full:
         return fit, ended  # The modes that it lacks matter more than the last digits.
-    fit = refit(fit, tolerance=_POLISHED)
+    fit = refit(fit, tolerance=tolerance)
     if fit.residual.shape[1] == 1 or not fit.terms or fit.is_exact:
         return with_settled_gaps(fit), ended
     # The weights of several columns are settled along with the eigenvalues.
-    fit = reweighted(fit, fit.terms, decorrelate=True, tolerance=_POLISHED)
+    fit = reweighted(fit, fit.terms, decorrelate=True, tolerance=tolerance)
     return with_settled_gaps(moves.thinned(fit)), ended
 
 
@@ -88,17 +92,27 @@ def _run_rounds(
     report: Callable[[int], object],
     *,
     is_warm: bool = False,
+    most_rounds: int = 40,
+    n_fills: int = 5,
 ) -> tuple[Fit, bool]:
-    """Make rounds of moves, and tell whether they ended by themselves."""
+    """Make rounds of moves, and tell whether they ended by themselves.
+
+    Other Parameters
+    ----------------
+    most_rounds
+        A search that has not ended by itself after this many rounds is stopped.
+    n_fills
+        In each round, gaps are filled and the model is fitted at most this many times.
+    """
     if fit.is_exact:
         return fit, True
     history = _History()
-    for n_rounds in range(_MOST_ROUNDS):
+    for n_rounds in range(most_rounds):
         # The first weights may not turn down a direction that holds an exponential.
         fit = reweighted(
             replace(fit, rules=rules), fit.terms, decorrelate=is_warm or n_rounds > 0
         )
-        fit = with_settled_gaps(fit, _N_FILLS)
+        fit = with_settled_gaps(fit, n_fills)
         # Doubtful modes are judged under the final weights.
         provisional = fit.data.provisional
         fit = moves.thinned(fit) if provisional else moves.pruned(fit, tabu)

@@ -59,7 +59,7 @@ class OrthonormalBasis(NamedTuple):
 
 
 def orthonormal_basis(factor: Array, cutoff: float) -> OrthonormalBasis:
-    """Return that of any rows A which have the inner products of those of `factor`."""
+    """Return the map to an orthonormal basis of rows with the products of `factor`."""
     left, values, _ = truncated_svd(factor, cutoff)
     return OrthonormalBasis((left / values).conj().T, left * values)
 
@@ -75,7 +75,7 @@ def column_whitener(factor: Array, cutoff: float) -> Array:
 
 
 def gram_whitener(gram: Array, most_condition: float = 10.0) -> Array | None:
-    """Return the same from A* A, which is several times faster to form than R.
+    """Return W for which A W is orthonormal, from A* A, which is faster than a QR.
 
     That squares the condition of A. So the result is None if it exceeds
     `most_condition`, or if the squares have left the range of the numbers. The default

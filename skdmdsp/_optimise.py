@@ -82,7 +82,7 @@ class Point(Protocol):
 
     @property
     def derivatives(self) -> NormalEquations:
-        """Return those of the misfit."""
+        """Return the gradient and Hessian of the misfit."""
 
     def moved(self, step: Array) -> Self:
         """Return the model after a step, or as near to that as its limits allow."""

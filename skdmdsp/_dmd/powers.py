@@ -73,7 +73,7 @@ def consecutive_powers(
 
 
 def _few_powers(logs: Array, offsets: Array, length: int, flush: bool) -> Array:
-    """Return the same for so few times that rounding does not add up in a product."""
+    """Return μᵗ for so few times that rounding does not add up in a product."""
     turns = np.empty((len(logs), length), complex)
     turns[:, 0] = np.exp(1j * offsets.imag)
     turns[:, 1:] = np.exp(1j * logs.imag)[:, None]

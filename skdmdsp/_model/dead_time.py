@@ -46,7 +46,7 @@ def delay(inputs: Array, delays: Array, pending: Array) -> tuple[Array, Array]:
 
 
 def delay_runs(inputs: Array, delays: Array, sampling: Sampling) -> tuple[Array, Array]:
-    """Do so for each run, as if its first inputs had always been held."""
+    """Delay the inputs of each run, as if its first inputs had always been held."""
     n_pending = delays.max(initial=0)
     runs = [
         delay(inputs[span], delays, np.tile(inputs[span.start], (n_pending, 1)))

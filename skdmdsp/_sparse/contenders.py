@@ -51,7 +51,7 @@ class Contender:
 
     @cached_property
     def best(self) -> Point:
-        """Return that model, roughly."""
+        """Return the model that `gamma="auto"` would choose, roughly."""
         with threads_for(self.reduction.rank):
             return rough_choice(self.problem)
 

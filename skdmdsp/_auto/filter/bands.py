@@ -18,7 +18,7 @@ from .watch import N_RECENT
 def forecast_deviations(
     learnt: Filter, fields: Modes, ends: list[End], n_steps: int, place: Place
 ) -> MaybeLazy:
-    """Return those of so many steps after each end, at a `place`."""
+    """Return the deviations of so many steps after each end, at a `place`."""
     forecaster = learnt.forecaster
     fields = fields.at(place)
     filtered = np.array([end.covariance for end in ends])
@@ -33,7 +33,7 @@ def forecast_deviations(
 def prediction_deviations(
     learnt: Filter, fields: Modes, states: Array, stretches: Iterator[tuple[int, Array]]
 ) -> MaybeLazy:
-    """Return those of one step after each state.
+    """Return the deviations of one step after each state.
 
     `stretches` has the number of states that share each filtered covariance, in turn.
     """

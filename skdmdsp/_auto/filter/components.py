@@ -34,7 +34,7 @@ class NoiseComponents:
 def noise_components(
     summary: Summary, selection: Selection, coordinates: Array
 ) -> NoiseComponents:
-    """Return those of the last rows of a record, where the modes have `coordinates`."""
+    """Return the residual's components in the last rows, which have `coordinates`."""
     record = summary.record
     no_fields: Array = np.zeros((0, *record.field_shape), record.dtype)
     if not selection.coloured:

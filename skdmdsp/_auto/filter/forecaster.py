@@ -56,7 +56,7 @@ class Forecaster:
         return Origins(run.states[rows], histories, run.gain)
 
     def cautious_origins(self, run: Filtered, rows: slice, settled: Array) -> Origins:
-        """Return them for a run with a cold start or gaps.
+        """Return the states to forecast from, for a run with a cold start or gaps.
 
         The autoregression holds for innovations that have the `settled` variances. Past
         ones whose variance was far above that of the next count for that much less.

@@ -171,7 +171,7 @@ class Gate:
 
     @cached_property
     def _least_deviations(self) -> Array:
-        """Return those that the noise and the sizes of the modes call for."""
+        """Return the deviations that the noise and the sizes of the modes call for."""
         variances = self.initial.covariance.diagonal().real
         sizes = _HARMLESS * (np.sqrt(variances) + _HARMLESS * np.abs(self.initial.mean))
         # Real forcing comes in bursts, so a mode may gain its whole size in one step.
@@ -182,7 +182,7 @@ class Gate:
 
 
 def _lower_medians(sizes: Array) -> Array:
-    """Return them along the second of three axes, leaving out NaN."""
+    """Return the lower medians along the second of three axes, leaving out NaN."""
     counts = np.count_nonzero(~np.isnan(sizes), axis=1, keepdims=True)
     return np.take_along_axis(np.sort(sizes, axis=1), (counts - 1) // 2, axis=1)[:, 0]
 

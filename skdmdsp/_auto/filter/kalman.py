@@ -133,7 +133,7 @@ def kalman_filter(
 
 
 def filter_row(space: StateSpace, observed: Observed, predicted: Gaussian) -> Filtered:
-    """Return the same for a single row, without the work of finding stretches."""
+    """Filter a single row, without the work of finding stretches."""
     update = _update(predicted.covariance, *_measurement(space, observed, 0))
     innovations = observed.projections / space.scale - update.design @ predicted.mean
     variances = space.innovation_variances(predicted.covariance)

@@ -34,7 +34,7 @@ class Outset(NamedTuple):
     risen: Array | None = None
 
     def with_last(self, last: "Outset") -> "Outset":
-        """Return that of training runs, with another in place of the last."""
+        """Return the ends of training runs, with another in place of the last."""
         n_kept = len(self.ends) - 1
         if not n_kept:
             return last

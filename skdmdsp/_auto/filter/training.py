@@ -81,7 +81,7 @@ class Training:
 
     @property
     def forced_squares(self) -> Array:
-        """Return the same of each coordinate's response to inputs."""
+        """Return the mean square of each coordinate's response to inputs."""
         return self.dynamics.pair_means((self.forced / self.scale) ** 2)
 
     def without(self, coordinates: Array) -> Observed:
@@ -182,6 +182,6 @@ def _with_components(model: Assembled, components: Array, record: Record) -> Mod
 
 
 def _principal_axes(observed: Observed) -> Array:
-    """Return them as columns, the largest first."""
+    """Return the principal axes as columns, the largest first."""
     rows = peak_scaled(interpolated(observed))
     return np.linalg.eigh(rows.conj().T @ rows)[1][:, ::-1]

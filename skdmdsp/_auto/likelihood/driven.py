@@ -55,7 +55,7 @@ def own_peaks(fit: Fit) -> list[Peak]:
 
 
 def _errors(density: SpectralDensity, data: Periodogram) -> Array:
-    """Return those of log μ: the sandwich's, or Fisher's where they are larger."""
+    """Return the errors of log μ: the sandwich's, or Fisher's where they are larger."""
     covariance = density.covariance(data)
     log_psd, derivatives = density.linearised(data)
     influences = covariance @ derivatives * data.score(log_psd)

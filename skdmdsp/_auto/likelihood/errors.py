@@ -23,7 +23,7 @@ _EXCESS = 1.5
 
 
 def standard_errors(fit: Fit, solution: LeastSquares) -> Array:
-    """Return those of each term's log μ, as complex numbers; 0 for what is fixed.
+    """Return the errors of each term's log μ, as complex numbers; 0 for what is fixed.
 
     The `solution` is that of all the terms together.
     """

@@ -97,7 +97,7 @@ class Fit:
         return 1 / self.series.duration + per_slot * self.series.slots_per_step
 
     def oscillations_near(self, log: complex, reach: float) -> list[Exponential]:
-        """Return those whose own width comes within `reach` of a frequency."""
+        """Return the tones whose own width comes within `reach` of a frequency."""
         return [
             one
             for one in self.exponentials
@@ -159,7 +159,7 @@ class Fit:
 
     @cached_property
     def pooled(self) -> Periodogram:
-        """Return that in as few bins as the peaks allow."""
+        """Return the periodogram in as few bins as the peaks allow."""
         return self.periodogram.pooled(self.density.peaks)
 
     @cached_property

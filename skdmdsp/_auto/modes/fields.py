@@ -48,13 +48,13 @@ class Fields:
 
     @cached_property
     def whole(self) -> Regression:
-        """Return the same of the user's features, which may be lazy."""
+        """Return the regression of the user's features, which may be lazy."""
         if self.summary.compressed is None:
             return self.regression
         return self._regressed(self.summary.record)
 
     def of(self, selection: Selection) -> "Fields":
-        """Return those of another selection."""
+        """Return the fields of another selection."""
         return (
             self if selection is self.selection else replace(self, selection=selection)
         )

@@ -147,6 +147,6 @@ class Selection:
         return any(isinstance(mode, MapMode) for mode in self.modes)
 
     def revised(self, modes: list[Mode]) -> "Selection":
-        """Return it with other modes, which the record is now taken to support."""
+        """Return a selection of other modes, which the record is taken to support."""
         n_supported = self.n_supported + len(modes) - len(self.modes)
         return replace(self, modes=modes, n_supported=n_supported)

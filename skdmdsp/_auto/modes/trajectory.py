@@ -140,7 +140,7 @@ class Trajectory:
 def trajectory_of(
     found: list[Mode], columns: Array, sampling: Sampling, inputs: Array
 ) -> Trajectory:
-    """Return that of the modes in these columns. Each exponential peaks at about 1."""
+    """Return the modes' courses in these columns. Exponentials peak at about 1."""
     real = np.isrealobj(columns)
     dynamics = _dynamics(found, real)
     driven = _are(found, DrivenMode)

@@ -39,7 +39,7 @@ class RedNoise:
 
 
 def red_noise(times: Array, correlation: float, nugget: float) -> RedNoise:
-    """Return that noise: y[i] − ρ^Δt y[i − 1] is a moving average of order one."""
+    """Return red noise, in which y[i] − ρ^Δt y[i − 1] is a first-order average."""
     decays = correlation ** np.diff(times, prepend=-np.inf)
     variances = (1 - decays**2) / (1 - correlation**2) + nugget * (1 + decays**2)
     below = -np.append(decays[1:], 0)

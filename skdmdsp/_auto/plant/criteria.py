@@ -217,7 +217,7 @@ def _resimulated(experiment: Experiment, plant: Plant) -> Array:
 
 
 def _repredicted(experiment: Experiment, plant: Plant) -> Array:
-    """Return the same for the prediction error, from a plant of the centred inputs."""
+    """Return the response after a refit of the prediction error on the early rows."""
     centred = experiment.centred()
     if plant.backward.any():  # Such modes are anchored in the rows that are held out.
         return plant.response(centred)

@@ -37,7 +37,7 @@ class Drive:
 
     @classmethod
     def none(cls, n_rows: int) -> "Drive":
-        """Return that of a record without inputs."""
+        """Return the drive of a record without inputs."""
         return cls(
             np.zeros((n_rows, 0)), np.zeros((0, 0)), np.zeros(0, int), np.zeros(0)
         )

@@ -132,7 +132,7 @@ class Experiment:
 def experiment_of(
     values: Array, eps: float, inputs: Array, sampling: Sampling, constraint: str | None
 ) -> Experiment:
-    """Return that of the columns of a summary, with their gaps bridged."""
+    """Return the experiment of the columns of a summary, with their gaps bridged."""
     seen = ~np.isnan(values)
     outputs = values.copy()
     rows = np.arange(len(values))

@@ -178,14 +178,14 @@ class PlantFit(ABC):
         )
 
     def errors_of_logs(self, variances: Array) -> Array:
-        """Return those of each log μ, from the variances of the two parts of each μ."""
+        """Return the errors of each log μ, from the variances of both parts of μ."""
         radii = np.maximum(np.abs(self.plant.eigs), 1e-100)
         return np.sqrt(np.abs(variances)).view(complex) / radii
 
     @property
     @abstractmethod
     def derivatives(self) -> NormalEquations:
-        """Return those of the misfit."""
+        """Return the gradient and Hessian of the misfit."""
 
     @abstractmethod
     def moved(self, step: Array) -> Self:

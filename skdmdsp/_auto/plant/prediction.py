@@ -89,7 +89,7 @@ class Prediction(PlantFit):
 
     @cached_property
     def derivatives(self) -> NormalEquations:
-        """Return them by each group's parameters and φ, as real pairs, then by D."""
+        """Return the equations in each group's parameters and φ, and then in D."""
         radii = np.maximum(np.abs(self.plant.eigs), TINY)
         of_all_pass = (
             self.n_rows * self.plant.sizes / radii * special.expit(self._growth)
@@ -107,7 +107,7 @@ class Prediction(PlantFit):
         return NormalEquations(hessian, descent, free & (hessian.diagonal() > 0))
 
     def response_slopes(self) -> Array:
-        """Return those by each real parameter, (n_samples, n_parameters, n_columns)."""
+        """Return ∂x by each real parameter, (n_samples, n_parameters, n_columns)."""
         n_samples, n_columns = self.rest.shape
         by_mode = self.slopes.transpose(2, 0, 1)[..., None] * self.plant.shapes[:, None]
         by_shape = self.courses.T[:, :, None, None] * np.eye(n_columns)
@@ -137,7 +137,7 @@ class Prediction(PlantFit):
             return Prediction(self.experiment, plant.summed(grows, self.experiment))
 
     def standard_errors(self) -> Array:
-        """Return those of each log μ, as complex numbers; 0 for what is fixed."""
+        """Return the errors of each log μ, as complex numbers; 0 for what is fixed."""
         equations = self.derivatives
         places = self._of_eigs.ravel()
         inverse = equations.solve(np.eye(len(equations.free))[places], damping=0.0)

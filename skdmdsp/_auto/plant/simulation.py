@@ -126,7 +126,7 @@ def optimise(
 def _normal_equations(
     responses: Array, shapes: Array, rest: Array, basis: Array
 ) -> NormalEquations:
-    """Return those of ‖`rest` − Σ z v φ‖² outside `basis`, with the z as real pairs.
+    """Return the equations of ‖`rest` − Σ z v φ‖² outside `basis`, in real pairs z.
 
     The `responses` v have the shape (n_groups, k, n_samples), and the `shapes` φ have
     (n_groups, n_columns). `rest` lies outside the columns of `basis` already.

@@ -79,7 +79,7 @@ def is_needed(
 
 
 def standard_errors(fit: Simulation) -> Array:
-    """Return those of each log μ, as complex numbers; 0 for what is fixed.
+    """Return the errors of each log μ, as complex numbers; 0 for what is fixed.
 
     They are the sandwich (White, 1982): each estimate is a weighted sum of the noise,
     whose variance is taken with the noise's own spectrum.

@@ -67,7 +67,7 @@ def peak_over(fit: Fit, log: complex) -> Array:
 def _excesses_of_width(
     fit: Fit, sums: Array, counts: Array, width: int
 ) -> list[Candidate]:
-    """Return those of so many bins, from the running sums of n I / S and of n.
+    """Return the bands of so many bins, from the running sums of n I / S and of n.
 
     Raising S in a band by the mean r of I / S there gains n (r − 1 − log r).
     """

@@ -45,7 +45,7 @@ def read_estimates(fit: Fit, n_samples: int) -> list[Mode]:
 
 
 def _of_exponentials(fit: Fit, merged: list[Exponential]) -> tuple[list[Mode], Array]:
-    """Return those that are modes, and the columns less all of them but the level."""
+    """Return the free modes, and the columns less all of them but the level."""
     series = fit.series
     if not fit.terms:
         return [], fit.data.filled

@@ -34,7 +34,7 @@ class TabuList:
     tried: dict[str, list[Candidate]] = field(default_factory=dict)
 
     def untried(self, move: str, found: list[Candidate]) -> list[Candidate]:
-        """Return those that have not been tried much as they are."""
+        """Return the candidates that have not been tried much as they are."""
         tried = self.tried.setdefault(move, [])
         return [new for new in found if not any(self._same(new, old) for old in tried)]
 
@@ -107,7 +107,7 @@ def grown(fit: Fit, terms: list[Term], tabu: TabuList) -> Fit:
 
 
 def admitted(fit: Fit, terms: list[Term]) -> list[Term]:
-    """Return those terms that there is room for, and that are not there yet."""
+    """Return the terms that there is room for, and that are not there yet."""
     series = fit.series
     fit_in_memory = max(BLOCK_SIZE // series.n_slots, 4)
     room = min(fit.rules.capacity - size_of(fit.terms), fit_in_memory)
@@ -147,7 +147,7 @@ def pruned(fit: Fit, tabu: TabuList, spared: Collection[Exponential] = ()) -> Fi
 
 
 def _weak(fit: Fit, untested: list[Exponential]) -> list[Exponential]:
-    """Return those that lose even if nothing else moves."""
+    """Return the exponentials that lose even if nothing else moves."""
     weak: list[Exponential] = []
     for one in untested:
         # Neighbours may stand once the weakest of them is gone.

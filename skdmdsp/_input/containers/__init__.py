@@ -49,7 +49,7 @@ def window_of(X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:
 def unwrap_argument(
     value: Any, name: str, like: Labels | None = None, of: str = "the fit"
 ) -> Unwrapped:
-    """Do the same for a small argument other than `X`, and read it into memory."""
+    """Unwrap a small argument other than `X`, and read it into memory."""
     try:
         unwrapped = unwrap(value, like, f"{of}, in {name}")
         return replace(unwrapped, data=unwrapped.in_memory())

@@ -191,7 +191,7 @@ def check_columns(
 
 
 def typical_precision(dtypes: Sequence[np.dtype]) -> float:
-    """Return that of the median column: a coarse one spoils one direction only."""
+    """Return the median column's rounding: a coarse one spoils one direction only."""
     return sorted(map(precision, dtypes))[(len(dtypes) - 1) // 2]
 
 

@@ -37,14 +37,14 @@ class Observed:
         return np.einsum("tii->ti", self.overlaps).real
 
     def coordinates(self) -> Array:
-        """Return those that fit best what is seen of each row."""
+        """Return the coordinates that fit best what is seen of each row."""
         if self.overlaps is None:
             return self.projections
         inverses = np.linalg.pinv(self.overlaps, 1e-9, hermitian=True)
         return np.einsum("ti,tij->tj", self.projections, inverses)
 
     def rotated(self, axes: Array) -> "Observed":
-        """Return the same in the basis `axes`* Q."""
+        """Return these observations in the basis `axes`* Q."""
         overlaps = self.overlaps
         if overlaps is not None:
             # The overlap of a whole row is the identity in any basis.

@@ -43,7 +43,7 @@ class Moments(NamedTuple):
 
 
 def moments_of(block: Array) -> Moments:
-    """Return those of a block of snapshots, however large or small its values are."""
+    """Return the moments of a block, however large or small its values are."""
     seen = np.isfinite(block)
     counts = seen.sum(axis=0)
     means = np.sum(block, axis=0, where=seen) / np.maximum(counts, 1)
@@ -103,7 +103,7 @@ def misfit(
 
 
 def moments(block: Block, used: Array) -> list[tuple[Tile, Moments]]:
-    """Return those of the `used` rows, with their part of the field."""
+    """Return the moments of the `used` rows, with their part of the field."""
     return [(block.tile[1:], moments_of(block.values[used[block.tile[0]]]))]
 
 
@@ -152,7 +152,7 @@ def counted(
 
 
 def pooled(parts: Iterable[Moments]) -> Moments:
-    """Return those of all these blocks of rows (Chan, Golub and LeVeque, 1983)."""
+    """Return the moments of all these blocks (Chan, Golub and LeVeque, 1983)."""
     counts, means, norms = map(np.array, zip(*parts, strict=True))
     total = counts.sum(axis=0)
     mean = (counts * means).sum(axis=0) / np.maximum(total, 1)
@@ -167,7 +167,7 @@ def known_rows(block: Block) -> Array:
 
 
 def are_finite(rows: Array) -> bool:
-    """Tell so by their sum, which is faster than a test of each value."""
+    """Tell whether all values are finite, by their sum, which is the fastest test."""
     with np.errstate(all="ignore"):
         return bool(np.isfinite((rows @ np.ones(rows.shape[1])).sum()))
 

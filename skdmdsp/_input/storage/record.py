@@ -192,7 +192,7 @@ class Record(ABC):
         return float(error), float(size)
 
     def moments(self, used: Array) -> Moments:
-        """Return those of each feature over the `used` rows, in the user's units."""
+        """Return each feature's moments over the `used` rows, in the user's units."""
         kernel = partial(kernels.moments, used=used)
         shape = self.field_shape
         total = Moments(

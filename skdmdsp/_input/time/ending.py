@@ -29,7 +29,7 @@ class Ending:
 
     @classmethod
     def of(cls, labels: Labels, sampling: Sampling, dt: float) -> "Ending":
-        """Return that of a record."""
+        """Return the ending of a record."""
         times = None
         if sampling.origins is not None:
             steps = sampling.lengths - 1

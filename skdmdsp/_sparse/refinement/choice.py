@@ -62,7 +62,7 @@ class Choice:
         return groups[np.argsort(-self.contributions[groups], kind="stable")]
 
     def retained(self) -> tuple[Spectrum, Array, Array]:
-        """Return those groups, their amplitudes and their contributions."""
+        """Return the retained groups, their amplitudes and their contributions."""
         groups = self.groups
         amplitudes = self.objective.amplitudes(self.z)[..., groups]
         return (

@@ -102,7 +102,7 @@ def _sums(
 def _sums_by_run(
     trajectory: Record, spectrum: Spectrum, scale: float, runs: Sampling
 ) -> tuple[float, Array, Array, dict[int, Array]]:
-    """Return the same for several runs, with a row of q for each."""
+    """Return the sums of several runs, with a row of q for each."""
     n_times = int(runs.lengths.max()) - 1
     used = runs.followed()
     courses = time_courses(spectrum.eigs, 0, n_times, n_times)

@@ -47,6 +47,18 @@ def test_a_fault_of_the_rows_is_named(estimator, shape, cause):
     assert cause in message or SparseDMD().fit(X).loss_ < 50
 
 
+def test_held_frames_are_named_where_they_spoil_the_fit():
+    X = np.repeat(tones(80, 30).data, 3, axis=0)
+    assert "repeat the one before" in said(SparseDMD(n_delays=1, rank=6), X)
+
+
+@pytest.mark.parametrize("factor", [1e6, 0])
+def test_an_unfinished_last_snapshot_is_named(factor):
+    X = tones(60, 100, noise=0.05).data
+    X[-1] *= factor
+    assert "The last snapshot" in said(SparseDMD(), X)
+
+
 @pytest.mark.parametrize("given", [{"n_delays": 1}, {"rank": 1}], ids=str)
 def test_a_setting_that_bars_the_cure_is_named(given):
     X = tones(500, 30, noise=0.6).data

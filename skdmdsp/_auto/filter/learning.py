@@ -30,6 +30,8 @@ from .training import N_ROWS, Training, training_data
 
 #: A coordinate that is not known may have this many times the variance that it had.
 _DIFFUSE = 100
+#: For a steady oscillation, of which mainly the phase is not known, it is this many.
+_STEADY = 10
 #: At uneven times each row needs its own gain, so only the last this many are filtered.
 _UNEVEN_ROWS = 1024
 #: The autoregression of the innovations has at most this many lags.
@@ -274,6 +276,9 @@ def _prior(training: Training) -> tuple[Array, Array]:
     growth = np.maximum(logs.real * training.duration - BURST, 0)
     squares = training.mean_squares * np.exp(-2 * growth)
     variances = _DIFFUSE * np.maximum(squares, np.abs(firsts).max(axis=0) ** 2)
+    # A steady tone is known better, and a wider prior would magnify the first noise.
+    is_steady = (logs.imag != 0) & (np.abs(logs.real) * training.duration < 1)
+    variances[is_steady] *= _STEADY / _DIFFUSE
     is_ringing = training.driven & (logs != 0)
     variances[is_ringing] = squares[is_ringing]
     # Another record may start before a jump or after it, but more often after.

@@ -148,6 +148,10 @@ def wiener_filtered(fit: Fit, found: list[Peak]) -> Array:
     background = np.exp(fit.density.log_background(data)[0])
     power = (np.abs(along) ** 2).sum(axis=0) * series.bin_sizes / series.counts
     noise = _noise_along(power / background, tails=np.abs(overlaps) ** 2 @ priors)
+    # Where the background rises above that under a peak, the excess is noise.
+    under = np.interp([peak.parameters[2] for peak in found], data.angles, background)
+    under = np.tile(under, series.pair_size)
+    priors *= np.minimum(under[:, None] / background, 1)
 
     bins = np.empty_like(along)
     # The filter is as smooth as the density, so one serves for each pool of bins.

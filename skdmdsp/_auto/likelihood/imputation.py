@@ -152,7 +152,27 @@ def _transform(series: Series, residual: Array, correlation: float) -> Transform
     runs_differ = len(series.times) > 1
     if series.slots_per_step != 1 or (runs_differ and not series.gaps.any()):
         return Transform(series, correlation)
-    most = min(_MOST_LAGS, series.n_rows.max() // (WINDOWS_A_LAG + 1))
-    lags = burg(np.where(series.observed, residual, np.nan).ravel(), most)
+    lags = _lags(series, residual, correlation)
     # Kriging between neighbours already does what a single lag would.
     return Transform(series, correlation, lags if len(lags) > 1 else None)
+
+
+def _lags(
+    series: Series, residual: Array, correlation: float, n_turns: int = 3
+) -> Array:
+    """Return the autoregression that all columns of the residual share.
+
+    If gaps leave it too few whole windows, filling and fitting take `n_turns`.
+    """
+    seen = series.observed
+    most = min(_MOST_LAGS, series.n_rows.max() // (WINDOWS_A_LAG + 1))
+    lags = burg(np.where(seen, residual, np.nan).ravel(), most)
+    if len(lags) or not series.gaps.any():
+        return lags
+    known = seen | series.gaps[:, None]
+    for _ in range(n_turns):
+        transform = Transform(series, correlation, lags if len(lags) else None)
+        lags = burg(np.where(known, transform.filled(residual), np.nan).ravel(), most)
+        if len(lags) < 2:
+            break
+    return lags

@@ -52,7 +52,12 @@ def is_smooth(
     """
     # A fourth difference has 70 times the variance of white noise.
     noise = norm(np.diff(residual, 4, axis=0)) / np.sqrt(70)
-    variation = norm(rows - rows.mean(axis=0))
+    centred = rows - rows.mean(axis=0)
+    variation = norm(centred)
+    # Fast harmonics swell that difference, but leave most singular values small.
+    short = centred.T if len(centred) > centred.shape[1] else centred
+    squares = np.abs(np.linalg.eigvalsh(short @ short.conj().T))
+    noise = min(noise, np.sqrt(np.median(squares) * len(squares)))
     is_left = norm(residual) > max(noise / _WINNING_SHARE, exact_share * variation)
     return bool(is_left and noise < most_noise * variation)
 
@@ -73,8 +78,8 @@ def plain_modes(
     Other Parameters
     ----------------
     good_share
-        A search with this share of the last row's error must lose four times as
-        clearly, since its rates are surer.
+        Below this share of the last row's error, the search must lose the more clearly
+        the better it is, since its rates are surer.
     held_share
         The last rows that are held out, as a share.
     """
@@ -91,8 +96,8 @@ def plain_modes(
     if not wins.any():
         return []
     of_search = searched(early, n_late) - late
-    is_good = norm(of_search) < good_share * of_last
-    wins &= errors < _WINNING_SHARE ** (4 if is_good else 1) * norm(of_search)
+    leniency = min(norm(of_search) / (good_share * of_last), 1)
+    wins &= errors < _WINNING_SHARE * leniency * norm(of_search)
     sizes = np.maximum(rows.std(axis=0), TINY)
     for cut in sorted(np.flatnonzero(wins), key=lambda cut: errors[cut]):
         is_worse = _WINNING_SHARE * norm(misses[cut] / sizes) > norm(of_search / sizes)

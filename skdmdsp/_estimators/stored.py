@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._auto.filter.forecaster import Forecaster, Origins
-from .._auto.filter.gate import Gated
+from .._auto.filter.gate import Gated, Watch
 from .._auto.filter.kalman import Filtered
 from .._auto.filter.learnt import End, Filter
 from .._auto.filter.progress import Progress
 from .._auto.filter.state_space import StateSpace
-from .._auto.filter.watch import Watch
 from .._dmd.spectrum import Spectrum
 from .._input.time.ending import Ending
 from .._input.time.sampling import Sampling

@@ -14,8 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._findings import KINDS, Finding, held_warnings, listed, warn
 from .._input.storage.record import Snapshots
 from .._input.time.windows import Windows, centre_stamps, read_windows
-from .._model.tones import Tone, tones_of
-from .._model.tracks import link
+from .._model.tracks import Tone, link, tones_of
 from .._runtime import import_extra
 from .attributes import assign
 from .auto import AutoSparseDMD

@@ -4,6 +4,8 @@
 
 with a taper w and the step Δ between gaps, averaged over the features and the runs.
 Real data have one side, which is doubled, so that the area under P is their variance.
+
+The `spectrogram` has one such spectrum for each window of a tracker.
 """
 
 from collections.abc import Iterator
@@ -13,11 +15,13 @@ from typing import Self
 import numpy as np
 from scipy import fft, ndimage
 
-from .._dmd import spod
+from .._dmd import periodogram as spod
 from .._dmd.periodogram import rising_periodogram
+from .._input.storage.kernels import as_rows
 from .._input.storage.laziness import computed
 from .._input.storage.record import BLOCK_SIZE, Record, even_sample, row_spans
 from .._input.time.sampling import Sampling
+from .._input.time.windows import Layout
 from .._linalg import TINY, Array, energies
 from .model import Model
 
@@ -43,10 +47,12 @@ _FLOOR_BINS = 8
 _PEAK = 8.0
 #: For the cross-spectrum the record is cut into this many segments.
 _N_SEGMENTS = 8
-
-
 #: The rows with bad readings, and the mask of the features that have some.
 LeftOut = tuple[Array, Array]
+#: The spectrogram has this many frequencies.
+_N_BINS = 400
+#: At most this many evenly spaced features stand for a larger snapshot.
+_WINDOW_FEATURES = 256
 
 
 @dataclass(frozen=True)
@@ -283,3 +289,33 @@ def _floor(frequencies: Array, residual: Array, per_bin: float) -> Array:
         window = residual[max(knot - reach, 0) : knot + reach + 1]
         levels.append(window[window <= _PEAK * np.median(window)].mean())
     return np.exp(np.interp(np.arange(last + 1), knots, np.log(np.add(levels, TINY))))
+
+
+def spectrogram(record: Record, layout: Layout, top: float) -> tuple[Array, Array]:
+    """Return frequencies up to `top`, and the power of each window there.
+
+    If `top` is zero, they reach half the rate of the rows.
+    """
+    length = layout["length"]
+    if record.n_samples < layout["starts"][-1] + length:
+        raise ValueError(
+            "X has fewer rows than the tracker saw. Pass the training data."
+        )
+    uneven = layout["uneven"]
+    highest = 0.5 / layout["dt"] / (1 if uneven is None else np.median(np.diff(uneven)))
+    top = min(top or highest, highest if uneven is None else np.inf)
+    grid = np.linspace(-top * (record.dtype.kind == "c"), top, _N_BINS)
+    some = even_sample(record.field_shape, _WINDOW_FEATURES)
+    powers = []
+    waves = None
+    for start in layout["starts"]:
+        rows = slice(start, start + length)
+        if waves is None or uneven is not None:
+            steps = (
+                np.arange(length) if uneven is None else uneven[rows] - uneven[start]
+            )
+            taper = np.sin(np.pi * steps / steps[-1]) ** 2
+            waves = taper * np.exp(-2j * np.pi * np.outer(grid, steps * layout["dt"]))
+        values = np.ma.masked_invalid(as_rows(record.values((rows, *some))))
+        powers.append(energies(waves @ (values - values.mean(axis=0)).filled(0)))
+    return grid, np.array(powers)

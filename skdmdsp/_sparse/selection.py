@@ -8,6 +8,7 @@ from .._linalg import Array
 from .solver.admm import SolverOptions
 from .solver.path import (
     SMALL_COUNT,
+    WORKING_SET,
     Path,
     automatic_path,
     descend,
@@ -15,7 +16,6 @@ from .solver.path import (
     subdivide,
 )
 from .solver.problem import Problem
-from .solver.shortcuts import WORKING_SET
 
 #: The criterion takes no loss for less than this many percent of what varies.
 FLOOR = 0.1

@@ -13,7 +13,7 @@ from .._input.containers import unwrap
 from .._input.containers.adapter import as_record
 from .._input.time.windows import centre_stamps
 from .._linalg import TINY, Array
-from .._model.spectrogram import spectrogram
+from .._model.power import spectrogram
 from ._style import PLAIN, concise_dates, frequency_title, get_axes
 
 #: The colours of the tracks: those of Okabe and Ito that show on grey.

@@ -4,5 +4,5 @@ the filter    state_space, kalman
 its future    forecaster, bands
 its fit       training, components, growth, parameters, learning
 its use       learnt, model, progress
-bad readings  gate, watch
+bad readings  gate
 """

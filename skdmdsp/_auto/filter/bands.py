@@ -10,9 +10,8 @@ from ..._input.storage.laziness import is_lazy
 from ..._input.storage.record import BLOCK_SIZE, row_spans
 from ..._linalg import Array, MaybeLazy
 from ..._model.modes import Modes, Place, along_rows, blank_missing, corner
-from .gate import Gated
+from .gate import N_RECENT, Gated
 from .learnt import End, Filter
-from .watch import N_RECENT
 
 
 def forecast_deviations(

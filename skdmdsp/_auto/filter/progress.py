@@ -14,11 +14,10 @@ from ..._linalg import TINY, Array
 from ..._model.batch import Following
 from ..._model.modes import Modes
 from .forecaster import Forecaster
-from .gate import Gate, Gated
+from .gate import N_RECENT, Gate, Gated, Watch
 from .kalman import Filtered, filter_row
 from .learnt import End, Filter, remainder
 from .state_space import Gaussian
-from .watch import N_RECENT, Watch
 
 
 @dataclass(frozen=True)

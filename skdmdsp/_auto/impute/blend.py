@@ -12,8 +12,7 @@ from itertools import islice
 import numpy as np
 
 from ..._linalg import TINY, Array, norm
-from .eofs import eof_fits
-from .neighbours import local_means
+from .guesses import eof_fits, local_means
 from .smoother import Smoother
 
 #: No higher rank is tried after this many in a row have lost.

@@ -8,7 +8,7 @@ spectral density, whose background is the noise n.
     the data       series, transform, regridding, weights, imputation
     the model      exponentials, rows, rules
     its score      fit, penalties
-    its fit        least_squares, descent, fitting
+    its fit        least_squares, fitting
     its reading    errors, driven
 
 Frequencies ω = Im log μ are in radians a step, and *angles* in radians a slot.

@@ -9,9 +9,9 @@ import numpy as np
 from ..._linalg import Array
 from ..noise.density import WHITE, SpectralDensity
 from ..noise.density_fit import fit_density, select_order
-from .descent import optimise_terms
 from .exponentials import Exponential, Term
 from .fit import Fit
+from .least_squares import optimise_terms
 from .penalties import gain_over, penalty_of, weakest_first
 from .rules import NEAR, Rules
 from .weights import Weighted, weigh

@@ -7,15 +7,18 @@ derivatives are those of Kaufman (1975).
     Z   (n_runs, n_columns, n_bins)
     B   (n_runs, n_columns, n_modes)
     V   (n_runs or 1, n_modes, n_bins)
+
+`optimise_terms` moves the log μ to the least misfit.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..._input.storage.record import row_spans
 from ..._linalg import TINY, Array
+from ..._optimise import NormalEquations, newton_steps
 from .exponentials import Exponential, Term, first_rows, spans_of
 from .rows import PIECE, Rows
 
@@ -200,3 +203,63 @@ def _inverse(gram: Array) -> tuple[Array, Array]:
     outer = norms[:, :, None] * norms[:, None]
     inverse = np.linalg.inv(gram / outer + _RIDGE * np.eye(gram.shape[1]))
     return inverse / outer, np.abs(inverse.diagonal(axis1=1, axis2=2)).min(axis=0)
+
+
+@dataclass(frozen=True)
+class _Point:
+    """A fit whose terms move within their limits, unless they are `held`."""
+
+    fit: LeastSquares
+    held: Array
+
+    @property
+    def misfit(self) -> float:
+        return self.fit.misfit
+
+    @property
+    def derivatives(self) -> NormalEquations:
+        descent, hessian = self.fit.derivatives
+        now, low, high = self.fit.limits()
+        free = np.where(descent < 0, now > low, now < high) & ~np.tile(self.held, 2)
+        return NormalEquations(hessian, descent, free & (hessian.diagonal() > 0))
+
+    def moved(self, step: Array) -> "_Point":
+        now, low, high = self.fit.limits()
+        parts = (now + step / self.fit.series.duration).clip(low, high)
+        return _Point(self.fit.moved(parts), self.held)
+
+
+def optimise_terms(
+    fit: LeastSquares, *, most_inflation: float, tolerance: float, n_steps: int = 10
+) -> LeastSquares:
+    """Take at most so many steps, until one gains less than `tolerance`.
+
+    A term stays where it is once a step would inflate its variance by more than
+    `most_inflation`, or than any was inflated at the start.
+    """
+    first_misfit = fit.misfit
+    most_inflation = max(most_inflation, fit.inflations.max(initial=1))
+    held = np.array([term.is_fixed for term in fit.terms], bool)
+    damping = 1e-4
+    if held.all():
+        return fit
+    steps = newton_steps(_Point(fit, held), tolerance=tolerance, damping=damping)
+    for _ in range(n_steps):
+        if (point := next(steps, None)) is None:
+            break
+        trial = point.fit
+        merging = np.maximum.reduceat(trial.inflations, trial.firsts) > most_inflation
+        if merging.any():
+            if held[merging].all():
+                damping *= 10  # It is the other terms that come too near.
+            held = held | merging
+            steps = newton_steps(
+                _Point(fit, held), tolerance=tolerance, damping=damping
+            )
+            continue
+        gained = fit.misfit - trial.misfit
+        fit = trial
+        # After a large gain, the last digits decide no comparison.
+        if gained < tolerance * min(1 + (first_misfit - fit.misfit) / 10, 10):
+            break
+    return fit

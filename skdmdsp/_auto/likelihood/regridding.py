@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._linalg import TINY, Array
-from ..noise.red_at_times import likeliest_red, red_noise
+from ..noise.red import likeliest_red, red_noise
 from .series import Series
 
 #: The covariance of the peaks reaches further the more slots are empty. These are two

@@ -2,7 +2,7 @@
 
     density, density_fit    its power at any frequency, by which a mode is judged
     autoregression          what the last rows tell of the next, or of a gap
-    red, red_at_times       the same with one lag, which a Kalman filter can carry
+    red                     the same with one lag, which a Kalman filter can carry
 
 `exact_likelihood` joins red noise and driven modes at uneven times.
 """

@@ -4,12 +4,17 @@ If it has the correlations a and b with the nearest values that were seen, its e
 value between them is
 
     (a (1 − b²) x_before + b (1 − a²) x_after) / (1 − a² b²).
+
+At uneven times, red plus white noise is whitened by two bidiagonal matrices. A *table*
+has one row for each time.
 """
 
+from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 
 from ..._input.storage.gaps import Observed
 from ..._linalg import TINY, Array, norm
@@ -20,6 +25,10 @@ _CORRELATIONS = 1 - np.geomspace(0.8, 1e-4, 20)
 _SHARES = np.r_[np.geomspace(1e-3, 0.5, 9), 0.75, 0.95, 0.999]
 #: A weight below this is lost in the rounding of any sum.
 _NEGLIGIBLE = 1e-30
+#: The correlations of red noise over one slot that are tried.
+_SLOT_CORRELATIONS = 1 - np.geomspace(0.7, 1e-3, 6)
+#: The variances of white noise that are tried, over that of the red noise's innovation.
+_NUGGETS = np.geomspace(0.01, 10, 5)
 
 
 class NoiseParts(NamedTuple):
@@ -156,3 +165,53 @@ def _taken(rows: Array, slots: Array) -> Array:
     if slots.shape[:2] == (1, 1):
         return rows[..., slots[0, 0]]
     return np.take_along_axis(rows, slots, axis=-1)
+
+
+@dataclass(frozen=True)
+class RedNoise:
+    """Red plus white noise y at some times: D y = L ε, for white ε.
+
+    D and L are lower bidiagonal, and are stored as bands of shape (2, n_times).
+    """
+
+    differences: Array
+    factor: Array
+
+    def whitened(self, table: Array) -> Array:
+        """Return ε."""
+        return _solved(self.factor, _multiplied(self.differences, table))
+
+    def coloured(self, table: Array) -> Array:
+        """Return y."""
+        return _solved(self.differences, _multiplied(self.factor, table))
+
+
+def red_noise(times: Array, correlation: float, nugget: float) -> RedNoise:
+    """Return red noise, in which y[i] − ρ^Δt y[i − 1] is a first-order average."""
+    decays = correlation ** np.diff(times, prepend=-np.inf)
+    variances = (1 - decays**2) / (1 - correlation**2) + nugget * (1 + decays**2)
+    below = -np.append(decays[1:], 0)
+    factor = linalg.cholesky_banded([variances, nugget * below], lower=True)
+    return RedNoise(np.array([np.ones(len(times)), below]), factor)
+
+
+def likeliest_red(times: Array, table: Array) -> tuple[float, float]:
+    """Return the ρ and the nugget under which the table is most likely."""
+
+    def misfit(parameters: tuple[float, float]) -> float:
+        noise = red_noise(times, *parameters)
+        size = norm(noise.whitened(table)) + TINY
+        return float(np.log(size) + np.log(noise.factor[0]).mean())
+
+    return min(product(_SLOT_CORRELATIONS, _NUGGETS), key=misfit)
+
+
+def _multiplied(bands: Array, table: Array) -> Array:
+    result = bands[0, :, None] * table
+    result[1:] += bands[1, :-1, None] * table[:-1]
+    return result
+
+
+def _solved(bands: Array, table: Array) -> Array:
+    solve = linalg.get_lapack_funcs("tbtrs", (bands, table))
+    return solve(bands, table, uplo="L")[0]

@@ -14,7 +14,7 @@ from ..._linalg import Array
 from .experiment import Experiment
 from .lags import around_run_means, lagged, predictable
 from .plant import Plant
-from .prediction_order import in_modes
+from .prediction import in_modes
 
 
 def lag_counts(

@@ -19,8 +19,14 @@ from .experiment import Experiment, most_order
 from .feedback import Loop
 from .lags import N_COMPONENTS, forecast_errors, predictable
 from .plant import Plant
-from .prediction import Prediction, noise_lags, refine, with_best_shapes
-from .prediction_order import best_order, highest_order
+from .prediction import (
+    Prediction,
+    best_order,
+    highest_order,
+    noise_lags,
+    refine,
+    with_best_shapes,
+)
 from .simulation import Simulation, optimise
 from .simulation_order import identify
 

@@ -16,8 +16,14 @@ from ..._model.dead_time import held_and_delayed
 from .experiment import Experiment, begins_at_rest
 from .onsets import find_onsets
 from .plant import Plant
-from .prediction import Prediction, on_experiment
-from .prediction_order import charged, mode_charge, next_order, subspace_starts
+from .prediction import (
+    Prediction,
+    charged,
+    mode_charge,
+    next_order,
+    on_experiment,
+    subspace_starts,
+)
 from .process_model import ProcessModel, process_models
 
 #: The plants that are tried have up to this order for each input, and that in all.

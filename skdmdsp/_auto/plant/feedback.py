@@ -27,7 +27,7 @@ from .lags import (
     predictable,
     regular_factor,
 )
-from .prediction_order import highest_order
+from .prediction import highest_order
 
 #: The numbers of lags of the other signal that are tried.
 _OTHER_LAGS = (1, 2, 3, 5, 8, 12, 20)

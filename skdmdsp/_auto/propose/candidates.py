@@ -5,9 +5,12 @@ With u the residual weighted by 1 / S, an exponential would gain about
     |Σ u(t) exp(−(rate + i ω) t)|² / (its own weighted energy).
 
 One transform gives that at all ω, for each of a few rates of decay.
+
+Sparse times show a tone at several frequencies, which fit it about equally well. But
+its harmonics lie at the multiples of the true one only.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -19,7 +22,7 @@ from ..likelihood.exponentials import Term, first_rows, vandermonde
 from ..likelihood.fit import Fit
 from ..likelihood.least_squares import inner
 from ..likelihood.penalties import penalty_in_bins
-from .aliases import likeliest_alias
+from ..likelihood.rules import Rules
 
 #: A candidate is worth a fit with this share of its penalty, since fitting raises it.
 PROMISING = 0.6
@@ -210,3 +213,47 @@ def _is_lobe(candidate: Candidate, of: Candidate, duration: float) -> bool:
     other_width = 1 / duration + 2 * abs(of.log.real)
     distance = (candidate.log.imag - of.log.imag) ** 2 + (width + other_width) ** 2 / 4
     return candidate.score * distance < 8 * width * other_width * of.score
+
+
+def likeliest_alias(
+    fit: Fit, rivals: list[float], *, n_harmonics: int = 3, rows_each: int = 8
+) -> list[Term]:
+    """Return the best of these ω by BIC, with those harmonics that help.
+
+    Other Parameters
+    ----------------
+    n_harmonics
+        Up to this many harmonics are tried, the tone itself included.
+    rows_each
+        Each harmonic needs this many rows.
+    """
+    rules = fit.rules
+    n_rows = fit.series.n_rows.sum()
+    rest = fit.without(fit.level)
+    level = [one.term for one in fit.level]
+
+    def criterion(omegas: Array) -> float:
+        terms = level + [_tone(rules, omega) for omega in omegas]
+        misfit = rest.least_squares(terms, fit.whitening).misfit
+        penalty = len(omegas) * np.log(n_rows)
+        if not rules.wanted[0] <= omegas[0] <= rules.wanted[1]:
+            penalty += rules.threshold
+        return n_rows / 2 * np.log(misfit + TINY) + penalty
+
+    multiples = np.arange(1, np.clip((n_rows - 1) // rows_each, 1, n_harmonics) + 1)
+    # The harmonics need a finer frequency than the scan gives.
+    offsets = np.linspace(-np.pi / 2, np.pi / 2, 5)[:, None] / fit.series.duration
+    combs = [min((omega + offsets) * multiples, key=criterion) for omega in rivals]
+    best = min((comb[:count] for comb in combs for count in multiples), key=criterion)
+    return [_tone(rules, omega) for omega in best]
+
+
+def _tone(rules: Rules, omega: float) -> Term:
+    """Return a steady term, also for a harmonic beyond the highest frequency."""
+    term = rules.term(1j * omega)
+    if term.low.imag <= omega <= term.high.imag:
+        return term
+    reach = 2 * np.pi / rules.series.duration
+    low = complex(term.low.real, omega - reach)
+    high = complex(term.high.real, omega + reach)
+    return replace(term, log=1j * omega, low=low, high=high)

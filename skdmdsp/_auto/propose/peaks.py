@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._dmd import spod
+from ..._dmd import periodogram as spod
 from ..._linalg import Array, svd
 
 #: The sides of a peak are the bins at these distances from it, beyond the taper's lobe.

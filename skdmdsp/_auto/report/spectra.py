@@ -7,7 +7,7 @@ Frequencies are in cycles a row.
 import numpy as np
 from scipy import fft
 
-from ..._dmd import spod
+from ..._dmd import periodogram as spod
 from ..._linalg import TINY, Array, norm
 from ..propose.peaks import LONGEST_SEGMENT, coherent_peaks
 

@@ -9,8 +9,7 @@ import math
 
 import numpy as np
 
-from ..._dmd.periodogram import prewhitened
-from ..._dmd.spod import FEWEST_FEATURES, SHORTEST_SEGMENT
+from ..._dmd.periodogram import FEWEST_FEATURES, SHORTEST_SEGMENT, prewhitened
 from ..._input.storage.kernels import as_rows
 from ..._linalg import TINY, Array
 from ..modes.fields import Fields

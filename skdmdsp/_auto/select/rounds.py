@@ -26,7 +26,7 @@ from ..modes.kinds import Start
 from ..noise.density import WHITE, SpectralDensity
 from ..noise.density_fit import STIFF_ORDER
 from ..propose.first_guess import sparse_dmd
-from . import moves, peak_moves
+from . import moves
 from .level import with_plain_level
 from .moves import TabuList
 from .noiseless import fit_noiseless
@@ -121,8 +121,8 @@ def _run_rounds(
         if provisional or has_outdated_weights(fit):
             continue
         if rules.may_drive and not fit.is_exact:
-            fit = peak_moves.with_more_peaks(fit, tabu)
-            fit = peak_moves.with_fewer_peaks(fit, tabu)
+            fit = moves.with_more_peaks(fit, tabu)
+            fit = moves.with_fewer_peaks(fit, tabu)
         report(fit.n_modes)
         history.note(fit)
         # Every move that wins fits another density.

@@ -1,18 +1,22 @@
-"""Solutions at many γ, and the automatic grid that finds the γ worth solving."""
+"""Solutions at many γ, and the automatic grid that finds the γ worth solving.
+
+Where a smaller problem has the same answer, that is solved, and the answer is certified
+on the whole one.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._linalg import EPS, Array
 from ..._runtime import require_memory
-from .admm import SolverOptions
+from .admm import SolverOptions, solve_by_admm, thresholds_of
 from .moments import losses
+from .objective import Objective
 from .optimality import kkt_residuals
 from .polish import polish
 from .problem import Problem
-from .shortcuts import WORKING_SET, solve_l1
 
 #: The automatic grid skips no mode count of the path below this one.
 SMALL_COUNT = 32
@@ -20,6 +24,8 @@ SMALL_COUNT = 32
 _RESOLUTION = 1e-4
 #: Terms this many times the data cancel so far that rounding sets their order of entry.
 _CANCELLATION = 1e4
+#: Of more groups than this, only a working set is solved for.
+WORKING_SET = 100
 
 
 @dataclass(frozen=True)
@@ -173,3 +179,62 @@ def subdivide(
             for i in split
         ]
         path = path.merge(solve_path(problem, np.concatenate(inner), options))
+
+
+def solve_l1(
+    objective: Objective, penalties: Array, options: SolverOptions
+) -> tuple[Array, Array, Array]:
+    """Return the minimiser, iteration count and KKT residual at each γ / ‖Ψ₀‖."""
+    if len(objective.weights) > WORKING_SET:
+        return _solve_on_working_sets(objective, penalties, options)
+    return _solve_mixed_runs(objective, penalties, options)
+
+
+def _solve_on_working_sets(
+    objective: Objective, penalties: Array, options: SolverOptions
+) -> tuple[Array, Array, Array]:
+    """Double a set of groups by the worst violations, until no other group violates."""
+    thresholds = thresholds_of(objective, penalties)
+    n_groups = len(objective.weights)
+    z = np.zeros((len(penalties), *objective.linear.shape), complex)
+    n_iter = np.zeros(len(z), int)
+    residuals = kkt_residuals(objective, thresholds, z[:1])
+    rows = np.flatnonzero(residuals > options.tol)
+    working = np.zeros(n_groups, bool)
+    while len(rows) and not working.all():
+        # The largest γ that is left needs the fewest, and all others need those too.
+        nearest = z[rows[penalties[rows].argmax()]]
+        scores = objective.magnitudes(objective.gradient(nearest)) / objective.weights
+        n_new = max(int(working.sum()), 32)
+        steepest_first = np.argsort(np.where(working, 0.0, -scores) - ~working)
+        working[steepest_first[:n_new]] = True
+        working |= 3 * working.sum() > n_groups
+        groups = np.flatnonzero(working)
+        part = objective if working.all() else objective.take(groups)
+        solved, n_steps, _ = _solve_mixed_runs(part, penalties[rows], options)
+        full = np.zeros_like(z[rows])
+        full[..., groups] = solved
+        z[rows] = full
+        n_iter[rows] = n_steps
+        residuals[rows] = kkt_residuals(objective, thresholds[rows], full)
+        rows = rows[(residuals[rows] > options.tol) & (n_steps < options.max_iter)]
+    return z, n_iter, residuals
+
+
+def _solve_mixed_runs(
+    objective: Objective, penalties: Array, options: SolverOptions
+) -> tuple[Array, Array, Array]:
+    """Replace many runs of one length by a few rotated ones, which keeps J and |z|."""
+    linear = objective.linear.view(float)
+    if (
+        linear.ndim == 1
+        or objective.forcing is not None
+        or objective.quadratic.ndim > 2
+        or len(linear) <= linear.shape[1]
+    ):
+        return solve_by_admm(objective, penalties, options)
+    rotation, rotated = np.linalg.qr(linear)
+    few = replace(objective, linear=np.ascontiguousarray(rotated).view(complex))
+    z, n_iter, _ = solve_by_admm(few, penalties, options)
+    z = (rotation @ z.view(float)).view(complex)
+    return z, n_iter, kkt_residuals(objective, thresholds_of(objective, penalties), z)

@@ -8,8 +8,7 @@ from scipy import linalg, signal
 from skdmdsp._auto.likelihood.series import lay_out
 from skdmdsp._auto.likelihood.transform import Transform
 from skdmdsp._auto.noise.autoregression import burg
-from skdmdsp._auto.noise.red import Kriging
-from skdmdsp._auto.noise.red_at_times import red_noise
+from skdmdsp._auto.noise.red import Kriging, red_noise
 from tests import planted
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from skdmdsp import AutoSparseDMD
-from skdmdsp._dmd import spod
+from skdmdsp._dmd import periodogram as spod
 from tests import fields, records
 
 

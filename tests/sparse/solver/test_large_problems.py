@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skdmdsp import AutoSparseDMD, SparseDMD, SparseDMDPath
-from skdmdsp._sparse.solver import shortcuts
+from skdmdsp._sparse.solver import path as shortcuts
 from skdmdsp.datasets import make_oscillations
 from tests import reference
 from tests.input.test_large import Watched

@@ -1,12 +1,14 @@
-"""Fill gaps from the leading empirical orthogonal functions (Beckers and Rixen, 2003).
+"""Two guesses of a gap that need no model: by EOFs, and by the values near it.
 
-The rows are replaced by their expected signal, under a covariance of low rank plus
-white noise, and that is put into the gaps, in turn. Rows are flat, and NaN at gaps.
+For the empirical orthogonal functions (Beckers and Rixen, 2003), the rows are replaced
+by their expected signal, under a covariance of low rank plus white noise, and that is
+put into the gaps, in turn. Rows are flat, and NaN at gaps.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage
 
 from ..._linalg import TINY, Array
 
@@ -63,3 +65,46 @@ def _signal(rows: Array, left: Array, rank: int) -> tuple[Array, Array]:
     gains = 1 - squares[rank] / squares[:rank]
     left = left @ axes
     return (left[:, :rank] * gains) @ (axes[:, :rank].conj().T @ right), left
+
+
+def local_means(
+    fields: Array,
+    spans: list[slice],
+    *,
+    kernel_widths: tuple[tuple[float, float], ...] = (
+        (0.7, 0.0),
+        (2.5, 0.0),
+        (0.0, 0.8),
+        (0.0, 2.5),
+    ),
+    least_share: float = 0.02,
+) -> tuple[list[Array], Array]:
+    """Return weighted means of the seen values around each cell, within its run.
+
+    Also return how much is seen around each, from 0 to 1.
+
+    Other Parameters
+    ----------------
+    kernel_widths
+        The widths of the kernels, in rows and in cells. Each pair gives one guess.
+    least_share
+        Where the kernel meets less than this share of values, its guess fades to zero.
+    """
+    seen = ~np.isnan(fields)
+    values = np.where(seen, fields, 0)
+    guesses = []
+    support = np.zeros(fields.shape)
+    for rows, cells in kernel_widths:
+        widths = [rows] + [cells] * (fields.ndim - 1)
+        sums, weights = (
+            np.concatenate(
+                [
+                    ndimage.gaussian_filter(one[span], widths, mode="constant")
+                    for span in spans
+                ]
+            )
+            for one in (values, seen * 1.0)
+        )
+        guesses.append(sums / (weights + least_share))
+        support += weights / len(kernel_widths)
+    return guesses, support

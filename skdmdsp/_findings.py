@@ -33,7 +33,6 @@ class ConvergenceFitWarning(FitWarning, ConvergenceWarning):
 
 #: Every kind of finding that warns, and the class of its warning.
 KINDS: dict[str, type[Warning]] = {
-    "list of tables": DataWarning,
     "units": DataWarning,
     "time index": DataWarning,
     "uneven steps": DataWarning,
@@ -124,16 +123,22 @@ def note(
 
 
 def warn(
-    kind: str, message: str, *, rows: ArrayLike = (), features: ArrayLike = ()
+    kind: str,
+    message: str,
+    *,
+    rows: ArrayLike = (),
+    features: ArrayLike = (),
+    category: type[Warning] | None = None,
 ) -> None:
     """Note a finding, and have the public function that is running warn of it."""
     note(kind, message, rows=rows, features=features)
+    category = category or KINDS[kind]
     held = _HELD.get()
     # A warning of a long wait is of no use after it.
     if held is None or kind == "slow fit":
-        warnings.warn(message, KINDS[kind], stacklevel=2)
+        warnings.warn(message, category, stacklevel=2)
     else:
-        held.append(KINDS[kind](message))
+        held.append(category(message))
 
 
 def listed(positions: ArrayLike) -> str:

@@ -5,6 +5,7 @@ failed fit changes nothing.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -40,12 +41,19 @@ def training_attributes(training: TrainingSet) -> Plain:
                 training.inputs.shape[1], len(training.sampling.spans)
             ),
         }
-    if training.frame is not None:
-        blank = BaseEstimator()
-        validate_data(blank, training.frame, skip_check_array=True)
-        if hasattr(blank, "feature_names_in_"):
-            attributes["feature_names_in_"] = blank.feature_names_in_
-    return attributes
+    return attributes | feature_names_of(training.frame)
+
+
+def feature_names_of(frame: Any) -> Plain:
+    """Return `feature_names_in_`, if scikit-learn finds names in this frame."""
+    blank = BaseEstimator()
+    if frame is not None:
+        validate_data(blank, frame, skip_check_array=True)
+    return {
+        name: names
+        for name, names in vars(blank).items()
+        if name == "feature_names_in_"
+    }
 
 
 def decomposition_attributes(decomposition: Decomposition, settings: Settings) -> Plain:

@@ -1,6 +1,8 @@
 """The estimator that finds the modes that a record supports."""
 
-from typing import Any, Self
+from collections.abc import Hashable
+from functools import partial
+from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
@@ -8,6 +10,7 @@ from .._auto.filter.model import FilteredModel
 from .._auto.impute.tiles import impute
 from .._auto.steps import fit_automatically
 from .._findings import reporting
+from .._input.containers import as_deviations
 from .._input.storage.record import Snapshots
 from .._input.training_set import read_delays, read_training_set
 from .._linalg import Array, MaybeLazy
@@ -36,14 +39,15 @@ class AutoSparseDMD(ModalEstimator):
 
     Parameters
     ----------
-    n_modes : int or "auto", default="auto"
-        By default, all modes that the record supports. An integer keeps at most that
-        many of them, those that explain most. A real oscillation counts as two.
+    n_modes : int, "auto" or None, default="auto"
+        "auto" and None keep all modes that the record supports. An integer keeps at
+        most that many, those that explain most. A real oscillation counts as two.
 
-    dt : float or "auto", default=1.0
+    dt : float or "auto", default=None
         The time between snapshots; for an uneven index, its usual spacing. With
-        `times` it is only the step of `eigs_`, `predict` and `forecast`. "auto" takes
-        the usual step of `times` or of a numeric time axis.
+        `times` it is only the step of `eigs_`, `predict` and `forecast`. By default it
+        is the usual step of `times`, or else 1. "auto" also takes that of a numeric
+        time axis.
 
     constraint : {None, "stable", "neutral"}, default=None
         "stable": no mode grows. "neutral": none grows or decays. Either is enforced in
@@ -80,6 +84,10 @@ class AutoSparseDMD(ModalEstimator):
     input_delays : "auto", int, array-like of int or dict, default="auto"
         The dead time of the inputs in whole rows: one for all, one for each, or one for
         each name. "auto" finds them, up to a quarter of the record.
+
+    time_dim : str, default=None
+        The dimension of an xarray object that is time. By default, the one whose name,
+        attributes or dates say so, or else the first.
 
     Attributes
     ----------
@@ -152,6 +160,11 @@ class AutoSparseDMD(ModalEstimator):
     ((10, 2), (10, 2))
     """
 
+    __metadata_request__fit: ClassVar = {"times": True}
+    __metadata_request__transform: ClassVar = {"times": True}
+    __metadata_request__predict: ClassVar = {"times": True}
+    __metadata_request__score: ClassVar = {"times": True}
+
     frequency_errors_: Array
     growth_rate_errors_: Array
     forcing_: str
@@ -161,9 +174,9 @@ class AutoSparseDMD(ModalEstimator):
 
     def __init__(
         self,
-        n_modes: int | str = "auto",
+        n_modes: int | str | None = "auto",
         *,
-        dt: float | str = 1.0,
+        dt: float | str | None = None,
         constraint: str | None = None,
         frequency_range: tuple[float, float] | None = None,
         forcing: str = "auto",
@@ -172,6 +185,7 @@ class AutoSparseDMD(ModalEstimator):
         robust: bool = True,
         verbose: bool = False,
         input_delays: ArrayLike | str = "auto",
+        time_dim: Hashable | None = None,
     ) -> None:
         self.n_modes = n_modes
         self.dt = dt
@@ -183,6 +197,7 @@ class AutoSparseDMD(ModalEstimator):
         self.robust = robust
         self.verbose = verbose
         self.input_delays = input_delays
+        self.time_dim = time_dim
 
     @fitting
     def fit(
@@ -231,6 +246,7 @@ class AutoSparseDMD(ModalEstimator):
             verbose=bool(self.verbose),
             times=times,
             dt=self.dt,
+            time_dim=self.time_dim,
             uneven=True,
         )
         known = training_attributes(training)
@@ -291,6 +307,153 @@ class AutoSparseDMD(ModalEstimator):
         self._updated = write_update(progress, following)
         return self
 
+    # set_output wraps this method, which puts its caller further out.
+    @partial(reporting, stacklevel=3)
+    def transform(
+        self,
+        X: Snapshots,
+        *,
+        runs: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+    ) -> Array:
+        """Return each snapshot's filtered coordinates on the modes.
+
+        They are the best estimate from that row and all earlier rows of its run. For
+        real data a pair gives the real and the imaginary part of its first member.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *field_shape)
+            Snapshots in time order, which may have gaps.
+
+        runs, times : array-like of shape (n_samples,), default=None
+            The run and the time of each row of `X`, as in `fit`.
+
+        inputs : array-like of shape (n_samples, n_inputs), default=None
+            The inputs at each row of `X`, if the model was fitted with some.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_modes_)
+            The coordinates.
+
+        Examples
+        --------
+        >>> from skdmdsp import AutoSparseDMD, datasets
+        >>> X = datasets.make_oscillations(220, 4, noise=0.1, random_state=0).data
+        >>> model = AutoSparseDMD().fit(X[:200])
+        >>> model.transform(X).shape
+        (220, 6)
+        """
+        model = self._model()
+        return model.transform(model.read(X, runs, times, inputs=inputs))
+
+    @reporting
+    def forecast(
+        self,
+        n_steps: int,
+        X: Snapshots = None,
+        *,
+        return_std: bool = False,
+        runs: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+        future_inputs: ArrayLike | None = None,
+    ) -> Snapshots:
+        """Return the expected snapshots after the rows seen, or after `X`.
+
+        Parameters
+        ----------
+        n_steps : int
+            How many snapshots to return, `dt_` apart.
+
+        X : array-like of shape (n_samples, *field_shape), default=None
+            The forecast starts from the filtered state at its end. By default that is
+            the end of the training record, or of the rows that `update` was given.
+
+        return_std : bool, default=False
+            Whether to also return the standard deviation of the forecast's error, the
+            noise of the future snapshots included.
+
+        runs, times : array-like of shape (n_samples,), default=None
+            The run and the time of each row of `X`, as in `fit`.
+
+        inputs : array-like of shape (n_samples, n_inputs), default=None
+            The inputs at each row of `X`, if the model was fitted with some.
+
+        future_inputs : array-like of shape (n_steps, n_inputs), default=None
+            The inputs at each row of the forecast, which such a model needs.
+
+        Returns
+        -------
+        array, frame or xarray object of shape (n_steps, *field_shape)
+            The snapshots, labelled like `X` or else like the training data, with the
+            index continued. With runs, `n_steps` rows follow for each in turn.
+
+        array, frame or xarray object of shape (n_steps, *field_shape)
+            The standard deviations, if `return_std`.
+
+        Examples
+        --------
+        >>> from skdmdsp import AutoSparseDMD, datasets
+        >>> X = datasets.make_oscillations(220, 4, noise=0.1, random_state=0).data
+        >>> model = AutoSparseDMD().fit(X[:200])
+        >>> future, std = model.forecast(20, return_std=True)
+        >>> bool((abs(X[200:] - future) < 4 * std).all())
+        True
+        """
+        check_parameters({"return_std": return_std})
+        model, batch = self._forecasting(n_steps, X, runs, times, inputs, future_inputs)
+        n_steps = int(n_steps)
+        forecast = model.forecast(n_steps, batch)
+        if not return_std:
+            return forecast
+        spread = model.label_future(model.spread(n_steps, batch), n_steps, batch)
+        return forecast, as_deviations(spread)
+
+    @reporting
+    def score(
+        self,
+        X: Snapshots,
+        y: Any = None,
+        *,
+        runs: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+    ) -> float:
+        """Return minus the %Π_loss of each row's prediction from the rows before it.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *field_shape)
+            Snapshots in time order, which may have gaps.
+
+        y : None
+            Ignored.
+
+        runs, times : array-like of shape (n_samples,), default=None
+            The run and the time of each row of `X`, as in `fit`.
+
+        inputs : array-like of shape (n_samples, n_inputs), default=None
+            The inputs at each row of `X`, if the model was fitted with some.
+
+        Returns
+        -------
+        float
+            At most 0, and -100 for predicting zero.
+
+        Examples
+        --------
+        >>> from skdmdsp import AutoSparseDMD, datasets
+        >>> X = datasets.make_oscillations(220, 4, noise=0.1, random_state=0).data
+        >>> model = AutoSparseDMD().fit(X[:200])
+        >>> -20 < model.score(X) < 0
+        True
+        """
+        model = self._model()
+        return -model.loss(model.read(X, runs, times, inputs=inputs), horizon=1)
+
     @reporting
     def predict(
         self,
@@ -324,8 +487,8 @@ class AutoSparseDMD(ModalEstimator):
         -------
         array of shape (n_samples, *field_shape)
             Row t predicts the snapshot one step of `dt` after ``X[t]``. It is a Dask
-            array if `X` is one or the modes are lazy. The last row of a run takes its
-            inputs to stay as they are.
+            array if `X` is one or the modes are lazy, and a Dataset with the stamps of
+            `X` if that is one. The last row of a run takes its inputs to stay.
 
         array of shape (n_samples, *field_shape)
             The standard deviations, if `return_std`.
@@ -343,9 +506,10 @@ class AutoSparseDMD(ModalEstimator):
         assert isinstance(model.free, FilteredModel)
         check_parameters({"return_std": return_std})
         batch = model.read(X, runs, times, inputs=inputs)
+        predictions = model.label_rows(batch, model.predict(batch))
         if return_std:
-            return model.predict(batch), model.free.prediction_spread(batch)
-        predictions = model.predict(batch)
+            spread = model.label_rows(batch, model.free.prediction_spread(batch))
+            return predictions, as_deviations(spread)
         model.free.warn_of_short_history(batch)
         return predictions
 
@@ -406,7 +570,7 @@ class AutoSparseDMD(ModalEstimator):
         batch = model.read(X, runs, times, inputs=inputs)
         free, std = impute(model.free, batch.record, batch.sampling)
         filled = batch.refill(model.with_response(batch, free))
-        return (filled, batch.refill(std.real)) if return_std else filled
+        return (filled, as_deviations(batch.refill(std.real))) if return_std else filled
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -17,6 +17,7 @@ from .._findings import Finding, reporting, warn
 from .._input.storage.laziness import computed, is_lazy
 from .._input.storage.record import Snapshots
 from .._linalg import Array, MaybeLazy
+from .._model.batch import Batch
 from .._model.control import Control
 from .._model.free import FreeModel
 from .._model.labelled_modes import labelled_modes
@@ -28,6 +29,9 @@ from . import stored
 from .migrations import StoredEstimator
 from .opening import atomic
 from .parameters import check_parameters
+
+#: What describes the rows of X is routed to every method by default.
+_ROWS = {"runs": True, "inputs": True}
 
 
 class ModalEstimator(
@@ -53,10 +57,10 @@ class ModalEstimator(
     # Z is the data of inverse_transform, not metadata to be routed to it.
     __metadata_request__inverse_transform: ClassVar = {"Z": UNUSED}
     # A Pipeline that routes metadata always offers this to score, if only as None.
-    __metadata_request__score: ClassVar = {"sample_weight": None, "inputs": True}
-    __metadata_request__fit: ClassVar = {"inputs": True}
-    __metadata_request__transform: ClassVar = {"inputs": True}
-    __metadata_request__predict: ClassVar = {"inputs": True}
+    __metadata_request__score: ClassVar = {"sample_weight": None, **_ROWS}
+    __metadata_request__fit: ClassVar = _ROWS
+    __metadata_request__transform: ClassVar = _ROWS
+    __metadata_request__predict: ClassVar = _ROWS
 
     @property
     def modes_(self) -> MaybeLazy:
@@ -80,7 +84,6 @@ class ModalEstimator(
         X: Snapshots,
         *,
         runs: ArrayLike | None = None,
-        times: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
     ) -> Array:
         """Return each snapshot's least-squares coordinates on the retained modes.
@@ -91,9 +94,6 @@ class ModalEstimator(
         Where one row cannot tell the modes apart, as in a single series, the rows
         before it help. Later rows never do, so the first of a run are less accurate.
 
-        `AutoSparseDMD` filters instead: a row's coordinates are the best estimate from
-        it and all earlier rows of its run, which may have gaps.
-
         Parameters
         ----------
         X : array-like of shape (n_samples, *field_shape)
@@ -101,9 +101,6 @@ class ModalEstimator(
 
         runs : array-like of shape (n_samples,), default=None
             The run of each row of `X`, as in `fit`.
-
-        times : array-like of shape (n_samples,), default=None
-            The time of each row of `X`. Only `AutoSparseDMD` takes it.
 
         inputs : array-like of shape (n_samples, n_inputs), default=None
             The inputs at each row of `X`, if the model was fitted with some.
@@ -121,7 +118,7 @@ class ModalEstimator(
         (200, 4)
         """
         model = self._model()
-        return model.transform(model.read(X, runs, times, model.uses_history, inputs))
+        return model.transform(model.read(X, runs, None, model.uses_history, inputs))
 
     @partial(atomic, stacklevel=4)
     def fit_transform(self, X: Snapshots, y: Any = None, **rows: Any) -> Array:
@@ -171,7 +168,6 @@ class ModalEstimator(
         X: Snapshots,
         *,
         runs: ArrayLike | None = None,
-        times: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
     ) -> MaybeLazy:
         """Advance each snapshot by one step.
@@ -184,9 +180,6 @@ class ModalEstimator(
         runs : array-like of shape (n_samples,), default=None
             The run of each row of `X`, as in `fit`.
 
-        times : array-like of shape (n_samples,), default=None
-            The time of each row of `X`. Only `AutoSparseDMD` takes it.
-
         inputs : array-like of shape (n_samples, n_inputs), default=None
             The inputs at each row of `X`, if the model was fitted with some.
 
@@ -194,8 +187,8 @@ class ModalEstimator(
         -------
         array of shape (n_samples, *field_shape)
             Row t predicts the snapshot after ``X[t]``. It is a Dask array if `X` is
-            one or the modes are lazy. The last row of a run takes its inputs to stay
-            as they are.
+            one or the modes are lazy, and a Dataset with the stamps of `X` if that is
+            one. The last row of a run takes its inputs to stay as they are.
 
         Examples
         --------
@@ -206,7 +199,8 @@ class ModalEstimator(
         True
         """
         model = self._model_to_answer()
-        return model.predict(model.read(X, runs, times, model.uses_history, inputs))
+        batch = model.read(X, runs, None, model.uses_history, inputs)
+        return model.label_rows(batch, model.predict(batch))
 
     @reporting
     def reconstruct(
@@ -223,7 +217,8 @@ class ModalEstimator(
         t : float or array-like of shape (n_times,), default=None
             Times from the first snapshot, in the units of `dt`. By default, every
             training time. After a fit with `times`, they are on the scale of those.
-            After one on a date index, they may be dates.
+            Dates, and any pandas index or xarray coordinate, are read on the record's
+            own axis.
 
         modes : int, slice, or array-like of int or bool, default=None
             The modes to rebuild from, as positions or a mask along `eigs_`. Either
@@ -252,9 +247,7 @@ class ModalEstimator(
         n_steps: int,
         X: Snapshots = None,
         *,
-        return_std: bool = False,
         runs: ArrayLike | None = None,
-        times: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
         future_inputs: ArrayLike | None = None,
     ) -> Snapshots:
@@ -269,18 +262,9 @@ class ModalEstimator(
             If given, the forecast starts from the coordinates of its last row. By
             default it continues the fitted trajectory of `reconstruct`. Where
             amplitudes or phases drift, passing the training data forecasts better.
-            `AutoSparseDMD` starts from the filtered state at the end of either, and by
-            default from the last row that `update` was given.
-
-        return_std : bool, default=False
-            Whether to also return the standard deviation of the forecast's error, the
-            noise of the future snapshots included. Only `AutoSparseDMD` knows it.
 
         runs : array-like of shape (n_samples,), default=None
             The run of each row of `X`, as in `fit`.
-
-        times : array-like of shape (n_samples,), default=None
-            The time of each row of `X`. Only `AutoSparseDMD` takes it.
 
         inputs : array-like of shape (n_samples, n_inputs), default=None
             The inputs at each row of `X`, if the model was fitted with some.
@@ -294,9 +278,6 @@ class ModalEstimator(
             The snapshots, labelled like `X` or else like the training data, with the
             index continued. With runs, `n_steps` rows follow for each in turn.
 
-        array, frame or xarray object of shape (n_steps, *field_shape)
-            The standard deviations, if `return_std`.
-
         Examples
         --------
         >>> import numpy as np
@@ -308,26 +289,10 @@ class ModalEstimator(
         >>> np.allclose(model.forecast(10, X[:150]), X[150:160])
         True
         """
-        model = self._model_to_answer()
-        check_parameters({"n_steps": n_steps})
-        if X is None and any(rows is not None for rows in (runs, times, inputs)):
-            raise ValueError(
-                "runs, times and inputs describe the rows of X, so pass X too. The "
-                "inputs of the forecast itself are future_inputs."
-            )
-        batch = None if X is None else model.read(X, runs, times, inputs=inputs)
-        n_steps = int(n_steps)
-        n_runs = len((batch or model).sampling.spans)
-        require_memory(model.forecast_bytes(n_steps * n_runs), "n_steps", n_steps)
-        model = model.given(future_inputs, n_steps, batch)
-        forecast = model.forecast(n_steps, batch)
-        if model.rate_errors is None:
-            warn_of_runaway(model, n_steps, batch)
-        if not return_std:
-            return forecast
-        return forecast, model.label_future(
-            model.spread(n_steps, batch), n_steps, batch
-        )
+        model, batch = self._forecasting(n_steps, X, runs, None, inputs, future_inputs)
+        forecast = model.forecast(int(n_steps), batch)
+        warn_of_runaway(model, int(n_steps), batch)
+        return forecast
 
     @reporting
     def score(
@@ -336,7 +301,6 @@ class ModalEstimator(
         y: Any = None,
         *,
         runs: ArrayLike | None = None,
-        times: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
     ) -> float:
         """Return minus the %Π_loss of ``predict(X[:-1])`` against ``X[1:]``.
@@ -356,9 +320,6 @@ class ModalEstimator(
         runs : array-like of shape (n_samples,), default=None
             The run of each row of `X`, as in `fit`.
 
-        times : array-like of shape (n_samples,), default=None
-            The time of each row of `X`. Only `AutoSparseDMD` takes it.
-
         inputs : array-like of shape (n_samples, n_inputs), default=None
             The inputs at each row of `X`, if the model was fitted with some.
 
@@ -375,7 +336,7 @@ class ModalEstimator(
         -5
         """
         model = self._model()
-        return -model.loss(model.read(X, runs, times, inputs=inputs), horizon=1)
+        return -model.loss(model.read(X, runs, inputs=inputs), horizon=1)
 
     def summary(self) -> Any:
         """Return a table of the retained modes. Needs the ``pandas`` extra.
@@ -387,7 +348,8 @@ class ModalEstimator(
             the units of `dt`; `amplitude`, the modulus at the first snapshot; and
             `contribution`, the norm of the mode's term over the record as a
             percentage of the data's. Modes are not orthogonal, so contributions do
-            not add up to 100. `damping_ratio` is −Re λ / abs(λ), for λ = log μ.
+            not add up to 100. `damping_ratio` is −Re λ / abs(λ), for λ = log μ, and
+            NaN for a mode that hardly changes over the record, such as the mean.
             `AutoSparseDMD` adds `frequency_error`, `growth_rate_error` and `driven`.
             With runs, `amplitude` is the root mean square over them.
 
@@ -519,6 +481,28 @@ class ModalEstimator(
             ending=None if updated is None else stored.read_ending(updated),
             limits=self._limits,
         )
+
+    def _forecasting(
+        self,
+        n_steps: int,
+        X: Snapshots,
+        runs: ArrayLike | None,
+        times: ArrayLike | None,
+        inputs: ArrayLike | None,
+        future_inputs: ArrayLike | None,
+    ) -> tuple[Model, Batch | None]:
+        """Check the arguments of `forecast`, and return its model and its batch."""
+        model = self._model_to_answer()
+        check_parameters({"n_steps": n_steps})
+        if X is None and any(rows is not None for rows in (runs, times, inputs)):
+            raise ValueError(
+                "runs, times and inputs describe the rows of X, so pass X too. The "
+                "inputs of the forecast itself are future_inputs."
+            )
+        batch = None if X is None else model.read(X, runs, times, inputs=inputs)
+        n_rows = int(n_steps) * len((batch or model).sampling.spans)
+        require_memory(model.forecast_bytes(n_rows), "n_steps", n_steps)
+        return model.given(future_inputs, int(n_steps), batch), batch
 
     def _model_to_answer(self) -> Model:
         """Return the model, with the warning that `fit` held back if it is empty."""

@@ -1,5 +1,6 @@
 """The estimator that chooses its number of modes by cross-validation."""
 
+from collections.abc import Hashable
 from numbers import Integral
 from typing import Any, Self
 
@@ -64,6 +65,10 @@ class SparseDMDCV(ModalEstimator):
     gamma_scale : {"absolute", "relative"}, default="absolute"
         The unit of `gammas`, `gammas_` and `gamma_`. See `SparseDMD`.
 
+    time_dim : str, default=None
+        The dimension of an xarray object that is time. By default, the one whose name,
+        attributes or dates say so, or else the first.
+
     Attributes
     ----------
     gamma_ : float
@@ -115,6 +120,7 @@ class SparseDMDCV(ModalEstimator):
         verbose: bool = False,
         feature_weight: ArrayLike | str | None = None,
         gamma_scale: str = "absolute",
+        time_dim: Hashable | None = None,
     ) -> None:
         self.gammas = gammas
         self.rho = rho
@@ -133,6 +139,7 @@ class SparseDMDCV(ModalEstimator):
         self.verbose = verbose
         self.feature_weight = feature_weight
         self.gamma_scale = gamma_scale
+        self.time_dim = time_dim
 
     @fitting
     def fit(

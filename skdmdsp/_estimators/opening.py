@@ -31,6 +31,7 @@ def open_sparse_fit(
         inputs=inputs,
         feature_weight=settings.feature_weight,
         dt=settings.dt,
+        time_dim=settings.time_dim,
         verbose=bool(settings.verbose),
     )
     training, decomposition = decompose_training_set(training, settings)

@@ -1,7 +1,7 @@
 """What each parameter may be, shared by the estimators and the scorers."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import fields
 from numbers import Integral, Real
 from typing import Any
@@ -69,7 +69,7 @@ _RULES: dict[str, tuple[str, list[Any]]] = {
     "gammas": ("None or a non-empty list of numbers ≥ 0", [_one_of(None), _grid]),
     "rho": ("'auto' or a finite number > 0", [_one_of("auto"), _positive]),
     "n_gammas": _COUNT,
-    "n_modes": _OPTIONAL_COUNT,
+    "n_modes": ("None, 'auto' or an integer ≥ 1", [_one_of(None, "auto"), _count]),
     "max_loss": ("None or a percentage ≥ 0", [_one_of(None), _non_negative]),
     "rank": (
         "None, an integer ≥ 1, a fraction of the energy in (0, 1), 'optimal' or 'full'",
@@ -80,6 +80,10 @@ _RULES: dict[str, tuple[str, list[Any]]] = {
         [_one_of("auto"), _positive],
     ),
     "n_delays": ("'auto' or an integer ≥ 1", [_one_of("auto"), _count]),
+    "time_dim": (
+        "None or the name of a dimension",
+        [lambda value: isinstance(value, Hashable)],
+    ),
     "polish": _FLAG,
     "refine": ("None, 'support' or 'full'", [_one_of(None, "support", "full")]),
     "exact": _FLAG,
@@ -101,7 +105,10 @@ _RULES: dict[str, tuple[str, list[Any]]] = {
 
 _AUTO_RULES: dict[str, tuple[str, list[Any]]] = {
     **_RULES,
-    "n_modes": ("'auto' or an integer ≥ 1", [_one_of("auto"), _count]),
+    "dt": (
+        "None, a finite number > 0, the time step in the unit you want, or 'auto'",
+        [_one_of(None, "auto"), _positive],
+    ),
     "constraint": ("None, 'stable' or 'neutral'", [_one_of(None, "stable", "neutral")]),
     "frequency_range": ("None or (low, high) with low < high", [_one_of(None), _range]),
     "forcing": ("'auto', 'none' or 'noise'", [_one_of("auto", "none", "noise")]),
@@ -115,6 +122,8 @@ def checked_settings(parameters: Mapping[str, Any]) -> Settings:
     check_parameters(parameters)
     names = {field.name for field in fields(Settings)} & set(parameters)
     values = {name: parameters[name] for name in names}
+    if values.get("n_modes") == "auto":
+        values["n_modes"] = None
     return Settings(**values)
 
 
@@ -135,7 +144,7 @@ def search_settings(parameters: Mapping[str, Any], dt: float) -> SearchSettings:
     if band is not None:
         band = tuple(float(edge) * dt for edge in band)
     return SearchSettings(
-        None if n_modes == "auto" else int(n_modes),
+        None if n_modes in (None, "auto") else int(n_modes),
         parameters["constraint"],
         band,
         parameters["forcing"],

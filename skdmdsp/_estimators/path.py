@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -58,6 +59,10 @@ class SparseDMDPath(StoredEstimator):
     gamma_scale : {"absolute", "relative"}, default="absolute"
         The unit of `gammas`, and of the `gamma` of `select`. See `SparseDMD`.
 
+    time_dim : str, default=None
+        The dimension of an xarray object that is time. By default, the one whose name,
+        attributes or dates say so, or else the first.
+
     Attributes
     ----------
     gammas_ : ndarray of shape (n_gammas,)
@@ -111,7 +116,7 @@ class SparseDMDPath(StoredEstimator):
     eigs_: Array
     n_features_in_: int
 
-    __metadata_request__fit: ClassVar = {"inputs": True}
+    __metadata_request__fit: ClassVar = {"runs": True, "inputs": True}
 
     def __init__(
         self,
@@ -130,6 +135,7 @@ class SparseDMDPath(StoredEstimator):
         verbose: bool = False,
         feature_weight: ArrayLike | str | None = None,
         gamma_scale: str = "absolute",
+        time_dim: Hashable | None = None,
     ) -> None:
         self.gammas = gammas
         self.rho = rho
@@ -145,6 +151,7 @@ class SparseDMDPath(StoredEstimator):
         self.verbose = verbose
         self.feature_weight = feature_weight
         self.gamma_scale = gamma_scale
+        self.time_dim = time_dim
 
     @fitting
     def fit(
@@ -225,7 +232,7 @@ class SparseDMDPath(StoredEstimator):
         self,
         gamma: float | str = "auto",
         *,
-        n_modes: int | None = None,
+        n_modes: int | str | None = None,
         max_loss: float | None = None,
         refine: str | None = None,
     ) -> SparseDMD:
@@ -236,7 +243,7 @@ class SparseDMDPath(StoredEstimator):
         gamma : float or "auto", default="auto"
             Any γ, on the grid or not.
 
-        n_modes : int, default=None
+        n_modes : int, "auto" or None, default=None
             In place of `gamma`: the lowest loss on the path with at most this many
             modes. Unlike `SparseDMD`, it never cuts the rank for them.
 
@@ -291,9 +298,8 @@ class SparseDMDPath(StoredEstimator):
                 "select reads the training data, but this path was saved without its "
                 "file. Call select before saving, or open the file and fit again."
             )
-        record = as_record(
-            unwrap(self._X), verbose=bool(saved["parameters"]["verbose"])
-        )
+        given = unwrap(self._X, self._labels)
+        record = as_record(given, verbose=bool(saved["parameters"]["verbose"]))
         sampling = stored.read_sampling(saved["attributes"]["_sampling"]).pieces
         shape = (sampling.n_samples, self.n_features_in_)
         _require_unchanged((record.n_samples, record.n_features) == shape)

@@ -118,25 +118,30 @@ def _fold_losses(results: Mapping[str, Any], metric: str) -> Array:
     return _losses(scores)
 
 
+def sparsity_keys(candidates: list[dict[str, Any]]) -> list[str]:
+    """Return the parameters of a search that set the sparsity by a number."""
+    keys = {
+        key
+        for candidate in candidates
+        for key, value in candidate.items()
+        if key.rpartition("__")[2] in _SIGNS and not isinstance(value, str | None)
+    }
+    # Kernels have a gamma too.
+    ours = {key for key in keys if not key.endswith("__gamma") or "dmd" in key.lower()}
+    return sorted(ours or keys)
+
+
 def _sparsity(candidates: list[dict[str, Any]]) -> tuple[str, list[float]]:
     """Return the parameter, and a number that rises with each one's sparsity."""
-    settings = [
-        {
-            key: _SIGNS[name] * value
-            for key, value in candidate.items()
-            if (name := key.rpartition("__")[2]) in _SIGNS
-            and not isinstance(value, str | None)
-        }
-        for candidate in candidates
-    ]
-    keys = sorted(set().union(*settings))
-    # Kernels have a gamma too.
-    ours = [key for key in keys if not key.endswith("__gamma") or "dmd" in key.lower()]
-    keys = ours or keys
+    keys = sparsity_keys(candidates)
     if len(keys) != 1:
         raise ValueError(
             "sparsest_within needs a search over exactly one of gamma, n_modes and "
             f"max_loss; this one is over {keys or 'none of them'}. If another step "
             "has a gamma too, put 'dmd' in the name of this package's step."
         )
-    return keys[0], [setting.get(keys[0], -np.inf) for setting in settings]
+    sign = _SIGNS[keys[0].rpartition("__")[2]]
+    values = [candidate.get(keys[0]) for candidate in candidates]
+    return keys[0], [
+        -np.inf if isinstance(one, str | None) else sign * one for one in values
+    ]

@@ -1,5 +1,6 @@
 """The main estimator."""
 
+from collections.abc import Hashable
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -42,7 +43,7 @@ class SparseDMD(ModalEstimator):
         Where the ADMM penalty starts, in the paper's units. It changes the iteration
         count, never the answer.
 
-    n_modes : int, default=None
+    n_modes : int, "auto" or None, default=None
         In place of `gamma`: the lowest loss on the path with at most this many modes.
         An oscillation in real data counts as two. If `rank` is None and plain DMD at
         this rank fits far better, that is used.
@@ -103,6 +104,10 @@ class SparseDMD(ModalEstimator):
         record's length. "relative" multiplies `gamma` by 2 √N ‖Ψ₀ − its mean in time‖,
         for N steps in a run. Then 0.05 drops a steady mode below about 5% of what
         varies, in any units, at any length and beside any mean. Use it in a search.
+
+    time_dim : str, default=None
+        The dimension of an xarray object that is time. By default, the one whose name,
+        attributes or dates say so, or else the first.
 
     Attributes
     ----------
@@ -213,7 +218,7 @@ class SparseDMD(ModalEstimator):
         gamma: float | str = "auto",
         rho: float | str = "auto",
         *,
-        n_modes: int | None = None,
+        n_modes: int | str | None = None,
         max_loss: float | None = None,
         rank: int | float | str | None = None,
         dt: float | str = 1.0,
@@ -227,6 +232,7 @@ class SparseDMD(ModalEstimator):
         verbose: bool = False,
         feature_weight: ArrayLike | str | None = None,
         gamma_scale: str = "absolute",
+        time_dim: Hashable | None = None,
     ) -> None:
         self.gamma = gamma
         self.rho = rho
@@ -244,6 +250,7 @@ class SparseDMD(ModalEstimator):
         self.verbose = verbose
         self.feature_weight = feature_weight
         self.gamma_scale = gamma_scale
+        self.time_dim = time_dim
 
     @fitting
     def fit(

@@ -1,14 +1,24 @@
 """The meta-estimator that follows modes through the windows of a record."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn import config_context, get_config
 from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    process_routing,
+)
 from sklearn.utils.validation import check_is_fitted
 
 from .._findings import KINDS, Finding, held_warnings, listed, warn
@@ -16,15 +26,19 @@ from .._input.storage.record import Snapshots
 from .._input.time.windows import Windows, centre_stamps, read_windows
 from .._model.tracks import Tone, link, tones_of
 from .._runtime import import_extra
-from .attributes import assign
+from ..exceptions import DataWarning, FitWarning
+from .attributes import assign, feature_names_of
 from .auto import AutoSparseDMD
 from .migrations import StoredEstimator
 from .opening import fitting
-from .pipelines import final_step, model_of
+from .parameters import check_parameters
+from .pipelines import final_step, is_search, model_of
 from .stored import FORMAT_VERSION
 
 #: A track survives without its mode for this many windows that do not overlap.
 _MOST_MISSED = 2
+#: Each worker is handed this many windows at a time, which bounds the memory.
+_WINDOWS_EACH = 16
 #: A mode that moves or is absent gives these findings, and the tracks show both.
 _EXPECTED = {"halves differ", "residual peak", "no modes"}
 
@@ -43,7 +57,7 @@ class ModeTracker(MetaEstimatorMixin, StoredEstimator):
     ----------
     estimator : SparseDMD, SparseDMDCV, AutoSparseDMD or Pipeline, default=None
         What is fitted to each window; by default ``AutoSparseDMD()``. Its `dt` sets
-        the unit of time.
+        the unit of time, and every window is counted on the clock of the whole record.
 
     window : int
         The rows in a window. It should hold at least three cycles of the slowest mode.
@@ -71,11 +85,14 @@ class ModeTracker(MetaEstimatorMixin, StoredEstimator):
         The root mean square of the mode's coefficient over the window.
 
     findings_ : list of dict
-        One for the windows that could not be fitted, and one that gathers what the
-        others warned of.
+        One for the windows that could not be fitted, and one each that gathers the
+        others' warnings of their data and of their fits.
 
     n_features_in_ : int
         The number of values in a snapshot.
+
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The columns of `X`, if it was a frame whose columns are strings.
 
     Examples
     --------
@@ -109,7 +126,9 @@ class ModeTracker(MetaEstimatorMixin, StoredEstimator):
         y: Any = None,
         *,
         times: ArrayLike | None = None,
+        runs: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
+        **params: Any,
     ) -> Self:
         """Fit the windows, and link their modes.
 
@@ -117,8 +136,7 @@ class ModeTracker(MetaEstimatorMixin, StoredEstimator):
         ----------
         X : array-like of shape (n_samples, *field_shape)
             Snapshots in time order, in any form that the estimator takes. A lazy record
-            is read one window at a time. If its index has runs, each has its own
-            windows and tracks.
+            is read one window at a time.
 
         y : None
             Ignored.
@@ -126,31 +144,50 @@ class ModeTracker(MetaEstimatorMixin, StoredEstimator):
         times : array-like of shape (n_samples,), default=None
             The time of each row, if the estimator takes them.
 
+        runs : array-like of shape (n_samples,), default=None
+            A label for each row, as a (run, time) index gives too. Each run has its own
+            windows and tracks.
+
         inputs : array-like of shape (n_samples, n_inputs), default=None
             Known forces or controls.
+
+        **params : array-like of length n_samples
+            With metadata routing, whatever else the estimator has requested.
 
         Returns
         -------
         self : object
             The fitted tracker.
         """
-        estimator = AutoSparseDMD() if self.estimator is None else self.estimator
-        final = final_step(estimator)[0]
+        estimator = self._estimator()
+        final = final_of(estimator)
+        given = {"times": times, "runs": runs, "inputs": inputs} | params
+        arguments = {name: rows for name, rows in given.items() if rows is not None}
+        if get_config()["enable_metadata_routing"]:
+            arguments = dict(process_routing(self, "fit", **arguments).estimator.fit)
+        elif params:
+            raise TypeError(
+                f"fit takes {list(params)} only with metadata routing. Enable that, "
+                "with sklearn.set_config(enable_metadata_routing=True)."
+            )
         takes_times = isinstance(final, AutoSparseDMD)
-        if times is not None and not takes_times:
+        if "times" in arguments and not takes_times:
             raise ValueError(
                 "Only AutoSparseDMD takes times. Use it, or leave them out."
             )
+        check_parameters({"dt": final.dt or 1.0})
         length = _rows("window", self.window, least=2)
         step = length // 2 if self.step is None else _rows("step", self.step, least=1)
-        windows = read_windows(X, times, inputs, length, step, final.dt, takes_times)
-        # scikit-learn's own Parallel swaps the warning filters, which threads share.
-        outcomes = Parallel(self.n_jobs, return_as="generator")(
-            delayed(_fit_window)(clone(estimator), get_config(), duration, *arguments)
-            for duration, arguments in zip(
-                windows.durations, windows.parts, strict=True
-            )
+        windows = read_windows(
+            X,
+            arguments,
+            length=length,
+            step=step,
+            dt=final.dt,
+            time_dim=final.time_dim,
+            uneven=takes_times,
         )
+        outcomes = _fit_windows(estimator, windows, self.n_jobs)
         n_missed = _MOST_MISSED * max(length // step, 1)
         oldest = np.maximum(np.arange(len(windows.rows)) - n_missed - 1, windows.firsts)
         tracks = link(
@@ -166,6 +203,7 @@ class ModeTracker(MetaEstimatorMixin, StoredEstimator):
             "n_features_in_": windows.n_features,
             "_format_version": FORMAT_VERSION,
             "_windows": windows.layout,
+            **feature_names_of(windows.frame),
         }
         assign(self, attributes)
         return self
@@ -204,6 +242,50 @@ class ModeTracker(MetaEstimatorMixin, StoredEstimator):
             | {name: values[windows, tracks] for name, values in columns.items()}
         )
 
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return the routing of `fit`, which asks for whatever the estimator's does.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRouter
+            The requests of the estimator.
+
+        Examples
+        --------
+        >>> from skdmdsp import ModeTracker
+        >>> ModeTracker(window=100).get_metadata_routing().consumes("fit", ["times"])
+        {'times'}
+        """
+        mapping = MethodMapping().add(caller="fit", callee="fit")
+        return MetadataRouter(owner=self).add(
+            estimator=self._estimator(), method_mapping=mapping
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        estimator = self._estimator()
+        steps = [step for _, step in getattr(estimator, "steps", [("", estimator)])]
+        steps = [step for step in steps if not isinstance(step, str | None)]
+        # A Pipeline itself does not tell what its steps take.
+        allow_nan = all(get_tags(step).input_tags.allow_nan for step in steps)
+        tags.input_tags = replace(get_tags(estimator).input_tags, allow_nan=allow_nan)
+        return tags
+
+    def _estimator(self) -> Any:
+        return AutoSparseDMD() if self.estimator is None else self.estimator
+
+
+def final_of(estimator: Any) -> Any:
+    """Return the step of a tracker's estimator that finds the modes."""
+    if isinstance(estimator, Pipeline):
+        return final_of(estimator[-1])
+    if is_search(estimator) or isinstance(estimator, FrozenEstimator):
+        raise TypeError(
+            f"ModeTracker fits its estimator anew to each window, and so takes no "
+            f"{type(estimator).__name__}. Pass the estimator inside it, or SparseDMDCV."
+        )
+    return AutoSparseDMD() if estimator is None else final_step(estimator)[0]
+
 
 def _rows(name: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) or int(value) < least:
@@ -214,13 +296,36 @@ def _rows(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def _fit_windows(
+    estimator: Any, windows: Windows, n_jobs: int | None
+) -> Iterator[Outcome]:
+    """Yield the outcome of each window, on whichever backend of joblib is active."""
+    jobs = (
+        delayed(_fit_window)(clone(estimator), get_config(), float(dt), duration, *part)
+        for dt, duration, part in zip(
+            windows.steps, windows.durations, windows.parts, strict=True
+        )
+    )
+    n_workers = effective_n_jobs(n_jobs)
+    # scikit-learn's own Parallel swaps the warning filters, which threads share.
+    with Parallel(n_jobs) as parallel:
+        while outcomes := parallel(
+            islice(jobs, _WINDOWS_EACH * n_workers if n_workers > 1 else 1)
+        ):
+            yield from outcomes
+
+
 def _fit_window(
     estimator: Any,
     config: dict[str, Any],
+    dt: float,
     duration: float,
     X: Snapshots,
     rows: dict[str, Any],
 ) -> Outcome:
+    final_of(estimator).set_params(dt=dt)
+    if not config["enable_metadata_routing"]:
+        rows = {_prefix(estimator) + name: value for name, value in rows.items()}
     # The tracker warns of the findings instead.
     with config_context(**config), held_warnings():
         try:
@@ -229,6 +334,14 @@ def _fit_window(
             return error
     tones = tones_of(model_of(estimator)[0], duration)
     return tones, final_step(estimator)[0].findings_
+
+
+def _prefix(estimator: Any) -> str:
+    """Return what leads an argument to the last step, without metadata routing."""
+    if not isinstance(estimator, Pipeline):
+        return ""
+    name, last = estimator.steps[-1]
+    return f"{name}__{_prefix(last)}"
 
 
 def _reported(outcomes: Iterable[Outcome], windows: Windows) -> Iterator[list[Tone]]:
@@ -258,11 +371,15 @@ def _reported(outcomes: Iterable[Outcome], windows: Windows) -> Iterator[list[To
             f"track. Of the first: {first}",
             rows=np.r_[*(windows.rows[window] for window in errors)],
         )
-    if findings:
-        _warn_of_all(findings, windows)
+    for category in (DataWarning, FitWarning):
+        own = [one for one in findings if issubclass(KINDS[one[1]["kind"]], category)]
+        if own:
+            _warn_of_all(own, windows, category)
 
 
-def _warn_of_all(findings: list[tuple[int, Finding]], windows: Windows) -> None:
+def _warn_of_all(
+    findings: list[tuple[int, Finding]], windows: Windows, category: type[Warning]
+) -> None:
     by_kind: dict[str, list[tuple[int, str]]] = {}
     for window, finding in findings:
         by_kind.setdefault(finding["kind"], []).append((window, finding["message"]))
@@ -278,4 +395,5 @@ def _warn_of_all(findings: list[tuple[int, Finding]], windows: Windows) -> None:
             windows.rows[at].start + row for at, one in findings for row in one["rows"]
         ],
         features=[feature for _, one in findings for feature in one["features"]],
+        category=category,
     )

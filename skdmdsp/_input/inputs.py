@@ -124,6 +124,9 @@ def _flat_labels(labels: Labels) -> Labels:
     is_series = len(labels.get("dims", "t")) == 1 and isinstance(name, str) and name
     if (names := [name] if is_series else feature_names(labels)) is not None:
         flat["columns"] = names
+    elif "variables" in labels:
+        flat["variables"] = labels["variables"]
+        flat["shapes"] = labels["shapes"]
     if "unit" in labels:
         flat["unit"] = labels["unit"]
     if "column_units" in labels:

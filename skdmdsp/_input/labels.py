@@ -18,6 +18,21 @@ _TIME = re.compile(
 _DATES = {"date", "dates", "datetime", "valid_time"}
 #: Numbers under a name with such a word are times, if they rise.
 _WORDS = {"time", "elapsed", "second", "minute", "hour", "day", "month", "year", "date"}
+_WORDS |= {f"{word}s" for word in _WORDS} | {"jd", "mjd", "bjd", "hjd"}
+_MONTHS = (
+    "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
+)
+#: The start of text that spells a date.
+DATE_TEXT = re.compile(
+    rf"""(?:\d{{4}}|\d\d?)[-/.]\d\d?[-/.]\d\d?(?:\d\d)?(?!\d|\.\d)  # 31.01.2021
+    |(?:19|20)\d\d[01]\d[0-3]\d(?:$|[T ])  # 20210131
+    |[12]\d{{3}}(?:[-/][01]?\d|[- ]?Q[1-4])$|[01]?\d[-/][12]\d{{3}}$  # 2021-01, 2021Q1
+    |(?:[a-z]+,?\ )?[-\d. ]*(?:{_MONTHS})[-., ]*\d\d?(?:\d\d)?\b  # 31 Jan 2021
+    |\d{{4}}[- ](?:{_MONTHS})  # 2021 Jan
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
 
 #: A pandas index.
 Index = Any
@@ -34,6 +49,10 @@ class Labels(TypedDict, total=False):
     run_names: tuple[Any, list[Any]]
     #: The position of the time among the levels of the index, if it is not the last.
     time_level: int
+    #: How dates that were text are written: "dmy", "mdy" or "ymd".
+    date_order: str
+    #: The dimension that the user has named as time. Only a request holds this.
+    time_dim: Hashable
     #: The units that astropy or Pint gave the values, the `times` and some columns.
     unit: str
     time_unit: str
@@ -64,7 +83,15 @@ def variable_spans(labels: Labels) -> dict[Any, slice]:
 
 
 def feature_names(labels: Labels) -> list[Any] | None:
-    """Return the columns, or the coordinate of a DataArray's one other dimension."""
+    """Return a name for each feature, if the container has one.
+
+    Those are the columns of a table, the coordinate of a DataArray's one other
+    dimension, or the variables of a Dataset if each is a single series.
+    """
+    if variables := labels.get("variables"):
+        if not any(labels["shapes"].values()):
+            return list(variables)
+        return feature_names(*variables.values()) if len(variables) == 1 else None
     if len(labels.get("dims", ())) == 2 and labels["dims"][1] in labels["coords"]:
         return labels["coords"][labels["dims"][1]][1].tolist()
     return labels.get("columns")
@@ -84,6 +111,8 @@ def column_order(have: list[Any], like: Labels, of: str) -> Array | None:
     """Return the index that puts named features in the order of `like`, if one must."""
     want = feature_names(like)
     if want is None:
+        if len(like.get("variables", ())) > 1 and _are_names(have):
+            raise mismatch("variables", have, list(like["variables"]), of)
         return None
     order = permutation(have, want)
     if order is not None:
@@ -91,7 +120,7 @@ def column_order(have: list[Any], like: Labels, of: str) -> Array | None:
     # Names against mere positions say nothing of the order.
     if _are_names(have) != _are_names(want):
         return None
-    if "dims" in like and have == list(range(len(have))):
+    if "columns" not in like and have == list(range(len(have))):
         return None
     raise mismatch("feature names", have, want, of)
 
@@ -128,7 +157,12 @@ def holds_dates(index: Index) -> bool:
     return index.dtype.kind == "M" or hasattr(first, "year")
 
 
-_WORDS |= {f"{word}s" for word in _WORDS} | {"jd", "mjd", "bjd", "hjd"}
+def may_hold_dates(index: Index) -> bool:
+    """Tell whether an index holds dates in any form, text and intervals included."""
+    first = index[0] if len(index) else None
+    if isinstance(first, str):
+        return bool(DATE_TEXT.match(first.strip()))
+    return holds_dates(index) or hasattr(getattr(first, "left", None), "year")
 
 
 def is_named_time(name: Hashable, is_dated: bool = False) -> bool:

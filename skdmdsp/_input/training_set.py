@@ -1,5 +1,6 @@
 """Read all that `fit` is given: snapshots, times, weights and inputs."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._linalg import Array
-from .containers import unwrap
+from .containers import unwrap_record
 from .containers.adapter import as_record
 from .inputs import read_inputs, warn_of_idle_inputs
 from .labels import Labels, column_order
@@ -41,7 +42,8 @@ def read_training_set(
     runs: ArrayLike | None,
     inputs: ArrayLike | None,
     feature_weight: ArrayLike | str | None,
-    dt: float | str,
+    dt: float | str | None,
+    time_dim: Hashable | None,
     verbose: bool,
     times: ArrayLike | None = None,
     uneven: bool = False,
@@ -51,7 +53,7 @@ def read_training_set(
     The snapshots are read only for balanced weights. Unless the steps may be `uneven`,
     that is warned of.
     """
-    given = unwrap(X)
+    given = unwrap_record(X, time_dim)
     record = as_record(given, verbose=verbose)
     scales = read_weights(feature_weight, given.labels, record)
     labels, sampling, step = read_sampling(given, runs, times, dt=dt, uneven=uneven)

@@ -38,6 +38,7 @@ class Batch:
     whole: Record | None = None
     #: See `Unwrapped`.
     refill: Callable[[MaybeLazy], Snapshots] = field(default=lambda values: values)
+    is_dataset: bool = False
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from .._input.storage.gaps import refuse_infinity
 from .._input.storage.kernels import as_rows
 from .._input.storage.laziness import computed, in_kind, is_lazy
 from .._input.storage.record import Record, Snapshots
-from .._input.time.clock import clocks_of
 from .._input.time.ending import Ending, follow
 from .._input.time.indexes import result_index
+from .._input.time.locating import locate
 from .._input.time.sampling import Sampling
 from .._input.training_set import require_even_steps
 from .._linalg import Array, MaybeLazy
@@ -33,6 +33,8 @@ from .scoring import Misfit, misfit, scored_rows, variation
 _MUCH_WORSE = 2.0
 #: A loss below this many percent is rounding.
 _EXACT = 1e-6
+#: A static mode turns or grows by less than this over the record.
+STATIC = 0.1
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,11 @@ class Model:
         return self.rates.imag / (2 * np.pi)
 
     @property
+    def changes(self) -> Array:
+        """Return how far each mode turns or grows over the record, in radians."""
+        return np.abs(self.rates) * self.dt * self.sampling.steps().max()
+
+    @property
     def rate_errors(self) -> Array | None:
         """Return the standard errors of the two parts of `rates`, if they are known."""
         return self.free.rate_errors
@@ -109,14 +116,14 @@ class Model:
         sizes = np.abs(np.atleast_2d(self.amplitudes))
         with np.errstate(divide="ignore", over="ignore"):
             periods = 1 / np.abs(self.frequencies)
-        damped = (np.abs(rates) * self.dt > 1e-12) & (rates.real != 0)
+        ratios = np.where(rates.real != 0, -np.cos(np.angle(rates)), 0.0)
         return {
             "frequency": self.frequencies,
             "period": periods,
             "growth_rate": rates.real,
             "amplitude": np.hypot.reduce(sizes, axis=0) / np.sqrt(len(sizes)),
             "contribution": self.contributions,
-            "damping_ratio": np.where(damped, -np.cos(np.angle(rates)), 0.0),
+            "damping_ratio": np.where(self.changes < STATIC, np.nan, ratios),
             **self.free.table(),
         }
 
@@ -219,7 +226,13 @@ class Model:
             labels = Labels()
             sampling = Sampling(record.n_samples)
         _warn_of_short_history(sampling, self.modes)
-        batch = Batch(record, sampling, labels, refill=given.refill)
+        batch = Batch(
+            record,
+            sampling,
+            labels,
+            refill=given.refill,
+            is_dataset="variables" in given.labels,
+        )
         if control is None:
             return batch, np.empty((record.n_samples, 0))
         require_even_steps(sampling.pieces)
@@ -236,6 +249,10 @@ class Model:
         if self.control is None:
             return self._bounded(free)
         return self._bounded(free + self.control.predict(batch))
+
+    def label_rows(self, batch: Batch, snapshots: MaybeLazy) -> Snapshots:
+        """Return a Dataset for a Dataset, whose flat rows would be of no use."""
+        return batch.refill(snapshots) if batch.is_dataset else snapshots
 
     def with_response(self, batch: Batch, free: MaybeLazy) -> MaybeLazy:
         """Return the snapshots of a batch, with this free part in its gaps."""
@@ -388,7 +405,11 @@ class Model:
         record = as_record(X, lazy=is_lazy(basis))
         is_plain = X.frame is None and "columns" not in self.labels
         is_flat = len(record.field_shape) == len(self.field_shape) == 1
-        is_matched = X.frame is None and feature_names(X.labels) is not None
+        # scikit-learn checks the names of a frame against those of a frame alone.
+        is_matched = feature_names(X.labels) is not None and (
+            X.frame is None
+            or ("columns" not in self.labels and feature_names(self.labels) is not None)
+        )
         fits = record.field_shape == self.field_shape
         if is_flat and not (fits and (is_plain or is_matched)):
             self.check_features(record.data if X.frame is None else X.frame)
@@ -415,12 +436,8 @@ class Model:
         if t is None:
             return own_steps, [np.arange(length) for length in sampling.lengths], True
         t = stripped(t, self.labels.get("time_unit"))[0]
-        clocks = clocks_of(self.labels)
-        dates = clocks[0].as_dates(t) if clocks else None
-        if dates is not None:
-            runs = zip(clocks, own_steps, strict=True)
-            steps = [clock.place(dates, own) for clock, own in runs]
-            return steps, [dates] * n_runs, False
+        if (found := locate(t, self.labels, sampling)) is not None:
+            return *found, False
         origins = np.zeros(n_runs) if sampling.origins is None else sampling.origins
         steps = [_to_steps(t, origin, self.dt) for origin in origins]
         on_stamps = np.all((steps[0] >= 0) & (steps[0] == np.round(steps[0])))

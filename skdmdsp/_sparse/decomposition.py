@@ -74,7 +74,7 @@ def decompose_training_set(
     if weighted is not training:
         plain = _reduced(weighted, settings)
     contender = choose_problem(plain, settings)
-    warn_of_lower_rank(contender.reduction.rank, settings)
+    warn_of_lower_rank(plain.rank, contender, settings)
     cause = None
     if not (contender.is_exact or warn_of_last_row(contender.rows)):
         cause = cause_of_poor_fit(contender, weighted.record, settings)

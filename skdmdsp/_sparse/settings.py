@@ -1,5 +1,6 @@
 """What the user asks of the paper's method."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
@@ -30,6 +31,7 @@ class Settings:
     refine: str | None = None
     n_gammas: int = 100
     feature_weight: ArrayLike | str | None = None
+    time_dim: Hashable | None = None
 
     @property
     def has_no_target(self) -> bool:

@@ -49,6 +49,13 @@ def variable_sections(model: Model) -> list[Any]:
     if "variables" in model.labels:
         return list(model.labels["variables"])[:MOST_VARIABLES]
     shape = model.field_shape
+    if (
+        len(shape) > 2
+        and shape[-1] <= MOST_VARIABLES < min(shape[-3:-1])
+        and shape[0] > MOST_VARIABLES
+    ):
+        # The colours of a video, or the components of a flow, come last.
+        return [(*_middle_plane(shape[:-1]), place) for place in range(shape[-1])]
     if len(shape) < 2 or shape[0] > MOST_VARIABLES:
         return [None]
     first = _field_axes(model.labels, len(shape))[0]
@@ -103,8 +110,17 @@ def quantity_of(labels: Labels) -> str:
     return f"{labels.get('name') or ''}{f' ({units})' if units else ''}".strip()
 
 
-def _middle_plane(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(size // 2 for size in shape[:-2])
+def _middle_plane(shape: tuple[int, ...]) -> tuple[int | slice, ...]:
+    """Return the index that keeps the last two axes, but for those of colours."""
+    is_long = np.array(shape) > MOST_VARIABLES
+    kept = (
+        np.argsort(is_long, kind="stable")[-2:]
+        if is_long.sum() > 1
+        else range(len(shape))[-2:]
+    )
+    return tuple(
+        slice(None) if axis in kept else size // 2 for axis, size in enumerate(shape)
+    )
 
 
 def _field_axes(labels: Labels, n_axes: int) -> list[Axis]:
@@ -115,8 +131,21 @@ def _field_axes(labels: Labels, n_axes: int) -> list[Axis]:
         _, values, attrs = coords.get(dim, (None, None, {}))
         units = str(attrs.get("units", ""))
         title = str(attrs.get("long_name", dim)) + (f" ({units})" if units else "")
-        axes.append(Axis(title, values, units))
+        axes.append(Axis(title, _continuous(values), units))
     return axes or [Axis("")]
+
+
+def _continuous(values: Array | None) -> Array | None:
+    """Return coordinates without the jump that longitudes make at 360° or 180°."""
+    if values is None or values.dtype.kind not in "iuf" or values.ndim != 1:
+        return values
+    jumps = np.abs(np.diff(values * 1.0))
+    if np.count_nonzero(jumps > 180) != 1 or np.abs(values).max() > 360:
+        return values
+    turned = np.unwrap(values * 1.0, period=360)
+    if abs(np.sign(np.diff(turned)).sum()) < len(jumps):
+        return values
+    return turned - 360 * (turned.max() >= 360)
 
 
 def is_a_line(values: Array, axis: Axis) -> bool:

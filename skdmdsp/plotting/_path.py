@@ -8,8 +8,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.cv import SparseDMDCV
 from .._estimators.path import SparseDMDPath
-from .._estimators.pipelines import final_step
+from .._estimators.pipelines import final_step, search_over_sparsity
+from .._findings import reporting
 from .._linalg import Array
+from ._search import curve_of, fitted_to
 from ._style import BLUE, GREY, VERMILION, check_option, get_axes, pyplot, whole_ticks
 
 _GAMMA = "γ (units of the data)"
@@ -23,7 +25,10 @@ class PathDisplay:
     Parameters
     ----------
     gammas, n_modes, losses : ndarray of shape (n_gammas,)
-        The path.
+        The path. If `n_modes` is None, the losses are those of held-out rows.
+
+    title : str, default="γ (units of the data)"
+        What the `gammas` are.
 
     Attributes
     ----------
@@ -43,17 +48,52 @@ class PathDisplay:
     """
 
     gammas: Array
-    n_modes: Array
+    n_modes: Array | None
     losses: Array
+    title: str = _GAMMA
 
     @classmethod
+    @reporting
     def from_estimator(
-        cls, estimator: Any, *, kind: str = "tradeoff", ax: Any = None
+        cls, estimator: Any, X: Any = None, *, kind: str | None = None, ax: Any = None
     ) -> Self:
-        """Draw a fitted `SparseDMDPath`; see `plot`."""
-        path = final_step(estimator, kind=SparseDMDPath)[0]
-        check_is_fitted(path)
-        return cls(path.gammas_, path.n_modes_, path.losses_).plot(ax, kind=kind)
+        """Draw a fitted `SparseDMDPath`, or a fitted search over γ.
+
+        Parameters
+        ----------
+        estimator : SparseDMDPath or GridSearchCV
+            A search is drawn at the best values of its other parameters.
+
+        X : array-like of shape (n_samples, *field_shape), default=None
+            A search keeps no mode counts, so by default its mean held-out loss is
+            drawn. With `X`, each candidate is fitted to that, as a path would be.
+
+        kind : {"tradeoff", "n_modes", "loss"}, default=None
+            See `plot`. By default "tradeoff", or "loss" for a search without `X`.
+
+        ax : matplotlib.axes.Axes, default=None
+            Where to draw; by default on a new figure.
+
+        Returns
+        -------
+        PathDisplay
+            The display, with its artists.
+        """
+        search = search_over_sparsity(estimator)
+        if search is None:
+            path = final_step(estimator, kind=SparseDMDPath)[0]
+            check_is_fitted(path)
+            title = "γ (relative)" if path.gamma_unit_ != 1 else _GAMMA
+            display = cls(path.gammas_, path.n_modes_, path.losses_, title)
+        elif X is None:
+            curve = curve_of(search)
+            display = cls(curve.values, None, curve.losses.mean(axis=1), curve.title)
+        else:
+            curve = curve_of(search)
+            display = cls(curve.values, *fitted_to(X, search, curve), curve.title)
+        return display.plot(
+            ax, kind=kind or ("loss" if display.n_modes is None else "tradeoff")
+        )
 
     def plot(self, ax: Any = None, *, kind: str = "tradeoff") -> Self:
         """Draw on `ax` the "n_modes" or the "loss" against γ, or their "tradeoff".
@@ -62,8 +102,13 @@ class PathDisplay:
         γ = 0.
         """
         check_option("kind", kind, ("tradeoff", "n_modes", "loss"))
+        if self.n_modes is None and kind != "loss":
+            raise ValueError(
+                f"A search keeps no mode counts, which kind={kind!r} needs. Pass its "
+                "data too, as in PathDisplay.from_estimator(search, X)."
+            )
         (ax,) = get_axes(ax)
-        if kind == "tradeoff":
+        if kind == "tradeoff" and self.n_modes is not None:
             rows = _best_of_each(self.n_modes, self.losses)
             (self.line_,) = ax.plot(
                 self.n_modes[rows], self.losses[rows], "o-", color=BLUE, markersize=4
@@ -72,12 +117,20 @@ class PathDisplay:
             whole_ticks(ax.xaxis)
         else:
             rows = np.argsort(self.gammas)[np.count_nonzero(self.gammas == 0) :]
-            values = self.n_modes if kind == "n_modes" else self.losses
+            values = (
+                self.losses if kind == "loss" or self.n_modes is None else self.n_modes
+            )
             (self.line_,) = ax.step(
                 self.gammas[rows], values[rows], where="mid", color=BLUE
             )
-            ax.set(xlabel=_GAMMA, xscale="log")
-        ax.set_ylabel(_COUNT if kind == "n_modes" else "Loss (%)")
+            ax.set(xlabel=self.title, xscale="log")
+        ax.set_ylabel(
+            _COUNT
+            if kind == "n_modes"
+            else "Held-out loss (%)"
+            if self.n_modes is None
+            else "Loss (%)"
+        )
         if kind == "n_modes":
             whole_ticks(ax.yaxis)
         self.ax_ = ax
@@ -87,18 +140,21 @@ class PathDisplay:
 
 @dataclass(eq=False, repr=False)
 class CrossValidationDisplay:
-    """The held-out prediction loss against the number of modes.
+    """The held-out prediction loss against the number of modes, or against γ.
 
     Parameters
     ----------
     n_modes : ndarray of shape (n_gammas,)
-        The candidates' mode counts.
+        The candidates' mode counts, or what else `title` names.
 
     losses : ndarray of shape (n_gammas, n_folds)
         Their losses.
 
-    chosen : int
-        The mode count that was chosen.
+    chosen : float
+        The one that was chosen.
+
+    title : str, default="Number of modes"
+        What sets the candidates apart.
 
     Attributes
     ----------
@@ -122,11 +178,15 @@ class CrossValidationDisplay:
 
     n_modes: Array
     losses: Array
-    chosen: int
+    chosen: float
+    title: str = _COUNT
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
-        """Draw the curves of a fitted `SparseDMDCV`, or of a Pipeline ending in one."""
+        """Draw the curves of a fitted `SparseDMDCV`, or of a fitted search over γ."""
+        if (search := search_over_sparsity(estimator)) is not None:
+            curve = curve_of(search)
+            return cls(curve.values, curve.losses, curve.chosen, curve.title).plot(ax)
         model = final_step(estimator, kind=SparseDMDCV)[0]
         check_is_fitted(model)
         return cls(model.cv_n_modes_, model.cv_losses_, model.n_modes_).plot(ax)
@@ -147,15 +207,18 @@ class CrossValidationDisplay:
             self.chosen,
             color=VERMILION,
             linestyle="--",
-            label=f"Chosen ({self.chosen})",
+            label=f"Chosen ({self.chosen:.3g})",
         )
+        are_losses = not np.any(self.losses < 0)
         ax.set(
-            xlabel=_COUNT,
-            ylabel="Held-out prediction loss (%)",
+            xlabel=self.title,
+            ylabel="Held-out prediction loss (%)"
+            if are_losses
+            else "Minus the held-out score",
             xscale="log",
-            yscale="log",
+            yscale="log" if are_losses else "linear",
         )
-        for axis in (ax.xaxis, ax.yaxis):
+        for axis in (ax.xaxis, ax.yaxis)[: 1 + are_losses]:
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(
                 pyplot().matplotlib.ticker.LogFormatter(minor_thresholds=(2, 0.5))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._estimators.pipelines import model_of
 from .._findings import reporting
 from .._linalg import Array
-from .._model.model import Model
+from .._model.model import STATIC, Model
 from .._model.power import oscillations
 from ._fields import cut, triangulate, variable_sections
 from ._modes import ModeDisplay
@@ -26,8 +26,6 @@ from ._style import (
 
 #: Beyond this damping ratio the axis is logarithmic, or light damping would not show.
 _HEAVY = 0.1
-#: A mean field grows or decays by less than this exponent over the record.
-_DRIFT = 0.1
 #: A drift of less than this many percent is rounding.
 _ROUNDING = 1e-4
 
@@ -137,21 +135,16 @@ def plot_summary(
 def _shown_modes(model: Model) -> list[int | None]:
     """Return the three modes to draw, with None for the trend."""
     leaders = model.modes.dynamics.leaders
-    changes = _changes(model)
+    changes = model.changes
     is_trend = _are_slow(model) & ((changes > 0) | _are_driven(model))
     # The largest mode is the mean field, even if it drifts a little.
-    is_trend[:1] &= changes[:1] > _DRIFT
+    is_trend[:1] &= changes[:1] > STATIC
     ordered = [*leaders[:1], *oscillations(model), *leaders]
     shown = [None if is_trend[one] else one for one in ordered]
     drifts = changes * model.contributions * _are_slow(model)
     if (drifts > model.training_loss + _ROUNDING).any():
         shown.append(None)
     return list(dict.fromkeys(shown))[:3]
-
-
-def _changes(model: Model) -> Array:
-    """Return how far each mode turns or grows over the record, in radians."""
-    return np.abs(model.rates) * model.dt * model.sampling.steps().max()
 
 
 def _are_driven(model: Model) -> Array:
@@ -161,7 +154,7 @@ def _are_driven(model: Model) -> Array:
 def _are_slow(model: Model) -> Array:
     """Mask the modes that make less than a cycle, but for noise of short memory."""
     is_real = (model.frequencies == 0) & ~_are_driven(model)
-    return is_real | (_changes(model) < 2 * np.pi)
+    return is_real | (model.changes < 2 * np.pi)
 
 
 def _draw_trend(
@@ -207,7 +200,7 @@ def _draw_damping(ax: Any, model: Model, against: str, unit: str) -> None:
     ax.axhline(0, color="0.75", linewidth=1)
     places = _places(ax, model, against, unit)
     ax.errorbar(places, 100 * ratios, bars, fmt="o", color=BLUE, ms=4, capsize=2)
-    if np.abs(ratios).max(initial=0) > _HEAVY:
+    if np.any(np.abs(ratios) > _HEAVY):
         ax.set_yscale("symlog", linthresh=1)
         ax.yaxis.set_major_formatter("{x:g}")
     ax.set_ylabel("Damping ratio (%)" + " ± 2 errors" * (bars is not None))

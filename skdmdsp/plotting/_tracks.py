@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.pipelines import final_step
-from .._estimators.tracker import ModeTracker
+from .._estimators.tracker import ModeTracker, final_of
 from .._findings import reporting
-from .._input.containers import unwrap
+from .._input.containers import unwrap_record
 from .._input.containers.adapter import as_record
 from .._input.time.windows import centre_stamps
 from .._linalg import TINY, Array
@@ -124,7 +124,11 @@ class TrackDisplay:
         if X is not None:
             drawn = tracker.frequencies_[:, _drawn(tracker.frequencies_, n_tracks)]
             top = _MARGIN * np.nanmax(np.abs(drawn), initial=0)
-            grid, power = spectrogram(as_record(unwrap(X)), layout, top)
+            grid, power = spectrogram(
+                as_record(unwrap_record(X, final_of(tracker.estimator).time_dim)),
+                layout,
+                top,
+            )
         unit = time_unit or ("step" if layout["dt"] == 1 else "unit time")
         display = cls(
             times, tracker.frequencies_, tracker.frequency_errors_, grid, power, unit

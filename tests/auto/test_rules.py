@@ -60,6 +60,13 @@ def test_frequent_dropouts_add_no_mode(seed):
     assert AutoSparseDMD().fit(X, times=times).n_modes_ == 2
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_noise_that_one_component_leads_adds_no_mode(seed):
+    times = planted.uneven_times("random", 1000, seed)
+    X = planted.ringing_at(times, 3, 10, seed).X
+    assert AutoSparseDMD().fit(X, times=times).n_modes_ == 6
+
+
 def test_a_resonance_takes_nothing_from_a_loud_drift():
     rng = np.random.default_rng(0)
     x = signal.lfilter([1], [1, -2 * 0.9 * np.cos(2), 0.81], rng.standard_normal(600))

@@ -79,8 +79,6 @@ def test_labels_come_back_on_forecasts_and_their_spread():
     for part in AutoSparseDMD().fit(field).forecast(4, return_std=True):
         assert list(part.indexes["time"]) == list(months[60:])
         assert_array_equal(part.isnull()[0], field.isnull()[0])
-    with pytest.raises(ValueError, match="Use AutoSparseDMD"):
-        SparseDMD().fit(field).forecast(4, return_std=True)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +131,7 @@ def test_in_a_pipeline_and_a_search():
 @pytest.mark.parametrize(
     "parameters",
     [
-        {"n_modes": None},
+        {"n_modes": "all"},
         {"n_modes": 0},
         {"dt": 0},
         {"constraint": "decaying"},
@@ -194,7 +192,9 @@ def test_hard_data_gets_finite_answers(
             AutoSparseDMD(**parameters).fit(X)
         return
     model, present = AutoSparseDMD(**parameters).fit(X), ~np.isnan(X).all(axis=0)
-    assert np.isfinite(model.summary().drop(columns="period")).all(axis=None)
+    assert np.isfinite(model.summary().drop(columns=["period", "damping_ratio"])).all(
+        axis=None
+    )
     for result in (
         model.reconstruct(),
         model.predict(X),

@@ -20,8 +20,8 @@ ESTIMATORS = [AutoSparseDMD, SparseDMD, SparseDMDCV, SparseDMDPath]
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_findings_are_the_warnings_as_plain_values(estimator):
-    text = pd.date_range("2020", periods=60).strftime("%d/%m/%Y")
-    with pytest.warns(DataWarning, match="dates as text") as caught:
+    text = pd.date_range("2020", periods=60).strftime("%Y, day %j")
+    with pytest.warns(DataWarning, match="times as text") as caught:
         model = estimator().fit(pd.DataFrame(X, text))
     assert [one["message"] for one in model.findings_] == [
         str(one.message) for one in caught

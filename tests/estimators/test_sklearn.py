@@ -13,16 +13,18 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skdmdsp import AutoSparseDMD, SparseDMD, SparseDMDCV, SparseDMDPath
+from skdmdsp import AutoSparseDMD, ModeTracker, SparseDMD, SparseDMDCV, SparseDMDPath
 from skdmdsp.datasets import make_oscillations
 
 ESTIMATORS = [SparseDMD(), SparseDMDPath(), SparseDMDCV(), AutoSparseDMD()]
 
 
 # The checks feed in random numbers, which have no dynamics to find.
-@pytest.mark.filterwarnings("ignore:The fit is poor|No mode stands out")
+@pytest.mark.filterwarnings(
+    "ignore:The fit is poor|No mode stands out|The fits of some"
+)
 @parametrize_with_checks(
-    ESTIMATORS,
+    [*ESTIMATORS, ModeTracker(window=10), ModeTracker(SparseDMD(), window=10)],
     expected_failed_checks=lambda _: {
         "check_complex_data": "complex data is supported"
     },

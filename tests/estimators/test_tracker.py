@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skdmdsp import AutoSparseDMD, ModeTracker, SparseDMD, SparseDMDCV
-from skdmdsp.exceptions import FitWarning
+from skdmdsp.exceptions import DataWarning, FitWarning
 from skdmdsp.plotting import TrackDisplay
 from tests import drifts, records
 
@@ -86,7 +86,7 @@ def test_windows_that_fail_are_nan_and_a_track_survives_two(X, n_missed, n_track
 
 def test_the_warnings_of_the_windows_are_gathered(X):
     X[[130, 310], 4] = -9999
-    with pytest.warns(FitWarning, match="in window 1, 3") as caught:
+    with pytest.warns(DataWarning, match="in window 1, 3") as caught:
         tracker = ModeTracker(window=100, step=100).fit(X)
     assert len(caught) == 1
     (finding,) = tracker.findings_

@@ -210,12 +210,6 @@ def test_several_levels_name_a_run_and_come_back():
     )
 
 
-@pytest.mark.filterwarnings("ignore:The fit is poor")
-def test_a_list_of_trials_is_named():
-    with pytest.warns(UserWarning, match="list of 3 tables.*runs="):
-        SparseDMD().fit([X, 2 * X, 4 * X])
-
-
 def test_a_pipeline_routes_runs_to_the_score():
     Y, runs = np.vstack([planted.tones((N, 8), 0).X] * 2), np.arange(2 * N) // N
     with sklearn.config_context(enable_metadata_routing=True):

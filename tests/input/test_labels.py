@@ -73,7 +73,7 @@ def test_text_that_is_not_plainly_dates_is_not_guessed():
     with pytest.raises(ValueError, match="row 59 is labelled 'Total'"):
         SparseDMD().fit(pd.DataFrame(X, [*days[:-1].astype(str), "Total"]))
     with pytest.warns(UserWarning, match="were not checked"):
-        SparseDMD().fit(pd.DataFrame(X, days.strftime("%d/%m/%Y")))
+        SparseDMD().fit(pd.DataFrame(X, days.strftime("%Y, day %j")))
 
 
 def test_clock_jitter_is_no_gap():

@@ -36,10 +36,19 @@ def test_results_are_those_of_the_release(name):
         assert_allclose(results[call][1:], values, 1e-6, 1e-6 * size, err_msg=call)
 
 
+def withdrawn(name, argument):
+    """Tell whether the changelog says that an argument or its default has gone."""
+    return name == "PathDisplay.from_estimator" and " kind=" in argument
+
+
 def test_released_arguments_keep_their_places_and_defaults():
     signatures = calls.signatures()
     for name, released in RELEASED["signatures"].items():
         released = [text.replace("n_delays=1", "n_delays='auto'") for text in released]
+        released = [text for text in released if not withdrawn(name, text)]
+        signatures[name] = [
+            text for text in signatures[name] if not withdrawn(name, text)
+        ]
         # An argument that was required may have gained a default.
         signatures[name] = [
             bare if (bare := text.partition("=")[0]) in released else text

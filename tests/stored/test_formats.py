@@ -1,4 +1,5 @@
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -51,8 +52,9 @@ def test_saved_filters_keep_their_attributes_and_forecasts(version):
             then = np.asarray(expected[key])
             change = np.linalg.norm(np.asarray(value) - then)
             assert change <= 0.02 * np.linalg.norm(then), (name, key)
-        n_trends = len(model.to_state_space().A) - model.n_modes_
-        assert n_trends == (name == "trend" and version > 2)
+        has_trend = name == "trend" and version > 2
+        with pytest.warns(UserWarning, match="trend") if has_trend else nullcontext():
+            assert len(model.to_state_space().A) == model.n_modes_ + has_trend
         assert len(model.summary()) == model.n_modes_
         assert clone(model).fit(X, **rows).n_features_in_ == X.shape[1]
 

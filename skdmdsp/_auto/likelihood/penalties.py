@@ -58,10 +58,16 @@ def penalty_in_bins(
     """Return the penalty of `size` modes in each of these bins.
 
     In m independent columns, noise gains by a gamma law whose shape is m times that of
-    one column.
+    one column. If m is small because one component leads, that one's tail decides.
     """
+    rules = fit.rules
+    n_columns = fit.data.n_independent[bins]
     shape = len(fit.residual) * size / fit.series.pair_size
-    return fit.rules.quantile(fit.data.n_independent[bins] * shape, n_sought)
+    if_alike = rules.quantile(n_columns * shape, n_sought)
+    leading_share = np.sqrt(np.maximum(1 / n_columns - 1 / fit.data.rank, 0))
+    leading_tail = leading_share * rules.quantile(shape, n_sought)
+    if_one_leads = n_columns * ((1 - leading_share) * shape + leading_tail)
+    return np.maximum(if_alike, if_one_leads)
 
 
 def _penalty_beyond(fit: Fit, rival: Fit) -> float:

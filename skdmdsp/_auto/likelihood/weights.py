@@ -44,6 +44,8 @@ class Weighted:
     bins: Array
     #: The number of independent columns in each bin.
     n_independent: Array
+    #: The most that there could be.
+    rank: int = 1
     #: Whether the noise has leading components.
     correlated: bool = False
     #: Whether any such components were to be turned down.
@@ -121,6 +123,7 @@ def weigh(
         filled=filled,
         bins=bins,
         n_independent=np.clip(_n_independent(series, residual), 1, rank),
+        rank=rank,
         correlated=n_leading > 0,
         decorrelated=decorrelate,
         unmix=unmix,

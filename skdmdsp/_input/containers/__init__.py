@@ -5,6 +5,7 @@ Results go back through `wrap`. Nothing else in the package knows a container.
 """
 
 import re
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +13,20 @@ from ..._linalg import MaybeLazy
 from ..labels import Index, Labels
 from ..storage.record import Snapshots
 from .adapter import Adapter, Unwrapped
-from .arrays import ArrayAdapter
+from .arrays import ArrayAdapter, refuse_trials
 from .data_arrays import DataArrayAdapter
 from .datasets import DatasetAdapter
 from .tables import AstropyAdapter, NarwhalsAdapter, PandasAdapter
 
-__all__ = ["Unwrapped", "unwrap", "unwrap_argument", "window_of", "wrap"]
+__all__ = [
+    "Unwrapped",
+    "as_deviations",
+    "unwrap",
+    "unwrap_argument",
+    "unwrap_record",
+    "window_of",
+    "wrap",
+]
 
 #: The first adapter that accepts a container serves it.
 _ADAPTERS: list[Adapter] = [
@@ -39,6 +48,17 @@ def unwrap(
     none, the features go by position.
     """
     return _adapter_of(X).unwrap(X, like or {}, of)
+
+
+def unwrap_record(X: Snapshots, time_dim: Hashable | None) -> Unwrapped:
+    """Take apart an `X` that is to be fitted, along the dimension named as time."""
+    refuse_trials(X)
+    return unwrap(X, Labels(time_dim=time_dim))
+
+
+def as_deviations(result: Snapshots) -> Snapshots:
+    """Return a result without the labels that are wrong for standard deviations."""
+    return _adapter_of(result).as_deviations(result)
 
 
 def window_of(X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:

@@ -66,6 +66,10 @@ class Adapter(ABC):
         """Put snapshots into such a container. By default they stay an array."""
         return snapshots
 
+    def as_deviations(self, result: Snapshots) -> Snapshots:
+        """Return a result without the labels that are wrong for standard deviations."""
+        return result
+
 
 def as_record(X: Unwrapped, *, verbose: bool = False, lazy: bool = False) -> Record:
     """Return a record without reading its values; with `lazy`, always a Dask record."""

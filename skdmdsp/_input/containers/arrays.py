@@ -1,13 +1,13 @@
 """Arrays in memory, in files or in Dask, their units, and lists of snapshots."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..._findings import warn
 from ..._runtime import import_extra, is_instance
-from ..labels import Labels
+from ..labels import Labels, may_hold_dates
 from ..storage.files import as_stored, unreadable
 from ..storage.laziness import is_lazy
 from ..storage.record import Snapshots
@@ -50,6 +50,23 @@ def as_sliceable(X: Any) -> Any:
     return X if isinstance(X, np.ndarray) or is_lazy(X) else as_stored(X)
 
 
+def refuse_trials(X: Snapshots) -> None:
+    """Refuse a list of tables that are trials rather than snapshots."""
+    if not isinstance(X, list | tuple) or len(X) < 2 or len(np.shape(X[0])) != 2:
+        return
+    first = X[0]
+    are_few = len(X) < min(len(first) / 2, _FEW_TRIALS)
+    names = [name for name in getattr(first, "columns", ()) if isinstance(name, str)]
+    is_dated = is_instance(first, "pandas", "DataFrame") and may_hold_dates(first.index)
+    is_ragged = len({len(table) for table in X}) > 1
+    if are_few or names or is_dated or is_ragged:
+        raise ValueError(
+            f"X is a list of {len(X)} tables, which could be trials or snapshots. Join "
+            "trials with pandas.concat(X, keys=range(len(X))), or with numpy.vstack(X) "
+            "and runs=.... Snapshots must have the same shape: pass numpy.stack(X)."
+        )
+
+
 def _refuse_other_containers(X: Snapshots) -> None:
     if sparse.issparse(X):
         raise TypeError(
@@ -58,6 +75,13 @@ def _refuse_other_containers(X: Snapshots) -> None:
         )
     if is_instance(X, "polars", "LazyFrame"):
         raise TypeError("X is a polars LazyFrame. Pass X.collect().")
+    if is_instance(X, "netCDF4", "Dataset"):
+        X = X.variables
+    if isinstance(X, Mapping) or is_instance(X, "zarr", "Group"):
+        raise TypeError(
+            f"X holds the variables {list(X.keys())[:8]}. Pass one variable, as in "
+            "X[name], or several as an xarray.Dataset or a pandas.DataFrame."
+        )
 
 
 def _is_array(X: Snapshots) -> bool:
@@ -86,7 +110,7 @@ def _stacked(snapshots: Any, unit: str | None) -> tuple[Any, str | None]:
 
 
 def _check_alike(snapshots: Any) -> None:
-    """Refuse snapshots of other shapes or labels than the first, and name trials."""
+    """Refuse snapshots of other shapes or labels than the first."""
     first = snapshots[0] if snapshots else ()
     if is_instance(first, "xarray", "DataArray") and has_times(first):
         raise TypeError(
@@ -105,14 +129,6 @@ def _check_alike(snapshots: Any) -> None:
                 f"Snapshot {index} has the labels of snapshot 0 in another order. Join "
                 "the list with pandas.DataFrame or xarray.concat, which align them."
             )
-    shape = list(np.shape(first))
-    if len(shape) == 2 and 1 < len(snapshots) < min(shape[0] / 2, _FEW_TRIALS):
-        warn(
-            "list of tables",
-            f"X is a list of {len(snapshots)} tables of {shape[0]} rows, and each is "
-            "read as one snapshot. If they are trials, pass numpy.vstack(X) with "
-            "runs=...; if not, numpy.stack(X).",
-        )
 
 
 def _is_reordered(snapshot: Any, first: Any) -> bool:
@@ -131,25 +147,31 @@ def _axis_labels(snapshot: Any) -> list[list[Any]]:
 def as_numbers(values: Any) -> Any:
     """Convert an array of objects; refuse text and dates."""
     if values.dtype.kind != "O":
+        cell = first_text(np.ndenumerate(values)) if values.dtype.kind in "US" else None
+        found = f", and X{list(cell[0])} is {cell[1]!r}" if cell else ""
         raise ValueError(
-            f"X must hold numbers, but its dtype is {values.dtype}. Convert text with "
-            "X.astype(float), and keep dates out of the values."
+            f"X must hold numbers, but its dtype is {values.dtype}{found}. Convert "
+            "text with X.astype(float), and keep dates out of the values."
         )
     is_complex = any(isinstance(value, complex) for value in values.flat)
     try:
         return values.astype(complex if is_complex else float)
     except (TypeError, ValueError) as error:
-        position = next(
-            (at for at, value in np.ndenumerate(values) if not _is_number(value)), ()
-        )
+        position = (first_text(np.ndenumerate(values)) or [()])[0]
         raise type(error)(
             f"X must hold numbers, but X{list(position)} does not: {error}. Drop or "
             "encode that feature."
         ) from error
 
 
-def _is_number(value: object) -> bool:
-    return value is None or isinstance(value, int | float | complex | np.number)
+def first_text(cells: Iterable[tuple[Any, Any]]) -> tuple[Any, str] | None:
+    """Return the place and the text of the first cell that spells no number."""
+    for place, value in cells:
+        try:
+            complex(0 if value is None else value)
+        except (TypeError, ValueError):
+            return place, str(value)
+    return None
 
 
 def stripped(values: Any, wanted: str | None = None) -> tuple[Any, str | None]:

@@ -1,6 +1,7 @@
 """The DataArrays of xarray, whose values may be in memory, in a file or in Dask."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ from ..._findings import warn
 from ..._linalg import Array, MaybeLazy
 from ..._runtime import import_extra, is_instance
 from ..labels import Index, Labels, column_order, feature_names, mismatch, permutation
-from ..storage.files import FILL_NAMES
 from ..storage.record import Snapshots
 from .adapter import Adapter, Unwrapped
 from .arrays import as_sliceable
+from .conventions import of_deviations, valid_limits, with_fills_masked, without_ranges
 from .dimensions import row_index, time_dimension
 
 #: The index by which each dimension was put in order, if it had to be.
@@ -30,7 +31,15 @@ class DataArrayAdapter(Adapter):
     def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
         if not X.ndim:
             return Unwrapped(as_sliceable(X.values))
-        return unwrap_along(X, None if "dims" in like else time_dimension(X), like, of)
+        if len(like.get("variables", ())) == 1 and any(like["shapes"].values()):
+            (like,) = like["variables"].values()
+        time = None if "dims" in like else time_dimension(X, like.get("time_dim"))
+        return unwrap_along(X, time, like, of)
+
+    def as_deviations(self, result: Snapshots) -> Snapshots:
+        result = result.copy(deep=False)
+        result.attrs = of_deviations(result.attrs)
+        return result
 
     def window(self, X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:
         return X.isel({given.labels["dims"][0]: rows})
@@ -42,7 +51,11 @@ class DataArrayAdapter(Adapter):
         xr = import_extra("xarray", "xarray")
         dims = labels["dims"]
         field = xr.DataArray(
-            snapshots, labels["coords"], dims, labels["name"], labels["attrs"]
+            snapshots,
+            labels["coords"],
+            dims,
+            labels["name"],
+            without_ranges(labels["attrs"]),
         )
         if "run_names" in labels:
             times = xr.Coordinates.from_pandas_multiindex(index, dims[0])
@@ -64,6 +77,7 @@ def unwrap_along(X: Any, time: Hashable | None, like: Labels, of: str) -> Unwrap
     def refill(values: MaybeLazy) -> Snapshots:
         undone = {dim: order.argsort() for dim, order in orders.items()}
         filled = ordered.copy(data=values).isel(undone).transpose(*X.dims)
+        filled.attrs = without_ranges(X.attrs)
         filled.encoding = {}  # Its packing need not hold the new values.
         return filled
 
@@ -80,15 +94,15 @@ def restacked(field: Any, labels: Labels) -> Any:
 
 
 def _values(X: Any) -> Any:
-    """Return the numbers, with NaN for fill values that xarray has not yet decoded."""
-    variable = X.variable
-    if fills := {name: X.attrs[name] for name in FILL_NAMES if name in X.attrs}:
-        xr = import_extra("xarray", "xarray")
-        variable = variable.copy(deep=False)
-        variable.attrs = fills
-        variable = xr.decode_cf(xr.Dataset({"values": variable}))["values"].variable
-    # A variable that is still in its file is read slice by slice.
-    return as_sliceable(variable if X.chunks is None else variable.data)
+    """Return the numbers, masked or NaN where the attributes say they are missing."""
+    variable = with_fills_masked(X.variable)
+    limits = valid_limits(X)
+    if X.chunks is None:  # A variable that is still in its file is read slice by slice.
+        values = as_sliceable(variable)
+        return values if limits is None else replace(values, limits=limits)
+    if limits is not None:
+        variable = variable.where((variable >= limits[0]) & (variable <= limits[1]))
+    return as_sliceable(variable.data)
 
 
 def _labels(X: Any) -> Labels:
@@ -115,7 +129,7 @@ def _labels(X: Any) -> Labels:
 
 def _by_columns(X: Any, like: Labels, of: str) -> tuple[Any, Orders]:
     """Put the features in the order of the columns of a frame, if they have names."""
-    names = feature_names(_labels(X)) if "columns" in like else None
+    names = feature_names(_labels(X)) if like else None
     order = None if names is None else column_order(names, like, of)
     return (X, {}) if order is None else (X[:, order], {X.dims[1]: order})
 

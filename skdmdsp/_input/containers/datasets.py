@@ -7,11 +7,19 @@ import numpy as np
 
 from ..._linalg import MaybeLazy
 from ..._runtime import import_extra, is_instance
-from ..labels import Index, Labels, mismatch, variable_spans
+from ..labels import (
+    Index,
+    Labels,
+    column_order,
+    feature_names,
+    mismatch,
+    variable_spans,
+)
 from ..storage.laziness import is_lazy
 from ..storage.record import Snapshots, precision
 from ..storage.views import SideBySide
 from .adapter import Adapter, Unwrapped
+from .conventions import grid_variables
 from .data_arrays import DataArrayAdapter, unwrap_along
 from .dimensions import has_times, time_dimension
 
@@ -20,7 +28,7 @@ _OF_THE_ROWS = ("times", "run_names")
 
 
 class DatasetAdapter(Adapter):
-    """Every numeric variable that has the time dimension, flat and side by side."""
+    """Every variable of data that has the time dimension, flat and side by side."""
 
     library = "xarray.Dataset"
 
@@ -28,18 +36,14 @@ class DatasetAdapter(Adapter):
         return is_instance(X, "xarray", "Dataset")
 
     def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
-        time, names = _variables_in_time(X)
-        wanted = like.get("variables", {})
-        if wanted and set(names) != set(wanted):
-            raise mismatch("variables", names, list(wanted), of)
+        time, names = _variables_in_time(X, like)
+        wanted = _wanted(X, names, like, of)
         parts = {
-            name: unwrap_along(
-                X[name], time, wanted.get(name, {}), f"{of}, in {name!r}"
-            )
-            for name in wanted or names
+            name: unwrap_along(X[name], time, labels, f"{of}, in {name!r}")
+            for name, labels in wanted.items()
         }
         shapes = {name: tuple(part.data.shape[1:]) for name, part in parts.items()}
-        if wanted and shapes != like["shapes"]:
+        if wanted.keys() == like.get("shapes", {}).keys() and shapes != like["shapes"]:
             raise mismatch(
                 "shapes", list(shapes.items()), list(like["shapes"].items()), of
             )
@@ -56,13 +60,22 @@ class DatasetAdapter(Adapter):
 
         first = next(iter(parts.values()))
         arrays = [part.data for part in parts.values()]
-        eps = max(precision(array.dtype) for array in arrays)
+        # A coarse variable is noise to a fine one, whose digits must not be lost.
+        eps = min(precision(array.dtype) for array in arrays)
         return Unwrapped(
             _joined(arrays), labels, first.index, first.is_time, eps, refill=refill
         )
 
     def window(self, X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:
-        return X.isel({_variables_in_time(X)[0]: rows})
+        return X.isel({_time_of(given.labels): rows})
+
+    def as_deviations(self, result: Snapshots) -> Snapshots:
+        return result.assign(
+            {
+                name: DataArrayAdapter().as_deviations(one)
+                for name, one in result.items()
+            }
+        )
 
     def wrap(
         self, snapshots: MaybeLazy, labels: Labels, index: Index | None
@@ -89,18 +102,46 @@ def split(rows: MaybeLazy, labels: Labels) -> dict[Hashable, MaybeLazy]:
     }
 
 
-def _variables_in_time(X: Any) -> tuple[Hashable, list[Hashable]]:
-    """Return the time dimension and its variables, but for the bounds of the times."""
-    bounds = {one.attrs.get("bounds") for one in X.coords.values()}
+def _time_of(labels: Labels) -> Hashable | None:
+    """Return the time dimension of the Dataset that had these labels, if one had."""
+    return next((one["dims"][0] for one in labels.get("variables", {}).values()), None)
+
+
+def _wanted(
+    X: Any, names: list[Hashable], like: Labels, of: str
+) -> dict[Hashable, Labels]:
+    """Return the variables in the order of `like`, each with its wanted labels."""
+    are_series = all(X[name].ndim == 1 for name in names)
+    wanted = like.get("variables")
+    is_one_for_series = len(names) == 1 and not any(like.get("shapes", {}).values())
+    if wanted and not ((are_series or is_one_for_series) and feature_names(like)):
+        if not set(names) <= set(wanted) <= set(X.data_vars):
+            raise mismatch("variables", names, list(wanted), of)
+        return wanted
+    if are_series:
+        order = column_order(names, like, of)
+        names = names if order is None else [names[place] for place in order]
+        return {name: like.get("variables", {}).get(name, {}) for name in names}
+    if len(names) == 1:
+        return {names[0]: like}
+    if "dims" in like or "columns" in like:
+        raise mismatch("variables", names, feature_names(like) or [like["name"]], of)
+    return {name: {} for name in names}
+
+
+def _variables_in_time(X: Any, like: Labels) -> tuple[Hashable, list[Hashable]]:
+    """Return the time dimension, and the variables of data that have it."""
+    of_grid = grid_variables(X)
     numeric = [
         name
         for name, variable in X.data_vars.items()
-        if variable.ndim and variable.dtype.kind in "biufc" and name not in bounds
+        if variable.ndim and variable.dtype.kind in "biufc" and name not in of_grid
     ]
     if not numeric:
         raise ValueError("X is a Dataset without any variable of numbers to fit.")
-    largest = max(numeric, key=lambda name: (has_times(X[name]), X[name].size))
-    time = time_dimension(X[largest])
+    fitted = _time_of(like)
+    named = fitted if fitted in X.dims else like.get("time_dim")
+    time = time_dimension(X[numeric], named)
     if apart := [
         name for name in numeric if time not in X[name].dims and has_times(X[name])
     ]:

@@ -1,7 +1,7 @@
 """Tables with named columns: those of pandas, Dask, polars, Arrow and astropy."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..._runtime import import_extra, is_instance
 from ..labels import Index, Labels, column_order
 from ..storage.record import Snapshots, as_double, precision
 from .adapter import Adapter, Unwrapped
-from .arrays import as_numbers, stripped
+from .arrays import as_numbers, first_text, stripped
 
 _SEPARATOR = (
     "If it was read from text, the separator was probably wrong: give read_csv the "
@@ -39,6 +39,11 @@ class PandasAdapter(Adapter):
             computed = self.unwrap(X.compute(), like, of)
             computed.labels.pop("library", None)
             return computed
+        if not len(X):
+            raise ValueError(
+                "X has no rows: 0 sample(s). If it was read from a file, that has only "
+                "a header, or a filter left nothing."
+            )
         if X.ndim == 1:
             return Unwrapped(_values(X.to_frame())[0][:, 0], {"name": X.name}, X.index)
         columns = X.columns
@@ -57,8 +62,11 @@ class PandasAdapter(Adapter):
         return Unwrapped(values, labels, X.index, eps=eps, frame=X, refill=refill)
 
     def window(self, X: Snapshots, given: Unwrapped, rows: slice) -> Snapshots:
-        # A Dask frame cannot be cut by position, but its array can.
-        return given.data[rows] if hasattr(X, "dask") else X.iloc[rows]
+        is_lazy = is_instance(X, "dask.dataframe", type(X).__name__)
+        if is_lazy and X.ndim == 1:
+            return given.data[rows]
+        assert given.index is not None
+        return (given.frame if is_lazy else X).iloc[rows].set_axis(given.index[rows])
 
     def wrap(
         self, snapshots: MaybeLazy, labels: Labels, index: Index | None
@@ -76,7 +84,13 @@ def _values(frame: Any) -> tuple[Array, float]:
         frame = frame.infer_objects()
     dtypes = list(frame.dtypes)
     kinds = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
-    check_columns(frame.columns, dtypes, [kind.kind in "biufc" for kind in kinds])
+    are_numbers = [kind.kind in "biufc" for kind in kinds]
+    check_columns(
+        frame.columns,
+        dtypes,
+        are_numbers,
+        lambda at: frame.iloc[:, at].dropna().items(),
+    )
     if all(isinstance(dtype, np.dtype) for dtype in dtypes):
         values = frame.to_numpy()
     else:
@@ -84,7 +98,7 @@ def _values(frame: Any) -> tuple[Array, float]:
         values = frame.to_numpy(dtype=dtype, na_value=np.nan)
     if values.dtype.kind == "O":
         values = as_numbers(values)
-    return values, typical_precision(kinds)
+    return values, finest_precision(kinds)
 
 
 class NarwhalsAdapter(Adapter):
@@ -95,12 +109,17 @@ class NarwhalsAdapter(Adapter):
     def accepts(self, X: object) -> bool:
         kinds = (
             ("polars", "DataFrame"),
+            ("polars", "Series"),
             ("pyarrow", "Table"),
             ("pyarrow", "RecordBatch"),
         )
         return any(is_instance(X, *kind) for kind in kinds)
 
     def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
+        if is_instance(X, "polars", "Series"):
+            return Unwrapped(
+                self.unwrap(X.to_frame(), {}, of).data[:, 0], {"name": X.name}
+            )
         is_polars = is_instance(X, "polars", "DataFrame")
         table = nw.from_native(X) if is_polars else nw.from_arrow(X, backend="pyarrow")
         names = table.columns
@@ -108,13 +127,18 @@ class NarwhalsAdapter(Adapter):
             table = table[:, order.tolist()]
         dtypes = table.schema.dtypes()
         are_numbers = [one.is_numeric() or one == nw.Boolean for one in dtypes]
-        check_columns(table.columns, dtypes, are_numbers)
+        check_columns(
+            table.columns,
+            dtypes,
+            are_numbers,
+            lambda at: enumerate(table[:, at].to_list()),
+        )
         kinds = [np.dtype("f4" if one == nw.Float32 else "f8") for one in dtypes]
         numbers = table
         if len(set(dtypes)) > 1 or not dtypes[0].is_float():
             numbers = table.select(nw.all().cast(nw.Float64))
         labels = Labels(columns=table.columns)
-        eps = typical_precision(kinds)
+        eps = finest_precision(kinds)
         if not is_polars:  # The results of Arrow are arrays.
             refill = partial(in_given_order, order=order)
             return Unwrapped(numbers.to_numpy(), labels, eps=eps, refill=refill)
@@ -152,7 +176,7 @@ class AstropyAdapter(Adapter):
             isinstance(one, np.ndarray) and one.ndim == 1 and one.dtype.kind in "biufc"
             for one in columns
         ]
-        check_columns(names, dtypes, are_numbers)
+        check_columns(names, dtypes, are_numbers, lambda at: enumerate(columns[at]))
         wanted = like.get("column_units", {})
         arrays, units = zip(
             *map(stripped, columns, map(wanted.get, names)), strict=True
@@ -167,32 +191,50 @@ class AstropyAdapter(Adapter):
         return Unwrapped(
             np.array([as_double(values, dtype) for values in arrays]).T,
             labels,
-            eps=typical_precision(kinds),
+            eps=finest_precision(kinds),
             refill=partial(in_given_order, order=order),
         )
 
 
 def check_columns(
-    names: Sequence[Any], dtypes: Sequence[Any], are_numbers: Sequence[bool]
+    names: Sequence[Any],
+    dtypes: Sequence[Any],
+    are_numbers: Sequence[bool],
+    cells: Callable[[int], Iterable[tuple[Any, Any]]],
 ) -> None:
-    """Refuse a table without columns, or with one that does not hold numbers."""
+    """Refuse a table without columns, or with one that does not hold numbers.
+
+    `cells` gives the row and the value of each cell, in the column at a position.
+    """
     if not len(names):
         raise ValueError(f"X is a frame with no columns: 0 feature(s). {_SEPARATOR}")
-    for name, dtype, is_number in zip(names, dtypes, are_numbers, strict=True):
-        if is_number:
-            continue
-        if len(names) == 1 and re.search("[,;\t|]", str(name)):
-            raise ValueError(f"X has the one text column {name!r}. {_SEPARATOR}")
-        raise ValueError(
-            f"Column {name!r} has dtype {dtype}, but snapshots must be numbers. "
-            "Drop or convert it; if it holds the times, make it the index of a "
-            f"pandas frame with X.set_index({name!r})."
-        )
+    if all(are_numbers):
+        return
+    at = list(are_numbers).index(False)
+    name = names[at]
+    if len(names) == 1 and re.search("[,;\t|]", str(name)):
+        raise ValueError(f"X has the one text column {name!r}. {_SEPARATOR}")
+    fact = f"Column {name!r} has dtype {dtypes[at]}"
+    cure = (
+        "Drop or convert it; if it holds the times, make it the index of a pandas "
+        f"frame with X.set_index({name!r})."
+    )
+    if cell := first_text(cells(at)):
+        row, text = cell
+        fact += f", and holds {text!r:.60} in row {row}"
+        if re.fullmatch(r"[-+]?\d[\d.' ]*[,' ][\d.,]+(e[-+]?\d+)?", text.strip(), re.I):
+            cure = "Give read_csv the file's own decimal= and thousands=."
+        elif any(not first_text([one]) for one in cells(at)):
+            cure = (
+                f"If that means missing, give read_csv na_values={text!r:.60}; if it "
+                "is no snapshot, such as a row of units, skip it."
+            )
+    raise ValueError(f"{fact}, but snapshots must be numbers. {cure}")
 
 
-def typical_precision(dtypes: Sequence[np.dtype]) -> float:
-    """Return the median column's rounding: a coarse one spoils one direction only."""
-    return sorted(map(precision, dtypes))[(len(dtypes) - 1) // 2]
+def finest_precision(dtypes: Sequence[np.dtype]) -> float:
+    """Return the least rounding of any column, beside which a coarser one is noise."""
+    return min(map(precision, set(dtypes)))
 
 
 def in_given_order(values: MaybeLazy, order: Array | None) -> Array:

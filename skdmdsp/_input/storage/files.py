@@ -3,7 +3,7 @@
 import base64
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from ..._runtime import is_instance
 
 #: The attributes by which the CF conventions declare a value to mean "missing".
 FILL_NAMES = ("_FillValue", "missing_value")
+#: Those by which they declare that of all values outside a range.
+RANGE_NAMES = ("valid_range", "valid_min", "valid_max")
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Stored:
     dtype: np.dtype
     chunks: tuple[int, ...] | None
     fills: Array
+    #: Values outside these are masked too.
+    limits: Any = None
 
     @property
     def ndim(self) -> int:
@@ -32,11 +36,12 @@ class Stored:
 
     def __getitem__(self, key: Any) -> Array:
         block = in_memory(self.source[key])
-        return (
-            np.ma.array(block, mask=np.isin(block, self.fills))
-            if len(self.fills)
-            else block
-        )
+        if not len(self.fills) and self.limits is None:
+            return block
+        mask = np.isin(block, self.fills)
+        if self.limits is not None:
+            mask |= (block < self.limits[0]) | (block > self.limits[1])
+        return np.ma.array(block, mask=mask)
 
 
 def in_memory(block: Any) -> Array:
@@ -52,8 +57,24 @@ def as_stored(source: Any) -> Stored:
     is_masked = (
         source.mask if hasattr(source, "ncattrs") else hasattr(source, "encoding")
     )
-    fills = np.empty(0, dtype) if is_masked else _declared_fills(source)
-    return Stored(source, tuple(source.shape), dtype, _chunks(source), fills)
+    stored = Stored(source, tuple(source.shape), dtype, _chunks(source), np.empty(0))
+    if is_masked:
+        return stored
+    limits = None if dtype.kind == "c" else valid_range(_attributes(source))
+    return replace(stored, fills=_declared_fills(source), limits=limits)
+
+
+def valid_range(attrs: Mapping[Any, Any]) -> Array | None:
+    """Return the least and the largest valid value, in the type of their attribute."""
+    given = [np.ravel(attrs[name]) for name in RANGE_NAMES if name in attrs]
+    if not given or given[0].dtype.kind not in "iuf":
+        return None
+    extremes = np.finfo(float) if given[0].dtype.kind == "f" else np.iinfo(int)
+    ends = attrs.get("valid_min", extremes.min), attrs.get("valid_max", extremes.max)
+    limits = (
+        np.ravel(attrs["valid_range"]) if "valid_range" in attrs else np.hstack(ends)
+    )
+    return limits if len(limits) == 2 and limits[0] <= limits[1] else None
 
 
 def unreadable(what: str, error: Exception) -> OSError:
@@ -79,16 +100,16 @@ def _chunks(source: Any) -> tuple[int, ...] | None:
     return tuple(map(min, chunks, source.shape))
 
 
+def _attributes(source: Any) -> Mapping[Any, Any]:
+    # A variable of netCDF4 has its attributes as its __dict__.
+    attrs = getattr(source, "__dict__" if hasattr(source, "ncattrs") else "attrs", None)
+    return attrs if isinstance(attrs, Mapping) else {}
+
+
 def _declared_fills(source: Any) -> Array:
     """Return the values that are declared to mean "missing"."""
     dtype = np.dtype(source.dtype)
-    # A variable of netCDF4 has its attributes as its __dict__.
-    attrs = (
-        source.__dict__
-        if hasattr(source, "ncattrs")
-        else getattr(source, "attrs", None)
-    )
-    attrs = attrs if isinstance(attrs, Mapping) else {}
+    attrs = _attributes(source)
     declared = [attrs.get(name) for name in FILL_NAMES]
     # HDF5 and Zarr also fill what was made as zeros or ones, and those are fine values.
     stored = (getattr(source, name, None) for name in ("fillvalue", "fill_value"))

@@ -101,16 +101,21 @@ class Clock:
         return "dates without a time zone" if self.tz is None else "dates with a zone"
 
     def stamps(self, positions: Array) -> Index:
-        """Return the index of the rows at these positions ≥ 0, past or future."""
+        """Return the index of the rows at these positions, before, within or after."""
         pd = import_extra("pandas", "pandas")
         ahead = positions - (len(self.values) - 1)
-        values = self.values[np.minimum(positions, len(self.values) - 1)]
-        if (future := ahead > 0).any():
-            if self.rule is None:
-                return pd.Index(positions)
-            later = _continue(self, ahead[future])
-            values = values.astype(np.result_type(values, later))
-            values[future] = later
+        values = self.values[np.clip(positions, 0, len(self.values) - 1)]
+        backward = replace(self, values=self.values[::-1])
+        for clock, counts, outside in (
+            (self, ahead, ahead > 0),
+            (backward, positions, positions < 0),
+        ):
+            if outside.any():
+                if self.rule is None:
+                    return pd.Index(positions)
+                further = _continue(clock, counts[outside])
+                values = values.astype(np.result_type(values, further))
+                values[outside] = further
         if self.period:
             return pd.PeriodIndex.from_ordinals(
                 values, freq=self.period, name=self.name
@@ -118,7 +123,14 @@ class Clock:
         index = pd.Index(values).rename(self.name)
         if self.tz:
             index = index.tz_localize("UTC").tz_convert(self.tz)
-        return index if self.dtype is None else index.astype(self.dtype)
+        if self.dtype is None:
+            return index
+        # A mean step may be finer than the unit in which Arrow holds the stamps.
+        unit = getattr(self.dtype.pyarrow_dtype, "unit", None)
+        if unit is not None:
+            utc = index.tz_convert("UTC") if self.tz else index
+            index = utc.round(unit)
+        return index.astype(self.dtype)
 
     def local_dates(self, n_rows: int) -> Array | None:
         """Return the first stamps in local time, if they are dates or periods."""
@@ -128,35 +140,6 @@ class Clock:
         return (
             index.to_timestamp() if self.period else index.tz_localize(None)
         ).to_numpy()
-
-    def as_dates(self, t: Any) -> Index | None:
-        """Return `t` as an index of dates, if it and the stamps are dates."""
-        if not self.kind.endswith("dates") or np.asarray(t).dtype.kind not in "MOU":
-            return None
-        pd = import_extra("pandas", "pandas")
-        dates = t if np.ndim(t) else [t]
-        if self.kind == "dates":
-            return pd.DatetimeIndex(dates, name=self.name)
-        xr = import_extra("xarray", "xarray")
-        return xr.CFTimeIndex(np.asarray(dates), name=self.name)
-
-    def place(self, dates: Index, steps: Array) -> Array:
-        """Return the steps at these dates, given the `steps` of the stamps."""
-        if self.kind == "dates" and (dates.tz is None) != (self.tz is None):
-            dates = dates.tz_localize(self.tz)
-        plain = replace(self, dtype=None)
-        first, last = plain.stamps(np.array([0, len(steps) - 1]))
-
-        def since(index: Index) -> Array:
-            values = index if self.kind == "dates" else np.asarray(index)
-            return np.asarray((values - first) / (last - first), float) * steps[-1]
-
-        # Calendar steps are unequal, so twice as many as usual are sure to be enough.
-        elapsed = since(dates)
-        ahead = np.arange(1, 2 * max(elapsed.max() - steps[-1], 0) + 2)
-        known = since(plain.stamps(np.arange(len(steps) + len(ahead))))
-        between = np.interp(elapsed, known, np.r_[steps, steps[-1] + ahead])
-        return np.where(elapsed < 0, elapsed, between)
 
 
 def month_length(index: Index) -> np.timedelta64:
@@ -173,7 +156,7 @@ def month_numbers(dates: Array) -> Array:
 
 
 def _continue(clock: Clock, ahead: Array) -> Array:
-    """Return the values that come `ahead` steps after the last known one."""
+    """Return the values that come `ahead` steps after the last, or all before it."""
     pd = import_extra("pandas", "pandas")
     values = clock.values
     rule = clock.rule
@@ -194,8 +177,10 @@ def _continue(clock: Clock, ahead: Array) -> Array:
         later = _later_months(wall, ahead, int(step), np.timedelta64(1, "D"))
     else:
         offset = pd.offsets.BusinessDay(int(step)) if rule == "business" else step
-        first = pd.Timestamp(wall[-1]) + pd.tseries.frequencies.to_offset(offset)
-        later = pd.date_range(first, periods=ahead.max(), freq=offset)[ahead - 1]
+        offset = pd.tseries.frequencies.to_offset(offset) * int(np.sign(ahead[0]))
+        counts = np.abs(ahead)
+        first = pd.Timestamp(wall[-1]) + offset
+        later = pd.date_range(first, periods=counts.max(), freq=offset)[counts - 1]
     local = pd.DatetimeIndex(later).tz_localize(
         zone, ambiguous=np.ones(len(ahead), bool), nonexistent="shift_forward"
     )

@@ -2,15 +2,24 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from ..._linalg import Array
 from ..._runtime import import_extra
-from ..labels import Index, Labels, holds_dates, is_named_time, permutation
+from ..labels import (
+    Index,
+    Labels,
+    holds_dates,
+    is_named_time,
+    may_hold_dates,
+    permutation,
+)
 from .clock import clocks_of
 from .rounding import JITTER
 from .stamps import plain_stamps
+from .text import readings
 
 #: An index of such levels is one calendar, and holds no runs.
 _CALENDAR_FIELDS = {"year", "quarter", "month", "week", "date", "day", "hour", "minute"}
@@ -75,9 +84,18 @@ def check_rows(own: Index | None, wanted: Index | None, name: str, of: str) -> N
     """
     if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
         return
-    have, want = (plain_stamps(split_levels(one).times) for one in (own, wanted))
+    haves, wants = (
+        [plain_stamps(times) for times in readings(split_levels(one).times).values()]
+        for one in (own, wanted)
+    )
+    if any(
+        _are_comparable(*pair) and _are_same_times(*pair)
+        for pair in product(haves, wants)
+    ):
+        return
+    have, want = haves[0], wants[0]
     if _are_comparable(have, want):
-        fault = None if _are_same_times(have, want) else "other dates or times than"
+        fault: str | None = "other dates or times than"
     else:
         is_shuffled = isinstance(permutation(list(own), list(wanted)), np.ndarray)
         fault = "its rows in another order than" if is_shuffled else None
@@ -121,7 +139,7 @@ def _time_level(levels: list[Index]) -> int | None:
     timed = [
         place
         for place, level in enumerate(levels)
-        if holds_dates(level) or level.dtype.kind == "m" or is_named_time(level.name)
+        if may_hold_dates(level) or level.dtype.kind == "m" or is_named_time(level.name)
     ]
     last = len(levels) - 1
     if last in timed or levels[last].dtype.kind not in "iuf":

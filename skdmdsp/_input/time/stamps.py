@@ -161,7 +161,7 @@ def _numpy_backed(index: Index) -> Index:
 
 
 def _parse_dates(index: Index) -> Index:
-    """Read `datetime.date` objects and ISO 8601 text as the dates that they are."""
+    """Read `datetime.date` objects as the dates that they are."""
     pd = import_extra("pandas", "pandas")
     if index.inferred_type in ("date", "datetime"):
         zones = {getattr(stamp, "tzinfo", None) for stamp in index.dropna()}
@@ -171,28 +171,6 @@ def _parse_dates(index: Index) -> Index:
             )
         with suppress(ValueError):
             return pd.to_datetime(index, utc=len(zones) > 1)
-    if index.inferred_type != "string":
-        return index
-    dated = np.asarray(
-        index.str.match(r"\d{4}-\d\d|\d\d?[/.]\d\d?[/.]\d\d", na=False), bool
-    )
-    if dated.mean() <= 0.5:
-        return index
-    if not (dated | index.isna()).all():
-        row = int((dated | index.isna()).argmin())
-        raise ValueError(
-            f"The index of X holds dates, but row {row} is labelled {index[row]!r}. "
-            "Drop that row if it is no snapshot, such as a total."
-        )
-    # Offsets that change, as at summer time, name no zone. They still fix the instants.
-    n_offsets = index.str.extract(r"\d:\d.*([+-][\d:]+|Z)$", expand=False).nunique()
-    with suppress(ValueError):
-        return pd.to_datetime(index, format="ISO8601", utc=n_offsets > 1)
-    warn(
-        "time index",
-        f"The index of X holds dates as text, such as {index[0]!r}, so their order and "
-        "spacing were not checked. Convert it with pandas.to_datetime and a format.",
-    )
     return index
 
 
@@ -216,4 +194,6 @@ def check_order(index: Index, ticks: Array) -> None:
         f"The time index {state}: row {row} ({index[row]}) is earlier than row "
         f"{row - 1} ({index[row - 1]}). Rows must be in increasing time order: use "
         "X.sort_index(), or X.sortby('time') in xarray."
+        + " If the dates were read from text, day and month may be swapped."
+        * (index.dtype.kind == "M" and bool(forward.any()))
     )

@@ -1,6 +1,7 @@
 """Read which run each row belongs to and when it was taken, from all that says so."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .indexes import Levels, check_rows, split_levels
 from .rounding import mean_step, unrounded
 from .sampling import Sampling
 from .stamps import read_clock
+from .text import parsed
 from .uneven import even_but_for_gaps, warn_of_another_clock
 
 
@@ -25,14 +27,15 @@ def read_sampling(
     runs: ArrayLike | None = None,
     times: ArrayLike | None = None,
     *,
-    dt: float | str = 1.0,
+    dt: float | str | None = 1.0,
     uneven: bool = False,
     fitted: Labels | None = None,
 ) -> tuple[Labels, Sampling, float]:
     """Return the labels of `X`, its sampling and its step `dt`, having checked all.
 
     Unless the steps may be `uneven`, that is warned of. They then count as even, but
-    for gaps, at which the sampling has breaks.
+    for gaps, at which the sampling has breaks. If `dt` is None, it is the usual step of
+    the `times`, or else 1.
     """
     fitted = fitted or {}
     labels = X.labels.copy()
@@ -40,17 +43,23 @@ def read_sampling(
     sampling = _read_runs(runs, levels, X.data.shape[0], labels)
     steps = clock = breaks = None
     if levels is not None:
+        stamps, order = parsed(levels.times, fitted.get("date_order"))
+        if order is not None:
+            labels["date_order"] = order
+        levels = replace(levels, times=stamps)
         clock, steps = _read_index(levels, sampling, labels, fitted, X.is_time)
         if steps is not None and not uneven:
             steps, breaks = even_but_for_gaps(levels.times, steps, sampling)
     origins = None
     if times is None:
-        dt = _step_of_axis(clock) if isinstance(dt, str) else dt
+        dt = _step_of_axis(clock) if isinstance(dt, str) else dt or 1.0
     else:
         values = _read_times(times, X, sampling, labels, fitted)
         origins = values[sampling.edges[:-1]]
         since = values - np.repeat(origins, sampling.lengths)
-        if isinstance(dt, str):
+        if dt is None and sampling.lengths.max() < 2:
+            dt = 1.0
+        if isinstance(dt, str | None):
             dt, steps = _in_own_steps(since, sampling)
         else:
             steps = since / dt

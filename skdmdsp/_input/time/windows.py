@@ -1,21 +1,24 @@
 """Cut a record and its arguments into windows of rows, without reading it."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._linalg import Array
-from ..containers import unwrap, window_of
+from ..containers import unwrap, unwrap_record, window_of
+from ..containers.adapter import Unwrapped, as_record
 from ..labels import Index, Labels
 from ..storage.record import Snapshots
+from .calendars import usual_step
 from .clock import clocks_of
-from .indexes import result_index
+from .indexes import check_rows, result_index, split_levels
+from .rounding import JITTER
+from .text import readings
 from .timeline import read_sampling
+from .uneven import even_but_for_gaps
 
 
 class Layout(TypedDict):
@@ -45,37 +48,57 @@ class Windows:
     firsts: Array
     #: For each in turn, its part of `X` and the keyword arguments of its fit.
     parts: Iterator[tuple[Snapshots, dict[str, Any]]]
+    #: The time of one step in each.
+    steps: Array
     n_features: int
+    #: See `Unwrapped`.
+    frame: Any
     layout: Layout
 
 
 def read_windows(
     X: Snapshots,
-    times: ArrayLike | None,
-    inputs: ArrayLike | None,
+    arguments: dict[str, Any],
+    *,
     length: int,
     step: int,
-    dt: float | str,
+    dt: float | str | None,
+    time_dim: Hashable | None,
     uneven: bool,
 ) -> Windows:
-    """Lay windows of so many rows through each run, `step` rows apart."""
-    given = unwrap(X)
-    labels, sampling, dt = read_sampling(given, None, times, dt=dt, uneven=uneven)
+    """Lay windows of so many rows through each run, `step` rows apart.
+
+    The `arguments` have a row for each of `X`, and are cut alike. A window is too short
+    to show the record's clock. So if its steps may be `uneven` it gets their `times`,
+    and otherwise its usual step.
+    """
+    given = unwrap_record(X, time_dim)
+    record = as_record(given)
+    times = arguments.get("times")
+    labels, sampling, dt = read_sampling(
+        given, arguments.get("runs"), times, dt=dt, uneven=True
+    )
+    if sampling.uneven is not None and not uneven:
+        even_but_for_gaps(split_levels(given.index).times, sampling.uneven, sampling)
     if length > sampling.lengths.max():
         raise ValueError(
             f"window={length} is more than the {sampling.lengths.max()} consecutive "
-            "rows of X. Count it in rows, and not in units of time."
+            f"rows of X, which has {sampling.n_samples} sample(s). Count it in rows, "
+            "and not in units of time."
         )
-    arguments = {"times": times, "inputs": inputs}
+    given = _with_dates(given, labels)
     others = {
-        name: (one, unwrap(one)) for name, one in arguments.items() if one is not None
+        name: _beside(value, name, given)
+        for name, value in arguments.items()
+        if name not in ("times", "runs")
     }
-    for name, (_, other) in others.items():
-        if other.data.shape[:1] != (sampling.n_samples,):
-            raise ValueError(
-                f"{name} must have a row for each of the {sampling.n_samples} rows of "
-                f"X, but its shape is {other.data.shape}."
-            )
+
+    def part(rows: slice) -> tuple[Snapshots, dict[str, Any]]:
+        own = {name: window_of(*pair, rows) for name, pair in others.items()}
+        if uneven and sampling.uneven is not None:
+            own["times"] = dt * sampling.uneven[rows]
+        return window_of(X, given, rows), own
+
     positions = [np.arange(0, n_rows - length + 1, step) for n_rows in sampling.lengths]
     starts = np.concatenate(
         [edge + own for edge, own in zip(sampling.edges, positions, strict=False)]
@@ -95,14 +118,13 @@ def read_windows(
         centres=centres,
         durations=np.array([np.ptp(sampling.steps(span)) for span in rows]) * dt,
         firsts=np.searchsorted(runs, runs),
-        parts=(
-            (
-                window_of(X, given, span),
-                {name: window_of(*pair, span) for name, pair in others.items()},
-            )
-            for span in rows
-        ),
-        n_features=math.prod(given.data.shape[1:]),
+        parts=map(part, rows),
+        steps=np.array(
+            [1.0 if uneven else _usual(sampling.steps(span)) for span in rows]
+        )
+        * dt,
+        n_features=record.n_features,
+        frame=given.frame,
         layout=Layout(
             starts=starts,
             length=length,
@@ -112,6 +134,33 @@ def read_windows(
             labels=of_rows,
         ),
     )
+
+
+def _usual(steps: Array) -> float:
+    """Return the mean interval, but for those over gaps."""
+    intervals = np.diff(steps)
+    return float(
+        intervals[np.abs(intervals / usual_step(intervals) - 1) <= JITTER].mean()
+    )
+
+
+def _with_dates(given: Unwrapped, labels: Labels) -> Unwrapped:
+    """Put dates in the place of their text, which may be ambiguous in a window."""
+    if "date_order" not in labels or given.index is None or given.index.nlevels > 1:
+        return given
+    return replace(given, index=readings(given.index)[labels["date_order"]])
+
+
+def _beside(value: Any, name: str, X: Unwrapped) -> tuple[Any, Unwrapped]:
+    """Return an argument and its parts, having checked that it has the rows of `X`."""
+    given = unwrap(value)
+    if given.data.shape[:1] != X.data.shape[:1]:
+        raise ValueError(
+            f"{name} must have a row for each of the {X.data.shape[0]} rows of X, but "
+            f"its shape is {given.data.shape}."
+        )
+    check_rows(given.index, X.index, name, "X")
+    return value, given
 
 
 def centre_stamps(layout: Layout) -> Index | None:

@@ -3,6 +3,7 @@
 from numbers import Integral
 
 from ..._findings import note, warn
+from ..contenders import Contender
 from ..refinement.choice import Choice
 from ..settings import Settings
 from ..solver.path import Path
@@ -77,11 +78,22 @@ def warn_of_missed_target(problem: Problem, choice: Choice, settings: Settings) 
         )
 
 
-def warn_of_lower_rank(rank: int, settings: Settings) -> None:
-    """Warn if the data has fewer singular values than the user asked for."""
-    if isinstance(settings.rank, Integral) and rank < int(settings.rank):
-        warn(
-            "rank",
-            f"rank={settings.rank} is above the numerical rank of the data, so {rank} "
-            "is used. Lower it, or leave rank=None.",
-        )
+def warn_of_lower_rank(rank: int, chosen: Contender, settings: Settings) -> None:
+    """Warn if the snapshots have a lower `rank` than the user asked for.
+
+    That is no fault if delays reach it, and the modes need them to.
+    """
+    if not isinstance(settings.rank, Integral) or rank >= int(settings.rank):
+        return
+    used = chosen.reduction.rank
+    if used < int(settings.rank):
+        outcome = f"so {used} is used"
+    elif chosen.best.count < rank:
+        outcome = f"{rank}. Delays reach it, but only {chosen.best.count} mode(s) count"
+    else:
+        return
+    warn(
+        "rank",
+        f"rank={settings.rank} is above the numerical rank of the data, {outcome}. "
+        "Lower it, or leave rank=None.",
+    )

@@ -11,10 +11,9 @@ In polynomials of its state, this nonlinear system is linear, and DMD is exact.
 # eigenvalues are λʲ μᵏ.
 import matplotlib.pyplot as plt
 import numpy as np
-from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
-from skdmdsp import SparseDMD
+from skdmdsp import ExtendedDMD, SparseDMD
 
 LAMBDA, MU = -0.9, 0.5
 
@@ -34,8 +33,8 @@ runs = np.repeat(range(10), 21)
 # %%
 # The monomials up to degree 2 hold nine of those eigenfunctions, since y² brings x⁴.
 # Delays give the six features room for them all.
-pipeline = make_pipeline(PolynomialFeatures(2), SparseDMD(gamma=0, n_delays=3))
-model = pipeline.fit(X, sparsedmd__runs=runs)[-1]
+model = ExtendedDMD(PolynomialFeatures(2), SparseDMD(gamma=0, n_delays=3))
+model.fit(X, runs=runs)
 powers = [(j, k) for k in range(3) for j in range(5 - 2 * k)]
 exact = np.array([LAMBDA**j * MU**k for j, k in powers])
 found = model.eigs_[np.abs(model.eigs_ - exact[:, None]).argmin(axis=1)]
@@ -43,14 +42,15 @@ error = np.abs(found - exact).max()
 print(f"{model.n_modes_} eigenvalues, exact to nine digits: {error < 1e-9}")
 
 # %%
-# The linear model follows a new trajectory from its first three states.
+# The linear model follows a new trajectory from its first three states, and answers in
+# x and y.
 truth = trajectory(1.2, -1.0)
-forecast = model.forecast(18, pipeline[0].transform(truth[:3]))[:, 1:3]
+forecast = model.forecast(18, truth[:3])
 
 _, (left, right) = plt.subplots(1, 2, figsize=(8, 3.5), layout="constrained")
 rings = {"color": "#777777", "fillstyle": "none", "markersize": 10}
 left.plot(exact, "o", label="exact", **rings)
-left.plot(found.real, ".", color="#0072B2", label="SparseDMD")
+left.plot(found.real, ".", color="#0072B2", label="ExtendedDMD")
 left.set_xticks(range(9), [f"{j}, {k}" for j, k in powers])
 left.set(xlabel="Powers j, k", ylabel="Eigenvalue")
 left.legend()

@@ -3,6 +3,7 @@
 from . import datasets, exceptions, metrics, plotting
 from ._estimators.auto import AutoSparseDMD
 from ._estimators.cv import SparseDMDCV
+from ._estimators.extended import ExtendedDMD
 from ._estimators.path import SparseDMDPath
 from ._estimators.sparse_dmd import SparseDMD
 from ._estimators.tracker import ModeTracker
@@ -17,6 +18,7 @@ __version__ = "0.4.0"
 
 __all__ = [
     "AutoSparseDMD",
+    "ExtendedDMD",
     "ModeTracker",
     "SparseDMD",
     "SparseDMDCV",

@@ -14,7 +14,7 @@ from .._input.storage.record import BLOCK_SIZE, row_spans
 from .._linalg import TINY, Array
 
 #: With fewer features than this, the summed power shows as much.
-FEWEST_FEATURES = 12
+FEWEST_COHERENT = 12
 #: A segment has at least this many rows, or it could not show a peak and its sides.
 SHORTEST_SEGMENT = 24
 
@@ -64,14 +64,14 @@ def segment_bins(rows: Array, length: int) -> tuple[Array, Array]:
     means = means.astype(rows.dtype)
     centred = np.where(seen, rows - means, 0).T.copy()
     segments = sliding_window_view(centred, length, axis=1)[:, :: length // 2]
-    segments = segments * taper(length).astype(centred.real.dtype)
+    segments = segments * segment_taper(length).astype(centred.real.dtype)
     if np.isrealobj(rows):
         return fft.rfftfreq(length), fft.rfft(segments).transpose(2, 0, 1)
     bins = fft.fftshift(fft.fft(segments), axes=-1)
     return fft.fftshift(fft.fftfreq(length)), bins.transpose(2, 0, 1)
 
 
-def taper(length: int) -> Array:
+def segment_taper(length: int) -> Array:
     """Return Hann's window without its zeros."""
     return np.hanning(length + 2)[1:-1]
 

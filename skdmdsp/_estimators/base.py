@@ -22,7 +22,7 @@ from .._model.control import Control
 from .._model.free import FreeModel
 from .._model.labelled_modes import labelled_modes
 from .._model.model import Model
-from .._model.modes import blank_missing, complex_modes, expand
+from .._model.modes import blank_missing, complex_modes
 from .._runtime import import_extra, require_memory
 from .._sparse.diagnosis.runaway import warn_of_runaway
 from . import stored
@@ -147,20 +147,20 @@ class ModalEstimator(
         >>> np.allclose(model.inverse_transform(model.transform(X)), X)
         True
         """
-        modes = self._model().modes
+        model = self._model()
         Z = Z if is_lazy(Z) else np.asarray(Z)
         if Z.ndim != 2 or Z.shape[1] != self.n_modes_:
             raise ValueError(
                 f"Z must have shape (n_samples, {self.n_modes_}), a column for each "
                 f"retained mode as transform returns; got {Z.shape}."
             )
-        if not np.can_cast(Z.dtype, modes.basis.dtype, "same_kind") or not (
+        if not np.can_cast(Z.dtype, model.modes.basis.dtype, "same_kind") or not (
             is_lazy(Z) or np.isfinite(Z).all()
         ):
             raise ValueError(
                 "Z must hold finite numbers, and real ones for a model of real data."
             )
-        return expand(modes, Z)
+        return model.snapshots(Z)
 
     @reporting
     def predict(

@@ -4,6 +4,7 @@ from typing import Any
 
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._input.storage.record import Snapshots
@@ -19,14 +20,12 @@ def final_step(
     if isinstance(estimator, FrozenEstimator):
         return final_step(estimator.estimator, X, kind)
     if isinstance(estimator, Pipeline):
-        if X is not None and len(estimator) > 1:
-            X = estimator[:-1].transform(X)
-        return final_step(estimator[-1], X, kind)
+        return final_step(estimator[-1], _at_last_step(estimator, X), kind)
     if is_search(estimator):
         return final_step(_best_of(estimator), X, kind)
     if not isinstance(estimator, kind):
         name = (
-            "SparseDMD, a SparseDMDCV, an AutoSparseDMD"
+            "SparseDMD, a SparseDMDCV, an AutoSparseDMD, an ExtendedDMD"
             if kind is ModalEstimator
             else kind.__name__
         )
@@ -51,16 +50,20 @@ def is_search(estimator: Any) -> bool:
     return hasattr(estimator, "refit") and hasattr(estimator, "estimator")
 
 
-def search_over_sparsity(estimator: Any) -> Any:
-    """Return the fitted search over γ or its like that this is or ends in, or None."""
+def search_over_sparsity(estimator: Any, X: Snapshots = None) -> tuple[Any, Snapshots]:
+    """Return the fitted search over the sparsity, or None, and `X` as it gets there."""
     if isinstance(estimator, FrozenEstimator):
-        return search_over_sparsity(estimator.estimator)
+        return search_over_sparsity(estimator.estimator, X)
     if isinstance(estimator, Pipeline):
-        return search_over_sparsity(estimator[-1])
+        return search_over_sparsity(estimator[-1], _at_last_step(estimator, X))
     if not is_search(estimator):
-        return None
+        return None, X
     check_is_fitted(estimator)
-    return estimator if sparsity_keys(estimator.cv_results_["params"]) else None
+    return estimator if sparsity_keys(estimator.cv_results_["params"]) else None, X
+
+
+def _at_last_step(pipeline: Pipeline, X: Snapshots) -> Snapshots:
+    return X if X is None or len(pipeline) < 2 else pipeline[:-1].transform(X)
 
 
 def _best_of(search: Any) -> Any:
@@ -71,3 +74,14 @@ def _best_of(search: Any) -> Any:
             "with refit=True, or with refit=sparsest_within()."
         )
     return search.best_estimator_
+
+
+def takes_gaps(*steps: Any) -> bool:
+    """Tell whether all these steps take NaN, which a Pipeline itself does not tell."""
+    return all(
+        takes_gaps(*(step for _, step in one.steps))
+        if isinstance(one, Pipeline)
+        else get_tags(one).input_tags.allow_nan
+        for one in steps
+        if not isinstance(one, str | None)
+    )

@@ -127,7 +127,13 @@ def sparsity_keys(candidates: list[dict[str, Any]]) -> list[str]:
         if key.rpartition("__")[2] in _SIGNS and not isinstance(value, str | None)
     }
     # Kernels have a gamma too.
-    ours = {key for key in keys if not key.endswith("__gamma") or "dmd" in key.lower()}
+    ours = {
+        key
+        for key in keys
+        if not key.endswith("__gamma")
+        or "dmd" in key.lower().replace("extendeddmd__observables", "")
+        or key.endswith("estimator__gamma")
+    }
     return sorted(ours or keys)
 
 

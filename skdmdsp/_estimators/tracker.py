@@ -22,17 +22,19 @@ from sklearn.utils.metadata_routing import (
 from sklearn.utils.validation import check_is_fitted
 
 from .._findings import KINDS, Finding, held_warnings, listed, warn
+from .._input.containers import unwrap
 from .._input.storage.record import Snapshots
-from .._input.time.windows import Windows, centre_stamps, read_windows
+from .._input.time.windows import Part, Windows, centre_stamps, read_windows
 from .._model.tracks import Tone, link, tones_of
 from .._runtime import import_extra
 from ..exceptions import DataWarning, FitWarning
 from .attributes import assign, feature_names_of
 from .auto import AutoSparseDMD
+from .extended import ExtendedDMD
 from .migrations import StoredEstimator
 from .opening import fitting
 from .parameters import check_parameters
-from .pipelines import final_step, is_search, model_of
+from .pipelines import final_step, is_search, model_of, takes_gaps
 from .stored import FORMAT_VERSION
 
 #: A track survives without its mode for this many windows that do not overlap.
@@ -186,6 +188,7 @@ class ModeTracker(MetaEstimatorMixin, StoredEstimator):
             dt=final.dt,
             time_dim=final.time_dim,
             uneven=takes_times,
+            in_containers=isinstance(estimator, Pipeline),
         )
         outcomes = _fit_windows(estimator, windows, self.n_jobs)
         n_missed = _MOST_MISSED * max(length // step, 1)
@@ -264,11 +267,9 @@ class ModeTracker(MetaEstimatorMixin, StoredEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         estimator = self._estimator()
-        steps = [step for _, step in getattr(estimator, "steps", [("", estimator)])]
-        steps = [step for step in steps if not isinstance(step, str | None)]
-        # A Pipeline itself does not tell what its steps take.
-        allow_nan = all(get_tags(step).input_tags.allow_nan for step in steps)
-        tags.input_tags = replace(get_tags(estimator).input_tags, allow_nan=allow_nan)
+        tags.input_tags = replace(
+            get_tags(estimator).input_tags, allow_nan=takes_gaps(estimator)
+        )
         return tags
 
     def _estimator(self) -> Any:
@@ -283,6 +284,11 @@ def final_of(estimator: Any) -> Any:
         raise TypeError(
             f"ModeTracker fits its estimator anew to each window, and so takes no "
             f"{type(estimator).__name__}. Pass the estimator inside it, or SparseDMDCV."
+        )
+    if isinstance(estimator, ExtendedDMD):
+        raise TypeError(
+            "ModeTracker follows rates, which need no way back to X, and so takes no "
+            "ExtendedDMD. Pass make_pipeline(observables, estimator)."
         )
     return AutoSparseDMD() if estimator is None else final_step(estimator)[0]
 
@@ -301,7 +307,7 @@ def _fit_windows(
 ) -> Iterator[Outcome]:
     """Yield the outcome of each window, on whichever backend of joblib is active."""
     jobs = (
-        delayed(_fit_window)(clone(estimator), get_config(), float(dt), duration, *part)
+        delayed(_fit_window)(clone(estimator), get_config(), float(dt), duration, part)
         for dt, duration, part in zip(
             windows.steps, windows.durations, windows.parts, strict=True
         )
@@ -320,28 +326,36 @@ def _fit_window(
     config: dict[str, Any],
     dt: float,
     duration: float,
-    X: Snapshots,
-    rows: dict[str, Any],
+    part: Part,
 ) -> Outcome:
     final_of(estimator).set_params(dt=dt)
-    if not config["enable_metadata_routing"]:
-        rows = {_prefix(estimator) + name: value for name, value in rows.items()}
     # The tracker warns of the findings instead.
     with config_context(**config), held_warnings():
         try:
-            estimator.fit(X, **rows)
+            _fit_steps(estimator, part)
         except ValueError as error:
             return error
     tones = tones_of(model_of(estimator)[0], duration)
     return tones, final_step(estimator)[0].findings_
 
 
-def _prefix(estimator: Any) -> str:
-    """Return what leads an argument to the last step, without metadata routing."""
+def _fit_steps(estimator: Any, part: Part) -> None:
+    """Fit as a Pipeline does, but hand the last step the stamps of the record."""
+    X, stamps, arguments = part
     if not isinstance(estimator, Pipeline):
-        return ""
-    name, last = estimator.steps[-1]
-    return f"{name}__{_prefix(last)}"
+        given = unwrap(X)
+        labels = given.labels | stamps.labels
+        estimator.fit(
+            replace(stamps, data=given.data, labels=labels, eps=given.eps), **arguments
+        )
+        return
+    *transformers, (last_name, last) = estimator.steps
+    is_routed = get_config()["enable_metadata_routing"] and arguments
+    routed = process_routing(estimator, "fit", **arguments) if is_routed else None
+    for name, step in transformers:
+        if step not in (None, "passthrough"):
+            X = step.fit_transform(X, **(routed[name].fit_transform if routed else {}))
+    _fit_steps(last, Part(X, stamps, routed[last_name].fit if routed else arguments))
 
 
 def _reported(outcomes: Iterable[Outcome], windows: Windows) -> Iterator[list[Tone]]:

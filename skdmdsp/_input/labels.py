@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Hashable
 from itertools import accumulate, pairwise
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _DATES = {"date", "dates", "datetime", "valid_time"}
 #: Numbers under a name with such a word are times, if they rise.
 _WORDS = {"time", "elapsed", "second", "minute", "hour", "day", "month", "year", "date"}
 _WORDS |= {f"{word}s" for word in _WORDS} | {"jd", "mjd", "bjd", "hjd"}
-_MONTHS = (
+MONTHS = (
     "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
     "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
 )
@@ -28,8 +28,8 @@ DATE_TEXT = re.compile(
     rf"""(?:\d{{4}}|\d\d?)[-/.]\d\d?[-/.]\d\d?(?:\d\d)?(?!\d|\.\d)  # 31.01.2021
     |(?:19|20)\d\d[01]\d[0-3]\d(?:$|[T ])  # 20210131
     |[12]\d{{3}}(?:[-/][01]?\d|[- ]?Q[1-4])$|[01]?\d[-/][12]\d{{3}}$  # 2021-01, 2021Q1
-    |(?:[a-z]+,?\ )?[-\d. ]*(?:{_MONTHS})[-., ]*\d\d?(?:\d\d)?\b  # 31 Jan 2021
-    |\d{{4}}[- ](?:{_MONTHS})  # 2021 Jan
+    |(?:[a-z]+,?\ )?[-\d. ]*(?:{MONTHS})[-./, ]*\d\d?(?:\d\d)?\b  # 31 Jan 2021
+    |\d{{4}}[- ](?:{MONTHS})  # 2021 Jan
     """,
     re.IGNORECASE | re.VERBOSE,
 )
@@ -71,6 +71,14 @@ class Labels(TypedDict, total=False):
     #: Of a Dataset, whose variables lie flat and side by side in this order.
     variables: dict[Any, "Labels"]
     shapes: dict[Any, tuple[int, ...]]
+    #: Its variables that were the same at every time, and so were left out.
+    static: list[Any]
+
+
+def row_labels(labels: Labels) -> Labels:
+    """Return the labels of the rows alone."""
+    keys = ("times", "run_times", "run_names", "time_level", "date_order")
+    return cast(Labels, {key: value for key, value in labels.items() if key in keys})
 
 
 def variable_spans(labels: Labels) -> dict[Any, slice]:

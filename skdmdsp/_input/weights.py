@@ -82,7 +82,17 @@ def _unwrapped(weights: Any, labels: Labels) -> Array:
             return _by_dimension(weights, labels)
         if "columns" in labels and weights.ndim == len(weights.indexes) == 1:
             return _by_name(weights.to_series(), labels)
-    if isinstance(weights, dict) or (is_series and "columns" in labels):
+    if is_instance(weights, "xarray", "Dataset"):
+        weights = {name: one.values for name, one in weights.items()}
+    has_names = (
+        is_series
+        and feature_names(labels) is not None
+        and (
+            "columns" in labels
+            or not is_instance(weights.index, "pandas", "RangeIndex")
+        )
+    )
+    if isinstance(weights, dict) or has_names:
         return _by_name(weights, labels)
     return _as_real(weights)
 

@@ -39,6 +39,8 @@ class Batch:
     #: See `Unwrapped`.
     refill: Callable[[MaybeLazy], Snapshots] = field(default=lambda values: values)
     is_dataset: bool = False
+    #: For an extended model, the observables of these snapshots.
+    lifted: "Batch | None" = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """How modes move without inputs, and how their state is read from snapshots."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,13 +10,14 @@ from .._input.containers import Unwrapped
 from .._input.labels import Labels
 from .._input.storage.gaps import Observed
 from .._input.storage.laziness import computed
+from .._input.storage.regression import Regressors
 from .._input.time.sampling import Sampling
 from .._input.time.timeline import read_sampling
 from .._linalg import Array, MaybeLazy
 from .amplitudes import fit_amplitudes, free_response
 from .batch import Batch
 from .modes import Modes, Place, advance, coordinates, expand, project
-from .scoring import Misfit, misfit, predicted_states
+from .scoring import Misfit, misfit
 
 #: The amplitudes of new rows are fitted to about this many of their first values.
 _N_FIRST_VALUES = 100
@@ -35,6 +37,9 @@ class FreeModel:
     dt: float
     sampling: Sampling
     labels: Labels
+
+    #: Whether it knows the `spread` of its forecasts.
+    has_bands: ClassVar[bool] = False
 
     @property
     def rate_errors(self) -> Array | None:
@@ -76,11 +81,25 @@ class FreeModel:
 
     def prediction_misfit(self, batch: Batch, used: Array, horizon: int) -> Misfit:
         """Compare the `used` rows with predictions from `horizon` rows earlier."""
-        states = predicted_states(self.modes, batch.record, batch.sampling, horizon)
+        states = np.roll(self.states_ahead(batch, horizon), horizon, axis=0)
         return misfit(self.modes, batch.record, states, used)
+
+    def states_ahead(self, batch: Batch, horizon: int) -> Array:
+        """Return the coordinates that each row gives the one `horizon` rows later."""
+        return advance(self.modes, self.transform(batch), horizon)
+
+    def next_states(self, batch: Batch) -> Array:
+        """Return the coordinates one step after each row."""
+        return self.states_ahead(batch, 1)
 
     def trajectory_misfit(self, batch: Batch, used: Array) -> Misfit:
         """Compare the `used` rows with the trajectory that starts as they do."""
+        return misfit(
+            self.modes, batch.record, self.trajectory_states(batch, used), used
+        )
+
+    def trajectory_states(self, batch: Batch, used: Array) -> Array | Regressors:
+        """Return the coordinates of the trajectory that starts as a batch does."""
         modes = self.modes
         pieces = batch.sampling.pieces
         fitted = self._rows_of_amplitudes(pieces, used)
@@ -88,8 +107,7 @@ class FreeModel:
         amplitudes = fit_amplitudes(
             modes.dynamics, modes.orthonormal.span, observed, pieces, fitted
         )
-        states = free_response(modes.dynamics, amplitudes, pieces)
-        return misfit(modes, batch.record, states, used)
+        return free_response(modes.dynamics, amplitudes, pieces)
 
     def own_sampling(self, sampling: Sampling) -> Sampling | None:
         """Return the runs in which new rows could be the model's own trajectory."""
@@ -146,10 +164,7 @@ class FreeModel:
 
     def spread(self, n_steps: int, batch: Batch | None, place: Place) -> MaybeLazy:
         """Return the standard deviation of the error of `future`."""
-        raise ValueError(
-            "This model knows nothing of the noise, so it cannot return_std. Use "
-            "AutoSparseDMD."
-        )
+        raise NotImplementedError
 
     def _rows_of_amplitudes(self, pieces: Sampling, used: Array) -> Array:
         """Mask the first rows of each run, at most half, so that others judge them."""

@@ -182,6 +182,10 @@ class Model:
             return batch
         return self.control.taken_out(batch, values)
 
+    def record_of(self, X: Snapshots, *, ordered: bool) -> Record:
+        """Return new snapshots as they were given, checked against the fit."""
+        return self.without_inputs()._read(X, None, None, ordered, None)[0].record
+
     def read_following(
         self, X: Snapshots, times: ArrayLike | None, inputs: ArrayLike | None
     ) -> Following:
@@ -243,12 +247,16 @@ class Model:
         free = self.free.transform(batch)
         return free if batch.response is None else free + batch.response.coordinates
 
+    def snapshots(self, coordinates: MaybeLazy) -> MaybeLazy:
+        """Return the snapshots that have these coordinates."""
+        return expand(self.modes, coordinates)
+
     def predict(self, batch: Batch) -> MaybeLazy:
         """Return the snapshot that follows each one."""
         free = self.free.predict(batch)
         if self.control is None:
-            return self._bounded(free)
-        return self._bounded(free + self.control.predict(batch))
+            return self._finished(free)
+        return self._finished(free + self.control.predict(batch))
 
     def label_rows(self, batch: Batch, snapshots: MaybeLazy) -> Snapshots:
         """Return a Dataset for a Dataset, whose flat rows would be of no use."""
@@ -331,10 +339,11 @@ class Model:
         """Return the snapshots after each run of the record or batch, at a `place`."""
         free = self.free.future(n_steps, batch, place)
         if self.control is None:
-            return self._bounded(free, place)
-        return self._bounded(free + self.control.future(batch, place), place)
+            return self._finished(free, place)
+        return self._finished(free + self.control.future(batch, place), place)
 
-    def _bounded(self, snapshots: MaybeLazy, place: Place = None) -> MaybeLazy:
+    def _finished(self, snapshots: MaybeLazy, place: Place = None) -> MaybeLazy:
+        """Return predicted snapshots as the user gets them: within any limits."""
         if self.limits is None:
             return snapshots
         return snapshots.clip(*self.limits[:, *corner(place)])

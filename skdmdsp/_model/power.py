@@ -15,8 +15,15 @@ from typing import Self
 import numpy as np
 from scipy import fft, ndimage
 
-from .._dmd import periodogram as spod
-from .._dmd.periodogram import rising_periodogram
+from .._dmd.periodogram import (
+    FEWEST_COHERENT,
+    SHORTEST_SEGMENT,
+    cross_spectra,
+    first_eigenvalues,
+    rising_periodogram,
+    segment_bins,
+    segment_taper,
+)
 from .._input.storage.kernels import as_rows
 from .._input.storage.laziness import computed
 from .._input.storage.record import BLOCK_SIZE, Record, even_sample, row_spans
@@ -165,15 +172,15 @@ def _coherent(model: Model, columns: Array) -> Array | None:
     """Return the density of the one shape that has most power at each frequency."""
     length = min(model.sampling.lengths.min(), len(columns) // _N_SEGMENTS)
     is_even = model.sampling.uneven is None
-    is_field = columns.shape[1] >= spod.FEWEST_FEATURES
-    if not (is_even and is_field) or length < spod.SHORTEST_SEGMENT:
+    is_field = columns.shape[1] >= FEWEST_COHERENT
+    if not (is_even and is_field) or length < SHORTEST_SEGMENT:
         return None
-    runs = [spod.segment_bins(columns[rows], length) for rows in model.sampling.spans]
+    runs = [segment_bins(columns[rows], length) for rows in model.sampling.spans]
     cycles = runs[0][0]
     bins = np.concatenate([bins for _, bins in runs], axis=2)
-    first = spod.first_eigenvalues(spod.cross_spectra(bins)) / bins[0].size
+    first = first_eigenvalues(cross_spectra(bins)) / bins[0].size
     n_sides = 1 + np.isrealobj(columns)
-    density = first * n_sides * model.dt / np.sum(spod.taper(length) ** 2)
+    density = first * n_sides * model.dt / np.sum(segment_taper(length) ** 2)
     return np.array([cycles / model.dt, density])[:, cycles != 0]
 
 

@@ -87,15 +87,6 @@ def require_variation(size: float) -> float:
     return size
 
 
-def predicted_states(
-    modes: Modes, record: Record, sampling: Sampling, horizon: int
-) -> Array:
-    """Return each row's coordinates, as predicted from `horizon` rows earlier."""
-    (projections,) = computed(project(modes, record))
-    ahead = advance(modes, coordinates(modes, projections, sampling), horizon)
-    return np.roll(ahead, horizon, axis=0)
-
-
 def misfit_of_snapshots(
     record: Record, snapshots: Callable[[slice], Array], used: Array
 ) -> Misfit:
@@ -111,3 +102,12 @@ def misfit_of_snapshots(
         truth = np.where(np.isnan(model), np.nan, record.values((rows,))[used[rows]])
         norms.append([norm(np.nan_to_num(x * scales)) for x in (truth - model, truth)])
     return Misfit(*np.hypot.reduce(norms, axis=0))
+
+
+def predicted_states(
+    modes: Modes, record: Record, sampling: Sampling, horizon: int
+) -> Array:
+    """Return each row's coordinates, as predicted from `horizon` rows earlier."""
+    (projections,) = computed(project(modes, record))
+    ahead = advance(modes, coordinates(modes, projections, sampling), horizon)
+    return np.roll(ahead, horizon, axis=0)

@@ -79,7 +79,7 @@ class PathDisplay:
         PathDisplay
             The display, with its artists.
         """
-        search = search_over_sparsity(estimator)
+        search, X = search_over_sparsity(estimator, X)
         if search is None:
             path = final_step(estimator, kind=SparseDMDPath)[0]
             check_is_fitted(path)
@@ -184,7 +184,7 @@ class CrossValidationDisplay:
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
         """Draw the curves of a fitted `SparseDMDCV`, or of a fitted search over γ."""
-        if (search := search_over_sparsity(estimator)) is not None:
+        if (search := search_over_sparsity(estimator)[0]) is not None:
             curve = curve_of(search)
             return cls(curve.values, curve.losses, curve.chosen, curve.title).plot(ax)
         model = final_step(estimator, kind=SparseDMDCV)[0]

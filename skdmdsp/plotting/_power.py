@@ -143,7 +143,7 @@ class PowerSpectrumDisplay:
             The display, with its artists.
         """
         model, X = model_of(estimator, X)
-        record = model.without_inputs().read(X, ordered=False).record
+        record = model.record_of(X, ordered=False)
         found = power_spectra(model, record, bad_readings(estimator, model))
         ylabel = (
             "Power spectral density" + "\nof standardised features" * found.standardised

@@ -148,7 +148,7 @@ class ReconstructionDisplay:
         if X is not None:
             # Given times or runs describe the training rows, and so the index may not.
             plain = model.sampling.origins is None and model.sampling.starts is None
-            record = model.without_inputs().read(X, ordered=plain).record
+            record = model.record_of(X, ordered=plain)
             rows = span if len(model.sampling.spans) > 1 else slice(None)
             data = np.column_stack([record.values((rows, *at)) for at in places]).real
         n_ahead = max(len(data) - len(steps), n_steps)
@@ -162,7 +162,7 @@ class ReconstructionDisplay:
             fitted = np.vstack(
                 [fitted, np.column_stack([part[future].real for part in ahead])]
             )
-        if model.rate_errors is not None and n_ahead:
+        if model.free.has_bands and n_ahead:
             spreads = (np.ravel(model.spread(n_ahead, None, at)) for at in places)
             std = np.column_stack([spread[future] for spread in spreads])
         times = _times(model, run, np.r_[steps, steps[-1] + 1 + np.arange(n_ahead)])
@@ -287,7 +287,7 @@ class SnapshotDisplay:
         needs the `future_inputs` from the end of the training data up to that row.
         """
         model, X = model_of(estimator, X)
-        record = model.without_inputs().read(X, ordered=False).record
+        record = model.record_of(X, ordered=False)
         row = range(record.n_samples)[row]
         observed = record.values((slice(row, row + 1),))[0]
         data = cut(model, observed, section)

@@ -31,7 +31,6 @@ def curve_of(search: Any) -> Curve:
     """Return the curve of the metric by which a search chose, or else of its first."""
     results = search.cv_results_
     every = results["params"]
-    key = sparsity_keys(every)[0]
     metrics = [
         name.removeprefix("mean_test_")
         for name in results
@@ -41,10 +40,12 @@ def curve_of(search: Any) -> Curve:
     best = every[
         getattr(search, "best_index_", np.nanargmax(results[f"mean_test_{metric}"]))
     ]
+    key = (sparsity_keys([best]) or sparsity_keys(every))[0]
     rows = [
         row
         for row, one in enumerate(every)
         if not isinstance(one.get(key), str | None)
+        and one.keys() == best.keys() | {key}
         and all(
             one.get(name) is best[name] or np.array_equal(one.get(name), best[name])
             for name in best.keys() - {key}

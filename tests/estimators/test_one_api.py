@@ -128,6 +128,18 @@ class TestDisplaysOfASearch:
         assert_allclose(mean.line_.get_data(), [self.GAMMAS, -own["mean_test_score"]])
         assert folds.ax_.get_xlabel() == mean.ax_.get_xlabel() == "γ"
 
+    def test_a_search_inside_a_pipeline_over_a_list_of_grids(self):
+        grids = [{"gamma": [1e3, 1e4]}, {"gamma": [1, 10]}, {"gamma": [1], "rank": [1]}]
+        pipeline = scaled(
+            GridSearchCV(SparseDMD(n_delays=1), grids, cv=TimeSeriesSplit(2))
+        )
+        with pytest.warns(UserWarning, match="removes every mode|is poor"):
+            display = plotting.PathDisplay.from_estimator(
+                pipeline.fit(100 * X), 100 * X
+            )
+        assert list(display.gammas) == [1e3, 1e4, 1, 10]
+        assert display.n_modes[1] == 0
+
     def test_mode_counts_need_the_data(self, search):
         with pytest.raises(ValueError, match="keeps no mode counts"):
             plotting.PathDisplay.from_estimator(search, kind="n_modes")
@@ -175,6 +187,16 @@ class TestTracker:
         frame = pd.DataFrame(X, pd.Index(np.arange(200) / 50, name="time"))
         tracker = ModeTracker(scaled(SparseDMD(dt="auto")), window=100)
         assert_allclose(tracker.fit(frame).frequencies_[:, 0], 5, atol=0.02)
+
+    @pytest.mark.filterwarnings("ignore:The time index has|The fits of some windows")
+    def test_gaps_reach_a_pipeline_and_times_overrule_the_index(self):
+        hours = np.r_[:25, 32:107]
+        frame = pd.DataFrame(wave(hours), pd.to_timedelta(hours, "h"))
+        tracker = ModeTracker(scaled(SparseDMD(n_modes=2)), window=50, step=50)
+        assert_allclose(tracker.fit(frame).frequencies_[:, 0], 0.1, atol=1e-3)
+        frame[:] = X[:100]
+        tracker = ModeTracker(window=50, step=50).fit(frame, times=np.arange(100) / 100)
+        assert_allclose(tracker.frequencies_[:, 0], 10, atol=0.1)
 
     def test_a_dask_frame_keeps_its_dates(self):
         lazy = dd.from_pandas(self.SLOWED.add_prefix("s"), npartitions=3)

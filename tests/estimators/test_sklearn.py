@@ -13,7 +13,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skdmdsp import AutoSparseDMD, ModeTracker, SparseDMD, SparseDMDCV, SparseDMDPath
+from skdmdsp import (
+    AutoSparseDMD,
+    ExtendedDMD,
+    ModeTracker,
+    SparseDMD,
+    SparseDMDCV,
+    SparseDMDPath,
+)
 from skdmdsp.datasets import make_oscillations
 
 ESTIMATORS = [SparseDMD(), SparseDMDPath(), SparseDMDCV(), AutoSparseDMD()]
@@ -24,10 +31,18 @@ ESTIMATORS = [SparseDMD(), SparseDMDPath(), SparseDMDCV(), AutoSparseDMD()]
     "ignore:The fit is poor|No mode stands out|The fits of some"
 )
 @parametrize_with_checks(
-    [*ESTIMATORS, ModeTracker(window=10), ModeTracker(SparseDMD(), window=10)],
-    expected_failed_checks=lambda _: {
-        "check_complex_data": "complex data is supported"
-    },
+    [
+        *ESTIMATORS,
+        ExtendedDMD(StandardScaler()),
+        ModeTracker(window=10),
+        ModeTracker(SparseDMD(), window=10),
+    ],
+    # A scaler refuses complex data, as that check wants.
+    expected_failed_checks=lambda estimator: (
+        {}
+        if isinstance(estimator, ExtendedDMD)
+        else {"check_complex_data": "complex data is supported"}
+    ),
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

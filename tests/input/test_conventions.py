@@ -17,7 +17,6 @@ from skdmdsp import (
     SparseDMDPath,
     performance_loss,
 )
-from skdmdsp.exceptions import DataWarning
 
 RNG = np.random.default_rng(0)
 X = np.cos(0.7 * np.arange(120)[:, None] + np.arange(8)) + RNG.normal(0, 0.02, (120, 8))
@@ -58,17 +57,49 @@ def test_a_term_of_the_vertical_coordinate_is_data():
     assert list(SparseDMD().fit(data).forecast(1).data_vars) == ["zeta", "u"]
 
 
-def test_a_static_field_that_joining_has_repeated_does_no_harm():
-    depth = np.broadcast_to(RNG.uniform(100, 5000, 8), X.shape)
-    data = xr.Dataset({"u": (("time", "x"), X / 100), "h": (("time", "x"), depth)})
-    assert has_the_tone(SparseDMD().fit(data))
-    assert has_the_tone(AutoSparseDMD().fit(data))
+@pytest.mark.parametrize("lazy", [False, True])
+def test_what_joining_has_repeated_in_time_is_not_fitted(lazy):
+    depth = np.broadcast_to(np.r_[np.nan, RNG.uniform(100, 5000, 7)], X.shape)
+    flags = ("time", np.arange(120) % 3, {"flag_meanings": "good fair bad"})
+    data = xr.Dataset(
+        {"u": (("time", "x"), X), "h": (("time", "x"), depth), "qc": flags}
+    )
+    data = data.chunk(time=60) if lazy else data
+    model = SparseDMD(n_modes=2).fit(data)
+    assert has_the_tone(model)
+    assert list(model.forecast(1, data).data_vars) == ["u"]
+
+
+def test_a_variable_that_changes_late_is_data_in_every_window():
+    data = xr.Dataset(
+        {"u": (("time", "x"), X), "valve": ("time", np.arange(120) >= 110)}
+    )
+    assert "valve" in SparseDMD().fit(data).forecast(1)
+    assert has_the_tone(ModeTracker(SparseDMD(), window=40).fit(data))
+
+
+@pytest.mark.parametrize("container", ["Dataset", "frame"])
+def test_coarse_variables_keep_their_rounding_beside_a_fine_one(container):
+    clean = np.cos(0.6 * np.arange(100)[:, None] + np.arange(20))
+    frame = pd.DataFrame(clean.astype("f4")).add_prefix("s").assign(fine=clean[:, 0])
+    data = frame.to_xarray() if container == "Dataset" else frame
+    assert SparseDMD(rank="full").fit(data).rank_ == 2
+
+
+def test_weights_are_matched_to_a_coordinate_by_their_index():
+    field = xr.DataArray(X, {"v": list("abcdefgh")}, ["time", "v"])
+    weights = pd.Series(np.arange(1.0, 9) ** 3, list("abcdefgh"))
+    fits = [
+        SparseDMD(feature_weight=one).fit(field).loss_
+        for one in (weights.values, weights[::-1], xr.Dataset(weights.to_dict()))
+    ]
+    assert_allclose(fits, fits[0])
 
 
 @pytest.mark.parametrize("container", ["Dataset", "frame"])
 def test_a_fine_variable_keeps_its_digits_beside_coarse_ones(container):
     frame = pd.DataFrame(1e5 + 1e-3 * X[:, :3], columns=list("abc"))
-    frame[list("defg")] = np.ones((120, 4), "f4")
+    frame[list("defg")] = np.float32(1e-4 * X[:, :4])
     data = frame.to_xarray() if container == "Dataset" else frame
     assert has_the_tone(SparseDMD().fit(data))
 
@@ -133,10 +164,29 @@ class TestValidRange:
         anomalies = xr.DataArray(X, dims=["time", "x"], attrs={"valid_range": limits})
         assert SparseDMD().fit(anomalies).loss_ < 5
 
-    def test_values_far_outside_are_missing_without_a_file(self):
-        field = xr.DataArray(self.LAND, dims=["time", "x"], attrs=RANGE)
-        with pytest.warns(DataWarning, match="120 value.*valid range"):
-            assert np.isnan(SparseDMD().fit(field).forecast(1)).sum() == 1
+    @pytest.mark.parametrize("lazy", [False, True])
+    @pytest.mark.parametrize(
+        ("attrs", "code"), [(RANGE, 400), (RANGE, 321), ({"valid_min": 0}, -99)]
+    )
+    def test_codes_outside_are_missing_without_a_file(self, attrs, code, lazy):
+        values = np.where(np.arange(8) == 2, code, 290 + X)
+        field = xr.DataArray(values, dims=["time", "x"], attrs=attrs)
+        model = SparseDMD().fit(field.chunk() if lazy else field)
+        assert np.isnan(model.forecast(1).values).sum() == 1
+
+    def test_files_that_were_packed_differently_lose_nothing(self, tmp_path):
+        rising = 280 + X + np.linspace(0, 10, 120)[:, None]
+        attrs = {"valid_range": np.array([-32766, 32767], "i2")}
+        field = xr.DataArray(rising, {"time": range(120)}, ["time", "x"], "v", attrs)
+        for part in (field[:60], field[60:]):
+            packing = {
+                "scale_factor": np.ptp(part.values) / 65000,
+                "add_offset": (part.values.max() + part.values.min()) / 2,
+            }
+            encoding = {"v": packing | {"dtype": "i2", "_FillValue": -32767}}
+            part.to_netcdf(tmp_path / f"{int(part.time[0])}.nc", encoding=encoding)
+        with xr.open_mfdataset(f"{tmp_path}/*.nc") as joined:
+            assert SparseDMD().fit(joined).loss_ < 0.1
 
 
 @pytest.mark.parametrize("as_dataset", [False, True])

@@ -103,3 +103,24 @@ def test_rounded_arrow_stamps_are_continued_in_their_unit(dtype):
     index = model.forecast(3).index
     assert index.dtype == dtype
     assert abs(index[-1] - stamps[-1]) <= pd.Timedelta("1ms")
+
+
+def test_an_index_of_times_is_no_index_of_positions():
+    times = 1000 + 5 * np.arange(100)
+    frame = pd.DataFrame(wave(range(100)))
+    model = AutoSparseDMD().fit(frame, times=times)
+    for t in (pd.Index(times), xr.DataArray(times), frame.index):
+        assert_allclose(model.reconstruct(t), frame, atol=1e-5)
+    model = SparseDMD(dt=0.1).fit(frame)
+    assert_allclose(model.reconstruct(pd.Index([0.1, 2.0])), wave([1, 20]), atol=1e-6)
+
+
+def test_the_index_of_runs_given_apart_and_of_calendar_levels():
+    frame = pd.DataFrame(wave(np.r_[:50, 7:57]), AXES["MS"])
+    model = SparseDMD().fit(frame, runs=np.arange(100) // 50)
+    assert_allclose(model.reconstruct(frame.index), frame, atol=1e-6)
+    levels = pd.MultiIndex.from_product(
+        [range(2000, 2005), range(1, 13)], names=["year", "month"]
+    )
+    model = SparseDMD().fit(pd.DataFrame(wave(range(60)), levels))
+    assert_allclose(model.reconstruct(levels[20:30]), wave(range(20, 30)), atol=1e-6)

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from skdmdsp import AutoSparseDMD, ModeTracker, SparseDMD
+from skdmdsp.exceptions import DataWarning
 
 KEPT = np.r_[:40, 43:70, 75:100]
 X = np.cos(0.7 * np.arange(100)[:, None] + np.arange(3))
@@ -54,7 +55,19 @@ def assert_same_fit(frame, clean):
             ("7h", code)
             for code in ["%d.%m.%Y %H:%M", "%-m/%-d/%Y %-I:%M %p", "%Y%m%dT%H%M%S"]
         ),
-        *(("MS", code) for code in ["%b-%y", "%m/%Y", "%Y-%m", "%B %Y", "%Y %b"]),
+        *(
+            ("MS", code)
+            for code in [
+                "%b-%y",
+                "%m/%Y",
+                "%Y-%m",
+                "%YM%m",
+                "%b %y",
+                "%b/%y",
+                "%B %Y",
+                "%Y %b",
+            ]
+        ),
         ("ME", "%d-%m-%Y"),
     ],
 )
@@ -78,6 +91,21 @@ def test_dates_as_text_give_the_result_of_clean_ones(freq, code):
 def test_categories_and_intervals_do_too(convert):
     clean = dated()
     assert_same_fit(clean.set_axis(convert(clean.index)), clean)
+
+
+def test_periods_through_a_file_and_years_around_the_pivot():
+    for freq, period in [("QS", "Q"), ("W-MON", "W")]:
+        clean = dated(freq)
+        assert_same_fit(read(clean.to_period(period).to_csv()), clean)
+    clean = dated("ME", "1963")
+    assert_same_fit(read(clean.to_csv(date_format="%d/%m/%y")), clean)
+
+
+@pytest.mark.parametrize("code", ["%d-%b", "%b-%d", "%m/%d"])
+@pytest.mark.filterwarnings("ignore:The fit is poor")
+def test_dates_without_a_year_are_warned_of(code):
+    with pytest.warns(DataWarning, match="could not be read"):
+        SparseDMD().fit(read(dated().to_csv(date_format=code)))
 
 
 def test_times_of_day_and_numbers_as_text():
@@ -131,8 +159,9 @@ def test_a_few_later_rows_are_read_in_the_order_of_the_fit():
 
 def test_the_windows_of_a_tracker_are_read_so_too():
     frame = read(dated("4h").to_csv(date_format="%d/%m/%Y %H:%M"))
-    tracker = ModeTracker(window=40).fit(frame)
-    assert_allclose(tracker.frequencies_[:, 0], 0.7 / (2 * np.pi), atol=2e-3)
+    for data in (frame, xr.DataArray(frame), pd.concat([frame], keys=["a"])):
+        tracker = ModeTracker(window=40).fit(data)
+        assert_allclose(tracker.frequencies_[:, 0], 0.7 / (2 * np.pi), atol=2e-3)
 
 
 def test_a_date_that_does_not_exist_is_named():

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from ..._input.labels import Labels
 from ..._input.storage.gaps import Observed
 from ..._input.storage.laziness import computed, in_kind
 from ..._input.storage.record import BLOCK_SIZE, row_spans
+from ..._input.storage.regression import Regressors
 from ..._input.time.clock import clocks_of
 from ..._input.time.sampling import Sampling
 from ..._input.time.timeline import read_sampling
@@ -42,6 +43,8 @@ class FilteredModel(FreeModel):
     filter: Filter
     #: How far `update` has carried the last run, if it was called.
     progress: Progress | None = None
+
+    has_bands: ClassVar[bool] = True
 
     @property
     def forecaster(self) -> Forecaster:
@@ -126,8 +129,7 @@ class FilteredModel(FreeModel):
         self._require_values(batch)
         truth = batch.record
         batch, offsets, _ = self._admitted(batch)
-        steps = batch.sampling.steps()
-        intervals = (np.roll(steps, -horizon) - steps).clip(0)
+        intervals = _intervals(batch.sampling, horizon)
         states = np.roll(self._ahead(batch, intervals, horizon), horizon, axis=0)
         if offsets is None and not self.filter.remainder_correlation:
             return misfit(self.fields, truth, states, used)
@@ -145,16 +147,30 @@ class FilteredModel(FreeModel):
 
         return misfit_of_snapshots(truth, predicted, used)
 
+    def states_ahead(self, batch: Batch, horizon: int) -> Array:
+        intervals = _intervals(batch.sampling, horizon)
+        states = self._ahead(self._admitted(batch).batch, intervals, horizon)
+        return states[:, : len(self.modes.eigs)]
+
+    def next_states(self, batch: Batch) -> Array:
+        intervals = np.ones(batch.record.n_samples)
+        states = self._ahead(self._admitted(batch).batch, intervals, n_rows=1)
+        return states[:, : len(self.modes.eigs)]
+
+    def trajectory_states(self, batch: Batch, used: Array) -> Array | Regressors:
+        if not self.filter.driven.any():
+            return super().trajectory_states(batch, used)
+        admitted = self._admitted(batch).batch
+        return self._modal_coordinates(self._filtered(admitted, smooth=True))
+
     def trajectory_misfit(self, batch: Batch, used: Array) -> Misfit:
         self._require_values(batch)
-        if not self.filter.driven.any():
-            return super().trajectory_misfit(batch, used)
-        admitted, offsets, _ = self._admitted(batch)
-        states = self._modal_coordinates(self._filtered(admitted, smooth=True))
+        states = self.trajectory_states(batch, used)
+        offsets = self._admitted(batch).offsets if self.filter.driven.any() else None
         if offsets is None:
             return misfit(self.modes, batch.record, states, used)
         fields = self._fields_in_memory
-        modes = replace(fields, basis=fields.basis[: states.shape[1]])
+        modes = replace(fields, basis=fields.basis[: len(self.modes.eigs)])
         return misfit_of_snapshots(
             batch.record, lambda rows: expand(modes, states[rows]) + offsets[rows], used
         )
@@ -185,8 +201,7 @@ class FilteredModel(FreeModel):
 
     def future(self, n_steps: int, batch: Batch | None, place: Place) -> MaybeLazy:
         outset = self._outset(batch)
-        paths = [self.forecaster.paths(end.origin, n_steps)[0] for end in outset.ends]
-        snapshots = expand(self.fields.at(place), np.vstack(paths) * self.space.scale)
+        snapshots = expand(self.fields.at(place), self._paths(outset, n_steps))
         if outset.offsets is not None:
             snapshots = snapshots + _for_each_step(outset.offsets, n_steps, place)
         if not self.filter.remainder_correlation:
@@ -194,6 +209,14 @@ class FilteredModel(FreeModel):
         remainders = _for_each_step(outset.remainders, n_steps, place)
         steps = np.tile(np.arange(1, n_steps + 1), len(outset.ends))
         return snapshots + self._remembered(steps) * remainders
+
+    def continued(self, n_steps: int, batch: Batch | None) -> Array:
+        return self._paths(self._outset(batch), n_steps)[:, : len(self.modes.eigs)]
+
+    def _paths(self, outset: Outset, n_steps: int) -> Array:
+        """Return the coordinates on the fields, for so many steps after each end."""
+        paths = [self.forecaster.paths(end.origin, n_steps)[0] for end in outset.ends]
+        return np.vstack(paths) * self.space.scale
 
     def spread(self, n_steps: int, batch: Batch | None, place: Place) -> MaybeLazy:
         outset = self._outset(batch)
@@ -401,6 +424,12 @@ class FilteredModel(FreeModel):
     def _remainder(self, values: MaybeLazy, batch: Batch, rows: Array | slice) -> Any:
         observed = self._observed(batch)[rows]
         return remainder(self.fields, self.space.whitener, values, observed)
+
+
+def _intervals(sampling: Sampling, horizon: int) -> Array:
+    """Return the steps from each row to the one `horizon` rows later."""
+    steps = sampling.steps()
+    return (np.roll(steps, -horizon) - steps).clip(0)
 
 
 def _for_each_step(of_runs: MaybeLazy, n_steps: int, place: Place) -> MaybeLazy:

@@ -8,7 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._dmd import periodogram as spod
+from ..._dmd.periodogram import (
+    SHORTEST_SEGMENT,
+    cross_spectra,
+    first_eigenvalues,
+    segment_bins,
+)
 from ..._linalg import Array, svd
 
 #: The sides of a peak are the bins at these distances from it, beyond the taper's lobe.
@@ -33,17 +38,17 @@ def coherent_peaks(
     residual: Array, length: int, explained: Array, factor: float
 ) -> list[CoherentPeak]:
     """Return the peaks that exceed their sides by a factor, in segments of a length."""
-    if length < spod.SHORTEST_SEGMENT:
+    if length < SHORTEST_SEGMENT:
         return []
-    frequencies, bins = spod.segment_bins(residual, length)
-    cross_spectra = spod.cross_spectra(bins)
+    frequencies, bins = segment_bins(residual, length)
+    matrices = cross_spectra(bins)
     modes = np.append(explained / (2 * np.pi), [0, 0.5j, -0.5j])
     reaches = _SIDES[0] / length + _N_WIDTHS * np.abs(modes.real)
     is_free = np.all(np.abs(frequencies[:, None] - modes.imag) >= reaches, axis=1)
-    first = spod.first_eigenvalues(cross_spectra)
+    first = first_eigenvalues(matrices)
     tops = _local_maxima(first, factor)
     tops = tops[is_free[tops]]
-    total = np.einsum("fii->", cross_spectra).real
+    total = np.einsum("fii->", matrices).real
     return [
         CoherentPeak(frequencies[top], first[top] / total, svd(bins[top])[0][:, 0])
         for top in tops[np.argsort(-first[tops])]

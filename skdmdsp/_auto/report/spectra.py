@@ -7,7 +7,7 @@ Frequencies are in cycles a row.
 import numpy as np
 from scipy import fft
 
-from ..._dmd import periodogram as spod
+from ..._dmd.periodogram import SHORTEST_SEGMENT, segment_bins
 from ..._linalg import TINY, Array, norm
 from ..propose.peaks import LONGEST_SEGMENT, coherent_peaks
 
@@ -82,7 +82,7 @@ def halves_differ(
             or np.isnan(part).all(axis=1).mean() > 1 / 2
         ):
             return False
-        frequencies, bins = spod.segment_bins(part, length)
+        frequencies, bins = segment_bins(part, length)
         band = np.abs(frequencies - frequency) <= _BAND * abs(frequency)
         power = (np.abs(bins[band]) ** 2).sum(axis=(1, 2))
         powers.append(power / np.mean(~np.isnan(part)) ** 2 + TINY)
@@ -116,7 +116,7 @@ def kicks_differ(course: Array, *, least_ratio: float = 10.0) -> bool:
         The kicks of a steady resonance differ between the halves by a factor of up to
         3.
     """
-    if len(course) < 2 * spod.SHORTEST_SEGMENT:
+    if len(course) < 2 * SHORTEST_SEGMENT:
         return False
     kicks = []
     for half in sorted(np.array_split(course, 2), key=norm):

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..._dmd.periodogram import FEWEST_FEATURES, SHORTEST_SEGMENT, prewhitened
+from ..._dmd.periodogram import SHORTEST_SEGMENT, prewhitened
 from ..._input.storage.kernels import as_rows
 from ..._linalg import TINY, Array
 from ..modes.fields import Fields
@@ -17,6 +17,7 @@ from ..modes.kinds import DrivenMode, Mode, SearchSettings, Selection
 from ..modes.summary import Summary, are_mostly_short
 from ..modes.trajectory import residual_of
 from ..propose.peaks import LONGEST_SEGMENT, CoherentPeak, coherent_peaks
+from ..propose.plain import FEWEST_FEATURES
 from .search import find_modes
 
 #: Evenly spaced features with about this many values stand for a larger record.

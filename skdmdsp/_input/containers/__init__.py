@@ -47,6 +47,8 @@ def unwrap(
     Labels that differ are refused, as not those `of` something. Where either side has
     none, the features go by position.
     """
+    if isinstance(X, Unwrapped):  # One estimator has handed it to another.
+        return X
     return _adapter_of(X).unwrap(X, like or {}, of)
 
 

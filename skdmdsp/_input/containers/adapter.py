@@ -15,6 +15,10 @@ from ..storage.laziness import is_lazy
 from ..storage.record import Record, Snapshots, as_double
 
 
+def _unchanged(values: MaybeLazy) -> MaybeLazy:
+    return values
+
+
 @dataclass(frozen=True)
 class Unwrapped:
     """The parts of a container."""
@@ -33,7 +37,7 @@ class Unwrapped:
     #: A frame from which scikit-learn can read the names of the features.
     frame: Any = None
     #: Makes a container like the one given, in its own order, of values like `data`.
-    refill: Callable[[MaybeLazy], Snapshots] = field(default=lambda values: values)
+    refill: Callable[[MaybeLazy], Snapshots] = field(default=_unchanged)
 
     def in_memory(self) -> Array:
         """Return all values in double precision, with NaN where they are masked."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._findings import warn
+from ..._linalg import Array
 from ..._runtime import import_extra
 from ..storage.files import FILL_NAMES, RANGE_NAMES, valid_range
 
@@ -20,8 +20,14 @@ _CODES = {
     "flag_masks",
     "flag_meanings",
 }
-#: These name variables that describe a grid.
-_REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures")
+#: These name variables that describe a grid, or the quality of other values.
+_REFERENCES = (
+    "bounds",
+    "climatology",
+    "grid_mapping",
+    "cell_measures",
+    "ancillary_variables",
+)
 
 
 def without_ranges(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -44,7 +50,7 @@ def of_modes(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def grid_variables(X: Any) -> set[Hashable]:
-    """Return the bounds, grid mappings and cell measures of a Dataset.
+    """Return the bounds, grid mappings, cell measures and quality flags of a Dataset.
 
     xarray's ``decode_coords="all"`` would also take the terms of a vertical coordinate,
     which are data, such as the sea level.
@@ -52,7 +58,8 @@ def grid_variables(X: Any) -> set[Hashable]:
     names: set[Hashable] = set()
     for name, variable in X.variables.items():
         attrs = variable.encoding | variable.attrs
-        if "grid_mapping_name" in attrs:
+        is_bounds = str(name).endswith(("_bnds", "_bounds"))
+        if is_bounds or attrs.keys() & {"grid_mapping_name", "flag_meanings"}:
             names.add(name)
         for key in _REFERENCES:
             words = str(attrs.get(key, "")).split()
@@ -74,38 +81,51 @@ def with_fills_masked(variable: Any) -> Any:
     return xr.decode_cf(xr.Dataset({"values": variable}))["values"].variable
 
 
-def valid_limits(X: Any) -> tuple[float, float] | None:
+def valid_limits(X: Any, *, most_codes: int = 5) -> tuple[float, float] | None:
     """Return the limits outside which the values of a DataArray are missing, if any.
 
-    xarray leaves them in the units of the file. Arithmetic keeps them too, when they
-    no longer hold, and drops the `encoding`.
+    xarray keeps a valid range through arithmetic and joins, when it no longer holds. It
+    then cuts through the readings, whereas missing values are far off or a few codes.
+
+    Other Parameters
+    ----------------
+    most_codes
+        More different values than this just outside the range are readings.
     """
-    limits = valid_range(X.attrs)
-    if limits is None or X.dtype.kind == "c":
+    declared = valid_range(X.attrs)
+    if declared is None or X.dtype.kind == "c":
         return None
-    if not X.encoding:
-        return None if X.chunks else _limits_that_still_hold(X.values, *limits)
-    stored = np.dtype(X.encoding.get("dtype", float))
-    if (limits.dtype.kind == "f") != (stored.kind == "f"):
-        return limits[0], limits[1]  # Some files give them unpacked.
-    scale = X.encoding.get("scale_factor", 1)
-    low, high = np.sort(limits * float(scale) + X.encoding.get("add_offset", 0))
-    slack = abs(scale) / 2 * (stored.kind != "f")
-    return low - slack, high + slack
+    values = sample_of(X).ravel()
+    scale = float(X.encoding.get("scale_factor", 1))
+    # The range is in the packed numbers of the file, though some files break that rule.
+    unpacked = np.sort(declared * scale + float(X.encoding.get("add_offset", 0)))
+    slack = abs(scale) / 2 * ("scale_factor" in X.encoding)
+    for low, high in (unpacked + np.array([-slack, slack]), declared):
+        is_inside = (values >= low) & (values <= high)
+        if is_inside.any():
+            break
+    else:
+        return None
+    width = high - low if np.isfinite(high - low) else np.ptp(values[is_inside] * 1.0)
+    near = values[~is_inside & (values >= low - width) & (values <= high + width)]
+    if not len(near):
+        return low - width, high + width
+    n_codes = len(np.unique(near))
+    return (low, high) if n_codes <= min(most_codes, len(near) // 2) else None
 
 
-def _limits_that_still_hold(
-    values: Any, low: float, high: float
-) -> tuple[float, float] | None:
-    """Count values as missing only if they are far outside, while others are inside."""
-    width = float(high) - float(low)
-    is_far = (values < low - width) | (values > high + width)
-    if not (is_far.any() and np.any((values >= low) & (values <= high))):
-        return None
-    warn(
-        "fill value",
-        f"{is_far.sum()} value(s) of X lie far outside its valid range, {low:g} to "
-        f"{high:g}, and are read as missing. If that range no longer holds, delete it "
-        "from X.attrs.",
-    )
-    return low - width, high + width
+def sample_of(X: Any, most: int = 2**18) -> Array:
+    """Read a DataArray, or of a large one a corner of about `most` values."""
+    side = max(round(most ** (1 / X.ndim)), 2) if X.size > most else None
+    return np.asarray(X[(slice(side),) * X.ndim])
+
+
+def is_static(X: Any, time: Hashable) -> bool:
+    """Tell whether a variable is the same at every time, as joining files makes it."""
+    X = X.variable.transpose(time, ...)
+    if X.chunks and len(X.chunks[0]) < 2:  # It is of one file, and would be read whole.
+        return False
+    first = sample_of(X[:16], most=2**12)
+    if len(X) < 3 or not np.array_equal(first[1:], first[:-1], equal_nan=True):
+        return False
+    return bool(((X[0] == X) | (X.isnull() & X[0].isnull())).all())

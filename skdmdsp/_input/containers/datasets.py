@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import MaybeLazy
+from ..._linalg import MaybeLazy, norm
 from ..._runtime import import_extra, is_instance
 from ..labels import (
     Index,
@@ -13,18 +13,16 @@ from ..labels import (
     column_order,
     feature_names,
     mismatch,
+    row_labels,
     variable_spans,
 )
 from ..storage.laziness import is_lazy
-from ..storage.record import Snapshots, precision
+from ..storage.record import Snapshots, joint_precision
 from ..storage.views import SideBySide
 from .adapter import Adapter, Unwrapped
-from .conventions import grid_variables
+from .conventions import grid_variables, is_static, sample_of
 from .data_arrays import DataArrayAdapter, unwrap_along
 from .dimensions import has_times, time_dimension
-
-#: These labels of a Dataset hold for each of its variables.
-_OF_THE_ROWS = ("times", "run_names")
 
 
 class DatasetAdapter(Adapter):
@@ -37,6 +35,10 @@ class DatasetAdapter(Adapter):
 
     def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
         time, names = _variables_in_time(X, like)
+        static = like.get("static", [])
+        if "time_dim" in like and len(names) > 1:  # It is the record of a fit.
+            static = [name for name in names if is_static(X[name], time)]
+        names = [name for name in names if name not in static] or names
         wanted = _wanted(X, names, like, of)
         parts = {
             name: unwrap_along(X[name], time, labels, f"{of}, in {name!r}")
@@ -52,6 +54,7 @@ class DatasetAdapter(Adapter):
             attrs=dict(X.attrs),
             variables={name: part.labels for name, part in parts.items()},
             shapes=shapes,
+            static=static,
         )
 
         def refill(values: MaybeLazy) -> Snapshots:
@@ -60,8 +63,10 @@ class DatasetAdapter(Adapter):
 
         first = next(iter(parts.values()))
         arrays = [part.data for part in parts.values()]
-        # A coarse variable is noise to a fine one, whose digits must not be lost.
-        eps = min(precision(array.dtype) for array in arrays)
+        eps = joint_precision(
+            [array.dtype for array in arrays],
+            lambda: [_size_of(X[name]) for name in parts],
+        )
         return Unwrapped(
             _joined(arrays), labels, first.index, first.is_time, eps, refill=refill
         )
@@ -80,12 +85,9 @@ class DatasetAdapter(Adapter):
     def wrap(
         self, snapshots: MaybeLazy, labels: Labels, index: Index | None
     ) -> Snapshots:
-        of_rows: Any = {
-            key: value for key, value in labels.items() if key in _OF_THE_ROWS
-        }
         variables = {
             name: DataArrayAdapter().wrap(
-                field, labels["variables"][name] | of_rows, index
+                field, labels["variables"][name] | row_labels(labels), index
             )
             for name, field in split(snapshots, labels).items()
         }
@@ -100,6 +102,12 @@ def split(rows: MaybeLazy, labels: Labels) -> dict[Hashable, MaybeLazy]:
         name: rows[:, span].reshape(len(rows), *labels["shapes"][name])
         for name, span in variable_spans(labels).items()
     }
+
+
+def _size_of(variable: Any) -> float:
+    """Return roughly the norm of a variable."""
+    values = np.nan_to_num(sample_of(variable, most=2**12) * 1.0)
+    return norm(values) * np.sqrt(variable.size / max(values.size, 1))
 
 
 def _time_of(labels: Labels) -> Hashable | None:

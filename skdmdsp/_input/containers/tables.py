@@ -11,7 +11,7 @@ import numpy as np
 from ..._linalg import Array, MaybeLazy
 from ..._runtime import import_extra, is_instance
 from ..labels import Index, Labels, column_order
-from ..storage.record import Snapshots, as_double, precision
+from ..storage.record import Snapshots, as_double, joint_precision
 from .adapter import Adapter, Unwrapped
 from .arrays import as_numbers, first_text, stripped
 
@@ -98,7 +98,7 @@ def _values(frame: Any) -> tuple[Array, float]:
         values = frame.to_numpy(dtype=dtype, na_value=np.nan)
     if values.dtype.kind == "O":
         values = as_numbers(values)
-    return values, finest_precision(kinds)
+    return values, _precision(values, kinds)
 
 
 class NarwhalsAdapter(Adapter):
@@ -138,12 +138,13 @@ class NarwhalsAdapter(Adapter):
         if len(set(dtypes)) > 1 or not dtypes[0].is_float():
             numbers = table.select(nw.all().cast(nw.Float64))
         labels = Labels(columns=table.columns)
-        eps = finest_precision(kinds)
+        values = numbers.to_numpy()
+        eps = _precision(values, kinds)
         if not is_polars:  # The results of Arrow are arrays.
             refill = partial(in_given_order, order=order)
-            return Unwrapped(numbers.to_numpy(), labels, eps=eps, refill=refill)
+            return Unwrapped(values, labels, eps=eps, refill=refill)
         return Unwrapped(
-            numbers.to_numpy(),
+            values,
             Labels(library=self.library) | labels,
             eps=eps,
             frame=table.to_native(),
@@ -188,10 +189,11 @@ class AstropyAdapter(Adapter):
             }
         kinds = [values.dtype for values in arrays]
         dtype = np.result_type(np.float32, *set(kinds))
+        values = np.array([as_double(one, dtype) for one in arrays]).T
         return Unwrapped(
-            np.array([as_double(values, dtype) for values in arrays]).T,
+            values,
             labels,
-            eps=finest_precision(kinds),
+            eps=_precision(values, kinds),
             refill=partial(in_given_order, order=order),
         )
 
@@ -232,9 +234,11 @@ def check_columns(
     raise ValueError(f"{fact}, but snapshots must be numbers. {cure}")
 
 
-def finest_precision(dtypes: Sequence[np.dtype]) -> float:
-    """Return the least rounding of any column, beside which a coarser one is noise."""
-    return min(map(precision, set(dtypes)))
+def _precision(values: Array, dtypes: Sequence[np.dtype]) -> float:
+    """Return the rounding of a table whose columns were stored in these types."""
+    return joint_precision(
+        dtypes, lambda: np.abs(np.nan_to_num(values[:64])).max(axis=0, initial=0)
+    )
 
 
 def in_given_order(values: MaybeLazy, order: Array | None) -> Array:

@@ -65,15 +65,12 @@ def as_stored(source: Any) -> Stored:
 
 
 def valid_range(attrs: Mapping[Any, Any]) -> Array | None:
-    """Return the least and the largest valid value, in the type of their attribute."""
+    """Return the least and the largest valid value, which may be infinite."""
     given = [np.ravel(attrs[name]) for name in RANGE_NAMES if name in attrs]
     if not given or given[0].dtype.kind not in "iuf":
         return None
-    extremes = np.finfo(float) if given[0].dtype.kind == "f" else np.iinfo(int)
-    ends = attrs.get("valid_min", extremes.min), attrs.get("valid_max", extremes.max)
-    limits = (
-        np.ravel(attrs["valid_range"]) if "valid_range" in attrs else np.hstack(ends)
-    )
+    ends = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
+    limits = (given[0] if "valid_range" in attrs else np.hstack(ends)).astype(float)
     return limits if len(limits) == 2 and limits[0] <= limits[1] else None
 
 

@@ -2,14 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._linalg import EPS, Array, MaybeLazy, triangular_factor
+from ..._linalg import EPS, TINY, Array, MaybeLazy, norm, triangular_factor
 from . import kernels
 from .files import in_memory, unreadable
 from .kernels import Block, Counted, Moments, RowFunction, zero_missing
@@ -296,6 +297,21 @@ def non_finite_error(position: tuple[int, ...]) -> NonFiniteError:
 def precision(dtype: np.dtype) -> float:
     """Return the relative rounding of values stored as `dtype`, once they are read."""
     return max(float(np.finfo(dtype).eps), EPS) if dtype.kind in "fc" else EPS
+
+
+def joint_precision(
+    dtypes: Sequence[np.dtype], norms: Callable[[], ArrayLike]
+) -> float:
+    """Return the relative rounding of some variables, each stored in its own type.
+
+    Their `norms` are asked for only if they differ in precision.
+    """
+    by_type = {dtype: precision(dtype) for dtype in set(dtypes)}
+    if len(set(by_type.values())) == 1:
+        return max(by_type.values())
+    sizes = np.nan_to_num(np.asarray(norms(), float), posinf=0.0)
+    roundings = np.array([by_type[dtype] for dtype in dtypes])
+    return max(norm(roundings * sizes) / (norm(sizes) + TINY), EPS)
 
 
 def as_double(block: Any, dtype: np.dtype) -> Array:

@@ -29,7 +29,14 @@ def locate(
     levels = split_levels(index)
     stamps = _of_the_kind(levels.times, clocks[0], labels.get("date_order"))
     parts = [stamps] * len(clocks)
-    if levels.runs is not None:
+    if levels.runs is None and len(clocks) > 1 and len(stamps) == sampling.n_samples:
+        own = [stamps[span] for span in sampling.spans]
+        if all(
+            part.equals(replace(clock, dtype=None).stamps(np.arange(len(part))))
+            for part, clock in zip(own, clocks, strict=True)
+        ):
+            parts = own  # It is the whole index of a fit whose runs were given apart.
+    elif levels.runs is not None:
         parts = [stamps[rows] for rows in _rows_by_run(levels.runs, labels)]
     steps = [
         _steps_at(part, clock, sampling.steps(span)) if len(part) else np.empty(0)
@@ -42,14 +49,20 @@ def _are_stamps(t: Any, clock: Clock, sampling: Sampling) -> bool:
     """Tell whether `t` is on the record's own axis, and not a time in units of dt."""
     if np.asarray(t).dtype.kind in "mMOU":
         return True
-    is_labelled = is_instance(t, "pandas", "Index") or is_instance(
-        t, "xarray", "DataArray"
-    )
-    if not is_labelled or clock.kind != "numbers":
+    if clock.kind != "numbers":
         return False
-    # After a fit with times, an index may hold those.
-    is_alike = t.name == clock.name and t.dtype.kind == clock.values.dtype.kind
-    return sampling.origins is None or is_alike
+    if not is_instance(t, "pandas", "Index"):
+        is_coordinate = is_instance(t, "xarray", "DataArray") and t.name is not None
+        return is_coordinate and t.name == clock.name
+    if isinstance(t, import_extra("pandas", "pandas").RangeIndex):
+        return True
+    if (
+        sampling.origins is not None
+    ):  # An index may then hold the times that were given.
+        return clock.is_timed and t.name == clock.name
+    # Positions are no axis of time, but can name rows.
+    are_positions = clock.values.dtype.kind in "iu" and not clock.is_timed
+    return not are_positions or (t.dtype.kind in "iu" and t.name == clock.name)
 
 
 def _rows_by_run(runs: Index, labels: Labels) -> list[Array]:
@@ -104,10 +117,10 @@ def _steps_at(stamps: Index, clock: Clock, steps: Array) -> Array:
     own = clock.stamps(rows)
     if stamps.equals(own):
         return steps
-    if stamps.hasnans:
+    if stamps.nlevels == 1 and stamps.hasnans:
         raise ValueError("t must be finite, but a stamp of it is missing.")
     if clock.rule is None or not own.is_monotonic_increasing:
-        places = own.get_indexer_for(stamps)
+        places = own.to_flat_index().get_indexer_for(stamps.to_flat_index())
         if len(places) != len(stamps) or places.min() < 0:
             raise ValueError(
                 "The index of the fit holds labels, and no times, so t must name one "

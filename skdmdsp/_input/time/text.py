@@ -1,18 +1,29 @@
 """Turn an index of text, categories or intervals into the times that it stands for."""
 
 import re
+from typing import Any
 
 import numpy as np
 
 from ..._findings import warn
 from ..._runtime import import_extra
-from ..labels import DATE_TEXT, Index, mentions_time
+from ..labels import DATE_TEXT, MONTHS, Index, mentions_time
 
 #: The three numbers of a date, and any time of day.
 _THREE_NUMBERS = r"^(\d+)[-/.](\d\d?)[-/.](\d+)(.*)$"
 _DURATION = r"(?:-?\d+ days? \+?)?\d+:\d\d:\d\d(?:\.\d+)?"
 #: A year of two digits is in the 1900s from this one on, as for `strptime`.
 _PIVOT = 69
+#: Forms that pandas reads only once they are written otherwise.
+_PLAINER = [
+    (
+        r"^[(\[]?(\d{4}-\d\d-\d\d[\d: ]*)[,/] ?\d{4}-.*",
+        r"\1",
+    ),  # A week, or an interval.
+    (r"^(\d{4})[M_](\d\d)$", r"\1-\2"),
+    (r"^(\d{4})_(\d\d)_(\d\d)$", r"\1-\2-\3"),
+    *((rf"^(\d{{4}})[- ]?Q{n + 1}$", rf"\1-{3 * n + 1:02}") for n in range(4)),
+]
 
 
 def parsed(index: Index, order: str | None = None) -> tuple[Index, str | None]:
@@ -31,12 +42,10 @@ def parsed(index: Index, order: str | None = None) -> tuple[Index, str | None]:
                 f"Day and month are ambiguous in the index of X: {index[row]!r} could "
                 f"be {dates[row]:%d %B %Y} or {other[row]:%d %B %Y}. Say which, as in "
                 "X.index = pandas.to_datetime(X.index, dayfirst=True), or give "
-                "read_csv a date_format."
+                "read_csv a date_format, such as '%d/%m/%Y'."
             )
     if dates.inferred_type == "string":
         _warn_if_dated(dates)
-    elif order is None and dates.dtype.kind == "M":
-        _refuse_swapped_days(dates)
     return dates, None if others else order
 
 
@@ -51,6 +60,8 @@ def readings(index: Index) -> dict[str | None, Index]:
     if index.dropna().inferred_type not in ("string", "time") or not len(index):
         return {None: index}
     text = index.astype(str).where(index.notna()).str.strip()
+    for pattern, plainer in _PLAINER:
+        text = text.str.replace(pattern, plainer, regex=True)
     is_dated = np.asarray(
         text.str.match(DATE_TEXT.pattern, flags=DATE_TEXT.flags, na=False), bool
     )
@@ -62,8 +73,6 @@ def readings(index: Index) -> dict[str | None, Index]:
     }
     faults = {order: _faults(dates) for order, dates in found.items()}
     best = {o: dates for o, dates in found.items() if faults[o] == min(faults.values())}
-    if len(best) > 1:  # Few write a year of two digits first.
-        best.pop("ymd", None)
     is_lost = next(iter(best.values())).isna() & text.notna()
     if 2 * is_lost.sum() > len(text):
         return {None: index}
@@ -81,21 +90,41 @@ def _spellings(text: Index) -> dict[str | None, Index]:
     pd = import_extra("pandas", "pandas")
     parts = text.str.extract(_THREE_NUMBERS)
     if 2 * parts[0].count() <= text.notna().sum():
-        # A spreadsheet shows the months of 2021 as Jan-21.
-        return {
-            None: text.str.replace(r"^([A-Za-z]{3})-(\d\d)$", r"1 \1 \2", regex=True)
-        }
+        # A spreadsheet shows the months of 2021 as Jan-21, and so may a day be written.
+        parts = text.str.extract(r"^([A-Za-z]{3})[-/ ](\d\d)$")
+        are_months = parts[0].count() and parts[0].ne(parts[0].shift()).mean() > 1 / 2
+        if are_months:
+            text = pd.Index(parts[0] + " " + _whole_years(parts[1]))
+        return {None: text}
     has_long = [parts[place].str.len().median() > 2 for place in (0, 2)]
     orders = ["ymd"] if has_long[0] else ["dmy", "mdy", "ymd"][: 3 - has_long[1]]
     spellings: dict[str | None, Index] = {}
     for order in orders:
         year, month, day = (parts[order.index(field)] for field in "ymd")
-        century = np.where(year.astype(float) < _PIVOT, "20", "19")
-        year = year.where(year.str.len() > 2, century + year)
-        spelt = year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[3]
+        spelt = (
+            _whole_years(year)
+            + "-"
+            + month.str.zfill(2)
+            + "-"
+            + day.str.zfill(2)
+            + parts[3]
+        )
         # pandas would take a month above 12 for the day.
         spellings[order] = pd.Index(spelt.where(month.astype(float) <= 12))
     return spellings
+
+
+def _whole_years(years: Any) -> Any:
+    """Give years of two digits their century, which the last one sets for all."""
+    numbers = years.astype(float)
+    if not numbers.max() < 100:
+        return years
+    last = numbers.dropna().iloc[-1]
+    last += 1900 + 100 * (last < _PIVOT)
+    turned = np.unwrap(numbers.ffill().bfill(), period=100)
+    return (numbers * 0 + turned - turned[-1] + last).map(
+        "{:.0f}".format, na_action="ignore"
+    )
 
 
 def _to_dates(text: Index) -> Index:
@@ -103,9 +132,10 @@ def _to_dates(text: Index) -> Index:
     pd = import_extra("pandas", "pandas")
     # Offsets that change, as at summer time, name no zone. They still fix the instants.
     offsets = text.str.extract(r"\d:\d.*([+-][\d:]+|Z)$", expand=False)
-    return pd.to_datetime(
+    dates = pd.to_datetime(
         text, format="mixed", errors="coerce", utc=offsets.nunique() > 1
     )
+    return dates.where(dates.year > 1)  # That is the year of text which has none.
 
 
 def _faults(dates: Index) -> tuple[int, int]:
@@ -126,7 +156,11 @@ def _numbers_or_durations(text: Index, index: Index) -> Index:
 
 def _warn_if_dated(text: Index) -> None:
     example = text.dropna()[0]
-    if DATE_TEXT.match(example) or re.search(r"\b(19|20)\d\d\b|\d:\d\d", example):
+    hints = (
+        r"(?<!\d)(19|20)\d\d(?!\d)|\d:\d\d|^\d\d?/\d\d?$"
+        rf"|\d.?({MONTHS})\b|\b({MONTHS}).?\d"
+    )
+    if DATE_TEXT.match(example) or re.search(hints, example, re.IGNORECASE):
         warn(
             "time index",
             f"The index of X seems to hold times as text, such as {example!r}, which "
@@ -135,7 +169,7 @@ def _warn_if_dated(text: Index) -> None:
         )
 
 
-def _refuse_swapped_days(dates: Index) -> None:
+def refuse_swapped_days(dates: Index) -> None:
     """Refuse dates such as 1 to 12 January of each year, which were months."""
     dates = import_extra("pandas", "pandas").DatetimeIndex(dates)
     if len(dates) < 5 or dates.hasnans or dates[0].month != dates[-1].month:

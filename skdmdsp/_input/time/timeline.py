@@ -18,7 +18,7 @@ from .indexes import Levels, check_rows, split_levels
 from .rounding import mean_step, unrounded
 from .sampling import Sampling
 from .stamps import read_clock
-from .text import parsed
+from .text import parsed, refuse_swapped_days
 from .uneven import even_but_for_gaps, warn_of_another_clock
 
 
@@ -43,7 +43,9 @@ def read_sampling(
     sampling = _read_runs(runs, levels, X.data.shape[0], labels)
     steps = clock = breaks = None
     if levels is not None:
-        stamps, order = parsed(levels.times, fitted.get("date_order"))
+        stamps, order = parsed(levels.times, (labels | fitted).get("date_order"))
+        if sampling.starts is None and not fitted and stamps.dtype.kind == "M":
+            refuse_swapped_days(stamps)
         if order is not None:
             labels["date_order"] = order
         levels = replace(levels, times=stamps)

@@ -3,14 +3,14 @@
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from ..._linalg import Array
 from ..containers import unwrap, unwrap_record, window_of
 from ..containers.adapter import Unwrapped, as_record
-from ..labels import Index, Labels
+from ..labels import Index, Labels, row_labels
 from ..storage.record import Snapshots
 from .calendars import usual_step
 from .clock import clocks_of
@@ -36,6 +36,16 @@ class Layout(TypedDict):
     labels: Labels
 
 
+class Part(NamedTuple):
+    """What is fitted in one window."""
+
+    X: Snapshots
+    #: The stamps of its rows, which a transformer may drop from `X`, and no values.
+    stamps: Unwrapped
+    #: The keyword arguments of its fit.
+    arguments: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class Windows:
     """The windows of a record."""
@@ -46,8 +56,7 @@ class Windows:
     durations: Array
     #: For each, the first window of its run.
     firsts: Array
-    #: For each in turn, its part of `X` and the keyword arguments of its fit.
-    parts: Iterator[tuple[Snapshots, dict[str, Any]]]
+    parts: Iterator[Part]
     #: The time of one step in each.
     steps: Array
     n_features: int
@@ -65,12 +74,13 @@ def read_windows(
     dt: float | str | None,
     time_dim: Hashable | None,
     uneven: bool,
+    in_containers: bool,
 ) -> Windows:
     """Lay windows of so many rows through each run, `step` rows apart.
 
     The `arguments` have a row for each of `X`, and are cut alike. A window is too short
     to show the record's clock. So if its steps may be `uneven` it gets their `times`,
-    and otherwise its usual step.
+    and otherwise its usual step. A transformer needs its part of `X` `in_containers`.
     """
     given = unwrap_record(X, time_dim)
     record = as_record(given)
@@ -87,17 +97,26 @@ def read_windows(
             "and not in units of time."
         )
     given = _with_dates(given, labels)
+    order: Labels = (
+        Labels(date_order=labels["date_order"]) if "date_order" in labels else {}
+    )
     others = {
         name: _beside(value, name, given)
         for name, value in arguments.items()
         if name not in ("times", "runs")
     }
 
-    def part(rows: slice) -> tuple[Snapshots, dict[str, Any]]:
+    def part(rows: slice) -> Part:
         own = {name: window_of(*pair, rows) for name, pair in others.items()}
-        if uneven and sampling.uneven is not None:
-            own["times"] = dt * sampling.uneven[rows]
-        return window_of(X, given, rows), own
+        if uneven and (times is not None or sampling.uneven is not None):
+            own["times"] = dt * sampling.steps(rows)
+        index = None if given.index is None else given.index[rows]
+        stamps = Unwrapped(None, order, index, given.is_time)
+        if in_containers:
+            return Part(window_of(X, given, rows), stamps, own)
+        return Part(
+            Unwrapped(given.data[rows], given.labels, eps=given.eps), stamps, own
+        )
 
     positions = [np.arange(0, n_rows - length + 1, step) for n_rows in sampling.lengths]
     starts = np.concatenate(
@@ -108,11 +127,6 @@ def read_windows(
     centres = np.array([sampling.steps(span).mean() for span in rows]) * dt
     if sampling.origins is not None:
         centres += sampling.origins[runs]
-    of_rows: Any = {
-        key: value
-        for key, value in labels.items()
-        if key in ("times", "run_times", "run_names", "time_level") and times is None
-    }
     return Windows(
         rows=rows,
         centres=centres,
@@ -131,7 +145,7 @@ def read_windows(
             positions=positions,
             uneven=sampling.uneven,
             dt=dt,
-            labels=of_rows,
+            labels=row_labels(labels) if times is None else {},
         ),
     )
 

@@ -81,12 +81,17 @@ def threads_for(order: int) -> Iterator[None]:
     NumPy and SciPy each bring a pool of spinning threads. In a run of small calls
     that alternate between the two, the pools fight for the cores.
     """
-    with ExitStack() as limits:
-        # A fit that began under another's limit would restore that limit for good.
+    limits = ExitStack()
+    try:
+        # A fit that began under another's limit, or while that is being lifted, would
+        # restore the limit for good.
         with _LIMITING:
             if order <= 400 and _n_threads() > 1:
                 limits.enter_context(_blas().limit(limits=1))
         yield
+    finally:
+        with _LIMITING:
+            limits.close()
 
 
 @cache

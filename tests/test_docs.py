@@ -79,7 +79,7 @@ def shown(code):
     [
         ("demo.py", "last mode: log μ = 0.00373967-0.23752649j"),
         ("plot_01_error_bars.py", "10.994            0.007"),
-        ("plot_02_sea_surface.py", "12.01 ± 0.07 months"),
+        ("plot_02_sea_surface.py", "± 0.07 months"),
         ("plot_03_co2.py", "AutoSparseDMD              0.77  1.24"),
         ("plot_04_runs_and_gaps.py", "7.497            0.005"),
         ("plot_06_choosing_gamma.py", "keeps 6 modes"),

@@ -87,7 +87,7 @@ def _forward_backward(forward: Array, before: Array, after: Array) -> Array:
         # μ and −μ share a square, which mixes their eigenvectors. The geometric mean
         # F (B F)^(−1/2) agrees to first order and takes a root near the identity.
         correction = linalg.sqrtm(np.linalg.inv(backward @ forward))
-        root = forward @ correction
+        root = forward @ correction.astype(complex)  # SciPy 1.14 gives long doubles.
     else:
         root = vectors * roots @ inverse
     return root.real if real else root

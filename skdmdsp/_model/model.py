@@ -478,7 +478,7 @@ def _refuse(name: str, inputs: ArrayLike | None) -> None:
 
 def _warn_of_short_history(sampling: Sampling, modes: Modes) -> None:
     """Warn of a run whose rows hold fewer numbers than the state has."""
-    if modes.history == 1:
+    if modes.history == 1 or modes.n_delays == 1:  # Single rows found these modes.
         return
     n_modes, width = modes.orthonormal.span.shape
     needed = min(-(-n_modes // width), modes.history)

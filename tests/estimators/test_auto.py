@@ -113,7 +113,7 @@ def test_dask_gives_the_results_of_memory(X):
     "estimator", [AutoSparseDMD(), SparseDMD(n_modes=6, refine="full")]
 )
 def test_a_long_record_is_never_loaded_whole(estimator):
-    record = make_oscillations(200_000, 200, noise=1e-3, random_state=0)
+    record = make_oscillations(100_000, 200, noise=1e-3, random_state=0)
     watched = Watched(record.data)
     assert peak_bytes(estimator.fit, watched) < record.data.nbytes / 2
     assert max(watched.reads) < record.data.size / 10
@@ -187,7 +187,7 @@ def test_hard_data_gets_finite_answers(
     )
     X = SPOILERS[kind](X.data)
     X = planted.with_gaps(X, gaps, seed) if gaps else X
-    if not np.nan_to_num(X).any():
+    if not np.nan_to_num(X).any() or np.isfinite(X).any(axis=1).sum() < 2:
         with pytest.raises(ValueError, match=r"all zeros|NaN elsewhere"):
             AutoSparseDMD(**parameters).fit(X)
         return

@@ -39,7 +39,12 @@ class _Map(NamedTuple):
 
 
 def is_smooth(
-    rows: Array, residual: Array, *, most_noise: float = 0.05, exact_share: float = 1e-7
+    rows: Array,
+    residual: Array,
+    *,
+    has_faults: bool,
+    most_noise: float = 0.05,
+    exact_share: float = 1e-7,
 ) -> bool:
     """Tell whether white noise is slight, and is not all that a fit has left.
 
@@ -54,10 +59,12 @@ def is_smooth(
     noise = norm(np.diff(residual, 4, axis=0)) / np.sqrt(70)
     centred = rows - rows.mean(axis=0)
     variation = norm(centred)
-    # Fast harmonics swell that difference, but leave most singular values small.
-    short = centred.T if len(centred) > centred.shape[1] else centred
-    squares = np.abs(np.linalg.eigvalsh(short @ short.conj().T))
-    noise = min(noise, np.sqrt(np.median(squares) * len(squares)))
+    if not has_faults and noise >= most_noise * variation:
+        # Fast harmonics swell that difference, but leave most singular values small.
+        # So does an outlier, which plain DMD would not survive.
+        short = centred.T if len(centred) > centred.shape[1] else centred
+        squares = np.abs(np.linalg.eigvalsh(short @ short.conj().T))
+        noise = min(noise, np.sqrt(np.median(squares) * len(squares)))
     is_left = norm(residual) > max(noise / _WINNING_SHARE, exact_share * variation)
     return bool(is_left and noise < most_noise * variation)
 
@@ -67,7 +74,7 @@ def plain_modes(
     searched: Callable[[Array, int], Array],
     *,
     have_units: bool,
-    good_share: float = 0.25,
+    good_share: float = 1 / 8,
     held_share: float = 0.1,
 ) -> list[Mode]:
     """Return the modes of DMD if they forecast the last rows clearly best, or none.
@@ -78,8 +85,8 @@ def plain_modes(
     Other Parameters
     ----------------
     good_share
-        Below this share of the last row's error, the search must lose the more clearly
-        the better it is, since its rates are surer.
+        A search with under this share of the last row's error must lose sixteenfold,
+        since its rates are surer.
     held_share
         The last rows that are held out, as a share.
     """
@@ -96,8 +103,8 @@ def plain_modes(
     if not wins.any():
         return []
     of_search = searched(early, n_late) - late
-    leniency = min(norm(of_search) / (good_share * of_last), 1)
-    wins &= errors < _WINNING_SHARE * leniency * norm(of_search)
+    is_good = norm(of_search) < good_share * of_last
+    wins &= errors < _WINNING_SHARE ** (4 if is_good else 1) * norm(of_search)
     sizes = np.maximum(rows.std(axis=0), TINY)
     for cut in sorted(np.flatnonzero(wins), key=lambda cut: errors[cut]):
         is_worse = _WINNING_SHARE * norm(misses[cut] / sizes) > norm(of_search / sizes)

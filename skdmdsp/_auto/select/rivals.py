@@ -46,7 +46,7 @@ def by_mean_cycle(task: Task, fields: Fields, period: int) -> Fields | None:
     return _of_rival(task, fields, modes)
 
 
-def by_plain_dmd(task: Task, fields: Fields) -> Fields | None:
+def by_plain_dmd(task: Task, fields: Fields, *, has_faults: bool) -> Fields | None:
     """Return the modes of plain DMD, if they forecast a smooth record far better."""
     summary = task.summary
     record = summary.record
@@ -58,7 +58,7 @@ def by_plain_dmd(task: Task, fields: Fields) -> Fields | None:
     rows = rows / np.abs(rows).max()
     with threads_for(0):
         known = fields.trajectory.without_random_parts()
-        if not is_smooth(rows, residual_of(rows, known)):
+        if not is_smooth(rows, residual_of(rows, known), has_faults=has_faults):
             return None
         modes = plain_modes(rows, partial(_continued, task), have_units=has_features)
     if not modes:

@@ -26,7 +26,7 @@ def select_modes(task: Task, suspected: Faults, *, robust: bool) -> Verdict:
         fields = by_mean_cycle(task, fields, period) or fields
     # Outliers that only the residual shows may be the misses of the search.
     if not (suspected or len(faults.jump_rows)) and (
-        plain := by_plain_dmd(task, fields)
+        plain := by_plain_dmd(task, fields, has_faults=bool(faults))
     ):
         faults, fields = Faults(), plain
     with threads_for(0):

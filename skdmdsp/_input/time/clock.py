@@ -177,10 +177,17 @@ def _continue(clock: Clock, ahead: Array) -> Array:
         later = _later_months(wall, ahead, int(step), np.timedelta64(1, "D"))
     else:
         offset = pd.offsets.BusinessDay(int(step)) if rule == "business" else step
-        offset = pd.tseries.frequencies.to_offset(offset) * int(np.sign(ahead[0]))
-        counts = np.abs(ahead)
-        first = pd.Timestamp(wall[-1]) + offset
-        later = pd.date_range(first, periods=counts.max(), freq=offset)[counts - 1]
+        offset = pd.tseries.frequencies.to_offset(offset)
+        last = pd.Timestamp(wall[-1])
+        if ahead[0] > 0:
+            later = pd.date_range(last + offset, periods=ahead.max(), freq=offset)[
+                ahead - 1
+            ]
+        else:  # Counted backward, office hours would fall on the close of each day.
+            earlier = pd.date_range(
+                last + (int(ahead.min()) - 2) * offset + offset, last, freq=offset
+            )
+            later = earlier[earlier < last][ahead]
     local = pd.DatetimeIndex(later).tz_localize(
         zone, ambiguous=np.ones(len(ahead), bool), nonexistent="shift_forward"
     )

@@ -50,6 +50,7 @@ KINDS: dict[str, type[Warning]] = {
     "silence": DataWarning,
     "seldom seen": DataWarning,
     "unlabelled runs": DataWarning,
+    "new stream": DataWarning,
     "short history": DataWarning,
     "edge of grid": FitWarning,
     "wide allowance": FitWarning,

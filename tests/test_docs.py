@@ -90,6 +90,7 @@ def shown(code):
         ("plot_11_koopman.py", "9 eigenvalues, exact to nine digits: True"),
         ("plot_12_clouds.py", "within 2 std: 9"),
         ("plot_13_run_up.py", "from [10.5 21. ] to [29.5 21. ] Hz"),
+        ("plot_14_stream.py", "frequencies: [0.5 1.  1.5]"),
     ],
 )
 def test_example(script, expected, capsys, monkeypatch):

@@ -227,7 +227,14 @@ def _decomposed(
             left, values, right = svd(before)
             rest = 0.0
     limit = max(numerical_rank(values, shape, compression.eps), 1)
-    kept = min(requested_rank(rank, values, shape), limit)
+    all_values = values
+    lost = 0.0
+    if (cut := compression.trajectory.cut) is not None:
+        # What a stream has cut off counts as a level floor of singular values.
+        lost = norm(cut[:-1]) * np.sqrt(n_delays) / scale
+        n_lost = max(min(shape) - len(values), 0)
+        all_values = np.append(values, np.full(n_lost, lost / np.sqrt(max(n_lost, 1))))
+    kept = min(requested_rank(rank, all_values, shape), limit)
     if rest and limit == len(values):  # Those that were not computed count too.
         limit = min(shape)
     return Reduction(
@@ -236,11 +243,11 @@ def _decomposed(
         before,
         after,
         scale,
-        values,
+        all_values,
         left,
         values,
         right,
-        rest,
+        math.hypot(rest, lost),
         limit,
         window_coordinates,
         shape,

@@ -107,7 +107,7 @@ def auto_attributes(fit: AutoFit, known: Plain) -> Plain:
 
 def assign(estimator: BaseEstimator, attributes: Plain) -> None:
     """Replace the fitted state of an estimator in one step."""
-    for optional in ("feature_names_in_", "_updated"):
+    for optional in ("feature_names_in_", "_updated", "_stream"):
         vars(estimator).pop(optional, None)
     vars(estimator).update(attributes)
 

@@ -4,13 +4,17 @@ from collections.abc import Hashable
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
+from sklearn.utils.validation import validate_data
 
+from .._findings import warn
 from .._input.storage.record import Snapshots
 from .._sparse.fitting import fit_target
+from .._sparse.stream import read_chunk
 from .attributes import assign, sparse_attributes
 from .base import ModalEstimator
 from .opening import fitting, open_sparse_fit
 from .parameters import checked_settings
+from .streaming import stream_attributes
 
 
 class SparseDMD(ModalEstimator):
@@ -291,3 +295,65 @@ class SparseDMD(ModalEstimator):
         fit = fit_target(decomposition, settings)
         assign(self, sparse_attributes(fit, known, settings))
         return self
+
+    @fitting
+    def partial_fit(self, X: Snapshots, y: Any = None) -> Self:
+        """Add the next snapshots of a stream, and fit all that it has had so far.
+
+        The snapshots are not kept, but only their leading principal components: `rank`
+        and half as many again, at least ten more, or 100 if `rank` is not a count.
+        `loss_` counts what was cut off. `fit` starts afresh, and begins no stream.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *field_shape)
+            One row or more, which follow those before, in any form that `fit` takes.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The estimator, which is fitted once it has had two rows, or `n_delays` and
+            one more. After an error it is as it was. It warns of each kind of finding
+            once, and `findings_` has those of the latest call.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skdmdsp import SparseDMD, datasets
+        >>> X = datasets.make_oscillations(random_state=0).data
+        >>> model = SparseDMD(rank=6)
+        >>> for chunk in np.split(X[:150], 10):
+        ...     model = model.partial_fit(chunk)
+        >>> np.allclose(model.forecast(50), X[150:])
+        True
+        """
+        settings = checked_settings(self.get_params())
+        saved = vars(self).get("_stream")
+        chunk = read_chunk(X, None if saved is None else saved["labels"], settings)
+        if (
+            saved is not None
+            and chunk.data.ndim == saved["fields"].ndim == 2
+            and chunk.data.shape[1] != self.n_features_in_
+        ):
+            validate_data(self, chunk.data, reset=False, skip_check_array=True)
+        attributes = stream_attributes(saved, chunk, settings)
+        if saved is None and self.__sklearn_is_fitted__():
+            warn(
+                "new stream",
+                "fit keeps nothing of its rows, so partial_fit has begun a new stream "
+                "without them. To count them, give every chunk to partial_fit.",
+            )
+            for name in (
+                vars(self).keys()
+                - self.get_params().keys()
+                - {"_sklearn_output_config", "_metadata_request"}
+            ):
+                delattr(self, name)
+        assign(self, attributes)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "eigs_")

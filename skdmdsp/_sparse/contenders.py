@@ -85,8 +85,11 @@ class Contender:
         if self.variant.n_delays == 1 and width > _N_AXES:
             axes = self.reduction.right[:_N_AXES, :width]
         with threads_for(self.reduction.rank):
-            errors = residual(self.problem.objective, self.best.z, rows)
-            return has_line(errors, rows.sampling, axes)
+            objective = self.problem.objective
+            errors = residual(objective, self.best.z, rows)
+            return has_line(
+                errors, rows.sampling, axes, objective.cut**2 / objective.n_rows
+            )
 
     @cached_property
     def signal_rank(self) -> int | None:

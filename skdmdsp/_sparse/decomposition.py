@@ -63,7 +63,7 @@ def decompose_training_set(
 
     The training set comes back with any weights and breaks that the fit has added.
     """
-    training = _with_usable_breaks(training, settings)
+    training = with_usable_breaks(training, settings)
     check_refinement(settings, training.sampling, training.inputs is not None)
     check_fill_values = fill_value_check(training.record)
     balanced = (lambda: training) if settings.is_the_paper else balancer(training)
@@ -73,14 +73,21 @@ def decompose_training_set(
         weighted = balanced()
     if weighted is not training:
         plain = _reduced(weighted, settings)
+    return decompose_reduction(weighted, plain, settings, notes)
+
+
+def decompose_reduction(
+    training: TrainingSet, plain: Reduction, settings: Settings, notes: list[Finding]
+) -> tuple[TrainingSet, Decomposition]:
+    """Choose the problem of a record that has been reduced, after these `notes`."""
     contender = choose_problem(plain, settings)
     warn_of_lower_rank(plain.rank, contender, settings)
     cause = None
     if not (contender.is_exact or warn_of_last_row(contender.rows)):
-        cause = cause_of_poor_fit(contender, weighted.record, settings)
+        cause = cause_of_poor_fit(contender, training.record, settings)
     starts = np.setdiff1d(contender.rows.sampling.edges, training.sampling.pieces.edges)
     decomposition = Decomposition(
-        record=weighted.record,
+        record=training.record,
         compression=contender.rows,
         problem=contender.problem,
         n_delays=contender.variant.n_delays,
@@ -90,10 +97,10 @@ def decompose_training_set(
         plain=plain,
     )
     sampling = training.sampling.broken_at(starts)
-    return replace(weighted, sampling=sampling), decomposition
+    return replace(training, sampling=sampling), decomposition
 
 
-def _with_usable_breaks(training: TrainingSet, settings: Settings) -> TrainingSet:
+def with_usable_breaks(training: TrainingSet, settings: Settings) -> TrainingSet:
     """Take the rows as evenly spaced if the settings allow no run for each stretch."""
     sampling = training.sampling
     if sampling.breaks is None:

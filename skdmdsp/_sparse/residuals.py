@@ -68,15 +68,18 @@ def innovations(errors: Array, steps: Array, *, across: bool = False) -> Array:
     return after - before @ np.linalg.lstsq(before, after, rcond=1e-8)[0]
 
 
-def has_line(errors: Array, sampling: Sampling, axes: Array | None) -> bool:
+def has_line(
+    errors: Array, sampling: Sampling, axes: Array | None, outside: float = 0.0
+) -> bool:
     """Tell whether one more oscillation would pay for itself in the criterion.
 
     A tone that holds the share s of N rows lowers N log(loss²) by about N s, and its
     two modes cost 2 log N. It is sought along the orthonormal rows `axes`, if given.
+    The errors have so much more energy in each row `outside` their columns.
     """
     steps = np.flatnonzero(sampling.followed())
     left = innovations(errors, steps)
-    total = max(energies(left).sum(), TINY)
+    total = max(energies(left).sum() + outside * len(steps), TINY)
     left = left if axes is None else left @ axes.conj().T
     size = fft.next_fast_len(2 * int(sampling.lengths.max()))
     is_real = np.isrealobj(errors)

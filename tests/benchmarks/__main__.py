@@ -40,6 +40,7 @@ BENCHMARKS = {
     "extended-rows": extended.with_more_rows,
     "taxis": extended.on_the_taxis,
     "tall": scale.tall_data,
+    "stream": scale.streaming,
     "growth": scale.growth,
     "refine": refinement.on_the_flows,
     "planted": refinement.on_planted_modes,

@@ -1,6 +1,9 @@
 """Large records in memory."""
 
+import itertools
+
 import numpy as np
+from sklearn.decomposition import IncrementalPCA
 
 from skdmdsp import SparseDMD
 from skdmdsp.datasets import make_oscillations
@@ -89,3 +92,20 @@ def growth():
                 "{:,} × {:,}".format(*shape), n_delays, time, ratios[0], peak, ratios[1]
             )
             first = time, peak
+
+
+def streaming():
+    """257 × 400,000 in chunks of 16, with rank=20, beside IncrementalPCA."""
+    X = make_oscillations(257, 400_000, noise=0.1, random_state=0).data
+
+    def stream(model, n_rows=257, n_first=16):
+        edges = [0, *range(n_first, n_rows, 16), n_rows]
+        for start, stop in itertools.pairwise(edges):
+            model.partial_fit(X[start:stop])
+
+    ours = seconds(stream, SparseDMD(rank=20), repeats=1)
+    # Its first chunk must have as many rows as it has components.
+    theirs = seconds(stream, IncrementalPCA(20), 257, 32, repeats=1)
+    peaks = [peak_bytes(stream, SparseDMD(rank=20), n) / X[0].nbytes for n in (96, 257)]
+    header("s", "IncrementalPCA, s", "ratio", "snapshots held, 96 rows", "257 rows")
+    row(ours, theirs, verdict(ours / theirs, at_most=0.5), *peaks)

@@ -28,7 +28,7 @@ ESTIMATORS = [SparseDMD(), SparseDMDPath(), SparseDMDCV(), AutoSparseDMD()]
 
 # The checks feed in random numbers, which have no dynamics to find.
 @pytest.mark.filterwarnings(
-    "ignore:The fit is poor|No mode stands out|The fits of some"
+    "ignore:The fit is poor|No mode stands out|The fits of some|fit keeps"
 )
 @parametrize_with_checks(
     [

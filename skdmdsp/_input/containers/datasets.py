@@ -36,7 +36,9 @@ class DatasetAdapter(Adapter):
     def unwrap(self, X: Snapshots, like: Labels, of: str) -> Unwrapped:
         time, names = _variables_in_time(X, like)
         static = like.get("static", [])
-        if "time_dim" in like and len(names) > 1:  # It is the record of a fit.
+        if (
+            "time_dim" in like and "static" not in like and len(names) > 1
+        ):  # It is the record of a fit.
             static = [name for name in names if is_static(X[name], time)]
         names = [name for name in names if name not in static] or names
         wanted = _wanted(X, names, like, of)

@@ -76,6 +76,8 @@ class Record(ABC):
 
     lazy = False
     has_gaps = False
+    #: If the rows are the leading components of others, the norm of what each has lost.
+    cut: Array | None = None
 
     def __init__(
         self,

@@ -120,6 +120,40 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class Stacked:
+    """The rows `mixes` @ `fields`, and after them those of another array."""
+
+    #: Shape (n_earlier, n_fields), or None for the fields themselves.
+    mixes: Array | None
+    fields: Array
+    later: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Return the shape of all rows."""
+        return (self._n_earlier + len(self.later), *self.later.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Return the dtype of the fields."""
+        return self.fields.dtype
+
+    @property
+    def _n_earlier(self) -> int:
+        return len(self.fields if self.mixes is None else self.mixes)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        start, stop, _ = key[0].indices(self.shape[0])
+        fields = self.fields[:, *key[1:]]
+        if self.mixes is None:
+            earlier = fields[start:stop]
+        else:
+            earlier = np.tensordot(self.mixes[start:stop], fields, axes=1)
+        first, last = (max(row - self._n_earlier, 0) for row in (start, stop))
+        return np.concatenate([earlier, self.later[first:last, *key[1:]]])
+
+
+@dataclass(frozen=True)
 class Blanked:
     """An array in which some values, and some whole rows, read as masked."""
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._linalg import Array
+from ..._runtime import import_extra
 from ..labels import Index, Labels
 from .clock import Clock, clocks_of
-from .indexes import result_index
+from .indexes import result_index, split_levels
 from .sampling import Sampling
 from .stamps import read_clock
+from .text import parsed
 
 #: A clock keeps this many stamps, which show its place in a month and in a year.
 _N_STAMPS = 24
@@ -144,4 +146,39 @@ def _not_following(first: object, last: object) -> ValueError:
         f"update takes rows that follow the last one seen, which was at {last}, but X "
         f"starts at {first}. Drop the rows that were seen already. To forecast from "
         "another stretch, pass it as forecast(n_steps, X)."
+    )
+
+
+def joined_index(
+    labels: Labels, sampling: Sampling, new: Index | None, n_rows: int
+) -> Index | None:
+    """Return the index of a record, and of `n_rows` more that have the `new` one."""
+    known = result_index(labels, list(map(np.arange, sampling.lengths)), stamped=True)
+    if known is None:
+        return None
+    old = clocks_of(labels)[-1]
+    is_timed = old.is_timed or "run_names" in labels
+    if new is not None and new.nlevels == known.nlevels:
+        times = parsed(split_levels(new).times, labels.get("date_order"))[0]
+        clock = read_clock(times[:1], is_time=old.is_time)[0]
+        if (clock.kind, clock.tz is None) == (old.kind, old.tz is None):
+            if "run_names" in labels:
+                return known.append(new).set_names(known.names)
+            first = clock.stamps(np.zeros(1, int))[0]
+            if old.is_timed and first <= known[-1]:
+                raise ValueError(
+                    f"The rows seen so far end at {known[-1]}, but X starts at "
+                    f"{first}. Drop those that were seen, or start anew with a clone."
+                )
+            if old.kind != "numbers" or first > known[-1]:
+                times = times if old.tz is None else times.tz_convert(old.tz)
+                return known.append(times).rename(known.name)
+    if is_timed:
+        raise ValueError(
+            f"The rows seen so far have an index of {old.description}, but X does not. "
+            "Give every chunk the same kind of index."
+        )
+    # A frame that was made without an index counts from 0, whatever came before.
+    return import_extra("pandas", "pandas").RangeIndex(
+        len(known) + n_rows, name=known.name
     )

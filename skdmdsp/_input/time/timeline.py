@@ -54,7 +54,7 @@ def read_sampling(
             steps, breaks = even_but_for_gaps(levels.times, steps, sampling)
     origins = None
     if times is None:
-        dt = _step_of_axis(clock) if isinstance(dt, str) else dt or 1.0
+        dt = step_of_axis(clock) if isinstance(dt, str) else dt or 1.0
     else:
         values = _read_times(times, X, sampling, labels, fitted)
         origins = values[sampling.edges[:-1]]
@@ -115,7 +115,7 @@ def _read_clocks(
     return main[0], [clock for clock, _ in found], steps
 
 
-def _step_of_axis(clock: Clock | None) -> float:
+def step_of_axis(clock: Clock | None) -> float:
     if clock is None or not (clock.kind == "numbers" and clock.is_timed and clock.rule):
         raise ValueError(
             "dt='auto' needs a numeric time axis, such as an index or a coordinate "
@@ -129,7 +129,7 @@ def _in_own_steps(since: Array, sampling: Sampling) -> tuple[float, Array]:
     """Return the usual step of the user's times, and the times in such steps."""
     longest = since[sampling.spans[int(sampling.lengths.argmax())]]
     if len(longest) < 2:
-        return _step_of_axis(None), since
+        return step_of_axis(None), since
     dt = float(mean_step(longest, usual_step(np.diff(longest))))
     parts = [unrounded(since[span] / dt, since[span], dt) for span in sampling.spans]
     return dt, np.concatenate(parts)

@@ -147,6 +147,7 @@ def losses(objective: Objective, trajectory: Record, z: Array) -> Array:
     cancelled = values < 1e-8 * (1 + (x * x).sum(axis=1))
     if cancelled.any():
         values[cancelled] = _residual_energies(objective, trajectory, z[cancelled])
+        values[cancelled] += objective.cut**2
     return 100 * np.sqrt(values)
 
 

@@ -94,6 +94,20 @@ class Objective:
     #: None if there are no runs.
     runs: Sampling | None = None
     forcing: Forcing | None = None
+    #: The share of ‖Ψ₀‖ that lies outside the features, since a stream has cut it off.
+    cut: float = 0.0
+
+    def with_cut(self, size: float) -> "Objective":
+        """Count a further part of Ψ₀, of this norm, which varies and no mode fits."""
+        whole = float(np.hypot(self.data_norm, size))
+        kept = self.data_norm / whole
+        return replace(
+            self,
+            linear=self.linear * kept,
+            data_norm=whole,
+            fluctuation=float(np.hypot(self.fluctuation * kept, size / whole)),
+            cut=size / whole,
+        )
 
     @property
     def n_rows(self) -> int:

@@ -10,7 +10,7 @@ from ..._dmd.response import outgrows
 from ..._dmd.spectrum import Spectrum, eigendecompose
 from ..._input.storage.record import Record
 from ..._input.time.sampling import Sampling
-from ..._linalg import Array
+from ..._linalg import Array, norm
 from .forced import build_forced_objective
 from .moments import build_objective, losses
 from .objective import Objective
@@ -47,7 +47,11 @@ def pose(
     """Return the problem of fitting `spectrum` to snapshots of about size `scale`."""
     runs = None if sampling is None or sampling.starts is None else sampling
     if inputs is None:
-        return _solved(build_objective(trajectory, spectrum, scale, runs), trajectory)
+        objective = build_objective(trajectory, spectrum, scale, runs)
+        if trajectory.cut is not None:
+            used = (runs or Sampling(trajectory.n_samples)).followed()
+            objective = objective.with_cut(norm(trajectory.cut[used]))
+        return _solved(objective, trajectory)
     rows = runs or Sampling(trajectory.n_samples)
 
     def forced(is_bounded: bool) -> Problem:

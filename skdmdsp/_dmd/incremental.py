@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._input.storage.blocks import BlockRecord
+from .._input.storage.kernels import Moments
 from .._input.storage.record import NonFiniteError, Record, row_spans
 from .._input.storage.views import Stacked
 from .._linalg import EPS, Array, energies, gram_root, svd
@@ -37,9 +38,9 @@ class IncrementalSVD:
         fields = np.empty((0, *record.field_shape), record.dtype)
         return cls(np.empty((0, 0), record.dtype), np.empty(0), fields, np.empty(0))
 
-    def beside(self, rows: Array, eps: float) -> Record:
+    def beside(self, rows: Array, eps: float) -> "PartlyKeptRecord":
         """Return the record of the rows so far, as they were kept, and some more."""
-        return BlockRecord(Stacked(self.left, self.fields, rows), eps)
+        return PartlyKeptRecord(Stacked(self.left, self.fields, rows), eps)
 
     def compression(self, eps: float) -> Compression:
         """Return the coordinates U S, which stand for the record."""
@@ -48,6 +49,16 @@ class IncrementalSVD:
         trajectory.cut = self.cut
         n_features = int(np.count_nonzero(~np.isnan(self.fields[0])))
         return Compression(trajectory, coordinates, n_features, eps)
+
+
+class PartlyKeptRecord(BlockRecord):
+    """Rows that were rebuilt, whose moments are therefore known from elsewhere."""
+
+    known_moments: Moments | None = None
+
+    def moments(self, used: Array) -> Moments:
+        assert self.known_moments is not None
+        return Moments(*(field.copy() for field in self.known_moments))
 
 
 class KeptRecord(BlockRecord):

@@ -230,10 +230,12 @@ def _decomposed(
     all_values = values
     lost = 0.0
     if (cut := compression.trajectory.cut) is not None:
-        # What a stream has cut off counts as a level floor of singular values.
         lost = norm(cut[:-1]) * np.sqrt(n_delays) / scale
-        n_lost = max(min(shape) - len(values), 0)
-        all_values = np.append(values, np.full(n_lost, lost / np.sqrt(max(n_lost, 1))))
+        if min(shape) > len(values) > 1:
+            # The last value sinks far when a row is left out, so it joins the floor.
+            size = math.hypot(lost, values[-1])
+            floor = _falling(values[-2], size, min(shape) - len(values) + 1)
+            all_values = np.append(values[:-1], floor)
     kept = min(requested_rank(rank, all_values, shape), limit)
     if rest and limit == len(values):  # Those that were not computed count too.
         limit = min(shape)
@@ -252,6 +254,18 @@ def _decomposed(
         window_coordinates,
         shape,
     ).truncated(kept)
+
+
+def _falling(first: float, size: float, count: int) -> Array:
+    """Stand in for the singular values that a stream has cut off, whose norm is `size`.
+
+    Those of noise fall about evenly from the `first`, and the rank's rule needs their
+    median. A line from a to b has the mean square (a² + a b + b²) / 3.
+    """
+    level = size / np.sqrt(max(count, 1))
+    first = float(np.clip(first, level, np.sqrt(3) * level))
+    last = (np.sqrt(max(12 * level**2 - 3 * first**2, 0)) - first) / 2
+    return np.linspace(first, last, count)
 
 
 def _is_wide(record: Record) -> bool:

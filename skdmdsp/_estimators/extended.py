@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._findings import note
 from .._input.containers import Unwrapped, unwrap_record
 from .._input.containers.adapter import as_record
-from .._input.labels import row_labels
+from .._input.labels import Index, row_labels
 from .._input.storage.gaps import refuse_infinity
 from .._input.storage.record import Snapshots
 from .._linalg import Array
@@ -22,7 +22,12 @@ from .._model.modes import blank_missing
 from .._runtime import memory_limit
 from .attributes import assign, feature_names_of
 from .base import ModalEstimator
-from .observables import checked_observables, transformer_input
+from .observables import (
+    checked_observables,
+    labels_for_weights,
+    transformer_input,
+    without_bad_rows,
+)
 from .opening import fitting
 from .pipelines import takes_gaps
 from .sparse_dmd import SparseDMD
@@ -146,16 +151,22 @@ class ExtendedDMD(MetaEstimatorMixin, ModalEstimator):
         refuse_infinity(snapshots, tuple(slice(0, size) for size in snapshots.shape))
         missing = np.asarray(np.isnan(snapshots).all(axis=0))
         result = observables.fit_transform(
-            transformer_input(snapshots, given.labels, missing), y
+            transformer_input(snapshots, given.labels, missing, given.index), y
         )
         rows = checked_observables(result, snapshots, missing, observables)
         # Linear observables have the rounding of X, and others at least that.
         lifted = Unwrapped(
-            rows, index=given.index, is_time=given.is_time, eps=record.eps
+            rows,
+            labels_for_weights(result, observables, estimator.feature_weight),
+            index=given.index,
+            is_time=given.is_time,
+            eps=record.eps,
         )
         estimator.fit(lifted, runs=runs, inputs=inputs)
         for finding in estimator.findings_:
             note(finding["kind"], finding["message"], rows=finding["rows"])
+        left_out = getattr(estimator, "outliers_", np.empty(0, int))
+        snapshots = without_bad_rows(snapshots, left_out, estimator.n_modes_)
         readout = fit_readout(estimator._model(), rows, snapshots)
         attributes = {name: getattr(estimator, name) for name in _SHARED} | {
             "observables_": observables,
@@ -243,19 +254,26 @@ class ExtendedDMD(MetaEstimatorMixin, ModalEstimator):
             state["observables_"],
         )
 
-        def lift(snapshots: Array) -> Array:
+        def lift(snapshots: Array, index: Index | None) -> Array:
             refuse_infinity(
                 snapshots, tuple(slice(0, size) for size in snapshots.shape)
             )
             result = observables.transform(
-                transformer_input(snapshots, labels, missing)
+                transformer_input(snapshots, labels, missing, index)
             )
-            return checked_observables(
+            rows = checked_observables(
                 result,
                 snapshots.astype(state["_basis"].dtype, copy=False),
                 missing,
                 observables,
             )
+            n_fitted = state["estimator_"].n_features_in_
+            if rows.shape[1] != n_fitted:
+                raise ValueError(
+                    f"observables gives {rows.shape[1]} columns here, and {n_fitted} "
+                    "in the fit. Each must be a fixed function of a snapshot."
+                )
+            return rows
 
         intercept = np.nan_to_num(state["intercept_"])
         return extend(

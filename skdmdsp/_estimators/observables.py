@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from .._input.containers import unwrap, wrap
-from .._input.labels import Labels
+from .._input.labels import Index, Labels
 from .._input.storage.kernels import as_rows
 from .._linalg import Array
 
 
-def transformer_input(snapshots: Array, labels: Labels, missing: Array) -> Any:
+def transformer_input(
+    snapshots: Array, labels: Labels, missing: Array, index: Index | None
+) -> Any:
     """Return flat rows without the missing features: a frame, if the fit was of one."""
     kept = ~missing.ravel()
     rows = as_rows(snapshots)[
@@ -22,7 +24,7 @@ def transformer_input(snapshots: Array, labels: Labels, missing: Array) -> Any:
         return rows
     columns = labels.copy()
     columns["columns"] = list(compress(labels["columns"], kept))
-    return wrap(rows, columns, None)
+    return wrap(rows, columns, index)
 
 
 def checked_observables(
@@ -56,3 +58,26 @@ def checked_observables(
     if np.iscomplexobj(rows) and not np.iscomplexobj(snapshots):
         return np.hstack([rows.real, rows.imag])
     return rows.astype(snapshots.dtype, copy=False)
+
+
+def labels_for_weights(result: Any, transformer: Any, weights: Any) -> Labels:
+    """Return the names of the observables, if the `weights` have names to match."""
+    if not hasattr(weights, "keys"):
+        return {}
+    given = unwrap(result)
+    names = given.labels.get("columns")
+    if names is None:
+        try:
+            names = list(transformer.get_feature_names_out())
+        except AttributeError:
+            names = list(range(given.data.shape[1]))
+    return {"columns": names}
+
+
+def without_bad_rows(snapshots: Array, rows: Array, n_modes: int) -> Array:
+    """Blank the rows in which a fit left values out, unless too few would remain."""
+    if not len(rows) or len(snapshots) - len(rows) < 3 * (n_modes + 1):
+        return snapshots
+    snapshots = snapshots.copy()
+    snapshots[rows] = np.nan
+    return snapshots

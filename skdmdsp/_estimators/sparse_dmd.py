@@ -346,11 +346,10 @@ class SparseDMD(ModalEstimator):
                 "fit keeps nothing of its rows, so partial_fit has begun a new stream "
                 "without them. To count them, give every chunk to partial_fit.",
             )
-            for name in (
-                vars(self).keys()
-                - self.get_params().keys()
-                - {"_sklearn_output_config", "_metadata_request"}
-            ):
+        if (
+            "eigs_" not in attributes
+        ):  # No earlier model may pass for that of these rows.
+            for name in [name for name in vars(self) if name.endswith("_")]:
                 delattr(self, name)
         assign(self, attributes)
         return self

@@ -5,6 +5,7 @@ from typing import Any
 from .._dmd.incremental import IncrementalSVD
 from .._findings import KINDS, Finding, collected_findings, held_warnings, note, warn
 from .._input.containers import Unwrapped
+from .._input.storage.kernels import Moments
 from .._sparse.fitting import fit_target
 from .._sparse.settings import Settings
 from .._sparse.stream import Stream, decompose_stream, with_chunk
@@ -51,6 +52,7 @@ def write_stream(stream: Stream) -> Plain:
         "sampling": stored.write_sampling(stream.sampling),
         "eps": stream.eps,
         "scales": stream.scales,
+        "moments": stream.moments and tuple(stream.moments),
     }
 
 
@@ -60,7 +62,14 @@ def read_stream(saved: Plain | None) -> Stream | None:
         return None
     kept = IncrementalSVD(saved["left"], saved["values"], saved["fields"], saved["cut"])
     sampling = stored.read_sampling(saved["sampling"])
-    return Stream(kept, saved["labels"], sampling, saved["eps"], saved["scales"])
+    return Stream(
+        kept,
+        saved["labels"],
+        sampling,
+        saved["eps"],
+        saved["scales"],
+        saved["moments"] and Moments(*saved["moments"]),
+    )
 
 
 def _as_count(rank: Any) -> int:

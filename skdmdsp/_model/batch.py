@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from .._input.labels import Labels
+from .._input.labels import Index, Labels
 from .._input.storage.record import Record, Snapshots
 from .._input.time.ending import Ending
 from .._input.time.sampling import Sampling
@@ -38,6 +38,7 @@ class Batch:
     whole: Record | None = None
     #: See `Unwrapped`.
     refill: Callable[[MaybeLazy], Snapshots] = field(default=lambda values: values)
+    index: Index | None = None
     is_dataset: bool = False
     #: For an extended model, the observables of these snapshots.
     lifted: "Batch | None" = None

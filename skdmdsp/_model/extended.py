@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._input.containers import Unwrapped
-from .._input.labels import Labels
+from .._input.labels import Index, Labels
 from .._input.storage.blocks import BlockRecord, factor_of_fields
 from .._input.storage.gaps import GappyRecord
-from .._input.storage.kernels import as_rows
+from .._input.storage.kernels import as_rows, moments_of
 from .._input.storage.laziness import computed
 from .._input.storage.record import Record, Snapshots
 from .._input.storage.regression import Regression, Regressors
@@ -29,6 +29,9 @@ from .free import FreeModel
 from .model import Model
 from .modes import Place, corner, expand
 from .scoring import Misfit
+
+#: From snapshots, with NaN at gaps, and their index to the rows of their observables.
+Lift = Callable[[Array, Index | None], Array]
 
 
 class Readout(NamedTuple):
@@ -60,6 +63,12 @@ def fit_readout(inner: Model, observables: Array, snapshots: Array) -> Readout:
     pieces = inner.sampling.pieces
     n_early = min(inner.modes.history - 1, int(np.median(pieces.lengths)) // 2)
     used = pieces.steps() >= n_early
+    # Observables that are centred say nothing of the mean, however it is regressed.
+    means = moments_of(snapshots).means
+    seen = np.nan_to_num(observables)
+    means *= norm(seen.mean(axis=0)) < norm(seen) / np.sqrt(len(seen)) / 2
+    snapshots = snapshots - means
+    used &= ~np.isnan(as_rows(snapshots)).all(axis=1)
     of_rows = np.hstack([inner.transform(batch), inputs])[used]
     has_intercept = _needs_intercept(of_rows)
     of_rows = np.pad(of_rows, ((0, 0), (0, 1)), constant_values=has_intercept)
@@ -85,7 +94,7 @@ def fit_readout(inner: Model, observables: Array, snapshots: Array) -> Readout:
         )
         found = both if rival < plain / 2 else found
     basis, feedthrough, intercept = np.split(found.fields, [len(inner.modes.eigs), -1])
-    return Readout(basis, feedthrough, intercept[0], found.missing)
+    return Readout(basis, feedthrough, intercept[0] + means, found.missing)
 
 
 def _regression(snapshots: Array, design: Array) -> Regression:
@@ -159,8 +168,7 @@ class ExtendedModel(Model):
     """A `Model` in the features of the snapshots, around that of their observables."""
 
     inner: Model
-    #: From snapshots, with NaN at gaps, to the rows of their observables.
-    lift: Callable[[Array], Array]
+    lift: Lift
     intercept: Array
 
     def read(
@@ -175,7 +183,9 @@ class ExtendedModel(Model):
         batch, values = self._read(X, runs, times, ordered, inputs)
         (snapshots,) = computed(batch.record.everything())
         whole = BlockRecord(snapshots)
-        observables = BlockRecord(self.lift(snapshots), scales=self.inner.modes.scales)
+        observables = BlockRecord(
+            self.lift(snapshots, batch.index), scales=self.inner.modes.scales
+        )
         lifted = Batch(observables, batch.sampling, {})
         record = self._centred(whole)
         if self.control is not None and self.inner.control is not None:
@@ -221,7 +231,7 @@ def extend(
     readout: Readout,
     *,
     labels: Labels,
-    lift: Callable[[Array], Array],
+    lift: Lift,
     check_features: Callable[[Snapshots], object],
 ) -> ExtendedModel:
     """Return the model of the snapshots, as yet with the `inner` one's shares."""

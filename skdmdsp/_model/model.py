@@ -235,6 +235,7 @@ class Model:
             sampling,
             labels,
             refill=given.refill,
+            index=given.index,
             is_dataset="variables" in given.labels,
         )
         if control is None:

@@ -11,7 +11,9 @@ from .._findings import Finding, collected_findings
 from .._input.containers import Unwrapped, unwrap
 from .._input.containers.adapter import as_record
 from .._input.containers.arrays import refuse_trials
+from .._input.containers.dimensions import as_snapshots
 from .._input.labels import Labels
+from .._input.storage.kernels import Moments, pooled
 from .._input.storage.record import NonFiniteError, Record, Snapshots
 from .._input.time.clock import clocks_of
 from .._input.time.ending import joined_index
@@ -47,6 +49,8 @@ class Stream:
     eps: float
     #: The roots of the weights under which the directions were last chosen.
     scales: Array | None
+    #: Those of each feature, if the weights may be balanced.
+    moments: Moments | None
 
     def can_be_fitted(self, settings: Settings) -> bool:
         """Tell whether some run has a step, and a row before the last is not zero."""
@@ -56,6 +60,7 @@ class Stream:
 
 def read_chunk(X: Snapshots, first: Labels | None, settings: Settings) -> Unwrapped:
     """Take a chunk apart, with its features in the order of the `first` one's."""
+    X = as_snapshots(X, settings.time_dim)
     if first is not None:
         return unwrap(X, first, "the first chunk")
     refuse_trials(X)
@@ -81,7 +86,22 @@ def with_chunk(
     )
     is_time = chunk.is_time or any(clock.is_time for clock in clocks_of(labels))
     labels, sampling, _ = read_sampling(Unwrapped(whole.data, labels, index, is_time))
-    scales = read_weights(settings.feature_weight, labels, whole)
+    weights = settings.feature_weight
+    may_balance = isinstance(weights, str) or (
+        weights is None and len(labels.get("variables", ())) > 1
+    )
+    if stream is not None and may_balance != (stream.moments is not None):
+        raise _other_weights()
+    if may_balance:
+        own = record.moments(np.ones(len(rows), bool))
+        whole.known_moments = (
+            own
+            if stream is None or stream.moments is None
+            else pooled([stream.moments, own])
+        )
+    scales = read_weights(weights, labels, whole)
+    if not (stream is None or may_balance or np.all(scales == stream.scales)):
+        raise _other_weights()
     training = TrainingSet(whole, scales, labels, None, sampling, 1.0, None, {})
     with collected_findings() as notes:
         scales = scales if settings.is_the_paper else balancer(training)().scales
@@ -94,7 +114,7 @@ def with_chunk(
         raise ValueError("Every feature of X is NaN at every time: nothing is left.")
     if record.n_samples > 2 and record.is_in_memory:
         fill_value_check(record)()
-    return Stream(kept, labels, sampling, eps, scales), notes
+    return Stream(kept, labels, sampling, eps, scales, whole.known_moments), notes
 
 
 def n_directions(settings: Settings) -> int:
@@ -121,6 +141,13 @@ def decompose_stream(
     compression = replace(compression, runs=None if pieces.starts is None else pieces)
     plain = reduce_compressed(compression, settings.rank, settings.least_delays)
     return decompose_reduction(training, plain, settings, notes)
+
+
+def _other_weights() -> ValueError:
+    return ValueError(
+        "feature_weight has changed since the stream began, and what was cut off under "
+        "the old weights is gone. Set it back, or start anew with a clone."
+    )
 
 
 def _check_kind(record: Record, kept: IncrementalSVD) -> None:

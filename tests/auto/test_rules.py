@@ -7,6 +7,7 @@ import pytest
 from scipy import signal
 
 from skdmdsp import AutoSparseDMD
+from skdmdsp._auto.impute.blend import _units
 from skdmdsp._auto.likelihood.exponentials import Term
 from skdmdsp._auto.likelihood.series import lay_out
 from skdmdsp._auto.likelihood.weights import weigh
@@ -115,6 +116,12 @@ def test_red_noise_with_gaps_is_predicted_almost_as_its_own_filter_would():
 )
 def test_a_few_new_rows_do_not_inflate_a_steady_tone(mishap, seed):
     assert mishaps.judge(mishap, seed)["right"]
+
+
+def test_a_cell_that_was_seen_at_rest_is_as_unsure_as_its_neighbours():
+    scatter = np.ones((20, 20))
+    scatter[10, 10] = 1e-6
+    assert _units(scatter)[10, 10] > 0.9
 
 
 def test_a_wild_value_spoils_no_imputed_one():

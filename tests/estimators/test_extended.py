@@ -282,3 +282,36 @@ def test_the_default_estimator_has_parameters_to_search():
 def test_a_search_over_preprocessing_on_the_taxis():
     chosen, errors = nonlinear.search_on_the_taxis()
     assert errors[chosen] < 1.05 * errors.min()
+
+
+def test_bad_readings_stay_out_of_the_way_back():
+    spoilt = X.copy()
+    spoilt[40, 2] = -999
+    with pytest.warns(UserWarning, match="outliers"):
+        model = ExtendedDMD(StandardScaler(), AutoSparseDMD()).fit(spoilt)
+    assert_allclose(model.forecast(20), CLEAN[200:], atol=0.1)
+    assert model.loss_ < 0.2
+
+
+def test_a_faint_constant_mode_does_not_carry_the_mean():
+    model = ExtendedDMD(StandardScaler(), AutoSparseDMD()).fit(X[:60])
+    assert performance_loss_scorer(model, X[60:100]) > -0.2
+
+
+def test_a_transformer_gets_the_index_and_weights_the_names_that_it_gives():
+    frame = pd.DataFrame(X, pd.date_range("2020", periods=200), list("abcdef"))
+    dated = FunctionTransformer(
+        lambda rows: rows.assign(s=np.sin(rows.index.day_of_year))
+    )
+    weights = pd.Series(np.arange(1.0, 8), list("abcdefs"))
+    models = [
+        ExtendedDMD(dated, SparseDMD(feature_weight=one)).fit(frame)
+        for one in (weights.values, weights[::-1])
+    ]
+    assert_allclose(*(model.transform(frame) for model in models))
+
+
+def test_observables_that_change_their_number_are_refused():
+    model = ExtendedDMD(FunctionTransformer(lambda x: x[:, x.std(axis=0) > 1])).fit(X)
+    with pytest.raises(ValueError, match="columns here, and 5"):
+        model.predict(X[:3])

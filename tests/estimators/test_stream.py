@@ -224,3 +224,45 @@ def test_memory_does_not_grow_with_the_rows():
         peak_bytes(streamed, SparseDMD(rank=8), record[:n], 16) for n in (80, 320)
     )
     assert long < 1.2 * short < record.nbytes
+
+
+@pytest.mark.parametrize("size", [1, 24])
+def test_balanced_weights_beside_a_constant_feature(size):
+    record = np.where(np.arange(300) == 3, 5.1, X[:48])
+    estimator = SparseDMD(feature_weight="balanced", n_delays=1)
+    assert_same_model(streamed(estimator, record, size), estimator.fit(record))
+
+
+def test_single_snapshots_of_xarray_and_a_time_without_stamps():
+    field = xr.DataArray(
+        X[:20].reshape(20, 15, 20), {"time": DAYS[:20]}, ["time", "y", "x"]
+    )
+    model = SparseDMD()
+    for snapshot in field:
+        model.partial_fit(snapshot)
+    xr.testing.assert_allclose(model.forecast(2), SparseDMD().fit(field).forecast(2))
+    bare = field.drop_vars("time")
+    assert_same_model(streamed(SparseDMD(), bare, 8), SparseDMD().fit(bare))
+
+
+def test_numbers_that_overlap_and_runs_with_dates_as_text():
+    frame = pd.DataFrame(X, range(1930, 2020))
+    with pytest.raises(ValueError, match="end at 1959"):
+        SparseDMD().partial_fit(frame[:30]).partial_fit(frame[29:])
+    frame.index = pd.MultiIndex.from_product([["a", "b"], DAYS[:45].astype(str)])
+    assert_same_model(streamed(SparseDMD(), frame, 8), SparseDMD().fit(frame))
+
+
+def test_parameters_that_change_on_the_way():
+    model = SparseDMD().partial_fit(X[:10])
+    assert not hasattr(model.set_params(n_delays=20).partial_fit(X[10:15]), "eigs_")
+    for weights in (100, "balanced"):
+        with pytest.raises(ValueError, match="feature_weight has changed"):
+            model.set_params(feature_weight=weights).partial_fit(X[15:])
+
+
+@pytest.mark.parametrize("shape", [(200, 400), (200, 1000), (500, 300)])
+@pytest.mark.filterwarnings("ignore:The fit is poor")
+def test_the_optimal_rank_allows_for_what_was_cut_off(shape):
+    record = make_oscillations(*shape, noise=0.5, random_state=0).data
+    assert streamed(SparseDMD(rank="optimal", n_delays=1), record, 100).rank_ == 6

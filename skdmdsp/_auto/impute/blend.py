@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
+from scipy import ndimage
 
+from ..._input.storage.record import MOST_VARIABLES
 from ..._linalg import TINY, Array, norm
 from .guesses import eof_fits, local_means
 from .smoother import Smoother
@@ -66,9 +68,13 @@ def fill(values: Array, smoother: Smoother) -> Array:
     return np.array([np.where(gaps, expected, values), deviations])
 
 
-def _units(scatter: Array) -> Array:
-    """Return each feature's scatter, or the largest for one that has none."""
+def _units(scatter: Array, *, reach: float = 2.0) -> Array:
+    """Return each feature's scatter, on a map at least that of the cells in `reach`."""
     scatter = np.nan_to_num(scatter)
+    if scatter.ndim > 1:
+        widths = [reach * (size > MOST_VARIABLES) for size in scatter.shape]
+        around = np.sqrt(ndimage.gaussian_filter(scatter**2, widths))
+        scatter = np.maximum(scatter, around)
     return np.where(scatter > TINY, scatter, scatter.max() or 1.0)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from ..._findings import warn
+from ..._runtime import is_instance
 from ..labels import Index, holds_dates, is_named_time, may_hold_dates, mentions_time
 
 
@@ -125,3 +126,15 @@ def _warn_of_other_dates(X: Any, first: Hashable) -> None:
                 f"The first dimension, {first!r}, is read as time, although {name!r} "
                 f"has dates along {dim!r}. Name the right one as time_dim.",
             )
+
+
+def as_snapshots(X: Any, time_dim: Hashable | None) -> Any:
+    """Give one snapshot of xarray, as `isel` leaves it, its time dimension back."""
+    if not any(is_instance(X, "xarray", kind) for kind in ("DataArray", "Dataset")):
+        return X
+    if time_dim in X.dims or has_times(X) or "time" in X.dims:
+        return X
+    for name, coord in X.coords.items():
+        if not coord.ndim and (name == time_dim or _is_called_time(X, name)):
+            return X.expand_dims(name)
+    return X

@@ -155,7 +155,9 @@ def pooled(parts: Iterable[Moments]) -> Moments:
     """Return the moments of all these blocks (Chan, Golub and LeVeque, 1983)."""
     counts, means, norms = map(np.array, zip(*parts, strict=True))
     total = counts.sum(axis=0)
-    mean = (counts * means).sum(axis=0) / np.maximum(total, 1)
+    # Around one of the means, a constant feature keeps its value to the last bit.
+    base = np.take_along_axis(means, counts.argmax(axis=0)[None], axis=0)[0]
+    mean = base + (counts * (means - base)).sum(axis=0) / np.maximum(total, 1)
     between = np.sqrt(counts) * np.abs(means - mean)
     return Moments(total, mean, np.hypot.reduce(np.hypot(norms, between), axis=0))
 

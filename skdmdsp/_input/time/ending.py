@@ -157,28 +157,33 @@ def joined_index(
     if known is None:
         return None
     old = clocks_of(labels)[-1]
-    is_timed = old.is_timed or "run_names" in labels
-    if new is not None and new.nlevels == known.nlevels:
-        times = parsed(split_levels(new).times, labels.get("date_order"))[0]
+    pd = import_extra("pandas", "pandas")
+    # What was made without an index counts from 0, whatever came before.
+    restarts = (
+        isinstance(new, pd.RangeIndex) and not new.start and old.kind == "numbers"
+    )
+    if new is not None and new.nlevels == known.nlevels and not restarts:
+        levels = split_levels(new)
+        times = parsed(levels.times, labels.get("date_order"))[0]
         clock = read_clock(times[:1], is_time=old.is_time)[0]
         if (clock.kind, clock.tz is None) == (old.kind, old.tz is None):
-            if "run_names" in labels:
-                return known.append(new).set_names(known.names)
+            times = times if old.tz is None else times.tz_convert(old.tz)
+            if levels.runs is not None:
+                parts = [new.get_level_values(place) for place in range(new.nlevels)]
+                parts[levels.time_level] = times
+                return known.append(pd.MultiIndex.from_arrays(parts)).set_names(
+                    known.names
+                )
             first = clock.stamps(np.zeros(1, int))[0]
-            if old.is_timed and first <= known[-1]:
+            if old.kind != "labels" and first <= known[-1]:
                 raise ValueError(
                     f"The rows seen so far end at {known[-1]}, but X starts at "
                     f"{first}. Drop those that were seen, or start anew with a clone."
                 )
-            if old.kind != "numbers" or first > known[-1]:
-                times = times if old.tz is None else times.tz_convert(old.tz)
-                return known.append(times).rename(known.name)
-    if is_timed:
+            return known.append(times).set_names(known.names)
+    if "run_names" in labels or (old.is_timed and not restarts):
         raise ValueError(
             f"The rows seen so far have an index of {old.description}, but X does not. "
             "Give every chunk the same kind of index."
         )
-    # A frame that was made without an index counts from 0, whatever came before.
-    return import_extra("pandas", "pandas").RangeIndex(
-        len(known) + n_rows, name=known.name
-    )
+    return pd.RangeIndex(len(known) + n_rows, name=known.name)

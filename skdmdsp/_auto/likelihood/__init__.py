@@ -5,7 +5,7 @@
 A mode without random forcing w is an *exponential*. A driven mode is a *peak* of the
 spectral density, whose background is the noise n.
 
-    the data       series, transform, regridding, weights, imputation
+    the data       series, transform, fourier, regridding, weights, imputation
     the model      exponentials, rows, rules
     its score      fit, penalties
     its fit        least_squares, fitting

@@ -12,6 +12,7 @@ from scipy import fft
 
 from ..._dmd.powers import consecutive_powers, powers
 from ..._linalg import Array
+from .fourier import RealTransform
 
 #: Times that are all this near to whole steps, in steps, take those as their slots.
 _NEAR_SLOT = 0.25
@@ -108,6 +109,11 @@ class Series:
         first = 0 if self.real else -(self.n_slots // 2)
         n_bins = self.n_slots // 2 + 1 if self.real else self.n_slots
         return self.resolution * (first + np.arange(n_bins))
+
+    @cached_property
+    def real_transform(self) -> RealTransform:
+        """Return the function that turns real slots into those bins."""
+        return RealTransform(self.n_slots)
 
     @cached_property
     def bin_sizes(self) -> Array:

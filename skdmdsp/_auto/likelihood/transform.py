@@ -57,7 +57,7 @@ class Transform:
     def __call__(self, slots: Array) -> Array:
         """Turn (n_runs, k, n_slots), which is overwritten, into (n_runs, k, n_bins)."""
         if self.series.real:
-            return fft.rfft(self.filled(slots), norm="ortho")
+            return self.series.real_transform(self.filled(slots))
         return fft.fftshift(fft.fft(self.filled(slots), norm="ortho"), axes=-1)
 
     def filled(self, slots: Array) -> Array:

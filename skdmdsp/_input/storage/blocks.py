@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._linalg import LARGE, Array
+from ..._linalg import LARGE, Array, gram_whitener
 from ..._runtime import progress, threaded_map
 from .kernels import (
     Block,
@@ -220,4 +220,7 @@ def factor_of_fields(fields: Array, scales: Array | None) -> Array:
     """Return a square matrix whose rows have the inner products of weighted fields."""
     if not len(fields):
         return np.zeros((0, 0), fields.dtype)
-    return BlockRecord(fields, scales=scales).column_factor()[0].T
+    record = BlockRecord(fields, scales=scales)
+    gram = record.gram()[0]
+    whitener = gram_whitener(gram)
+    return record.column_factor()[0].T if whitener is None else gram @ whitener

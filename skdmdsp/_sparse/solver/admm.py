@@ -137,6 +137,7 @@ class _Iterates:
         self.values = values[..., None]
         places = np.arange(values.shape[-1]).reshape(-1, self.shape[-1], 2)
         self.vectors = vectors.take(places.swapaxes(1, 2).ravel(), -2)
+        self.single_vectors = self.vectors.astype(np.float32)
         linear = objective.linear.view(float)
         linear = linear.ravel() if objective.forcing else linear
         self.linear = vectors.swapaxes(-1, -2) @ linear[..., None]
@@ -151,18 +152,14 @@ class _Iterates:
         point = self.point
         share = self.share
         kappa = self._kappa()
-        # α = (H + ρ)⁻¹ (b + 2 ρ h) is diagonal in the eigenvectors of H.
-        inverse = _RELAXATION / (self.values + self.rho)
-        offset = self.linear * inverse
-        gain = (self.rho - self.values) * inverse
+        alpha_step = _AlphaStep(self)
         history = deque([point], maxlen=5)
         for _ in range(n_steps):
             last_share = share
             # With h = (β − u) / 2, v ← 1.7 α − 0.7 β + u = 0.15 v + 1.7 (α − h).
-            h = (point * (0.5 - share)).reshape(offset.shape)
-            move = self.vectors @ (gain * (self.vectors.swapaxes(-1, -2) @ h) + offset)
+            move = alpha_step(point * (0.5 - share))
             point = (1 - _RELAXATION / 2) * point
-            point += move.reshape(point.shape)
+            point += move
             share = _share(point, kappa)
             history.append(point)
         dual_move = point * share - history[-2] * last_share
@@ -201,6 +198,38 @@ class _Iterates:
 
     def _kappa(self) -> Array:
         return np.maximum(self.thresholds / (2 * self.rho), TINY)
+
+
+class _AlphaStep:
+    """The map from h to 1.7 (α − h), where α = (H + ρ)⁻¹ (b + 2 ρ h).
+
+    It is affine, so each call but the first only adds what the change of h brings. That
+    is done in single precision, which is twice as fast. The rounding is then a share of
+    the change, and vanishes as the iteration converges.
+    """
+
+    def __init__(self, iterates: _Iterates) -> None:
+        self.vectors = iterates.vectors
+        self.single_vectors = iterates.single_vectors
+        inverse = _RELAXATION / (iterates.values + iterates.rho)
+        self.offset = iterates.linear * inverse
+        self.gain = (iterates.rho - iterates.values) * inverse
+        self.single_gain = self.gain.astype(np.float32)
+        self.last: Array | None = None
+
+    def __call__(self, planes: Array) -> Array:
+        """Return the result in an array that the next call overwrites."""
+        h = planes.reshape(self.offset.shape)
+        if self.last is None:
+            along = self.vectors.swapaxes(-1, -2) @ h
+            self.result = self.vectors @ (self.gain * along + self.offset)
+        else:
+            change = (h - self.last).astype(np.float32)
+            along = self.single_vectors.swapaxes(-1, -2) @ change
+            along *= self.single_gain
+            self.result += self.single_vectors @ along
+        self.last = h
+        return self.result.reshape(planes.shape)
 
 
 def _rebalanced(rho: Array, move: Array, dual_move: Array) -> Array:

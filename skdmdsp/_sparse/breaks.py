@@ -16,6 +16,8 @@ _SURPRISE = 12.0
 #: Real noise has heavy tails, which reach that too. So a fresh start must also have
 #: this many times the squared error of any other row.
 _APART = 4.0
+#: Of a longer record, about this many random rows fix the regression.
+_MOST_FITTED = 20_000
 
 
 def fresh_starts(rows: Array, sampling: Sampling, inputs: Array | None) -> Array:
@@ -57,7 +59,8 @@ def fresh_starts(rows: Array, sampling: Sampling, inputs: Array | None) -> Array
 
 def _robust_regression(past: Array, future: Array) -> tuple[Array, Array, float]:
     """Return the weights, each row's squared error, and the error of a surprise."""
-    calm = np.ones(len(past), bool)
+    draws = np.random.default_rng(0).uniform(0, len(past), len(past))
+    calm = fitted = draws < _MOST_FITTED
     rounding = max(1e-8 * np.mean(energies(future)), TINY)
     for _ in range(3):  # The surprises bias the fit, so it is made again without them.
         left, values, right = truncated_svd(past[calm], cutoff=1e-10)
@@ -67,7 +70,7 @@ def _robust_regression(past: Array, future: Array) -> tuple[Array, Array, float]
         errors[calm] /= np.maximum(1 - energies(left), 0.01) ** 2
         typical = errors[errors <= np.quantile(errors, 0.8)].mean()
         limit = _SURPRISE * max(typical, rounding)
-        calm = errors <= limit
+        calm = fitted & (errors <= limit)
     return weights, errors, limit
 
 

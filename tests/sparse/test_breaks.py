@@ -9,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skdmdsp import (
+from skdmdsp._input.time.sampling import Sampling
+from skdmdsp._sparse.breaks import fresh_starts
     SparseDMD,
     SparseDMDCV,
     SparseDMDPath,
@@ -150,3 +152,13 @@ def test_the_summary_draws_the_whole_record(dated):
     assert performance_loss(data, fitted) < 10
     assert plotting.plot_summary(model, X).axes
     plt.close("all")
+
+
+@pytest.mark.parametrize("cut", [0, 37])
+def test_a_cut_is_found_in_a_record_too_long_to_regress_whole(cut):
+    t = np.arange(100_000)
+    t[61_234:] += cut
+    noise = np.random.default_rng(1).standard_normal(len(t))
+    rows = (np.sin(0.1 * t) + np.sin(0.37 * t) + 0.02 * noise)[:, None]
+    starts = fresh_starts(rows, Sampling(len(t)), None)
+    assert list(starts) == ([61_234] if cut else [])

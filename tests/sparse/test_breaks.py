@@ -9,8 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skdmdsp import (
-from skdmdsp._input.time.sampling import Sampling
-from skdmdsp._sparse.breaks import fresh_starts
     SparseDMD,
     SparseDMDCV,
     SparseDMDPath,
@@ -18,6 +16,8 @@ from skdmdsp._sparse.breaks import fresh_starts
     performance_loss_scorer,
     plotting,
 )
+from skdmdsp._input.time.sampling import Sampling
+from skdmdsp._sparse.breaks import fresh_starts
 from skdmdsp.datasets import make_oscillations
 from skdmdsp.exceptions import DataWarning
 from tests import systems

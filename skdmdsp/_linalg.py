@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from ._devices import AnyArray, adjoint, is_on_device, namespace, to_host
+
 Array = NDArray[Any]
 #: A NumPy array, or a Dask array that is computed only when it is used.
 MaybeLazy = Any
@@ -20,10 +22,14 @@ LARGE = 400
 EXACT_LOSS = 1e-9
 
 
-def norm(array: Array) -> float:
+def norm(array: AnyArray) -> float:
     """Return the Frobenius norm, without overflow or underflow in the squares."""
-    if not array.size:
+    if 0 in array.shape:
         return 0.0
+    if is_on_device(array):
+        xp = namespace(array)
+        peak = max(float(xp.max(xp.abs(array))), TINY)
+        return peak * float(xp.linalg.vector_norm(array / peak))
     return float(linalg.norm(array.ravel(order="K"), check_finite=False))
 
 
@@ -99,10 +105,12 @@ def unit_rows(rows: Array) -> tuple[Array, Array]:
     return rows / norms[:, None], norms
 
 
-def triangular_factor(blocks: Iterable[Array]) -> Array:
+def triangular_factor(blocks: Iterable[AnyArray]) -> Array:
     """Return the square R of the QR factorisation of the blocks stacked by rows."""
     factor = None
     for block in blocks:
+        if is_on_device(block):  # Its own factor is all that the host needs of it.
+            block = to_host(namespace(block).linalg.qr(block)[1])
         order = block.shape[1]
         if factor is None:
             factor = np.zeros((order, order), block.dtype, order="F")
@@ -170,10 +178,10 @@ def solve_semidefinite(matrix: Array, right: Array) -> Array:
     raise FloatingPointError("The amplitude equations hold values that are not finite.")
 
 
-def row_gram(rows: Array) -> Array:
+def row_gram(rows: AnyArray) -> Array:
     """Return the inner products of the rows; the caller checks that they are finite."""
     with np.errstate(all="ignore"):
-        return rows @ (rows.conj() if np.iscomplexobj(rows) else rows).T
+        return to_host(rows @ adjoint(rows))
 
 
 def seen_grams(rows: Array, seen: Array) -> Array:

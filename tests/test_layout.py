@@ -10,7 +10,7 @@ import skdmdsp
 
 PACKAGE = Path(skdmdsp.__file__).parent
 #: Any folder may import these modules of the top level.
-SHARED = {"_findings", "_linalg", "_optimise", "_runtime", "exceptions"}
+SHARED = {"_devices", "_findings", "_linalg", "_optimise", "_runtime", "exceptions"}
 BASE = {"_input", "_dmd", "_model"}
 MAY_IMPORT = {
     "_input": set(),

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._input.storage.blocks import factor_of_fields
+from .._input.storage.device import factor_of_fields
 from .._input.storage.gaps import GappyRecord
 from .._input.storage.laziness import computed, in_kind
 from .._input.storage.regression import Regression, Regressors

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._input.storage.blocks import BlockRecord, factor_of_fields
+from .._input.storage.blocks import BlockRecord
+from .._input.storage.device import factor_of_fields
 from .._input.storage.laziness import computed
 from .._input.storage.record import Record
 from .._linalg import TINY, Array, norm, orthonormal_basis, svd

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._devices import beside
 from .._input.storage.blocks import BlockRecord
+from .._input.storage.device import record_of_fields
 from .._input.storage.record import BLOCK_SIZE, Record
 from .._input.time.sampling import Sampling
 from .._linalg import LARGE, Array, MaybeLazy, gram_root, norm, row_weights
@@ -143,7 +145,7 @@ def stands_for(compression: Compression, record: Record) -> bool:
     if compression.coordinates is None:
         return True
     probe = np.random.default_rng(0).standard_normal((1, record.n_samples))
-    field = BlockRecord(record.combine(probe)[0], scales=record.scales)
+    field = record_of_fields(record.combine(probe)[0], record.scales)
     found = norm(field.read(0, 1))
     expected = norm(probe @ compression.coordinates)
     return abs(found - expected) <= 1e-11 * norm(compression.coordinates)
@@ -164,7 +166,7 @@ def lift(
         from .._input.storage.lazy import da
 
         return da.from_array(fields), da.from_array(missing)
-    return fields, missing
+    return beside(fields, record.place), beside(missing, record.place)
 
 
 def _unweighted(record: Record, vectors: Array, missing: Array) -> Array:

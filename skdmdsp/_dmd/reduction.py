@@ -269,7 +269,8 @@ def _falling(first: float, size: float, count: int) -> Array:
 
 
 def _is_wide(record: Record) -> bool:
-    large = record.lazy or record.n_samples * record.n_features > SMALL
+    is_elsewhere = record.lazy or record.place is not None
+    large = is_elsewhere or record.n_samples * record.n_features > SMALL
     return large and record.n_features > record.n_samples
 
 

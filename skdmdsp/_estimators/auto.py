@@ -11,6 +11,7 @@ from .._auto.impute.tiles import impute
 from .._auto.steps import fit_automatically
 from .._findings import reporting
 from .._input.containers import as_deviations
+from .._input.containers.arrays import refuse_device
 from .._input.storage.record import Snapshots
 from .._input.training_set import read_delays, read_training_set
 from .._linalg import Array, MaybeLazy
@@ -249,6 +250,7 @@ class AutoSparseDMD(ModalEstimator):
             time_dim=self.time_dim,
             uneven=True,
         )
+        refuse_device(training.record.data, "AutoSparseDMD")
         known = training_attributes(training)
         settings = search_settings(self.get_params(), training.dt)
         delays = read_delays(self.input_delays, training)

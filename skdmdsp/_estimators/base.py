@@ -1,5 +1,6 @@
 """What a fitted model can do, shared by all estimators that give one."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -13,6 +14,7 @@ from sklearn.base import (
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._devices import beside, is_on_device, to_host
 from .._findings import Finding, reporting, warn
 from .._input.storage.laziness import computed, is_lazy
 from .._input.storage.record import Snapshots
@@ -29,6 +31,7 @@ from . import stored
 from .migrations import StoredEstimator
 from .opening import atomic
 from .parameters import check_parameters
+from .placement import LARGE, on_host
 
 #: What describes the rows of X is routed to every method by default.
 _ROWS = {"runs": True, "inputs": True}
@@ -75,7 +78,7 @@ class ModalEstimator(
     def feedthrough_(self) -> MaybeLazy:
         """D, of shape ``(n_inputs, *field_shape)``, with NaN at missing features."""
         check_is_fitted(self)
-        return blank_missing(self._feedthrough.copy(), self._missing)
+        return blank_missing(self._feedthrough * 1.0, self._missing)
 
     # set_output wraps this method and the next, which puts their caller further out.
     @partial(reporting, stacklevel=3)
@@ -117,8 +120,9 @@ class ModalEstimator(
         >>> SparseDMD(n_modes=4).fit(X).transform(X).shape
         (200, 4)
         """
-        model = self._model()
-        return model.transform(model.read(X, runs, None, model.uses_history, inputs))
+        model = self._calling("transform", self._model())
+        batch = model.read(X, runs, None, model.uses_history, inputs)
+        return beside(model.transform(batch), model.modes.basis)
 
     @partial(atomic, stacklevel=4)
     def fit_transform(self, X: Snapshots, y: Any = None, **rows: Any) -> Array:
@@ -148,13 +152,13 @@ class ModalEstimator(
         True
         """
         model = self._model()
-        Z = Z if is_lazy(Z) else np.asarray(Z)
+        Z = Z if is_lazy(Z) else np.asarray(to_host(Z))
         if Z.ndim != 2 or Z.shape[1] != self.n_modes_:
             raise ValueError(
                 f"Z must have shape (n_samples, {self.n_modes_}), a column for each "
                 f"retained mode as transform returns; got {Z.shape}."
             )
-        if not np.can_cast(Z.dtype, model.modes.basis.dtype, "same_kind") or not (
+        if not np.can_cast(Z.dtype, model.modes.dtype, "same_kind") or not (
             is_lazy(Z) or np.isfinite(Z).all()
         ):
             raise ValueError(
@@ -198,7 +202,7 @@ class ModalEstimator(
         >>> np.allclose(SparseDMD().fit(X).predict(X[:-1]), X[1:])
         True
         """
-        model = self._model_to_answer()
+        model = self._calling("predict", self._model_to_answer())
         batch = model.read(X, runs, None, model.uses_history, inputs)
         return model.label_rows(batch, model.predict(batch))
 
@@ -420,10 +424,11 @@ class ModalEstimator(
         )
 
     def compute(self) -> Self:
-        """Bring lazy modes into memory, which makes the model self-contained.
+        """Bring lazy modes, or a model on a device, into the host's memory.
 
         After a fit on a Dask array the modes are a recipe that reads the training
-        data each time it is used. For any other model this does nothing.
+        data each time it is used, and this makes the model self-contained. For a model
+        that holds NumPy arrays it does nothing.
 
         Returns
         -------
@@ -439,9 +444,12 @@ class ModalEstimator(
         <class 'numpy.ndarray'>
         """
         check_is_fitted(self)
-        lazy = {name: value for name, value in vars(self).items() if is_lazy(value)}
-        lazy.pop("feature_weight", None)
-        for name, value in zip(lazy, computed(*lazy.values()), strict=True):
+        elsewhere = {
+            name: value
+            for name, value in vars(self).items()
+            if name != "feature_weight" and (is_lazy(value) or is_on_device(value))
+        }
+        for name, value in zip(elsewhere, computed(*elsewhere.values()), strict=True):
             setattr(self, name, value)
         return self
 
@@ -452,6 +460,8 @@ class ModalEstimator(
     def _model(self) -> Model:
         """Gather the plain values that were fitted, and that a pickle holds."""
         check_is_fitted(self)
+        if is_on_device(self.eigs_):
+            return on_host(self, but=LARGE)._model()
         free = self._free_model()
         updated = self._updated
         control = None
@@ -481,6 +491,10 @@ class ModalEstimator(
             ending=None if updated is None else stored.read_ending(updated),
             limits=self._limits,
         )
+
+    def _calling(self, method: str, model: Model) -> Model:
+        """Return a model whose errors name this method."""
+        return replace(model, caller=f"{type(self).__name__}.{method}()")
 
     def _forecasting(
         self,

@@ -7,8 +7,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.model_selection import PredefinedSplit, TimeSeriesSplit, check_cv
+from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import get_routing_for_object
 
+from .._devices import to_host
 from .._input.storage.record import Snapshots
 from .._input.time.sampling import Sampling
 from .._linalg import Array
@@ -23,6 +25,7 @@ from .attributes import assign, sparse_attributes
 from .base import ModalEstimator
 from .opening import fitting, open_sparse_fit
 from .parameters import checked_settings
+from .placement import placed
 
 
 class SparseDMDCV(ModalEstimator):
@@ -178,8 +181,9 @@ class SparseDMDCV(ModalEstimator):
             raise ValueError("horizon must be an integer ≥ 1; got None.")
         decomposition, known = open_sparse_fit(X, runs, inputs, settings)
         problem = decomposition.problem
+        gammas = to_host(self.gammas)
         with decomposition.threads():
-            path = candidate_path(problem, settings, self.gammas)
+            path = candidate_path(problem, settings, gammas)
             warn_if_unconverged(path, settings)
             sampling = stored.read_sampling(known["_sampling"])
             splits = _splits(self.cv, sampling)
@@ -187,13 +191,19 @@ class SparseDMDCV(ModalEstimator):
                 decomposition, path, sampling, splits, settings, int(self.horizon)
             )
         attributes = {
-            "gammas_": path_gammas(problem, settings, path, self.gammas),
+            "gammas_": path_gammas(problem, settings, path, gammas),
             "cv_n_modes_": path.counts,
             "cv_losses_": losses,
         }
-        fit = fit_row(decomposition, settings, path, self.gammas, row)
-        assign(self, sparse_attributes(fit, known, settings) | attributes)
+        fit = fit_row(decomposition, settings, path, gammas, row)
+        attributes |= sparse_attributes(fit, known, settings)
+        assign(self, placed(attributes, decomposition.record.place))
         return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.array_api_support = True
+        return tags
 
 
 def _splits(cv: Any, sampling: Sampling) -> Any:

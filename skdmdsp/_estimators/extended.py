@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._findings import note
 from .._input.containers import Unwrapped, unwrap_record
 from .._input.containers.adapter import as_record
+from .._input.containers.arrays import refuse_device
 from .._input.labels import Index, row_labels
 from .._input.storage.gaps import refuse_infinity
 from .._input.storage.record import Snapshots
@@ -138,6 +139,7 @@ class ExtendedDMD(MetaEstimatorMixin, ModalEstimator):
         """
         observables, estimator = self._clones()
         given = unwrap_record(X, estimator.time_dim)
+        refuse_device(given.data, "ExtendedDMD")
         record = as_record(given)
         if (
             3 * record.n_samples * record.n_features * record.dtype.itemsize

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._auto.modes.kinds import SearchSettings
+from .._devices import is_on_device, to_host
 from .._runtime import import_extra
 from .._sparse.settings import Settings
 
@@ -119,6 +120,11 @@ _AUTO_RULES: dict[str, tuple[str, list[Any]]] = {
 
 def checked_settings(parameters: Mapping[str, Any]) -> Settings:
     """Check the result of `get_params`, and keep what the paper's method needs."""
+    parameters = {
+        # A γ or a count that was read from a path on a device is an array there.
+        name: to_host(value)[()] if is_on_device(value) else value
+        for name, value in parameters.items()
+    }
     check_parameters(parameters)
     names = {field.name for field in fields(Settings)} & set(parameters)
     values = {name: parameters[name] for name in names}

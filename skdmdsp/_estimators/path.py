@@ -8,8 +8,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._devices import to_host
 from .._dmd.compression import restore_compression, stands_for
 from .._input.containers import unwrap
 from .._input.containers.adapter import as_record
@@ -29,6 +31,7 @@ from .attributes import assign, decomposition_attributes, sparse_attributes
 from .migrations import StoredEstimator
 from .opening import fitting, open_sparse_fit
 from .parameters import checked_settings
+from .placement import placed
 from .sparse_dmd import SparseDMD
 
 
@@ -189,9 +192,10 @@ class SparseDMDPath(StoredEstimator):
         settings = checked_settings(parameters)
         decomposition, known = open_sparse_fit(X, runs, inputs, settings)
         problem = decomposition.problem
+        gammas = to_host(self.gammas)
         objective = decomposition.problem.objective
         with decomposition.threads():
-            path = trace_path(problem, settings, self.gammas)
+            path = trace_path(problem, settings, gammas)
             best = on_path(problem, path, pick_automatically(problem, path))
         decomposition.report(best)
         known |= decomposition_attributes(decomposition, settings)
@@ -199,7 +203,7 @@ class SparseDMDPath(StoredEstimator):
         spectrum = objective.spectrum
         amplitudes, gains = objective.per_mode(path.z)
         attributes = {
-            "gammas_": path_gammas(problem, settings, path, self.gammas),
+            "gammas_": path_gammas(problem, settings, path, gammas),
             "n_modes_": path.counts,
             "losses_": path.losses,
             "eigs_": spectrum.per_mode(spectrum.eigs),
@@ -224,7 +228,7 @@ class SparseDMDPath(StoredEstimator):
                 "corner": _corner(decomposition.record),
             },
         }
-        assign(self, known | attributes)
+        assign(self, placed(known | attributes, decomposition.record.place))
         return self
 
     @fitting
@@ -269,7 +273,7 @@ class SparseDMDPath(StoredEstimator):
         """
         check_is_fitted(self)
         parameters = dict(self._saved["parameters"])
-        gammas = parameters.pop("gammas")
+        gammas = to_host(parameters.pop("gammas"))
         del parameters["n_gammas"]
         parameters.update(
             gamma=gamma, n_modes=n_modes, max_loss=max_loss, refine=refine
@@ -282,8 +286,14 @@ class SparseDMDPath(StoredEstimator):
         path = stored.read_path(self._saved["path"])
         known = copy.deepcopy(self._saved["attributes"])
         fit = fit_target(self._decomposition(path), settings, path, gammas)
-        assign(model, sparse_attributes(fit, known, settings))
+        attributes = sparse_attributes(fit, known, settings)
+        assign(model, placed(attributes, fit.decomposition.record.place))
         return model
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.array_api_support = True
+        return tags
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out an `X` that is a handle on a file, which cannot be pickled."""
@@ -311,7 +321,7 @@ class SparseDMDPath(StoredEstimator):
         )
         inputs = self._inputs and self._inputs["values"]
         compression = replace(compression, runs=sampling, inputs=inputs)
-        with threads_for(len(self.eigs_)):
+        with threads_for(self.eigs_.shape[0]):
             spectrum = stored.read_spectrum(saved["spectrum"])
             problem = pose(
                 compression.trajectory, spectrum, saved["data_norm"], sampling, inputs

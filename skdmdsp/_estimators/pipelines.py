@@ -7,9 +7,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._devices import to_host
 from .._input.storage.record import Snapshots
 from .._model.model import Model
 from .base import ModalEstimator
+from .placement import on_host
 from .refit import sparsity_keys
 
 
@@ -39,10 +41,16 @@ def final_step(
 def model_of(estimator: Any, X: Snapshots = None) -> tuple[Model, Snapshots]:
     """Return the model of an estimator, Pipeline or search, and `X` as it gets there.
 
-    This is the one door through which scorers and displays reach a fit.
+    This is the one door through which scorers reach a fit.
     """
     estimator, X = final_step(estimator, X)
     return estimator._model(), X
+
+
+def drawn_model_of(estimator: Any, X: Snapshots = None) -> tuple[Model, Snapshots]:
+    """Return `model_of` an estimator on the host, where displays are drawn."""
+    estimator, X = final_step(estimator, X)
+    return on_host(estimator)._model(), to_host(X)
 
 
 def is_search(estimator: Any) -> bool:

@@ -4,9 +4,11 @@ from collections.abc import Hashable
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
+from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from .._findings import warn
+from .._input.containers.arrays import refuse_device
 from .._input.storage.record import Snapshots
 from .._sparse.fitting import fit_target
 from .._sparse.stream import read_chunk
@@ -14,6 +16,7 @@ from .attributes import assign, sparse_attributes
 from .base import ModalEstimator
 from .opening import fitting, open_sparse_fit
 from .parameters import checked_settings
+from .placement import placed
 from .streaming import stream_attributes
 
 
@@ -271,7 +274,8 @@ class SparseDMD(ModalEstimator):
         ----------
         X : array-like of shape (n_samples, *field_shape)
             Equally spaced snapshots, oldest first, real or complex: an array, frame,
-            DataArray, Dataset, array on disk or Dask array. A feature may be NaN or
+            DataArray, Dataset, array on disk or Dask array, or under
+            ``array_api_dispatch`` an array of PyTorch or CuPy. A feature may be NaN or
             masked at every time.
 
         y : None
@@ -293,7 +297,8 @@ class SparseDMD(ModalEstimator):
         settings = checked_settings(self.get_params())
         decomposition, known = open_sparse_fit(X, runs, inputs, settings)
         fit = fit_target(decomposition, settings)
-        assign(self, sparse_attributes(fit, known, settings))
+        attributes = sparse_attributes(fit, known, settings)
+        assign(self, placed(attributes, decomposition.record.place))
         return self
 
     @fitting
@@ -333,6 +338,7 @@ class SparseDMD(ModalEstimator):
         settings = checked_settings(self.get_params())
         saved = vars(self).get("_stream")
         chunk = read_chunk(X, None if saved is None else saved["labels"], settings)
+        refuse_device(chunk.data, "partial_fit")
         if (
             saved is not None
             and chunk.data.ndim == saved["fields"].ndim == 2
@@ -346,9 +352,8 @@ class SparseDMD(ModalEstimator):
                 "fit keeps nothing of its rows, so partial_fit has begun a new stream "
                 "without them. To count them, give every chunk to partial_fit.",
             )
-        if (
-            "eigs_" not in attributes
-        ):  # No earlier model may pass for that of these rows.
+        # No earlier model may pass for that of these rows.
+        if "eigs_" not in attributes:
             for name in [name for name in vars(self) if name.endswith("_")]:
                 delattr(self, name)
         assign(self, attributes)
@@ -356,3 +361,8 @@ class SparseDMD(ModalEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "eigs_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.array_api_support = True
+        return tags

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._devices import to_host
 from .._linalg import TINY, Array, norm
 from .._runtime import is_instance
 from .containers import unwrap
@@ -25,7 +26,7 @@ def read_weights(weights: Any, labels: Labels, record: Record) -> Array | None:
     if isinstance(weights, str):
         return _balanced(weights, record, labels)
     field_shape = record.field_shape
-    values = _unwrapped(weights, labels)
+    values = _unwrapped(to_host(weights), labels)
     try:
         np.broadcast_to(values, field_shape)
     except ValueError:

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._devices import is_on_device, namespace
 from .._dmd.response import coefficients
 from .._input.inputs import Inputs, read_inputs
 from .._input.labels import Index, Labels
@@ -81,7 +82,7 @@ class Control:
                 "sklearn.set_config(enable_metadata_routing=True)."
             )
         fitted = Inputs(self.inputs, self.labels)
-        dtype = self.modes.basis.dtype
+        dtype = self.modes.dtype
         return read_inputs(inputs, index, n_rows, dtype, fitted, argument).values
 
     def taken_out(self, batch: Batch, inputs: Array) -> Batch:
@@ -203,7 +204,10 @@ class Control:
 
 def with_feedthrough(modes: Modes, feedthrough: MaybeLazy) -> Modes:
     """Return the fields on which coordinates and inputs, side by side, expand."""
-    return replace(modes, basis=np.concatenate([modes.basis, feedthrough]))
+    join = (
+        namespace(feedthrough).concat if is_on_device(feedthrough) else np.concatenate
+    )
+    return replace(modes, basis=join([modes.basis, feedthrough]))
 
 
 def forced_coordinates(
@@ -240,6 +244,6 @@ def of_the_whole(free: Misfit, batch: Batch, modes: Modes, used: Array) -> Misfi
     """Set the error of a batch's free part against the snapshots as they were given."""
     if batch.whole is None:
         return free
-    no_modes = replace(modes, basis=modes.basis[:0])
+    no_modes = replace(modes, basis=modes.basis[:0, ...])
     whole = misfit(no_modes, batch.whole, np.zeros((len(used), 0)), used)
     return Misfit(free.error, whole.size)

@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 
 from .._input.containers import Unwrapped
 from .._input.labels import Index, Labels
-from .._input.storage.blocks import BlockRecord, factor_of_fields
+from .._input.storage.blocks import BlockRecord
+from .._input.storage.device import factor_of_fields
 from .._input.storage.gaps import GappyRecord
 from .._input.storage.kernels import as_rows, moments_of
 from .._input.storage.laziness import computed

@@ -169,7 +169,7 @@ class FreeModel:
     def _rows_of_amplitudes(self, pieces: Sampling, used: Array) -> Array:
         """Mask the first rows of each run, at most half, so that others judge them."""
         modes = self.modes
-        n_rows = max(-(-_N_FIRST_VALUES // modes.missing.size), modes.history)
+        n_rows = max(-(-_N_FIRST_VALUES // modes.n_features), modes.history)
         halves = np.repeat(pieces.lengths // 2, pieces.lengths)
         return used & (pieces.steps() < np.minimum(n_rows, halves))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._devices import to_host
 from .._input.containers.conventions import of_modes
 from .._input.containers.data_arrays import restacked
 from .._input.containers.datasets import split
@@ -20,7 +21,7 @@ def labelled_modes(model: Model) -> Any:
     labels = model.labels
     eigs = model.modes.eigs
     table = model.table() | {"eig": eigs, "mode": np.arange(len(eigs))}
-    modes = complex_modes(model.modes)
+    modes = to_host(complex_modes(model.modes))
     if "variables" not in labels:
         return _of_one_grid(modes, labels, table, [labels]).rename("modes")
     every = list(labels["variables"].values())

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._devices import is_on_device, place_of, to_host
 from .._findings import warn
 from .._input.containers import Unwrapped, unwrap, wrap
 from .._input.containers.adapter import as_record
@@ -59,6 +60,8 @@ class Model:
     ending: Ending | None = None
     #: The least and the largest value of each feature, if any was clipped.
     limits: Array | None = None
+    #: The public method that is at work, for errors.
+    caller: str = "this call"
 
     @property
     def modes(self) -> Modes:
@@ -83,7 +86,7 @@ class Model:
     @property
     def field_shape(self) -> tuple[int, ...]:
         """Return the shape of one snapshot."""
-        return self.modes.missing.shape
+        return tuple(self.modes.missing.shape)
 
     @property
     def rates(self) -> Array:
@@ -377,10 +380,13 @@ class Model:
 
     def forecast_bytes(self, n_rows: int) -> float:
         """Return about how much memory a forecast of this many rows takes."""
-        basis = self.modes.basis
-        n_features = 0 if is_lazy(basis) else self.modes.missing.size
+        modes = self.modes
+        is_elsewhere = is_lazy(modes.basis) or is_on_device(modes.basis)
+        n_features = 0 if is_elsewhere else modes.n_features
         # The powers of the modes pass through several complex arrays.
-        return float(n_rows) * (basis.itemsize * n_features + 64 * (len(basis) + 1))
+        return float(n_rows) * (
+            modes.dtype.itemsize * n_features + 64 * (len(modes.eigs) + 1)
+        )
 
     def label_future(
         self, snapshots: MaybeLazy, n_steps: int, batch: Batch | None
@@ -412,6 +418,14 @@ class Model:
     def _checked_record(self, X: Unwrapped) -> Record:
         """Return new snapshots as a record, if they are of the fitted kind."""
         basis = self.modes.basis
+        place = place_of(getattr(X.data, "source", None))
+        if place != place_of(basis):
+            raise ValueError(
+                f"X in {self.caller} must use the same namespace and device as in fit, "
+                f"but it is read as an array of {place}, and the model is in "
+                f"{place_of(basis)}. Move X there, with array_api_dispatch=True for a "
+                "device, or bring the model to NumPy with its compute()."
+            )
         record = as_record(X, lazy=is_lazy(basis))
         is_plain = X.frame is None and "columns" not in self.labels
         is_flat = len(record.field_shape) == len(self.field_shape) == 1
@@ -428,7 +442,7 @@ class Model:
                 f"X has snapshots of shape {record.field_shape}, but the model was "
                 f"fitted on {self.field_shape}. For a single one, pass X[None]."
             )
-        if record.dtype.kind == "c" and basis.dtype.kind != "c":
+        if record.dtype.kind == "c" and self.modes.dtype.kind != "c":
             raise ValueError(
                 "X is complex, but the model was fitted on real data. Pass X.real, or "
                 "fit on complex data."
@@ -445,7 +459,7 @@ class Model:
         own_steps = [sampling.steps(span) for span in sampling.spans]
         if t is None:
             return own_steps, [np.arange(length) for length in sampling.lengths], True
-        t = stripped(t, self.labels.get("time_unit"))[0]
+        t = stripped(to_host(t), self.labels.get("time_unit"))[0]
         if (found := locate(t, self.labels, sampling)) is not None:
             return *found, False
         origins = np.zeros(n_runs) if sampling.origins is None else sampling.origins
@@ -458,7 +472,7 @@ class Model:
     def _whole_groups(self, chosen: ArrayLike | slice) -> Array:
         """Mask the chosen modes and their conjugates."""
         mask = np.zeros(len(self.modes.eigs), bool)
-        key = chosen if isinstance(chosen, slice) else np.asarray(chosen)
+        key = chosen if isinstance(chosen, slice) else np.asarray(to_host(chosen))
         try:
             mask[key if np.size(key) else slice(0)] = True  # type: ignore[arg-type]
         except IndexError:

@@ -1,16 +1,18 @@
 """The retained modes in the user's features, and their use on any record."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
+from .._devices import beside, dtype_of, is_on_device, namespace, take_rows
 from .._dmd.compression import Compression, lift
 from .._dmd.spectrum import Spectrum
-from .._input.storage.blocks import factor_of_fields
+from .._input.storage.device import factor_of_fields
 from .._input.storage.gaps import GappyRecord, Observed
-from .._input.storage.kernels import as_rows
+from .._input.storage.kernels import combined
 from .._input.storage.laziness import computed, is_lazy
 from .._input.storage.record import NonFiniteError, Record
 from .._input.time.sampling import Sampling
@@ -31,7 +33,8 @@ class Modes:
     """Modes that can project, predict and be scored."""
 
     eigs: Array
-    #: Shape (n_modes, *field_shape), zero at `missing` features. Both may be lazy.
+    #: Shape (n_modes, *field_shape), zero at `missing` features. Both may be lazy,
+    #: or on a device.
     basis: MaybeLazy
     missing: MaybeLazy
     #: A small matrix whose rows have the inner products of the basis vectors.
@@ -47,13 +50,25 @@ class Modes:
     #: The square roots of the feature weights, under which the modes have unit norm.
     scales: Array | None = None
 
+    @property
+    def dtype(self) -> np.dtype:
+        """Return the type of the snapshots: real or complex."""
+        return dtype_of(self.basis)
+
+    @property
+    def n_features(self) -> int:
+        """Return the number of values in a snapshot."""
+        return math.prod(self.missing.shape)
+
     @cached_property
     def dynamics(self) -> Dynamics:
         """Return the modes' behaviour in time."""
-        return Dynamics(self.eigs, self.basis.dtype.kind != "c", self.branches)
+        return Dynamics(self.eigs, self.dtype.kind != "c", self.branches)
 
     def at(self, place: Place) -> "Modes":
         """Return the modes at some features, or at all if `place` is None."""
+        if place is None:
+            return self
         part = corner(place)
         return replace(self, basis=self.basis[:, *part], missing=self.missing[part])
 
@@ -141,9 +156,9 @@ def complex_modes(modes: Modes) -> MaybeLazy:
         rows = np.arange(len(partners))
         other = np.where(partners == rows, 0, weights[rows, partners])
         fields = basis * along_rows(own, basis)
-        fields += basis[partners] * along_rows(other, basis)
+        fields += take_rows(basis, partners) * along_rows(other, basis)
     else:
-        fields = basis.copy()
+        fields = basis * 1.0
     return blank_missing(fields, modes.missing)
 
 
@@ -204,8 +219,7 @@ def expand(modes: Modes, state: MaybeLazy) -> MaybeLazy:
 
         snapshots = lazy.expand(state, modes.basis)
     else:
-        snapshots = state @ as_rows(modes.basis)
-        snapshots = snapshots.reshape(len(state), *modes.basis.shape[1:])
+        snapshots = combined(state, modes.basis)
     return blank_missing(snapshots, modes.missing)
 
 
@@ -221,12 +235,15 @@ def observe(modes: Modes, record: Record, whitener: Array) -> Observed:
 
 def along_rows(values: Array, fields: MaybeLazy) -> Array:
     """Return one value for each row, shaped to broadcast against the fields."""
-    return values.reshape(-1, *(1,) * (fields.ndim - 1))
+    return beside(values.reshape(-1, *(1,) * (fields.ndim - 1)), fields)
 
 
 def blank_missing(fields: MaybeLazy, missing: MaybeLazy) -> MaybeLazy:
     """Put NaN at the missing features of freshly made fields."""
     if is_lazy(fields):
         return np.where(missing, np.nan, fields)
+    if is_on_device(fields):
+        xp = namespace(fields)
+        return xp.where(missing, np.nan, fields) if xp.any(missing) else fields
     fields[:, missing] = np.nan
     return fields

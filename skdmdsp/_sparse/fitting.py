@@ -206,7 +206,7 @@ def _lifted(decomposition: Decomposition, choice: Choice) -> FittedModes:
         of_runs = amplitudes[: len(forcing.sampling.spans)]
         ends = np.where(forcing.backward(modes.eigs), of_runs, np.nan)
     amplitudes, gains = objective.split(modes.eigs, amplitudes)
-    feedthrough = modes.basis[:0]
+    feedthrough = modes.basis[:0, ...]
     if objective.forcing is not None:
         reduced = best_feedthrough(objective, choice.z)
         feedthrough = lift(record, compression, reduced)[0]

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimators.pipelines import model_of
+from .._estimators.pipelines import drawn_model_of
 from .._linalg import Array
 from .._model.modes import complex_mode
 from .._runtime import import_extra
@@ -127,7 +127,7 @@ class ModeDisplay:
         ModeDisplay
             The display, with its artists.
         """
-        model = model_of(estimator)[0]
+        model = drawn_model_of(estimator)[0]
         n_modes = len(model.modes.eigs)
         if mode not in range(-n_modes, n_modes):
             raise ValueError(f"There is no mode {mode!r}: the model has {n_modes}.")

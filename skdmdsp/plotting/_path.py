@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimators.cv import SparseDMDCV
 from .._estimators.path import SparseDMDPath
 from .._estimators.pipelines import final_step, search_over_sparsity
+from .._estimators.placement import on_host
 from .._findings import reporting
 from .._linalg import Array
 from ._search import curve_of, fitted_to
@@ -81,7 +82,7 @@ class PathDisplay:
         """
         search, X = search_over_sparsity(estimator, X)
         if search is None:
-            path = final_step(estimator, kind=SparseDMDPath)[0]
+            path = on_host(final_step(estimator, kind=SparseDMDPath)[0])
             check_is_fitted(path)
             title = "γ (relative)" if path.gamma_unit_ != 1 else _GAMMA
             display = cls(path.gammas_, path.n_modes_, path.losses_, title)
@@ -187,7 +188,7 @@ class CrossValidationDisplay:
         if (search := search_over_sparsity(estimator)[0]) is not None:
             curve = curve_of(search)
             return cls(curve.values, curve.losses, curve.chosen, curve.title).plot(ax)
-        model = final_step(estimator, kind=SparseDMDCV)[0]
+        model = on_host(final_step(estimator, kind=SparseDMDCV)[0])
         check_is_fitted(model)
         return cls(model.cv_n_modes_, model.cv_losses_, model.n_modes_).plot(ax)
 

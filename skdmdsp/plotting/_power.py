@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._estimators.pipelines import model_of
+from .._estimators.pipelines import drawn_model_of
 from .._findings import reporting
 from .._linalg import Array
 from .._model.power import oscillations, power_spectra
@@ -142,7 +142,7 @@ class PowerSpectrumDisplay:
         PowerSpectrumDisplay
             The display, with its artists.
         """
-        model, X = model_of(estimator, X)
+        model, X = drawn_model_of(estimator, X)
         record = model.record_of(X, ordered=False)
         found = power_spectra(model, record, bad_readings(estimator, model))
         ylabel = (

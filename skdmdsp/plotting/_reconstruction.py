@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._estimators.pipelines import model_of
+from .._estimators.pipelines import drawn_model_of
 from .._findings import reporting
 from .._input.labels import variable_spans
 from .._input.time.clock import clocks_of
@@ -132,7 +132,7 @@ class ReconstructionDisplay:
         ReconstructionDisplay
             The display, with its artists.
         """
-        model, X = model_of(estimator, X)
+        model, X = drawn_model_of(estimator, X)
         places = (
             [_liveliest(model, bad_readings(estimator, model)[1])]
             if features is None
@@ -286,7 +286,7 @@ class SnapshotDisplay:
         `section` is as in `ModeDisplay`, and `ax` holds three axes. A model with inputs
         needs the `future_inputs` from the end of the training data up to that row.
         """
-        model, X = model_of(estimator, X)
+        model, X = drawn_model_of(estimator, X)
         record = model.record_of(X, ordered=False)
         row = range(record.n_samples)[row]
         observed = record.values((slice(row, row + 1),))[0]

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._dmd.powers import log_eigs
-from .._estimators.pipelines import model_of
+from .._estimators.pipelines import drawn_model_of
 from .._linalg import Array
 from .._runtime import import_extra
 from ._style import (
@@ -87,7 +87,7 @@ class SpectrumDisplay:
     ) -> Self:
         """Draw the spectrum of a fitted model or Pipeline; see `plot`."""
         fitted = fitted_estimator(estimator)
-        model = model_of(estimator)[0]
+        model = drawn_model_of(estimator)[0]
         dense = getattr(fitted, "dmd_eigs_", np.empty(0))
         unit = unit_of(model, time_unit)
         rates = None if model.rate_errors is None else model.rates
@@ -191,7 +191,7 @@ class AmplitudeDisplay:
     ) -> Self:
         """Draw the amplitudes of a fitted model or Pipeline; see `plot`."""
         fitted = fitted_estimator(estimator)
-        model = model_of(estimator)[0]
+        model = drawn_model_of(estimator)[0]
         dense = [
             getattr(fitted, name, np.empty(0))
             for name in ("dmd_eigs_", "dmd_amplitudes_")

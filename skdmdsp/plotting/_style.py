@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.pipelines import final_step
+from .._estimators.placement import on_host
 from .._linalg import Array
 from .._model.model import Model
 from .._model.power import LeftOut
@@ -41,7 +42,7 @@ def fitted_estimator(estimator: Any) -> Any:
     """Return the fitted estimator that this is or ends in, for its public names."""
     final = final_step(estimator)[0]
     check_is_fitted(final)
-    return final
+    return on_host(final)
 
 
 def unit_of(model: Model, time_unit: str | None) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimators.pipelines import model_of
+from .._estimators.pipelines import drawn_model_of
 from .._findings import reporting
 from .._linalg import Array
 from .._model.model import STATIC, Model
@@ -84,7 +84,7 @@ def plot_summary(
     6
     """
     fitted = fitted_estimator(estimator)
-    model = model_of(estimator)[0]
+    model = drawn_model_of(estimator)[0]
     shown = _shown_modes(model) if fitted.n_features_in_ > 1 else []
     sections = (
         variable_sections(model)

@@ -44,7 +44,9 @@ ESTIMATORS = [SparseDMD(), SparseDMDPath(), SparseDMDCV(), AutoSparseDMD()]
         else {"check_complex_data": "complex data is supported"}
     ),
 )
-def test_estimator_checks(estimator, check):
+def test_estimator_checks(estimator, check, monkeypatch):
+    # scikit-learn skips its array API checks without this, though SciPy sees no device.
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")
     check(estimator)
 
 

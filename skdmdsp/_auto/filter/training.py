@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._input.storage.blocks import factor_of_fields
+from ..._input.storage.device import factor_of_fields
 from ..._input.storage.gaps import Observed
 from ..._input.storage.record import Record
 from ..._input.time.sampling import Sampling

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._input.storage.blocks import factor_of_fields
+from ..._input.storage.device import factor_of_fields
 from ..._linalg import TINY, norm, triangular_factor
 from ..modes.fields import Fields
 from ..modes.kinds import Selection

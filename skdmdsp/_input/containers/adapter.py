@@ -11,6 +11,7 @@ import numpy as np
 from ..._linalg import Array, MaybeLazy
 from ..labels import Index, Labels
 from ..storage.blocks import BlockRecord
+from ..storage.device import DeviceRecord, OnDevice
 from ..storage.laziness import is_lazy
 from ..storage.record import Record, Snapshots, as_double
 
@@ -82,6 +83,8 @@ def as_record(X: Unwrapped, *, verbose: bool = False, lazy: bool = False) -> Rec
         from ..storage.lazy import DaskRecord
 
         return DaskRecord(X.data, X.eps, verbose)
+    if isinstance(X.data, OnDevice):
+        return DeviceRecord(X.data, X.eps, verbose)
     return BlockRecord(X.data, X.eps, verbose)
 
 

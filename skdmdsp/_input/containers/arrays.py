@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn import get_config
 
+from ..._devices import AnyArray, is_on_device, namespace, place_of
+from ..._linalg import Array
 from ..._runtime import import_extra, is_instance
 from ..labels import Labels, may_hold_dates
+from ..storage.device import OnDevice
 from ..storage.files import as_stored, unreadable
 from ..storage.laziness import is_lazy
 from ..storage.record import Snapshots
@@ -38,6 +42,8 @@ class ArrayAdapter(Adapter):
 
 def as_sliceable(X: Any) -> Any:
     """Return numbers that slice like an array, masked where a file has filled them."""
+    if is_on_device(X):
+        X = _dispatched(X)
     if isinstance(X, np.matrix) or not _is_array(X):
         X = np.asarray(X)
     if X.ndim == 0:
@@ -47,7 +53,40 @@ def as_sliceable(X: Any) -> Any:
         )
     if X.dtype.kind not in "biufc":
         return as_numbers(np.asarray(X))
-    return X if isinstance(X, np.ndarray) or is_lazy(X) else as_stored(X)
+    return X if isinstance(X, np.ndarray | OnDevice) or is_lazy(X) else as_stored(X)
+
+
+def _dispatched(X: AnyArray) -> OnDevice | Array:
+    """Leave an array on its device if scikit-learn is set to, or let NumPy read it."""
+    if is_instance(X, "torch", "Tensor"):  # No gradient flows through a fit.
+        X = X.detach()
+    if not get_config()["array_api_dispatch"]:
+        try:
+            return np.asarray(X)
+        except (TypeError, RuntimeError) as error:
+            raise TypeError(
+                f"X is an array of {place_of(X)}, which NumPy cannot read. To work on "
+                "it there, call sklearn.set_config(array_api_dispatch=True). Or copy "
+                "it to a NumPy array."
+            ) from error
+    try:
+        namespace(X).zeros(0, dtype=namespace(X).float64, device=X.device)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"X is an array of {place_of(X)}, which has no double precision, and DMD "
+            "needs it. Move X to the CPU."
+        ) from error
+    return OnDevice(X)
+
+
+def refuse_device(X: Any, who: str) -> None:
+    """Refuse data that scikit-learn is set to leave on its device."""
+    if isinstance(X, OnDevice):
+        raise TypeError(
+            f"{who} works on the host, but X is an array of {place_of(X.source)}. Copy "
+            "it to a NumPy array. Only the fit of SparseDMD, SparseDMDPath and "
+            "SparseDMDCV follows array_api_dispatch."
+        )
 
 
 def refuse_trials(X: Snapshots) -> None:
@@ -55,10 +94,10 @@ def refuse_trials(X: Snapshots) -> None:
     if not isinstance(X, list | tuple) or len(X) < 2 or len(np.shape(X[0])) != 2:
         return
     first = X[0]
-    are_few = len(X) < min(len(first) / 2, _FEW_TRIALS)
+    are_few = len(X) < min(np.shape(first)[0] / 2, _FEW_TRIALS)
     names = [name for name in getattr(first, "columns", ()) if isinstance(name, str)]
     is_dated = is_instance(first, "pandas", "DataFrame") and may_hold_dates(first.index)
-    is_ragged = len({len(table) for table in X}) > 1
+    is_ragged = len({np.shape(table)[0] for table in X}) > 1
     if are_few or names or is_dated or is_ragged:
         raise ValueError(
             f"X is a list of {len(X)} tables, which could be trials or snapshots. Join "
@@ -104,6 +143,8 @@ def _stacked(snapshots: Any, unit: str | None) -> tuple[Any, str | None]:
         parts.append(values)
     if any(map(is_lazy, parts)):
         return import_extra("dask.array", "dask").stack(parts), found
+    if parts and all(map(is_on_device, parts)):
+        return namespace(parts[0]).stack(parts), found
     if any(map(np.ma.isMaskedArray, parts)):
         return np.ma.stack(parts), found
     return np.asarray(parts), found

@@ -7,13 +7,24 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._linalg import LARGE, Array, gram_whitener
+from ..._devices import (
+    AnyArray,
+    adjoint,
+    beside,
+    dtype_of,
+    namespace,
+    new_zeros,
+    product,
+    to_host,
+)
+from ..._linalg import LARGE, Array
 from ..._runtime import progress, threaded_map
 from .kernels import (
     Block,
     Tile,
     are_finite,
     as_rows,
+    combined,
     known_rows,
     zero_missing,
 )
@@ -32,8 +43,11 @@ _TILES_A_THREAD = 16
 class BlockRecord(Record):
     """A record of anything that slices like a NumPy array."""
 
+    #: About how many numbers are in a block.
+    block_size = BLOCK_SIZE
+
     def read(self, start: int, stop: int) -> Array:
-        return as_rows(self._weighted(self.values((slice(start, stop),)), ()))
+        return to_host(as_rows(self._weighted(self._load((slice(start, stop),)), ())))
 
     def run(self, job: Pass[_T]) -> _T:
         if isinstance(job.cut, WholeRows):
@@ -46,31 +60,35 @@ class BlockRecord(Record):
         else:
             tiles = self._tiles()
 
-        def work(tile: Tile, values: Array) -> _T:
-            return job.kernel(self._block(tile, values, job.basis, job.missing))
+        def work(tile: Tile, values: AnyArray) -> _T:
+            block = self._block(tile, values, job.basis, job.missing)
+            if isinstance(job.cut, WholeRows):  # These are sums of the small problem.
+                block = Block(*map(to_host, block))
+            return job.kernel(block)
 
         return job.merge(self._mapped(work, tiles, job.label))
 
-    def combine(self, weights: Array) -> tuple[Array, Array]:
-        fields: Array = np.zeros((len(weights), *self.field_shape), self.dtype)
-        missing = np.empty(self.field_shape, bool)
+    def combine(self, weights: Array) -> tuple[AnyArray, AnyArray]:
+        fields = new_zeros((len(weights), *self.field_shape), self.dtype, self.place)
+        missing = new_zeros(self.field_shape, bool, self.place)
+        xp = namespace(fields)
 
-        def add(tile: Tile, block: Array) -> None:
+        def add(tile: Tile, block: AnyArray) -> None:
             times, *part = tile
             if not times.start:
-                missing[*part] = np.isnan(block[0])
-            rows = zero_missing(as_rows(block), missing[*part].ravel())
+                missing[*part] = xp.isnan(block[0, ...])
             with np.errstate(all="ignore"):
-                sums = weights[:, times] @ rows
-                fields[:, *part] += sums.reshape(len(weights), *block.shape[1:])
+                known = zero_missing(block, missing[*part])
+                fields[:, *part] += combined(weights[:, times], known)
 
         list(self._mapped(add, self._tiles(), "Modes"))
         return fields, missing
 
-    def project(self, whitener: Array, basis: Array, missing: Array) -> Array:
-        projections = np.zeros((self.n_samples, len(whitener)), basis.dtype)
+    def project(self, whitener: Array, basis: AnyArray, missing: AnyArray) -> Array:
+        projections = np.zeros((self.n_samples, len(whitener)), dtype_of(basis))
         for times, rows, vectors in self._beside(basis, missing):
-            projections[times] += rows @ (whitener @ vectors).conj().T
+            units = product(whitener, vectors)
+            projections[times] += to_host(product(rows, adjoint(units)))
         return projections
 
     def regress(self, regressors: Regressors) -> Regression:
@@ -131,7 +149,7 @@ class BlockRecord(Record):
             tile=tile,
             values=self._weighted(values, part),
             basis=None if basis is None else self._weighted(basis[:, *part], part),
-            missing=None if missing is None else missing[part],
+            missing=None if missing is None else beside(missing[part], values),
         )
 
     def _blocks(
@@ -139,7 +157,7 @@ class BlockRecord(Record):
     ) -> Iterator[tuple[Tile, Array]]:
         with progress(self.verbose and bool(label), label, len(tiles)) as advance:
             for tile in tiles:
-                block = self.values(tile)
+                block = self._load(tile)
                 yield tile, self._weighted(block, tile[1:]) if weighted else block
                 advance(1)
 
@@ -156,15 +174,19 @@ class BlockRecord(Record):
             progress(self.verbose and bool(label), label, len(tiles)) as advance,
             threaded_map(most) as mapped,
         ):
-            for result in mapped(lambda tile: function(tile, self.values(tile)), tiles):
+            for result in mapped(lambda tile: function(tile, self._load(tile)), tiles):
                 yield result
                 advance(1)
 
-    def _weighted(self, fields: Array, part: Tile) -> Array:
+    def _load(self, tile: Tile) -> AnyArray:
+        """Return the unweighted values of a tile, where the passes work on them."""
+        return self.values(tile)
+
+    def _weighted(self, fields: AnyArray, part: Tile) -> AnyArray:
         if self.scales is None:
             return fields
         with np.errstate(invalid="ignore"):  # Infinity is reported by its position.
-            return fields * self.scales[part]
+            return fields * beside(self.scales[part], fields)
 
     def _tiles(self) -> list[Tile]:
         """Cut the record across its longer side."""
@@ -190,7 +212,7 @@ class BlockRecord(Record):
         chunks = self._chunks()[1:]
         if self.n_samples * math.prod(chunks) <= _CHUNK_LIMIT:
             box = list(chunks)
-            n_columns = max(BLOCK_SIZE // self.n_samples, 512)
+            n_columns = max(self.block_size // self.n_samples, 512)
         else:
             # Every block cuts through stored chunks and reads them again: be few.
             box = [1] * len(chunks)
@@ -214,13 +236,3 @@ class BlockRecord(Record):
 
     def _chunks(self) -> list[int]:
         return list(getattr(self.data, "chunks", None) or [1] * len(self.data.shape))
-
-
-def factor_of_fields(fields: Array, scales: Array | None) -> Array:
-    """Return a square matrix whose rows have the inner products of weighted fields."""
-    if not len(fields):
-        return np.zeros((0, 0), fields.dtype)
-    record = BlockRecord(fields, scales=scales)
-    gram = record.gram()[0]
-    whitener = gram_whitener(gram)
-    return record.column_factor()[0].T if whitener is None else gram @ whitener

@@ -1,7 +1,8 @@
 """What each pass over a record does with one block, and how the results are merged.
 
 A *kernel* takes a `Block`. A *merge* takes the results of some blocks, or of earlier
-merges, and returns one of the same kind.
+merges, and returns one of the same kind. A block may be on a device, and the merged
+result is on the host.
 """
 
 import functools
@@ -11,6 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._devices import (
+    AnyArray,
+    beside,
+    dtype_of,
+    is_on_device,
+    namespace,
+    new_zeros,
+    product,
+    take_rows,
+    to_host,
+)
 from ..._linalg import TINY, Array, norm, row_gram
 from .regression import Regressors
 
@@ -27,7 +39,7 @@ class Block(NamedTuple):
     #: Its rows, and its span along each axis of the field.
     tile: Tile
     #: Shape (n_rows, *part_shape).
-    values: Array
+    values: AnyArray
     #: Some fields there, (n_fields, *part_shape), if the pass was given any.
     basis: Any
     #: The mask of the features to leave out, of `part_shape`, if it was given one.
@@ -42,16 +54,21 @@ class Moments(NamedTuple):
     norms: Array
 
 
-def moments_of(block: Array) -> Moments:
+def moments_of(block: AnyArray) -> Moments:
     """Return the moments of a block, however large or small its values are."""
-    seen = np.isfinite(block)
-    counts = seen.sum(axis=0)
-    means = np.sum(block, axis=0, where=seen) / np.maximum(counts, 1)
+    xp = namespace(block)
+    seen = xp.isfinite(block)
+    counts = to_host(xp.count_nonzero(seen, axis=0))
+    means = np.zeros(counts.shape, dtype_of(block))
+    deviations = xp.where(seen, block, 0.0)
     # A second step takes out the rounding of the sum, so that a constant has no norm.
-    means += np.sum(block - means, axis=0, where=seen) / np.maximum(counts, 1)
-    sizes = np.where(seen, np.abs(block - means), 0.0)
-    peaks = sizes.max(axis=0, initial=TINY)
-    return Moments(counts, means, peaks * np.linalg.norm(sizes / peaks, axis=0))
+    for _ in range(2):
+        means += to_host(xp.sum(deviations, axis=0)) / np.maximum(counts, 1)
+        deviations = xp.where(seen, block - beside(means, block), 0.0)
+    sizes = xp.abs(deviations)
+    units = xp.sum(sizes, axis=0) + TINY
+    norms = units * xp.sqrt(xp.sum((sizes / units) ** 2, axis=0))
+    return Moments(counts, means, to_host(norms))
 
 
 def gram(block: Block) -> Counted:
@@ -63,8 +80,9 @@ def gram(block: Block) -> Counted:
 def columns(block: Block) -> Counted:
     """Return whole columns as rows, (n_features, n_samples); missing ones are zero."""
     rows = as_rows(block.values)
-    missing = np.isnan(rows[0])
-    return zero_missing(rows, missing).T, int(missing.sum())
+    xp = namespace(rows)
+    missing = xp.isnan(rows[0, :])
+    return zero_missing(rows, missing).T, int(xp.count_nonzero(missing))
 
 
 def row_sums(block: Block, function: RowFunction) -> Array:
@@ -93,18 +111,20 @@ def misfit(
         return np.full(2, np.nan)
     places = np.flatnonzero(used[times])
     is_unbroken = len(places) and places[-1] - places[0] == len(places) - 1
-    kept = slice(places[0], places[-1] + 1) if is_unbroken else places
+    kept = slice(int(places[0]), int(places[-1]) + 1) if is_unbroken else places
+    scored = take_rows(rows, kept)
     with np.errstate(all="ignore"):
-        misses = coordinates[times][kept] @ as_rows(block.basis)
-        misses -= rows[kept]
+        misses = product(coordinates[times][kept], as_rows(block.basis))
+        misses -= scored
     if unseen is not None:
         misses[unseen[kept]] = 0
-    return np.array([norm(misses), norm(rows[kept])])
+    return np.array([norm(misses), norm(scored)])
 
 
 def moments(block: Block, used: Array) -> list[tuple[Tile, Moments]]:
     """Return the moments of the `used` rows, with their part of the field."""
-    return [(block.tile[1:], moments_of(block.values[used[block.tile[0]]]))]
+    rows = take_rows(block.values, np.flatnonzero(used[block.tile[0]]))
+    return [(block.tile[1:], moments_of(rows))]
 
 
 def faults(block: Block, *, must_stay_missing: bool) -> list[tuple[int, ...]]:
@@ -113,11 +133,12 @@ def faults(block: Block, *, must_stay_missing: bool) -> list[tuple[int, ...]]:
     A feature that has a value after all is at fault in the first row, if it may not.
     """
     corner = [part.start for part in block.tile]
-    bad = ~np.isfinite(block.values) & ~block.missing
-    found = [first_position(bad, corner)] if bad.any() else []
-    revived = block.missing & ~np.isnan(block.values).all(axis=0)
-    if must_stay_missing and revived.any():
-        found.append((0, *first_position(revived, corner[1:])))
+    xp = namespace(block.values)
+    bad = ~xp.isfinite(block.values) & ~block.missing
+    found = [first_position(to_host(bad), corner)] if xp.any(bad) else []
+    revived = block.missing & ~xp.all(xp.isnan(block.values), axis=0)
+    if must_stay_missing and xp.any(revived):
+        found.append((0, *first_position(to_host(revived), corner[1:])))
     return found
 
 
@@ -162,30 +183,47 @@ def pooled(parts: Iterable[Moments]) -> Moments:
     return Moments(total, mean, np.hypot.reduce(np.hypot(norms, between), axis=0))
 
 
-def known_rows(block: Block) -> Array:
+def known_rows(block: Block) -> AnyArray:
     """Return flat rows, with zero at missing features whatever those hold."""
-    rows = as_rows(block.values)
-    return np.where(block.missing.ravel(), 0.0, rows) if block.missing.any() else rows
+    xp = namespace(block.values)
+    if xp.any(block.missing):
+        return as_rows(xp.where(block.missing, 0.0, block.values))
+    return as_rows(block.values)
 
 
-def are_finite(rows: Array) -> bool:
+def are_finite(rows: AnyArray) -> bool:
     """Tell whether all values are finite, by their sum, which is the fastest test."""
+    xp = namespace(rows)
     with np.errstate(all="ignore"):
-        return bool(np.isfinite((rows @ np.ones(rows.shape[1])).sum()))
+        ones = new_zeros(rows.shape[1:], float, rows) + 1
+        return bool(xp.isfinite(xp.sum(product(rows, ones))))
 
 
-def as_rows(block: Array) -> Array:
+def as_rows(block: AnyArray) -> AnyArray:
     """Flatten the fields of a block, copying only if BLAS could not read a view."""
-    rows = block.reshape(len(block), math.prod(block.shape[1:]))
+    shape = (block.shape[0], math.prod(block.shape[1:]))
+    if is_on_device(block):
+        return namespace(block).reshape(block, shape)
+    rows = block.reshape(shape)
     readable = min(rows.strides) == rows.itemsize
     return rows if readable else np.ascontiguousarray(rows)
 
 
-def zero_missing(rows: Array, missing: Array) -> Array:
+def combined(weights: Array, fields: AnyArray) -> AnyArray:
+    """Return the sums `weights` @ `fields`, in the shape and on the device of those."""
+    sums = product(weights, as_rows(fields))
+    return namespace(sums).reshape(sums, (len(weights), *fields.shape[1:]))
+
+
+def zero_missing(rows: AnyArray, missing: AnyArray) -> AnyArray:
     """Read missing features as zero; one that has a value after all turns to NaN."""
-    if not missing.any():
+    xp = namespace(rows)
+    if not xp.any(missing):
         return rows
-    return np.where(missing, np.where(np.isnan(rows), 0.0, np.nan), rows)
+    is_empty = xp.isnan(rows)
+    rows = xp.where(missing, 0.0, rows)
+    is_revived = missing & ~is_empty
+    return xp.where(is_revived, math.nan, rows) if xp.any(is_revived) else rows
 
 
 def windows(rows: Array, length: int) -> Array:

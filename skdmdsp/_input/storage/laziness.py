@@ -1,5 +1,6 @@
 """Work with arrays that may be in Dask, without importing it for those that are not."""
 
+from ..._devices import to_host
 from ..._linalg import Array, MaybeLazy
 from ..._runtime import import_extra, is_instance
 
@@ -10,9 +11,9 @@ def is_lazy(array: object) -> bool:
 
 
 def computed(*arrays: MaybeLazy) -> tuple[Array, ...]:
-    """Return arrays that may be lazy in memory, from one pass over their sources."""
+    """Return arrays that may be lazy or on a device in memory, in one pass."""
     if not any(map(is_lazy, arrays)):
-        return arrays
+        return tuple(map(to_host, arrays))
     from .lazy import compute
 
     return compute(*arrays)

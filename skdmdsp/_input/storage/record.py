@@ -10,6 +10,7 @@ from typing import Any, Generic, Literal, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._devices import AnyArray
 from ..._linalg import EPS, TINY, Array, MaybeLazy, norm, triangular_factor
 from . import kernels
 from .files import in_memory, unreadable
@@ -76,6 +77,8 @@ class Record(ABC):
 
     lazy = False
     has_gaps = False
+    #: An array on the device that holds the record, if one does.
+    place: AnyArray = None
     #: If the rows are the leading components of others, the norm of what each has lost.
     cut: Array | None = None
 

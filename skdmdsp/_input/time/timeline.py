@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._devices import to_host
 from ..._linalg import Array
 from ..._runtime import import_extra
 from ..containers import Unwrapped, unwrap_argument
@@ -163,7 +164,7 @@ def _starts(runs: Any, n_samples: int) -> tuple[list[Any], Array | None]:
     """Return the label and the first row of each run."""
     if runs is None:
         return [], None
-    labels = np.asarray(runs)
+    labels = np.asarray(to_host(runs))
     if labels.shape != (n_samples,):
         raise ValueError(
             f"runs must have one label for each of the {n_samples} rows of X, but its "

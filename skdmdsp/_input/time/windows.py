@@ -10,6 +10,7 @@ import numpy as np
 from ..._linalg import Array
 from ..containers import unwrap, unwrap_record, window_of
 from ..containers.adapter import Unwrapped, as_record
+from ..containers.arrays import refuse_device
 from ..labels import Index, Labels, row_labels
 from ..storage.record import Snapshots
 from .calendars import usual_step
@@ -83,6 +84,7 @@ def read_windows(
     and otherwise its usual step. A transformer needs its part of `X` `in_containers`.
     """
     given = unwrap_record(X, time_dim)
+    refuse_device(given.data, "ModeTracker")
     record = as_record(given)
     times = arguments.get("times")
     labels, sampling, dt = read_sampling(

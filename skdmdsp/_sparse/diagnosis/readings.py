@@ -13,7 +13,7 @@ from ..._linalg import norm
 _FILLS = np.array([-999, -999.9, -9999, -99999, -32767, -32768, 1e20, 1e30, 9.96921e36])
 #: A negative constant is no reading if it lies this many ranges below those that vary.
 _ABSURD = 20
-#: Of a Dask array, at most this many features are looked at.
+#: Of a Dask array, or one on a device, at most this many features are looked at.
 _MOST_FEATURES = 4096
 
 
@@ -23,9 +23,10 @@ def fill_value_check(record: Record) -> Callable[[], None]:
     It is best called after a pass over the record, which reads its sample on the way.
     A conversion of units moves a fill value, so one far below all readings counts too.
     """
-    if not (record.is_in_memory or record.lazy):
+    is_elsewhere = record.lazy or record.place is not None
+    if not (record.is_in_memory or is_elsewhere):
         return lambda: None  # A file declares its own, and a row may cost a whole pass.
-    most = _MOST_FEATURES if record.lazy else record.n_features
+    most = _MOST_FEATURES if is_elsewhere else record.n_features
     some = even_sample(record.field_shape, most)
     last = record.n_samples - 1
     sample = record.sample(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
+from scipy.sparse.linalg import ArpackError, eigsh
 
 from ._devices import AnyArray, adjoint, is_on_device, namespace, to_host
 
@@ -136,6 +137,34 @@ def gram_root(gram: Array) -> Array:
     divisors = np.where(scales > 0, scales, 1.0)
     values, vectors = np.linalg.eigh(gram / divisors / divisors[:, None])
     return scales[:, None] * vectors * np.sqrt(np.maximum(values, EPS))
+
+
+def is_definite(matrix: Array) -> bool:
+    """Tell whether a Hermitian matrix, which is overwritten, is positive definite."""
+    (potrf,) = linalg.get_lapack_funcs(("potrf",), (matrix,))
+    return not potrf(matrix.T, overwrite_a=True, clean=False)[1]
+
+
+def leading_eigenpairs(gram: Array, count: int) -> tuple[Array, Array]:
+    """Return the largest eigenvalues of a Gram matrix, rising, and their vectors.
+
+    Lanczos iteration finds a few of many faster than a reduction of the whole matrix.
+    It may pass over one that is repeated, so its answer stands only if what it leaves
+    of the matrix has no larger eigenvalue.
+    """
+    order = len(gram)
+    if order > 2 * LARGE and 40 * count <= order and np.isrealobj(gram):
+        start = np.random.default_rng(0).standard_normal(order)
+        with suppress(ArpackError):
+            values, vectors = eigsh(
+                gram, count, v0=start, ncv=4 * count + 20, maxiter=20
+            )
+            rest = (vectors * values) @ vectors.T - gram
+            rest.flat[:: order + 1] += values[0]
+            if is_definite(rest):
+                return values, vectors
+    leading = (order - count, order - 1)
+    return linalg.eigh(gram, subset_by_index=leading, check_finite=False)
 
 
 def is_regular_triangle(matrix: Array) -> bool:

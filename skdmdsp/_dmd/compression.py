@@ -4,6 +4,7 @@ DMD sees the snapshots only through inner products. So a record with more featur
 snapshots is replaced by square *coordinates* C with C C* = X X*.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,10 +12,21 @@ import numpy as np
 from .._devices import beside
 from .._input.storage.blocks import BlockRecord
 from .._input.storage.device import record_of_fields
-from .._input.storage.record import BLOCK_SIZE, Record
+from .._input.storage.record import BLOCK_SIZE, Record, row_spans
 from .._input.time.sampling import Sampling
-from .._linalg import LARGE, Array, MaybeLazy, gram_root, norm, row_weights
+from .._linalg import (
+    LARGE,
+    Array,
+    MaybeLazy,
+    energies,
+    gram_root,
+    leading_eigenpairs,
+    norm,
+    row_gram,
+    row_weights,
+)
 from .._runtime import threads_for
+from .rank import Rank
 from .state import along, with_constant
 
 #: Up to this many numbers, a matrix goes straight into the SVD.
@@ -46,6 +58,8 @@ class Compression:
     constant: float = 0.0
     #: Orthonormal rows, if only the components on these are delayed.
     axes: Array | None = None
+    #: Orthonormal rows, if the trajectory is the record's components on these.
+    components: Array | None = None
 
     @property
     def sampling(self) -> Sampling:
@@ -67,6 +81,10 @@ class Compression:
             return vectors[:, :-1]
         return vectors if self.axes is None or n_delays == 1 else vectors @ self.axes
 
+    def to_features(self, vectors: Array) -> Array:
+        """Return rows of the trajectory without any reference to `components`."""
+        return vectors if self.components is None else vectors @ self.components
+
     def take(self, rows: Array) -> "Compression":
         """Return these rising rows in memory, with a run for each unbroken stretch."""
         block = self.trajectory.rows(slice(rows[0], rows[-1] + 1))
@@ -74,6 +92,7 @@ class Compression:
             self.sampling.positions(rows) == 0
         )
         starts = np.append(np.flatnonzero(is_first), len(rows))
+        gram = self.gram if len(rows) > LARGE else None
         return replace(
             self,
             trajectory=BlockRecord(
@@ -81,7 +100,7 @@ class Compression:
             ),
             coordinates=None,
             runs=Sampling(len(rows), starts) if len(starts) > 2 else None,
-            gram=None,
+            gram=None if gram is None else gram[np.ix_(rows, rows)],
             inputs=None if self.inputs is None else self.inputs[rows],
         )
 
@@ -116,8 +135,8 @@ def compress_by_gram(record: Record) -> Compression | None:
     if not np.isfinite(gram).all():
         record.check_finite()
         return None
-    energies = gram.diagonal().real
-    if not (energies[:-1].max() > 1e-200 and energies.max() < 1e300):
+    squares = gram.diagonal().real
+    if not (squares[:-1].max() > 1e-200 and squares.max() < 1e300):
         return None
     with threads_for(len(gram)):
         compression = _compression(record, gram_root(gram), n_missing)
@@ -129,6 +148,42 @@ def compress_by_qr(record: Record) -> Compression:
     factor, n_missing = record.column_factor()
     check_finite(record, factor)
     return _compression(record, np.ascontiguousarray(factor.T), n_missing)
+
+
+def compress_to_leading(record: Record, rank: Rank, used: Array) -> Compression | None:
+    """Keep the leading components of the `used` rows, from the features' Gram matrix.
+
+    The paper's modes lie in their span. The result is None if they are not few among
+    many, or if that matrix is not accurate enough for them.
+    """
+    order = record.n_features
+    if not isinstance(rank, int | np.integer) or order <= max(LARGE, 8 * rank):
+        return None
+
+    def products(rows: Array, start: int) -> Array:
+        is_used = used[start : start + len(rows)]
+        return row_gram((rows if is_used.all() else rows[is_used]).T)
+
+    # A block must outweigh the square matrix that it gives.
+    gram = record.sum_rows(products, min(order, max(BLOCK_SIZE // order // 2, 128)))
+    total = gram.trace().real
+    if not 1e-200 < total < 1e200:
+        return None
+    squares, vectors = leading_eigenpairs(gram, int(rank))
+    if min(squares[0], total - squares.sum()) * GRAM_CONDITION**2 < squares[-1]:
+        return None
+    components = np.ascontiguousarray(vectors.T[::-1])
+    coordinates = np.empty((record.n_samples, len(components)), record.dtype)
+    sizes = np.empty(record.n_samples)
+    for span in itertools.starmap(slice, row_spans(len(sizes), BLOCK_SIZE // order)):
+        rows = record.rows(span)
+        coordinates[span] = rows @ components.conj().T
+        sizes[span] = energies(rows)
+    check_finite(record, sizes)
+    trajectory = BlockRecord(coordinates)
+    trajectory.cut = np.sqrt(np.maximum(sizes - energies(coordinates), 0))
+    n_features = order - int(record.missing.sum())
+    return Compression(trajectory, None, n_features, record.eps, components=components)
 
 
 def restore_compression(
@@ -159,8 +214,9 @@ def lift(
         with threads_for(record.n_samples):
             weights = row_weights(compression.coordinates, vectors)
         return record.combine(weights)
-    missing = compression.trajectory.missing.reshape(record.field_shape)
-    vectors = _unweighted(record, vectors, missing.ravel())
+    of_features = compression.trajectory if compression.components is None else record
+    missing = of_features.missing.reshape(record.field_shape)
+    vectors = _unweighted(record, compression.to_features(vectors), missing.ravel())
     fields = np.where(missing, 0.0, vectors.reshape(len(vectors), *record.field_shape))
     if record.lazy:
         from .._input.storage.lazy import da

@@ -9,9 +9,9 @@ the rest has the eigenvalues of DMD with control (Proctor, Brunton and Kutz, 201
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from .._input.inputs import whitener
 from .._input.storage.kernels import used_windows, windows
@@ -22,6 +22,7 @@ from .._linalg import (
     TINY,
     Array,
     gram_root,
+    leading_eigenpairs,
     norm,
     row_gram,
     svd,
@@ -35,6 +36,7 @@ from .compression import (
     check_finite,
     compress_by_gram,
     compress_by_qr,
+    compress_to_leading,
     uncompressed,
 )
 from .cost import check_size, warn_if_qr_is_slow
@@ -79,10 +81,16 @@ class Reduction:
         predicted = norm(self.left.conj().T @ self.after) / max(norm(self.after), TINY)
         return max(1 - predicted**2, 0.0)
 
+    @cached_property
+    def least_losses(self) -> Array:
+        """Return the loss in percent of the SVD that is cut to 0, 1, … `rank`."""
+        sizes = np.append(self.singular_values, self.discarded)
+        left_out = np.hypot.accumulate(sizes[::-1])[::-1]
+        return 100 * left_out / left_out[0]
+
     def least_loss(self, n_modes: int) -> float:
-        """Return the loss in percent of the truncated SVD, which no modes can pass."""
-        left_out = self.truncated(n_modes).discarded
-        return 100 * left_out / math.hypot(self.discarded, norm(self.singular_values))
+        """Return the loss of the truncated SVD, which no modes can pass."""
+        return float(self.least_losses[min(n_modes, self.rank)])
 
     def cut(self, rank: Rank) -> "Reduction":
         """Return the reduction at the rank that a rule gives, if that is lower."""
@@ -106,8 +114,14 @@ def reduce(
     n_delays: int,
     sampling: Sampling,
     inputs: Array | None = None,
+    *,
+    only_leading: bool = False,
 ) -> Reduction:
-    """Reduce by the fastest route that is accurate for the singular values kept."""
+    """Reduce by the fastest route that is accurate for the singular values kept.
+
+    With `only_leading`, nothing is wanted of the rows outside their first `rank`
+    components but the norm.
+    """
     check_size(record, rank, n_delays, sampling)
     runs = None if sampling.pieces.starts is None else sampling.pieces
 
@@ -116,7 +130,10 @@ def reduce(
         return reduce_compressed(compression, rank, n_delays)
 
     if not _is_wide(record):
-        reduction = reduced(uncompressed(record))
+        compression: Compression | None = None
+        if only_leading and n_delays == 1 and inputs is None:
+            compression = compress_to_leading(record, rank, sampling.pieces.followed())
+        reduction = reduced(compression or uncompressed(record))
     else:
         compression = compress_by_gram(record)
         if compression is not None:
@@ -278,7 +295,8 @@ def _gram_is_safe(reduction: Reduction) -> bool:
     """Tell whether the kept singular values, and the energy cut off, are accurate."""
     values = reduction.singular_values
     weakest = values[-1]
-    if len(values) < min(reduction.before.shape):
+    # Each input takes one direction out of the steps exactly.
+    if len(values) < min(*reduction.before.shape, reduction.shape[0]):
         weakest = min(weakest, reduction.discarded)
     return bool(weakest * GRAM_CONDITION >= values[0])
 
@@ -290,11 +308,7 @@ def _svd_by_gram(
     order = len(gram)
     total = gram.trace().real
     if isinstance(rank, int | np.integer) and 8 * rank <= order:
-        leading = (order - int(rank), order - 1)
-        squares, left = linalg.eigh(
-            gram.T, subset_by_index=leading, check_finite=False, overwrite_a=True
-        )
-        left = left.conj()
+        squares, left = leading_eigenpairs(gram, int(rank))
         rest = np.sqrt(max(total - squares.sum(), TINY))
     else:
         squares, left = np.linalg.eigh(gram)

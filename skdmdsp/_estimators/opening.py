@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from .._findings import collected_findings, reporting
 from .._input.storage.record import Snapshots
 from .._input.training_set import read_training_set
-from .._sparse.decomposition import Decomposition, decompose_training_set
+from .._sparse.decomposition import Decomposition
+from .._sparse.memory import decompose_with_memory
 from .._sparse.settings import Settings
 from .attributes import training_attributes
 from .stored import Plain
@@ -34,7 +35,7 @@ def open_sparse_fit(
         time_dim=settings.time_dim,
         verbose=bool(settings.verbose),
     )
-    training, decomposition = decompose_training_set(training, settings)
+    training, decomposition = decompose_with_memory(training, settings)
     return decomposition, training_attributes(training)
 
 

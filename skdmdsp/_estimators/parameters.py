@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import fields
 from numbers import Integral, Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,10 @@ def _range(value: Any) -> bool:
     )
 
 
+def _cache(value: Any) -> bool:
+    return isinstance(value, str | PathLike) or hasattr(value, "cache")
+
+
 def _one_of(*options: str | None) -> Test:
     return lambda value: isinstance(value, str | None) and value in options
 
@@ -84,6 +89,10 @@ _RULES: dict[str, tuple[str, list[Any]]] = {
     "time_dim": (
         "None or the name of a dimension",
         [lambda value: isinstance(value, Hashable)],
+    ),
+    "memory": (
+        "None, the path of a folder, or a joblib.Memory",
+        [_one_of(None), _cache],
     ),
     "polish": _FLAG,
     "refine": ("None, 'support' or 'full'", [_one_of(None, "support", "full")]),
@@ -130,7 +139,7 @@ def checked_settings(parameters: Mapping[str, Any]) -> Settings:
     values = {name: parameters[name] for name in names}
     if values.get("n_modes") == "auto":
         values["n_modes"] = None
-    return Settings(**values)
+    return Settings(**values, has_folds="cv" in parameters)
 
 
 def check_auto_parameters(parameters: Mapping[str, Any]) -> None:

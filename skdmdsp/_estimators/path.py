@@ -201,6 +201,7 @@ class SparseDMDPath(StoredEstimator):
         known |= decomposition_attributes(decomposition, settings)
         warn_if_unconverged(path, settings)
         spectrum = objective.spectrum
+        shapes = decomposition.compression.to_features(spectrum.modes)
         amplitudes, gains = objective.per_mode(path.z)
         attributes = {
             "gammas_": path_gammas(problem, settings, path, gammas),
@@ -220,7 +221,7 @@ class SparseDMDPath(StoredEstimator):
                 "coordinates": decomposition.compression.coordinates,
                 "n_features": decomposition.compression.n_features,
                 "data_norm": objective.data_norm,
-                "spectrum": stored.write_spectrum(spectrum),
+                "spectrum": stored.write_spectrum(replace(spectrum, modes=shapes)),
                 "path": stored.write_path(path),
                 "notes": decomposition.notes,
                 "cause": decomposition.cause,

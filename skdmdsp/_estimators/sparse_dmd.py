@@ -116,6 +116,11 @@ class SparseDMD(ModalEstimator):
         The dimension of an xarray object that is time. By default, the one whose name,
         attributes or dates say so, or else the first.
 
+    memory : str, path or joblib.Memory, default=None
+        A folder in which to cache all that comes before γ, as in ``Pipeline``. A search
+        over `gamma`, `n_modes` or `max_loss` then decomposes each fold once. The
+        results are the same. `X` is not stored, and `partial_fit` caches nothing.
+
     Attributes
     ----------
     eigs_ : ndarray of shape (n_modes_,)
@@ -240,6 +245,7 @@ class SparseDMD(ModalEstimator):
         feature_weight: ArrayLike | str | None = None,
         gamma_scale: str = "absolute",
         time_dim: Hashable | None = None,
+        memory: Any = None,
     ) -> None:
         self.gamma = gamma
         self.rho = rho
@@ -258,6 +264,7 @@ class SparseDMD(ModalEstimator):
         self.feature_weight = feature_weight
         self.gamma_scale = gamma_scale
         self.time_dim = time_dim
+        self.memory = memory
 
     @fitting
     def fit(

@@ -1,5 +1,7 @@
 """How modes move without inputs, and how their state is read from snapshots."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,6 +12,7 @@ from .._input.containers import Unwrapped
 from .._input.labels import Labels
 from .._input.storage.gaps import Observed
 from .._input.storage.laziness import computed
+from .._input.storage.record import NonFiniteError, Record
 from .._input.storage.regression import Regressors
 from .._input.time.sampling import Sampling
 from .._input.time.timeline import read_sampling
@@ -21,6 +24,8 @@ from .scoring import Misfit, misfit
 
 #: The amplitudes of new rows are fitted to about this many of their first values.
 _N_FIRST_VALUES = 100
+#: Each further read of a record costs as much as this many values.
+_VALUES_A_READ = 100_000
 
 
 @dataclass(frozen=True)
@@ -154,10 +159,8 @@ class FreeModel:
         starts = np.maximum(
             edges[np.searchsorted(edges, stops) - 1], stops - modes.history
         )
-        rows = np.concatenate(list(map(np.arange, starts, stops)))
-        (projections,) = computed(project(modes, batch.record)[rows])
         paths = []
-        for window in np.split(projections, np.cumsum(stops - starts)[:-1]):
+        for window in _projected(modes, batch.record, starts, stops):
             start = modes.dynamics.to_coefficients(coordinates(modes, window)[-1])
             paths.append(modes.dynamics.evolve(start, ahead))
         return np.vstack(paths)
@@ -177,3 +180,16 @@ class FreeModel:
         """Return the snapshots in the orthonormal basis of the modes."""
         (projections,) = computed(project(self.modes, batch.record))
         return Observed(projections, np.ones(len(projections), bool))
+
+
+def _projected(
+    modes: Modes, record: Record, starts: Array, stops: Array
+) -> Sequence[Array]:
+    """Return the projections of some spans of rows, and read no others if that pays."""
+    spans = list(zip(starts.tolist(), stops.tolist(), strict=True))
+    if record.n_samples * record.n_features > _VALUES_A_READ * (len(spans) - 1):
+        # A bad value is named by its place in the whole record.
+        with suppress(NonFiniteError):
+            return computed(*(project(modes, record.part(*span)) for span in spans))
+    (projections,) = computed(project(modes, record))
+    return [projections[start:stop] for start, stop in spans]

@@ -432,6 +432,7 @@ class Model:
         # scikit-learn checks the names of a frame against those of a frame alone.
         is_matched = feature_names(X.labels) is not None and (
             X.frame is None
+            or X.labels.get("columns") == self.labels.get("columns")
             or ("columns" not in self.labels and feature_names(self.labels) is not None)
         )
         fits = record.field_shape == self.field_shape

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
+from scipy import linalg
 
 from .._dmd.compression import Compression
 from .._dmd.reduction import reduce_compressed
 from .._input.labels import Labels
 from .._input.time.sampling import Sampling
-from .._linalg import EXACT_LOSS, Array
+from .._linalg import EXACT_LOSS, Array, is_definite, row_gram
 from .._model.batch import Batch
 from .._model.control import of_the_whole, with_feedthrough, without_response
-from .._model.modes import reduced_modes
+from .._model.modes import Modes, advance, reduced_modes
 from .._model.scoring import misfit, predicted_states, scored_rows
 from .._runtime import progress
 from .contenders import pose_variant
@@ -30,6 +31,8 @@ from .solver.problem import Problem
 
 #: A loss within this factor of the best is as good.
 _AS_GOOD = 1.02
+#: With no smaller eigenvalue, the modes' Gram matrix costs about six digits at most.
+_DISTINCT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,23 @@ class HeldOut:
             gains = objective.take(groups).per_mode(z[:, groups])[1]
             fields = with_feedthrough(modes, best_feedthrough(objective, z))
             batch = without_response(batch, fields, gains, inputs, np.empty(0))
-        states = predicted_states(modes, batch.record, batch.sampling, self.horizon)
+        states = None
+        if self.n_delays == 1:
+            states = _by_normal_equations(modes, batch.record.rows(), self.horizon)
+        if states is None:
+            states = predicted_states(modes, batch.record, batch.sampling, self.horizon)
         free = misfit(modes, batch.record, states, self.used)
         return of_the_whole(free, batch, modes, self.used).percentage
+
+
+def _by_normal_equations(modes: Modes, rows: Array, horizon: int) -> Array | None:
+    """Return `predicted_states` without an SVD, if the modes are far from parallel."""
+    gram = row_gram(modes.basis)
+    if not len(gram) or not is_definite(gram - _DISTINCT * np.eye(len(gram))):
+        return None
+    factor = linalg.cho_factor(gram, check_finite=False)
+    states = linalg.cho_solve(factor, modes.basis @ rows.conj().T, check_finite=False)
+    return np.roll(advance(modes, states.conj().T, horizon), horizon, axis=0)
 
 
 def parts_of(

@@ -1,5 +1,6 @@
 """The part of a fit that comes before γ: from the record to the problem to solve."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
@@ -37,8 +38,10 @@ class Decomposition:
     #: What was chosen for the user, and why the modes may fit poorly.
     notes: list[Finding]
     cause: str | None = None
-    #: The reduction of the paper's problem, while it is at hand.
-    plain: Reduction | None = None
+    #: The least loss of 0, 1, … modes of single rows, if their rank may still be cut,
+    #: and what gives the reduction that would be cut.
+    least_losses: Array | None = None
+    plain: Callable[[], Reduction] | None = None
 
     @property
     def rank(self) -> int:
@@ -67,12 +70,12 @@ def decompose_training_set(
     check_refinement(settings, training.sampling, training.inputs is not None)
     check_fill_values = fill_value_check(training.record)
     balanced = (lambda: training) if settings.is_the_paper else balancer(training)
-    plain = _reduced(training, settings)
+    plain = plain_reduction(training, settings)
     check_fill_values()
     with collected_findings() as notes:
         weighted = balanced()
     if weighted is not training:
-        plain = _reduced(weighted, settings)
+        plain = plain_reduction(weighted, settings)
     return decompose_reduction(weighted, plain, settings, notes)
 
 
@@ -86,6 +89,7 @@ def decompose_reduction(
     if not (contender.is_exact or warn_of_last_row(contender.rows)):
         cause = cause_of_poor_fit(contender, training.record, settings)
     starts = np.setdiff1d(contender.rows.sampling.edges, training.sampling.pieces.edges)
+    may_be_cut = settings.rank is None and not len(starts)
     decomposition = Decomposition(
         record=training.record,
         compression=contender.rows,
@@ -94,7 +98,8 @@ def decompose_reduction(
         singular_values=contender.reduction.singular_values * contender.reduction.scale,
         notes=notes + _notes(contender, plain, starts),
         cause=cause,
-        plain=plain,
+        least_losses=plain.least_losses if may_be_cut else None,
+        plain=lambda: plain,
     )
     sampling = training.sampling.broken_at(starts)
     return replace(training, sampling=sampling), decomposition
@@ -119,13 +124,15 @@ def with_usable_breaks(training: TrainingSet, settings: Settings) -> TrainingSet
     return replace(training, sampling=replace(sampling, uneven=None, breaks=None))
 
 
-def _reduced(training: TrainingSet, settings: Settings) -> Reduction:
+def plain_reduction(training: TrainingSet, settings: Settings) -> Reduction:
+    """Return the reduction of the plainest problem that the settings allow."""
     return reduce(
         training.record,
         settings.rank,
         settings.least_delays,
         training.sampling,
         training.inputs,
+        only_leading=settings.stays_in_the_rank,
     )
 
 

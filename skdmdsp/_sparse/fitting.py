@@ -92,15 +92,13 @@ def _truncated_to_budget(
 
     Nearly parallel modes describe a record only all together, so no few of them do.
     """
-    plain = decomposition.plain
+    least = decomposition.least_losses
     rank = settings.n_modes
-    if plain is None or rank is None or settings.rank is not None:
+    if decomposition.plain is None or least is None or rank is None:
         return None
-    has_breaks = len(decomposition.compression.sampling.spans) > len(
-        plain.compression.sampling.spans
-    )
-    if has_breaks or loss <= FAR_WORSE * max(plain.least_loss(rank), 1e-7):
+    if loss <= FAR_WORSE * max(least[min(rank, len(least) - 1)], 1e-7):
         return None
+    plain = decomposition.plain()
     try:
         contender = pose_reduction(plain, rank, settings)
     except ValueError:  # `debias` may find no inverse at this rank.

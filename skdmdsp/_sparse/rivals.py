@@ -188,7 +188,7 @@ def _at_lower_rank(best: Contender, settings: Settings) -> Contender:
     ranks = []
     if best.is_at_floor:
         floor = FLOOR * best.problem.objective.fluctuation
-        losses = np.array([*map(reduction.least_loss, range(reduction.rank))])
+        losses = reduction.least_losses[:-1]
         ranks = [int((losses > share * floor).sum()) for share in (0.1, 0.01, 0.001)]
     elif best.variant.n_delays > settings.least_delays and best.serves:
         ranks = [reduction.rank - 2]

@@ -1,7 +1,8 @@
 """What the user asks of the paper's method."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -32,6 +33,9 @@ class Settings:
     n_gammas: int = 100
     feature_weight: ArrayLike | str | None = None
     time_dim: Hashable | None = None
+    memory: Any = None
+    #: Only cross-validation has folds.
+    has_folds: bool = False
 
     @property
     def has_no_target(self) -> bool:
@@ -47,6 +51,34 @@ class Settings:
     def is_the_paper(self) -> bool:
         """Tell whether the user asks for the paper's problem to the letter."""
         return self.n_delays == 1 and self.rank == "full"
+
+    @property
+    def stays_in_the_rank(self) -> bool:
+        """Tell whether every mode lies in the span of the whole record's POD modes."""
+        return not (
+            self.exact or self.debias or self.refine == "full" or self.has_folds
+        )
+
+    def before_gamma(self) -> "Settings":
+        """Return the settings that decide a decomposition, with all others fixed."""
+        return replace(
+            self,
+            gamma="auto",
+            gamma_scale="absolute",
+            n_modes=None,
+            max_loss=None,
+            n_gammas=0,
+            rho="auto",
+            polish=True,
+            tol=0.0,
+            max_iter=0,
+            verbose=False,
+            memory=None,
+            # These three have been applied to the training set.
+            dt=1.0,
+            feature_weight=None,
+            time_dim=None,
+        )
 
     def gamma_unit(self, objective: Objective) -> float:
         """Return the paper's γ for which a `gamma` of 1 stands."""

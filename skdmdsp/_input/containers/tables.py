@@ -47,12 +47,14 @@ class PandasAdapter(Adapter):
         if X.ndim == 1:
             return Unwrapped(_values(X.to_frame())[0][:, 0], {"name": X.name}, X.index)
         columns = X.columns
-        if (order := column_order(list(columns), like, of)) is not None:
+        names = columns.to_numpy(object).tolist()
+        if (order := column_order(names, like, of)) is not None:
             X = X.iloc[:, order]
+            names = [names[place] for place in order]
         values, eps = _values(X)
         labels = Labels(
             library=self.library,
-            columns=X.columns.tolist(),
+            columns=names,
             column_levels=list(X.columns.names),
         )
 
@@ -78,11 +80,12 @@ class PandasAdapter(Adapter):
 
 def _values(frame: Any) -> tuple[Array, float]:
     """Return the numbers of a frame, and their precision."""
-    if any(is_instance(dtype, "pandas", "SparseDtype") for dtype in frame.dtypes):
+    dtypes = frame.dtypes.tolist()
+    if any(is_instance(dtype, "pandas", "SparseDtype") for dtype in set(dtypes)):
         raise TypeError("Sparse columns are not supported. Pass X.sparse.to_dense().")
-    if any(dtype == np.dtype("O") for dtype in frame.dtypes):
+    if np.dtype("O") in set(dtypes):
         frame = frame.infer_objects()
-    dtypes = list(frame.dtypes)
+        dtypes = frame.dtypes.tolist()
     kinds = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
     are_numbers = [kind.kind in "biufc" for kind in kinds]
     check_columns(
@@ -91,7 +94,7 @@ def _values(frame: Any) -> tuple[Array, float]:
         are_numbers,
         lambda at: frame.iloc[:, at].dropna().items(),
     )
-    if all(isinstance(dtype, np.dtype) for dtype in dtypes):
+    if all(isinstance(dtype, np.dtype) for dtype in set(dtypes)):
         values = frame.to_numpy()
     else:
         dtype = np.result_type(float, *set(kinds))
@@ -123,21 +126,34 @@ class NarwhalsAdapter(Adapter):
         is_polars = is_instance(X, "polars", "DataFrame")
         table = nw.from_native(X) if is_polars else nw.from_arrow(X, backend="pyarrow")
         names = table.columns
+        own = names
         if (order := column_order(names, like, of)) is not None:
             table = table[:, order.tolist()]
-        dtypes = table.schema.dtypes()
-        are_numbers = [one.is_numeric() or one == nw.Boolean for one in dtypes]
+            own = table.columns
+        # Narwhals takes long over each type, so it sees one column of each.
+        native = table.to_native()
+        types = list(map(type, native.dtypes)) if is_polars else native.schema.types
+        places = dict(zip(types, range(len(types)), strict=True))
+        schema = table[:, list(places.values())].schema if places else {}
+        found = dict(zip(places, schema.values(), strict=True))
+        is_number = {
+            key: one.is_numeric() or one == nw.Boolean for key, one in found.items()
+        }
         check_columns(
-            table.columns,
-            dtypes,
-            are_numbers,
+            own,
+            [found[key] for key in types],
+            [is_number[key] for key in types],
             lambda at: enumerate(table[:, at].to_list()),
         )
-        kinds = [np.dtype("f4" if one == nw.Float32 else "f8") for one in dtypes]
+        kind_of = {
+            key: np.dtype("f4" if one == nw.Float32 else "f8")
+            for key, one in found.items()
+        }
+        kinds = [kind_of[key] for key in types]
         numbers = table
-        if len(set(dtypes)) > 1 or not dtypes[0].is_float():
+        if len(found) > 1 or not found[types[0]].is_float():
             numbers = table.select(nw.all().cast(nw.Float64))
-        labels = Labels(columns=table.columns)
+        labels = Labels(columns=own)
         values = numbers.to_numpy()
         eps = _precision(values, kinds)
         if not is_polars:  # The results of Arrow are arrays.

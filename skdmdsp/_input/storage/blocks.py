@@ -123,8 +123,8 @@ class BlockRecord(Record):
             fields, missing, scatter, gap_errors if gap_errors.any() else None
         )
 
-    def tail(self, start: int) -> "BlockRecord":
-        rows = Rows(self.data, np.arange(start, self.n_samples))
+    def part(self, start: int, stop: int) -> "BlockRecord":
+        rows = Rows(self.data, np.arange(start, stop))
         return type(self)(rows, self.eps, self.verbose, self.scales)
 
     def less(self, regressors: Array, fields: Array) -> "BlockRecord":

@@ -86,11 +86,11 @@ class DeviceRecord(BlockRecord):
             share = _LARGEST_SHARE * self.n_samples * self.n_features
             self.block_size = int(np.clip(share, BLOCK_SIZE, _GPU_BLOCK))
 
-    def tail(self, start: int) -> "DeviceRecord":
+    def part(self, start: int, stop: int) -> "DeviceRecord":
         data = self.data
-        regressors = None if data.regressors is None else data.regressors[start:]
-        later = replace(data, source=data.source[start:, ...], regressors=regressors)
-        return DeviceRecord(later, self.eps, self.verbose, self.scales)
+        regressors = None if data.regressors is None else data.regressors[start:stop]
+        rows = replace(data, source=data.source[start:stop, ...], regressors=regressors)
+        return DeviceRecord(rows, self.eps, self.verbose, self.scales)
 
     def less(self, regressors: Array, fields: AnyArray) -> "DeviceRecord":
         rest = OnDevice(self.data.source, regressors, beside(fields, self.place))

@@ -6,6 +6,7 @@ result is on the host.
 """
 
 import functools
+import hashlib
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -140,6 +141,12 @@ def faults(block: Block, *, must_stay_missing: bool) -> list[tuple[int, ...]]:
     if must_stay_missing and xp.any(revived):
         found.append((0, *first_position(to_host(revived), corner[1:])))
     return found
+
+
+def digest(block: Block) -> list[tuple[list[int], bytes]]:
+    """Return where a block starts, and a hash of its values."""
+    values = np.ascontiguousarray(to_host(block.values))
+    return [([part.start for part in block.tile], hashlib.sha256(values.data).digest())]
 
 
 def summed(parts: Iterable[Array]) -> Array:

@@ -35,6 +35,9 @@ dask = import_extra("dask", "dask")
 da = import_extra("dask.array", "dask")
 _T = TypeVar("_T")
 
+#: A chunk of fewer numbers is worked on in less time than Dask takes for a task.
+_SMALL_CHUNK = 2**17
+
 
 class DaskRecord(Record):
     """A record whose passes are Dask graphs, and whose large results stay lazy."""
@@ -129,8 +132,8 @@ class DaskRecord(Record):
         )
         return self._compute(field)[0]
 
-    def tail(self, start: int) -> "DaskRecord":
-        return DaskRecord(self.data[start:], self.eps, self.verbose, self.scales)
+    def part(self, start: int, stop: int) -> "DaskRecord":
+        return DaskRecord(self.data[start:stop], self.eps, self.verbose, self.scales)
 
     def less(self, regressors: Array, fields: MaybeLazy) -> "DaskRecord":
         times = da.from_array(regressors, chunks=(self.data.chunks[0], -1))
@@ -170,9 +173,13 @@ class DaskRecord(Record):
         """Return the data in chunks of more snapshots than there are modes.
 
         Each chunk meets all the modes over its features, which would dwarf a chunk of
-        one snapshot. Only neighbours in time merge, so this is no shuffle.
+        one snapshot. Small chunks also cost more in tasks than in arithmetic. Only
+        neighbours in time merge, so this is no shuffle.
         """
-        n_rows = min(2 * n_modes, self.n_samples)
+        n_rows = 2 * n_modes
+        if math.prod(data.chunksize) < _SMALL_CHUNK:
+            n_rows = max(n_rows, BLOCK_SIZE // math.prod(data.chunksize[1:]))
+        n_rows = min(n_rows, self.n_samples)
         if data.chunksize[0] < n_rows:
             n_rows += -n_rows % data.chunksize[0]
             limit = 4 * BLOCK_SIZE * data.dtype.itemsize

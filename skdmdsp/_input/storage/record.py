@@ -127,12 +127,16 @@ class Record(ABC):
         """Return the least-squares fields B of X ≈ `regressors` @ B."""
 
     @abstractmethod
-    def tail(self, start: int) -> "Record":
-        """Return the record from this row on."""
+    def part(self, start: int, stop: int) -> "Record":
+        """Return the record of these rows."""
 
     @abstractmethod
     def less(self, regressors: Array, fields: MaybeLazy) -> "Record":
         """Return the record less `regressors` @ `fields`, without forming it."""
+
+    def tail(self, start: int) -> "Record":
+        """Return the record from this row on."""
+        return self.part(start, self.n_samples)
 
     def gram(self) -> Counted:
         """Return X X*, and the number of missing features."""
@@ -219,6 +223,11 @@ class Record(ABC):
             missing = self.missing.reshape(self.field_shape)
         found = self.run(Pass(kernel, kernels.joined, "any", missing=missing))
         return min(found, default=None)
+
+    def digest(self) -> bytes:
+        """Return hashes that tell these values from any others of their shape."""
+        found = self.run(Pass(kernels.digest, kernels.joined, "any"))
+        return b"".join(digest for _, digest in sorted(found))
 
     def sample(self, keys: list[tuple[slice, ...]]) -> Callable[[], list[Array]]:
         """Return a function that gives these parts, best called after a whole pass."""

@@ -10,7 +10,7 @@ from ..._dmd.response import outgrows
 from ..._dmd.spectrum import Spectrum, eigendecompose
 from ..._input.storage.record import Record
 from ..._input.time.sampling import Sampling
-from ..._linalg import Array, norm
+from ..._linalg import Array, is_definite, norm
 from .forced import build_forced_objective
 from .moments import build_objective, losses
 from .objective import Objective
@@ -34,7 +34,10 @@ class Problem:
     @property
     def is_singular(self) -> bool:
         """Tell whether some modes are alike, in space and time, to rounding."""
-        return bool(self.objective.eigh[0][..., 0].max() < 1e-11)
+        quadratic = self.objective.quadratic
+        forms = quadratic.reshape(-1, *quadratic.shape[-2:])
+        floor = 1e-11 * np.eye(forms.shape[-1])
+        return not any(is_definite(form - floor) for form in forms)
 
 
 def pose(

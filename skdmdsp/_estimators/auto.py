@@ -572,7 +572,7 @@ class AutoSparseDMD(ModalEstimator):
         batch = model.read(X, runs, times, inputs=inputs)
         free, std = impute(model.free, batch.record, batch.sampling)
         filled = batch.refill(model.with_response(batch, free))
-        return (filled, as_deviations(batch.refill(std.real))) if return_std else filled
+        return (filled, as_deviations(batch.refill(std))) if return_std else filled
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -197,6 +197,8 @@ def _to_format_7(state: State) -> State:
     state["_limits"] = None
     if state["_labels"].get("library") in ("pyarrow", "astropy"):  # These give arrays.
         state["_labels"] = state["_labels"] | {"library": None}
+    if state.get("_updated") is not None:  # No gain is being held.
+        state["_updated"] = state["_updated"] | {"streak": (0, None)}
     if "rank_" in state:
         state |= {"n_delays_": state["_n_delays"], "gamma_unit_": 1.0}
     if "_steadier" in state:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._auto.filter.forecaster import Forecaster, Origins
 from .._auto.filter.gate import Gated, Watch
-from .._auto.filter.kalman import Filtered
+from .._auto.filter.kalman import Filtered, Streak
 from .._auto.filter.learnt import End, Filter
 from .._auto.filter.progress import Progress
 from .._auto.filter.state_space import StateSpace
@@ -216,6 +216,7 @@ def write_update(progress: Progress, following: Following) -> Plain:
         "watch": _write(progress.watch, _WATCH),
         "recent": _write(progress.recent, _GATED),
         "remainder": progress.remainder,
+        "streak": tuple(progress.streak),
     }
 
 
@@ -226,6 +227,7 @@ def read_progress(updated: Mapping[str, Any]) -> Progress:
         watch=Watch(**_read(updated["watch"], _WATCH)),
         recent=Gated(**_read(updated["recent"], _GATED)),
         remainder=updated["remainder"],
+        streak=Streak(*updated["streak"]),
     )
 
 

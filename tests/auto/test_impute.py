@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import ndimage, signal
 
 from skdmdsp import AutoSparseDMD
-from skdmdsp._auto.impute import tiles
+from skdmdsp._auto.impute import blend, tiles
 from tests import fields, records
 
 
@@ -118,3 +118,42 @@ def test_real_fields_are_filled_better_than_by_eofs(name):
     ratio, cover = fields.under_clouds(truth, AutoSparseDMD(), np.random.default_rng(5))
     assert ratio < 1
     assert 0.9 < cover < 0.98
+
+
+def swirling(shape, smoothness):
+    """Return a tone in noise, which is smooth over so many cells."""
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal((120, *shape))
+    noise = ndimage.gaussian_filter(noise, [0] + [smoothness] * len(shape))
+    phases = rng.uniform(0, 6, shape)
+    return np.cos(np.add.outer(0.5 * np.arange(120), phases)) + noise / noise.std() / 3
+
+
+@pytest.mark.parametrize("shape", [(600,), (50, 60)])
+def test_a_few_gaps_are_filled_as_well_from_the_features_near_them(shape, monkeypatch):
+    truth = swirling(shape, 2)
+    truth[:, 8] = np.nan
+    X = truth.copy()
+    X[(slice(10, None, 3), *[slice(20, 22)] * len(shape))] = np.nan
+    gaps = np.isnan(X) & ~np.isnan(truth)
+    model = AutoSparseDMD().fit(truth)
+    near, std = model.impute(X, return_std=True)
+    monkeypatch.setattr(blend, "_MOST_NEAR", 0)
+    errors = [(filled - truth)[gaps].std() for filled in (near, model.impute(X))]
+    assert errors[0] < 1.05 * errors[1] < 0.15
+    np.testing.assert_array_equal(near[~gaps], X[~gaps])
+    np.testing.assert_array_equal(std > 0, gaps)
+
+
+@pytest.mark.parametrize(("smoothness", "is_white"), [(0, True), (0.5, False)])
+def test_only_white_noise_spares_the_other_guesses(smoothness, is_white, monkeypatch):
+    truth = swirling((300,), smoothness)
+    gaps = np.random.default_rng(1).random(truth.shape) < 0.1
+    X = np.where(gaps, np.nan, truth)
+    model = AutoSparseDMD().fit(X)
+    filled, std = model.impute(X, return_std=True)
+    monkeypatch.setattr(blend, "is_white", lambda rest: False)
+    blended = model.impute(X)
+    assert np.array_equal(filled, blended) != is_white
+    assert (filled - truth)[gaps].std() < 1.005 * (blended - truth)[gaps].std()
+    assert 0.92 < np.mean((abs(filled - truth) < 2 * std)[gaps]) < 0.98

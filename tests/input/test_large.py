@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skdmdsp import SparseDMD, SparseDMDCV
-from skdmdsp._input.storage import blocks
+from skdmdsp._input.storage import blocks, device
 from skdmdsp.datasets import make_oscillations
 from tests import planted, reference
 from tests.benchmarks.measure import peak_bytes
@@ -126,5 +126,16 @@ def test_blocks_that_run_side_by_side_give_the_plain_products(dtype, monkeypatch
 def test_the_factor_of_fields_has_their_singular_values(spread, size):
     noise = np.random.default_rng(0).standard_normal((4, 500))
     fields = noise[0] + spread * noise
-    values = np.linalg.svd(blocks.factor_of_fields(size * fields, None) / size)[1]
+    values = np.linalg.svd(device.factor_of_fields(size * fields, None) / size)[1]
     assert_allclose(values, np.linalg.svd(fields)[1], atol=1e-12)
+
+
+def test_a_forecast_reads_only_the_last_rows():
+    X = make_oscillations(60, 4000, noise=0.1, random_state=0).data
+    model = SparseDMD().fit(X)
+    spoilt = X.copy()
+    spoilt[:50] = np.nan
+    np.testing.assert_array_equal(model.forecast(3, spoilt), model.forecast(3, X))
+    X[-1, 7] = np.inf
+    with pytest.raises(ValueError, match=r"X\[59, 7\]"):
+        model.forecast(3, X)

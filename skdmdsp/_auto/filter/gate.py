@@ -102,6 +102,36 @@ class Watch:
         return (self.typical > _BENCHED * self.common) | (self.n_waiting > 0)
 
     @property
+    def is_at_rest(self) -> bool:
+        """Tell whether every feature passes as it is, until an error is large."""
+        return not (self.counts.any() or self.offsets.any() or self.benched.any())
+
+    def count_calm(self, values: Array, errors: Array, least: Array) -> int:
+        """Count the first rows that surely leave a watch at rest, and pass whole.
+
+        The deviations of each feature are at `least` these. To be benched or moved, it
+        needs as many large errors within the window as make its median.
+        """
+        least = np.minimum(least, self.deviations.min(axis=0))
+        limits = _BENCHED / PER_MEDIAN * least
+        sizes = np.abs(errors)
+        is_large = np.vstack([np.abs(self.errors) > limits, sizes > limits])
+        rows, features = np.divmod(np.flatnonzero(is_large), len(least))
+        order = np.argsort(features, kind="stable")
+        rows, features = rows[order] - WINDOW, features[order]
+        lag = WINDOW // 2
+        is_crowded = (features[lag:] == features[:-lag]) & (
+            rows[lag:] - rows[:-lag] < WINDOW
+        )
+        surprises = sizes[rows.clip(0), features] > GATE * least[features]
+        known = ~np.isnan(self.rejected)
+        fills = np.flatnonzero((values[:, known] == self.rejected[known]).any(axis=1))
+        # A crowd among the remembered errors is still in the first row's window.
+        crowds = rows[lag:][is_crowded & (rows[:-lag] > -WINDOW)].clip(0)
+        events = np.concatenate([crowds, rows[surprises], fills])
+        return int(events[events >= 0].min(initial=len(errors)))
+
+    @property
     def longest_stretch(self) -> int:
         """Return after how many rows the features must be judged again."""
         if self.n_waiting.any():
@@ -172,10 +202,12 @@ class Watch:
         self.n_waiting = np.maximum(self.n_waiting - len(errors), 0)
         errors = np.concatenate([self.errors, errors])
         deviations = np.concatenate([self.deviations, deviations])
-        seen_last = np.argsort(~np.isnan(errors), axis=0, kind="stable")[-WINDOW:]
-        features = np.arange(errors.shape[1])
-        self.errors = errors[seen_last, features]
-        self.deviations = deviations[seen_last, features]
+        gappy = np.flatnonzero(np.isnan(errors[-WINDOW:]).any(axis=0))
+        seen = np.argsort(~np.isnan(errors[:, gappy]), axis=0, kind="stable")[-WINDOW:]
+        self.errors = errors[-WINDOW:].copy()
+        self.deviations = deviations[-WINDOW:].copy()
+        self.errors[:, gappy] = errors[seen, gappy]
+        self.deviations[:, gappy] = deviations[seen, gappy]
 
     def _measure(self) -> None:
         sizes = np.abs(self.errors - self.offsets) / self.deviations
@@ -239,12 +271,26 @@ class Gate:
             return self._admit_in_turn(values, steps, watch)
         return Gated(values, np.zeros_like(values), errors, deviations)
 
-    def admit_row(self, values: Array, predicted: Gaussian, watch: Watch) -> Gated:
+    def count_calm(self, values: Array, run: Filtered, watch: Watch) -> int:
+        """Count the first rows of a `run` that need not be judged one at a time."""
+        errors = run.predicted @ self._to_features
+        errors -= values
+        least = self._deviations(run.variances.min(axis=0))
+        return watch.count_calm(values, errors, least)
+
+    def admit_calm(self, values: Array, run: Filtered, watch: Watch) -> Gated:
+        """Return the last of some calm rows, and let the watch learn from them."""
+        last = slice(-N_RECENT, None)
+        errors = values[last] - run.predicted[last] @ self._to_features
+        deviations = self._deviations(run.variances[last])
+        watch.note(errors, deviations)
+        return Gated(values[last], np.zeros_like(errors), errors, deviations)
+
+    def admit_row(self, values: Array, run: Filtered, watch: Watch) -> Gated:
         """Return what may pass of a single row, and let the watch learn from it."""
-        variances = self.forecaster.space.innovation_variances(predicted.covariance)
         readings = watch.without_fills(values)
-        errors = readings - predicted.mean @ self._to_features
-        deviations = self._deviations(variances[None])
+        errors = readings - run.predicted @ self._to_features
+        deviations = self._deviations(run.variances)
         if watch.surprises(errors, deviations).any():
             left_out = watch.note_surprise(readings[0], errors[0], deviations[0])
             admitted = np.where(left_out, np.nan, watch.admitted(readings))

@@ -10,9 +10,10 @@ whole stretch of rows, over which the state is a linear recursion that runs in a
 matrix products. Results have one row for each row of the record.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,12 @@ _SETTLED = 1e-9
 _HEALED = 1e-3
 #: The rows of a held gain are run this many at a time, to stay in the cache.
 _N_ROWS = 4096
+#: H and R of rows with gaps are made for this many at a time.
+_N_GAPPY = 32
+#: After this many whole rows at even steps, the gain changes slowly enough to be held.
+_N_SETTLING = 128
+#: It is then held for up to this share of the rows so far.
+_HELD_SHARE = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -47,8 +54,7 @@ class Filtered:
     gain: Array
 
 
-@dataclass(frozen=True)
-class _Update:
+class _Update(NamedTuple):
     """What the measurement of a row does to a state."""
 
     #: H, as far as the row is seen.
@@ -64,15 +70,14 @@ class _Update:
     variances: Array
 
 
-@dataclass(frozen=True)
-class _Stretch:
+class _Stretch(NamedTuple):
     """Rows that share one update and one F."""
 
     rows: slice
     update: _Update
     transition: Array
 
-    @cached_property
+    @property
     def closed_loop(self) -> Array:
         """Return F (I − K H), which advances the error of the predicted state."""
         return self.transition - self.transition @ self.update.gain @ self.update.design
@@ -96,7 +101,7 @@ class _Age:
     def note_whole_row(self, covariance: Array) -> None:
         if self.before_gap is None:
             return
-        if np.all(covariance.diagonal().real <= (1 + _HEALED) * self.before_gap):
+        if (covariance.diagonal().real <= (1 + _HEALED) * self.before_gap).all():
             self.n_rows += self.n_before_gap
             self.before_gap = None
 
@@ -134,7 +139,7 @@ def kalman_filter(
 
 def filter_row(space: StateSpace, observed: Observed, predicted: Gaussian) -> Filtered:
     """Filter a single row, without the work of finding stretches."""
-    update = _update(predicted.covariance, *_measurement(space, observed, 0))
+    update = _update(predicted.covariance, *_measurements(space, observed)(0))
     innovations = observed.projections / space.scale - update.design @ predicted.mean
     variances = space.innovation_variances(predicted.covariance)
     return Filtered(
@@ -146,6 +151,73 @@ def filter_row(space: StateSpace, observed: Observed, predicted: Gaussian) -> Fi
         covariance=update.filtered_cov,
         gain=update.gain,
     )
+
+
+class Streak(NamedTuple):
+    """The latest whole rows at unit steps, over which `filter_streak` holds gains."""
+
+    n_rows: int = 0
+    #: P before the measurement, at the row where the last gain was taken.
+    covariance: Array | None = None
+
+
+NO_STREAK = Streak()
+
+
+def filter_streak(
+    space: StateSpace, projections: Array, last: Gaussian, streak: Streak
+) -> tuple[Filtered, Streak]:
+    """Filter whole rows that follow the `last` state at unit steps.
+
+    The rows at which a gain is taken depend only on their place in the streak. So the
+    result is the same however the rows are split into calls.
+    """
+    transition, state_cov = space.step(1)
+    covariance = last.covariance
+    stretches = []
+    row = 0
+    while row < len(projections):
+        start, stop = _rows_of_gain(streak.n_rows)
+        taken = streak.covariance
+        if taken is None or start == streak.n_rows:
+            covariance = released(space, covariance, streak)
+            taken = transition @ covariance @ transition.conj().T + state_cov
+        update = _update(taken, space.design, space.obs_cov)
+        n_rows = min(stop - streak.n_rows, len(projections) - row)
+        stretches.append(_Stretch(slice(row, row + n_rows), update, transition))
+        covariance = update.filtered_cov
+        streak = Streak(streak.n_rows + n_rows, taken)
+        row += n_rows
+    slope = space.padded(space.slope)
+    trend = np.arange(len(projections))[:, None] * slope
+    data = projections / space.scale - trend @ space.design.T
+    first = transition @ last.mean + slope
+    run = _run_states(iter(stretches), data, first, np.ones(data.shape), smooth=False)
+    run = replace(run, states=run.states + trend, predicted=run.predicted + trend)
+    return run, streak
+
+
+def released(space: StateSpace, covariance: Array, streak: Streak) -> Array:
+    """Return P after the last row, from the `covariance` that came with a held gain."""
+    n_held = streak.n_rows - _rows_of_gain(streak.n_rows - 1)[0]
+    if streak.covariance is None or n_held == 1:
+        return covariance
+    transition, state_cov = space.step(1)
+    update = _update(streak.covariance, space.design, space.obs_cov)
+    change = transition @ covariance @ transition.conj().T + state_cov
+    change -= streak.covariance
+    closed_loop = _Stretch(slice(n_held), update, transition).closed_loop
+    before = streak.covariance + _lyapunov_sum(change, closed_loop, n_held - 1)
+    return _update(before, space.design, space.obs_cov).filtered_cov
+
+
+def _rows_of_gain(row: int) -> tuple[int, int]:
+    """Return the start and the stop of the rows that share the gain of this one."""
+    start = min(row, _N_SETTLING)
+    stop = start + 1
+    while stop <= row:
+        start, stop = stop, stop + int(_HELD_SHARE * stop)
+    return start, stop
 
 
 def filtered_covariances(
@@ -177,14 +249,18 @@ def _run_states(
     for stretch in stretches:
         rows = stretch.rows
         update = stretch.update
-        predicted[rows] = state
-        variances[rows] = np.maximum(update.variances, TINY)
+        # Gaps make every row a stretch, for which vectors are faster than matrices.
+        at: int | slice = rows.start
+        before = state
         if rows.stop > rows.start + 1:
+            at = rows
             forcing = data[rows][:-1] @ (stretch.transition @ update.gain).T
-            predicted[rows] = _linear_recursion(stretch.closed_loop, state, forcing)
-        innovations[rows] = data[rows] - predicted[rows] @ update.design.T
-        states[rows] = predicted[rows] + innovations[rows] @ update.gain.T
-        state = stretch.transition @ states[rows.stop - 1]
+            before = _linear_recursion(stretch.closed_loop, state, forcing)
+        predicted[at] = before
+        variances[at] = update.variances
+        innovations[at] = news = data[at] - before.dot(update.design.T)
+        states[at] = before + news.dot(update.gain.T)
+        state = stretch.transition.dot(states[rows.stop - 1])
         if smooth:
             passed.append(stretch)
     if smooth:
@@ -193,7 +269,7 @@ def _run_states(
         states=states,
         predicted=predicted,
         innovations=innovations,
-        variances=variances,
+        variances=np.maximum(variances, TINY),
         seen=seen,
         covariance=update.filtered_cov,
         gain=update.gain,
@@ -209,11 +285,19 @@ def _smoothed(stretches: list[_Stretch], predicted: Array, innovations: Array) -
     adjoint = np.zeros_like(predicted[0])
     for stretch in reversed(stretches):
         rows = stretch.rows
+        update = stretch.update
+        if rows.stop == rows.start + 1:
+            row = rows.start
+            later = adjoint.conj().dot(stretch.transition)
+            adjoint = (later - later.dot(update.gain).dot(update.design)).conj()
+            adjoint += update.weighted_design.dot(innovations[row])
+            states[row] = predicted[row] + update.predicted_cov.dot(adjoint)
+            continue
         backward = stretch.closed_loop.conj().T
-        forcing = (innovations[rows] @ stretch.update.weighted_design.T)[::-1]
+        forcing = (innovations[rows] @ update.weighted_design.T)[::-1]
         last = backward @ adjoint + forcing[0]
         adjoints = _linear_recursion(backward, last, forcing[1:])[::-1]
-        states[rows] = predicted[rows] + adjoints @ stretch.update.predicted_cov.T
+        states[rows] = predicted[rows] + adjoints @ update.predicted_cov.T
         adjoint = adjoints[0]
     return states
 
@@ -223,52 +307,42 @@ def _stretches(
     observed: Observed,
     steps: Array,
     covariance: Array,
-    *,
-    n_settling: int = 128,
-    held_share: float = 1 / 8,
 ) -> Iterator[_Stretch]:
-    """Run the recursion of the covariance.
-
-    Other Parameters
-    ----------------
-    n_settling
-        After this many whole rows at even steps, the gain changes slowly enough to be
-        held.
-    held_share
-        It is then held for up to this share of the rows so far.
-    """
+    """Run the recursion of the covariance."""
     intervals = np.pad(np.diff(steps), (0, 1), "edge") if len(steps) > 1 else np.ones(1)
     # A gain serves until the next row that is not whole, or the next change of step.
     same_step = np.isclose(intervals[1:], intervals[:-1], rtol=1e-9, atol=0)
     is_new_step = np.r_[False, ~same_step]
     breaks = np.append(np.flatnonzero(is_new_step | ~observed.whole), len(steps))
     step = lru_cache(maxsize=16)(space.step)
+    measurement = _measurements(space, observed)
     previous = covariance
     row = 0
     age = _Age()
     while row < len(steps):
         transition, state_cov = step(intervals[row])
-        update = _update(covariance, *_measurement(space, observed, row))
+        update = _update(covariance, *measurement(row))
         if is_new_step[row]:
             age = _Age()
         if observed.whole[row]:
             age.note_whole_row(covariance)
         else:
             age.note_gap(covariance)
-            update = replace(update, variances=space.innovation_variances(covariance))
+            update = update._replace(variances=space.innovation_variances(covariance))
         n_rows = 1
         settled = False
-        if age.n_rows >= n_settling:
+        if age.n_rows >= _N_SETTLING:
             settled = _has_settled(covariance, previous)
             n_rows = int(breaks[np.searchsorted(breaks, row)]) - row
             if not settled:
-                n_rows = min(n_rows, int(held_share * age.n_rows))
+                n_rows = min(n_rows, int(_HELD_SHARE * age.n_rows))
         stretch = _Stretch(slice(row, row + n_rows), update, transition)
         yield stretch
         row += n_rows
         age.n_rows += n_rows
         previous = covariance
-        covariance = transition @ update.filtered_cov @ transition.conj().T + state_cov
+        covariance = transition.dot(update.filtered_cov).dot(transition.conj().T)
+        covariance += state_cov
         if n_rows > 1 and not settled:
             # Under a held gain, each row's change of P is the last one, advanced.
             change = covariance - previous
@@ -282,37 +356,52 @@ def _has_settled(covariance: Array, previous: Array) -> bool:
 
 
 def _update(covariance: Array, design: Array, obs_cov: Array) -> _Update:
-    """Return the update of a state with this covariance P, by a row with H and R."""
-    seen_cov = design @ covariance
-    innovation_cov = seen_cov @ design.conj().T + obs_cov
+    """Return the update of a state with this covariance P, by a row with H and R.
+
+    On matrices so small, `dot` takes half the time of the operator.
+    """
+    adjoint = design.conj().T
+    seen_cov = design.dot(covariance)
+    innovation_cov = seen_cov.dot(adjoint) + obs_cov
     # A gap, or a mode that has grown hugely, can make this singular.
-    ridge = 1e-15 * innovation_cov.trace().real
-    innovation_cov.flat[:: len(innovation_cov) + 1] += ridge
+    diagonal = np.einsum("ii->i", innovation_cov)
+    diagonal += 1e-15 * sum(diagonal.real.tolist())
     weighted_design = np.linalg.solve(innovation_cov, design).conj().T
-    gain = covariance @ weighted_design
+    gain = covariance.dot(weighted_design)
     # Joseph's form (I − K H) P (I − K H)* + K R K* stays positive where R is tiny.
-    filtered = covariance - gain @ seen_cov
-    filtered += (gain @ obs_cov - filtered @ design.conj().T) @ gain.conj().T
+    filtered = covariance - gain.dot(seen_cov)
+    filtered += (gain.dot(obs_cov) - filtered.dot(adjoint)).dot(gain.conj().T)
     filtered = (filtered + filtered.conj().T) / 2
-    variances = innovation_cov.diagonal().real
-    return _Update(design, weighted_design, gain, covariance, filtered, variances)
+    return _Update(design, weighted_design, gain, covariance, filtered, diagonal.real)
 
 
-def _measurement(
-    space: StateSpace, observed: Observed, row: int
-) -> tuple[Array, Array]:
-    """Return H and R, for as much as is seen of a row.
+def _measurements(
+    space: StateSpace, observed: Observed
+) -> Callable[[int], tuple[Array, Array]]:
+    """Return the function that gives H and R, for as much as is seen of a row.
 
     Gaps multiply the basis by their overlaps M, and let noise from outside it in.
     """
-    if observed.whole[row]:
-        return space.design, space.obs_cov
-    if observed.overlaps is None:
-        return 0 * space.design, space.obs_cov
-    seen = observed.overlaps[row].T
-    leak = space.residual_variance * (seen - seen @ seen)
-    obs_cov = seen @ space.obs_cov @ seen + leak
-    return seen @ space.design, obs_cov + 1e-6 * np.diag(space.obs_cov.diagonal())
+    overlaps = observed.overlaps
+
+    @lru_cache(maxsize=1)
+    def of_block(number: int) -> tuple[Array, Array]:
+        assert overlaps is not None
+        seen = overlaps[number * _N_GAPPY : (number + 1) * _N_GAPPY].swapaxes(1, 2)
+        leak = space.residual_variance * (seen - seen @ seen)
+        obs_cov = seen @ space.obs_cov @ seen + leak
+        return seen @ space.design, obs_cov + 1e-6 * np.diag(space.obs_cov.diagonal())
+
+    def of_row(row: int) -> tuple[Array, Array]:
+        if observed.whole[row]:
+            return space.design, space.obs_cov
+        if overlaps is None:
+            return 0 * space.design, space.obs_cov
+        number, place = divmod(row, _N_GAPPY)
+        designs, obs_covs = of_block(number)
+        return designs[place], obs_covs[place]
+
+    return of_row
 
 
 def _lyapunov_sum(matrix: Array, transition: Array, n_terms: int) -> Array:

@@ -272,7 +272,8 @@ class FilteredModel(FreeModel):
         progress = self.progress or progress_at(
             self.filter.ends[-1], self.forecaster, self._fields_in_memory
         )
-        return advanced(progress, self.filter, self._gate, following)
+        with threads_for(len(self.initial.mean)):
+            return advanced(progress, self.filter, self._gate, following)
 
     def _observe_modes(self, batch: Batch) -> Observed:
         return observe(self.modes, batch.record, self.modes.orthonormal.whitener)

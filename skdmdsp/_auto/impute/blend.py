@@ -2,19 +2,20 @@
 
 Those further gaps are copies of the real ones at other times, so they are as hard to
 fill. They choose the rank of the EOFs, the weight of each guess and the width of the
-band.
+band. Where the model leaves only white noise, no other guess can add to its own.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 from scipy import ndimage
 
+from ..._input.storage.kernels import as_rows
 from ..._input.storage.record import MOST_VARIABLES
 from ..._linalg import TINY, Array, norm
-from .guesses import eof_fits, local_means
+from .guesses import REACH, LocalMeans, eof_fits, is_white, leading_scores
 from .smoother import Smoother
 
 #: No higher rank is tried after this many in a row have lost.
@@ -25,13 +26,16 @@ _PRIOR_VALUES = 20
 _FAR = 30.0
 #: The band is set for this many levels of how much is seen nearby, with values enough.
 _N_LEVELS = 4
+#: The features near gaps are cut from a tile if they are at most this share of it.
+_MOST_NEAR = 0.25
+#: The model alone is tried on this many rows, if its gaps are short.
+_TRIAL_ROWS = 4096
 
 
 @dataclass(frozen=True)
 class _Guesses:
-    """The part of the modes, and guesses of the rest in units of the scatter."""
+    """Guesses of what the modes leave, in units of the scatter."""
 
-    of_modes: Array
     #: Shape (n_guesses, *shape). The first is the filter's.
     of_rest: Array
     #: How much is seen around each cell.
@@ -40,32 +44,136 @@ class _Guesses:
     n_ranks: int
 
 
-def fill(values: Array, smoother: Smoother) -> Array:
-    """Return the expected values and their standard deviations, stacked."""
+@dataclass(frozen=True)
+class _Part:
+    """The features of a tile that lie near a gap, and what is known of the others."""
+
+    #: NaN at gaps, and at bad readings.
+    values: Array
+    smoother: Smoother
+    #: The scatter, in which guesses are measured.
+    units: Array
+    #: Mask the values that the filter may not see, though other guesses may.
+    is_far: Array
+    #: The leading components of the other features, in those units.
+    others: Array
+
+    def on_rows(self, rows: slice) -> "_Part":
+        """Return some consecutive rows of it."""
+        return _Part(
+            self.values[rows],
+            self.smoother.on_rows(rows),
+            self.units,
+            self.is_far[rows],
+            self.others[rows],
+        )
+
+    def expected(self) -> tuple[Array, Array]:
+        """Return the part of the modes, and in `units` that of the noise."""
+        values = np.where(self.is_far, np.nan, self.values)
+        of_modes, of_noise = self.smoother.expected(values, self.units)
+        return of_modes, of_noise / self.units
+
+
+def fill(values: Array, smoother: Smoother) -> tuple[Array, Array]:
+    """Return the values with their gaps filled, and the standard deviations."""
     gaps = np.isnan(values) & ~smoother.missing
+    deviations = np.zeros(values.shape)
+    deviations[:, smoother.missing] = np.nan
     if not gaps.any():
-        return np.array([values, np.where(smoother.missing, np.nan, 0 * values.real)])
+        return values, deviations
     units = _units(smoother.scatter)
-    trusted = np.where(_are_far(values, units) | smoother.missing, np.nan, values)
-    first = np.take_along_axis(trusted, np.isnan(trusted).argmin(axis=0)[None], axis=0)
+    near = _near_gaps(gaps.any(axis=0))
+    if units[near].size > _MOST_NEAR * units.size:
+        return _filled(values, gaps, smoother, units, np.empty((len(values), 0)))
+    is_other = ~smoother.missing
+    is_other[near] = False
+    others = leading_scores(as_rows(values), is_other.ravel() / units.ravel())
+    values = values.copy()
+    values[:, *near], deviations[:, *near] = _filled(
+        values[:, *near],
+        gaps[:, *near],
+        smoother.on_features(near, values),
+        units[near],
+        others,
+    )
+    return values, deviations
+
+
+def _near_gaps(has_gaps: Array) -> tuple[Array, ...]:
+    """Index, along each axis, the places from which a local mean can reach a gap."""
+    places = []
+    for axis, size in enumerate(has_gaps.shape):
+        along = np.moveaxis(has_gaps, axis, 0).reshape(size, -1).any(axis=1)
+        places.append(np.flatnonzero(ndimage.maximum_filter1d(along, 2 * REACH + 1)))
+    return np.ix_(*places)
+
+
+def _filled(
+    values: Array, gaps: Array, smoother: Smoother, units: Array, others: Array
+) -> tuple[Array, Array]:
+    """Return the result of `fill` on the features of a `_Part`."""
+    sizes, spreads = _distances(values)
+    is_bad = sizes > _FAR * np.maximum(spreads, units)
+    trusted = np.where(is_bad | smoother.missing, np.nan, values)
+    # The filter weighs a feature by its own scatter, so it can bear less than the rest.
+    is_far = sizes > _FAR * np.maximum(spreads, smoother.scatter)
+    part = _Part(trusted, smoother, units, is_far, others)
+    seen = ~np.isnan(trusted)
+    first = np.take_along_axis(trusted, seen.argmax(axis=0)[None], axis=0)
     # A feature that never moves, such as open water in a map of ice, is its own guess.
-    is_still = ((trusted == first) | np.isnan(trusted)).all(axis=0)
-    is_still &= (trusted == first).sum(axis=0) > _PRIOR_VALUES
-    held = _held_out(gaps & ~is_still, ~np.isnan(trusted) & ~is_still)
-    trial = _guesses(np.where(held, np.nan, trusted), smoother, units, trusted)
-    targets = ((trusted - trial.of_modes) / units)[held]
-    weights = _weights(trial.of_rest[:, held].T, targets)
-    errors = np.abs(targets - weights @ trial.of_rest[:, held])
-    final = _guesses(trusted, smoother, units, n_ranks=trial.n_ranks)
-    expected = final.of_modes + units * np.tensordot(weights, final.of_rest, axes=1)
-    deviations = units * _band(errors, trial.support[held], final.support)
+    is_still = ((trusted == first) | ~seen).all(axis=0)
+    is_still &= seen.sum(axis=0) > _PRIOR_VALUES
+    of_modes, of_noise = part.expected()
+    rest = (trusted - of_modes) / units - of_noise
+    if not others.size and is_white(rest) and gaps[:, ~is_still].any():
+        of_rest = of_noise
+        deviations = _band_of_the_model(part, gaps & ~is_still, seen & ~is_still)
+    else:
+        held = _held_out(gaps & ~is_still, seen & ~is_still)
+        of_rest, deviations = _blended(part, held, of_modes, of_noise)
     # Of a feature that is never seen, only the model knows anything.
-    unseen = np.isnan(trusted).all(axis=0)
-    expected = np.where(unseen, final.of_modes + units * final.of_rest[0], expected)
+    unseen = ~seen.any(axis=0)
+    expected = of_modes + units * np.where(unseen, of_noise, of_rest)
+    deviations = units * deviations
     deviations = np.where(unseen, np.maximum(deviations, smoother.scatter), deviations)
     expected = np.where(is_still, first, expected)
     deviations = np.where(smoother.missing, np.nan, deviations * (gaps & ~is_still))
-    return np.array([np.where(gaps, expected, values), deviations])
+    return np.where(gaps, expected, values), deviations
+
+
+def _blended(
+    part: _Part, held: Array, of_modes: Array, of_noise: Array
+) -> tuple[Array, Array]:
+    """Return the best blend of what the modes leave, and its band, both in `units`."""
+    hidden = replace(part, values=np.where(held, np.nan, part.values))
+    without, noise_without = hidden.expected()
+    trial = _guesses(hidden, without, noise_without, truth=part.values)
+    targets = ((part.values - without) / part.units)[held]
+    weights = _weights(trial.of_rest[:, held].T, targets)
+    errors = np.abs(targets - weights @ trial.of_rest[:, held])
+    final = _guesses(part, of_modes, of_noise, n_ranks=trial.n_ranks)
+    deviations = _band(errors, trial.support[held], final.support)
+    return np.tensordot(weights, final.of_rest, axes=1), deviations
+
+
+def _band_of_the_model(part: _Part, gaps: Array, seen: Array) -> Array:
+    """Return the band of the filter's guess alone, from a trial on enough rows."""
+    n_rows = max(_TRIAL_ROWS, 16 * _typical_gap(gaps))
+    middle = int(np.median(np.flatnonzero(as_rows(gaps).any(axis=1))))
+    start = max(min(middle - n_rows // 2, len(gaps) - n_rows), 0)
+    rows = slice(start, start + n_rows)
+    whole = part
+    part = part.on_rows(rows)
+    held = _held_out(gaps[rows], seen[rows])
+    hidden = replace(part, values=np.where(held, np.nan, part.values))
+    of_modes, of_noise = hidden.expected()
+    errors = np.abs((part.values - of_modes) / part.units - of_noise)[held]
+    supports, wanted = (
+        LocalMeans(~np.isnan(one.values), one.smoother.spans).support
+        for one in (hidden, whole)
+    )
+    return _band(errors, supports[held], wanted)
 
 
 def _units(scatter: Array, *, reach: float = 2.0) -> Array:
@@ -78,11 +186,17 @@ def _units(scatter: Array, *, reach: float = 2.0) -> Array:
     return np.where(scatter > TINY, scatter, scatter.max() or 1.0)
 
 
-def _are_far(values: Array, units: Array) -> Array:
-    seen = np.ma.masked_invalid(values)
-    sizes = np.abs(seen - np.ma.median(seen.real, axis=0))
-    limits = _FAR * np.maximum(np.ma.median(sizes, axis=0), units)
-    return np.ma.filled(sizes > limits, False)
+def _distances(values: Array) -> tuple[Array, Array]:
+    """Return each value's distance from its feature's median, and their median."""
+    sizes = np.abs(values - _medians(values.real))
+    return sizes, _medians(sizes)
+
+
+def _medians(values: Array) -> Array:
+    """Return each feature's median, leaving out NaN, which sorts last."""
+    counts = np.count_nonzero(~np.isnan(values), axis=0, keepdims=True)
+    middles = np.concatenate([(counts - 1) // 2, counts // 2]).clip(0, len(values) - 1)
+    return np.take_along_axis(np.sort(values, axis=0), middles, axis=0).mean(axis=0)
 
 
 def _held_out(
@@ -130,40 +244,39 @@ def _typical_gap(gaps: Array) -> int:
 
 
 def _guesses(
-    values: Array,
-    smoother: Smoother,
-    units: Array,
+    part: _Part,
+    of_modes: Array,
+    of_noise: Array,
     truth: Array | None = None,
     n_ranks: int = 0,
 ) -> _Guesses:
     """Guess with so many ranks of EOFs, or with those that best recover a `truth`."""
-    spans = smoother.sampling.spans
-    # The filter weighs a feature by its own scatter, so it can bear less than the rest.
-    is_far = _are_far(values, smoother.scatter)
-    of_modes, of_noise = smoother.expected(np.where(is_far, np.nan, values), units)
+    values, units = part.values, part.units
     rest = (values - of_modes) / units
-    of_noise /= units
-    local, support = local_means(rest - of_noise, spans)
+    means = LocalMeans(~np.isnan(values), part.smoother.spans)
+    local = means.of(rest - of_noise)
     # The EOFs are those of the whole field, whose modes they may mend.
-    flat = (values / units).reshape(len(values), -1)
-    start = (of_modes / units + of_noise + (local[0] + local[2]) / 2).reshape(
-        flat.shape
-    )
+    flat, modal = (as_rows(one / units) for one in (values, of_modes))
+    start = modal + as_rows(of_noise + (local[0] + local[2]) / 2)
     is_live = ~np.isnan(flat).all(axis=0)
-    fits = eof_fits(flat[:, is_live], start[:, is_live])
+    fits = (
+        fit[:, : is_live.sum()]
+        for fit in eof_fits(
+            *(np.hstack([one[:, is_live], part.others]) for one in (flat, start))
+        )
+    )
     best = None
     if n_ranks:
         best = next(islice(fits, n_ranks - 1, None))
     elif truth is not None:
-        hidden = np.where(np.isnan(values), truth / units, np.nan).reshape(flat.shape)
+        hidden = as_rows(np.where(np.isnan(values), truth / units, np.nan))
         best, n_ranks = _best_fit(fits, hidden[:, is_live])
     of_eofs: Array = np.zeros_like(flat)
     if best is not None:
-        of_eofs[:, is_live] = best - (of_modes / units).reshape(flat.shape)[:, is_live]
+        of_eofs[:, is_live] = best - modal[:, is_live]
     of_eofs = of_eofs.reshape(values.shape)
-    beside_eofs = local_means(rest - of_eofs, spans)[0]
-    of_rest = np.array([of_noise, of_eofs, *local, *beside_eofs])
-    return _Guesses(of_modes, of_rest, support, n_ranks)
+    of_rest = np.array([of_noise, of_eofs, *local, *means.of(rest - of_eofs)])
+    return _Guesses(of_rest, means.support, n_ranks)
 
 
 def _best_fit(fits: Iterator[Array], hidden: Array) -> tuple[Array | None, int]:
@@ -173,7 +286,7 @@ def _best_fit(fits: Iterator[Array], hidden: Array) -> tuple[Array | None, int]:
     n_best = 0
     least = np.inf
     for number, fit in enumerate(fits if known.any() else (), 1):
-        if (error := norm((fit - hidden)[known])) < least:
+        if (error := norm(fit[known] - hidden[known])) < least:
             best, n_best, least = fit, number, error
         if number - n_best == _PATIENCE:
             break

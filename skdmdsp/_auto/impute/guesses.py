@@ -9,11 +9,27 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
+from sklearn.utils.extmath import randomized_svd
 
-from ..._linalg import TINY, Array
+from ..._input.storage.kernels import as_rows
+from ..._linalg import TINY, Array, leading_eigenpairs, norm, row_gram
 
 #: The ranks that are tried, in this order.
 RANKS = (1, 2, 4, 7, 11, 17, 26, 40, 60)
+#: The subspace has this many further directions, which show the level of the noise.
+_N_SPARE = 3
+#: The widths of the kernels, in rows and in cells. Each pair gives one local mean.
+_KERNELS = ((0.7, 0.0), (2.5, 0.0), (0.0, 0.8), (0.0, 2.5))
+#: The widest reaches this many cells.
+REACH = 10
+#: Where a kernel meets less than this share of values, its guess fades to zero.
+_LEAST_SHARE = 0.02
+#: Two neighbours with this correlation lower an error by a quarter of a percent.
+_FAINT = 0.05
+#: So many values show a correlation of that size.
+_FEWEST_WHITE = 10_000
+#: An EOF within this factor of the noise's is too poorly known to be of use.
+_EDGE = 1.1
 
 
 def eof_fits(
@@ -22,7 +38,6 @@ def eof_fits(
     *,
     n_turns: int = 8,
     relaxation: float = 1.6,
-    n_spare: int = 3,
 ) -> Iterator[Array]:
     """Yield the expected rows at each of the `RANKS` that they have room for.
 
@@ -32,18 +47,15 @@ def eof_fits(
         The turns at each rank.
     relaxation
         The gaps move this many times as far as a turn asks, which halves the turns.
-    n_spare
-        The subspace has this many further directions, which show the level of the
-        noise.
     """
-    gaps = np.isnan(rows)
-    filled = np.where(gaps, first_guess, rows)
+    gaps = np.flatnonzero(np.isnan(rows))
+    filled = np.ascontiguousarray(np.where(np.isnan(rows), first_guess, rows))
     rng = np.random.default_rng(0)
     left = np.zeros((len(rows), 0), rows.dtype)
     for rank in RANKS:
         if rank >= min(rows.shape):
             return
-        width = min(rank + n_spare, *rows.shape)
+        width = min(rank + _N_SPARE, *rows.shape)
         left = np.hstack(
             [left, rng.standard_normal((len(rows), width - left.shape[1]))]
         )
@@ -51,7 +63,8 @@ def eof_fits(
             means = filled.mean(axis=0)
             signal, left = _signal(filled - means, left, rank)
             signal += means
-            filled += (relaxation * (signal - filled)) * gaps
+            own = filled.take(gaps)
+            filled.put(gaps, own + relaxation * (signal.take(gaps) - own))
         yield signal
 
 
@@ -67,44 +80,68 @@ def _signal(rows: Array, left: Array, rank: int) -> tuple[Array, Array]:
     return (left[:, :rank] * gains) @ (axes[:, :rank].conj().T @ right), left
 
 
-def local_means(
-    fields: Array,
-    spans: list[slice],
-    *,
-    kernel_widths: tuple[tuple[float, float], ...] = (
-        (0.7, 0.0),
-        (2.5, 0.0),
-        (0.0, 0.8),
-        (0.0, 2.5),
-    ),
-    least_share: float = 0.02,
-) -> tuple[list[Array], Array]:
-    """Return weighted means of the seen values around each cell, within its run.
+class LocalMeans:
+    """Weighted means of the `seen` values around each cell, within its run."""
 
-    Also return how much is seen around each, from 0 to 1.
+    def __init__(self, seen: Array, spans: list[slice]) -> None:
+        self.seen = seen
+        self.spans = spans
+        self.weights = self._smoothed(seen.astype(np.float32))
 
-    Other Parameters
-    ----------------
-    kernel_widths
-        The widths of the kernels, in rows and in cells. Each pair gives one guess.
-    least_share
-        Where the kernel meets less than this share of values, its guess fades to zero.
+    @property
+    def support(self) -> Array:
+        """Return how much is seen around each cell, from 0 to 1."""
+        return np.mean(self.weights, axis=0)
+
+    def of(self, fields: Array) -> list[Array]:
+        """Return one guess for each kernel."""
+        sums = self._smoothed(np.where(self.seen, fields, 0))
+        return [
+            own / (weights + _LEAST_SHARE)
+            for own, weights in zip(sums, self.weights, strict=True)
+        ]
+
+    def _smoothed(self, fields: Array) -> list[Array]:
+        results = [np.empty_like(fields) for _ in _KERNELS]
+        for result, (rows, cells) in zip(results, _KERNELS, strict=True):
+            widths = [rows] + [cells] * (fields.ndim - 1)
+            for span in self.spans:
+                ndimage.gaussian_filter(
+                    fields[span], widths, output=result[span], mode="constant"
+                )
+        return results
+
+
+def leading_scores(rows: Array, weights: Array) -> Array:
+    """Return a few columns that stand for the weighted ones among the EOFs."""
+    is_used = weights > 0
+    width = RANKS[-1] + _N_SPARE
+    if is_used.sum() <= width:
+        return rows[:, is_used] * weights[is_used]
+    centred = rows - rows.mean(axis=0)
+    centred[:, ~is_used] = 0
+    centred *= weights
+    is_wide = len(rows) <= rows.shape[1]
+    gram = row_gram(centred if is_wide else centred.conj().T)
+    squares, axes = leading_eigenpairs(gram, min(width, len(gram)))
+    return axes * np.sqrt(squares.clip(0)) if is_wide else centred @ axes
+
+
+def is_white(rest: Array) -> bool:
+    """Tell whether no EOF and no neighbour says anything of what a model leaves.
+
+    The largest singular value of white noise is σ (√rows + √features).
     """
-    seen = ~np.isnan(fields)
-    values = np.where(seen, fields, 0)
-    guesses = []
-    support = np.zeros(fields.shape)
-    for rows, cells in kernel_widths:
-        widths = [rows] + [cells] * (fields.ndim - 1)
-        sums, weights = (
-            np.concatenate(
-                [
-                    ndimage.gaussian_filter(one[span], widths, mode="constant")
-                    for span in spans
-                ]
-            )
-            for one in (values, seen * 1.0)
-        )
-        guesses.append(sums / (weights + least_share))
-        support += weights / len(kernel_widths)
-    return guesses, support
+    seen = ~np.isnan(rest)
+    if seen.sum() < _FEWEST_WHITE or min(as_rows(rest).shape) < 2:
+        return False
+    values = np.where(seen, rest, 0)
+    energy = norm(values) ** 2
+    for axis in range(values.ndim):
+        along = np.moveaxis(values, axis, 0)
+        if abs((along[1:].conj() * along[:-1]).sum()) > _FAINT * energy:
+            return False
+    rows = as_rows(values)[:, seen.any(axis=0).ravel()]
+    largest = randomized_svd(rows, 1, n_iter=4, random_state=0)[1][0]
+    edge = np.sqrt(energy / rows.size) * np.sqrt(rows.shape).sum()
+    return bool(largest < _EDGE * edge)

@@ -24,8 +24,10 @@ _N_VALUES = 2**21
 _FEWEST_FEATURES = 16
 
 
-def impute(model: FilteredModel, record: Record, sampling: Sampling) -> MaybeLazy:
-    """Return the filled snapshots and their standard deviations, stacked."""
+def impute(
+    model: FilteredModel, record: Record, sampling: Sampling
+) -> tuple[MaybeLazy, MaybeLazy]:
+    """Return the filled snapshots and their standard deviations."""
     spans = _spans(record)
     tiles = list(_tiles(spans))
     fields = model.fields
@@ -38,7 +40,7 @@ def impute(model: FilteredModel, record: Record, sampling: Sampling) -> MaybeLaz
     common = Smoother(
         model.forecaster,
         model.initial,
-        sampling,
+        [sampling.steps(span) for span in sampling.spans],
         empty,
         None,
         empty,
@@ -53,13 +55,14 @@ def impute(model: FilteredModel, record: Record, sampling: Sampling) -> MaybeLaz
 
     if not record.lazy:
         in_memory = computed(*parts)
-        filled = np.empty((2, record.n_samples, *record.field_shape), record.dtype)
+        filled = np.empty((record.n_samples, *record.field_shape), record.dtype)
+        deviations = np.empty(filled.shape)
         for tile in tiles:
             values = record.values((slice(0, record.n_samples), *tile))
-            filled[:, :, *tile] = _fill(
+            filled[:, *tile], deviations[:, *tile] = _fill(
                 common, tile, values, *arguments(tile, *in_memory)
             )
-        return filled
+        return filled, deviations
     dask = import_extra("dask", "dask")
     da = import_extra("dask.array", "dask")
     shared = dask.delayed(common, traverse=False)
@@ -67,11 +70,12 @@ def impute(model: FilteredModel, record: Record, sampling: Sampling) -> MaybeLaz
     for tile in tiles:
         values = record.data[:, *tile]
         task = dask.delayed(_fill)(shared, tile, values, *arguments(tile, *parts))
+        task = dask.delayed(np.array)(task)
         blocks.append(da.from_delayed(task, (2, *values.shape), record.dtype))
     for axis in reversed(range(len(spans))):
         groups = row_spans(len(blocks), len(spans[axis]))
         blocks = [da.concatenate(blocks[a:b], axis=2 + axis) for a, b in groups]
-    return blocks[0]
+    return blocks[0][0], blocks[0][1].real
 
 
 def _fill(
@@ -82,7 +86,7 @@ def _fill(
     basis: Array,
     missing: Array,
     scatter: Array,
-) -> Array:
+) -> tuple[Array, Array]:
     values = as_double(values, basis.dtype)
     refuse_infinity(values, (slice(0, len(values)), *tile))
     smoother = replace(

@@ -64,11 +64,35 @@ def test_rows_batches_and_the_whole_history_agree(kind):
     for row in X[N:]:
         model = pickle.loads(pickle.dumps(model.update(row[None])))
     forecast, std = model.forecast(8, return_std=True)
-    assert_array_equal((forecast, std), in_one)
+    # Products of many rows round otherwise than those of one.
+    assert_allclose((forecast, std), in_one, rtol=0, atol=1e-12)
     assert (abs(forecast - whole) < 0.25 * whole_std).all()
     assert_allclose(std, whole_std, rtol=0.05)
     np.testing.assert_equal({name: getattr(model, name) for name in public}, public)
     assert b"skdmdsp._" not in pickle.dumps(model)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_stream_agrees_however_it_is_split(seed):
+    """Gains are held in it, and the gate meets faults and false alarms."""
+    rng = np.random.default_rng(seed)
+    t = np.arange(1500)[:, None]
+    truth = np.cos(0.3 * t + rng.uniform(0, 6, 150)) + t / 500
+    X = truth + rng.normal(0, 0.1, truth.shape)
+    X[700, 3] = X[900, 3] = -999
+    X[1000:1003, 5] += 0.35
+    X[1100, 7] = np.nan
+    X[1300:, 9] += 5 * (seed % 2)
+    model = AutoSparseDMD().fit(X[:300])
+    results = []
+    for cuts in ([], np.unique(rng.integers(1, 1200, 15)), range(1, 1200)):
+        stream = copy.copy(model)
+        for rows in np.split(X[300:], cuts):
+            stream.update(rows)
+        results.append(stream.forecast(5, return_std=True))
+    assert_allclose(results[:2], [results[2]] * 2, rtol=0, atol=1e-10)
+    whole, std = model.forecast(5, X, return_std=True)
+    assert np.median(abs(results[0][0] - whole) / std) < 0.05
 
 
 def test_the_model_does_not_grow_and_a_new_fit_forgets():

@@ -8,6 +8,7 @@ band. Where the model leaves only white noise, no other guess can add to its own
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -83,7 +84,7 @@ def fill(values: Array, smoother: Smoother) -> tuple[Array, Array]:
     if not gaps.any():
         return values, deviations
     units = _units(smoother.scatter)
-    near = _near_gaps(gaps.any(axis=0))
+    near = _near_gaps(gaps)
     if units[near].size > _MOST_NEAR * units.size:
         return _filled(values, gaps, smoother, units, np.empty((len(values), 0)))
     is_other = ~smoother.missing
@@ -100,8 +101,9 @@ def fill(values: Array, smoother: Smoother) -> tuple[Array, Array]:
     return values, deviations
 
 
-def _near_gaps(has_gaps: Array) -> tuple[Array, ...]:
+def _near_gaps(gaps: Array) -> tuple[Any, ...]:
     """Index, along each axis, the places from which a local mean can reach a gap."""
+    has_gaps = np.asarray(gaps.any(axis=0))
     places = []
     for axis, size in enumerate(has_gaps.shape):
         along = np.moveaxis(has_gaps, axis, 0).reshape(size, -1).any(axis=1)

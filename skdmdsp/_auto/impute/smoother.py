@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class Smoother:
         steps = [own - own[0] for own in steps if len(own)]
         return replace(self, steps=steps, rest=rest)
 
-    def on_features(self, kept: tuple[Array, ...], values: Array) -> "Smoother":
+    def on_features(self, kept: tuple[Any, ...], values: Array) -> "Smoother":
         """Return the smoother of a part, which still sees the other `values`.
 
         Those have no gaps, but at missing features.

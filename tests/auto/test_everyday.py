@@ -168,6 +168,7 @@ class TestMeasured:
 
     def test_a_free_decay_keeps_its_amplitudes(self):
         model = quietly(records.load("measured")["mrs"], 0.256e-3)
+        assert np.abs(model.frequencies_[:, None] - records.LINES).min(axis=0).max() < 1
         assert records.nearest(model, [170.9])["amplitude"].item() == pytest.approx(
             141, rel=0.2
         )

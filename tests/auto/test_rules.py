@@ -39,6 +39,15 @@ def test_a_weak_line_is_found_in_a_crowd():
     assert n_found(model, frequencies, 1e-4) == 8
 
 
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_a_ragged_burst_that_dies_away_is_not_driven(seed):
+    rng, t = np.random.default_rng(seed), np.arange(1024)
+    ragged = 1 + np.convolve(rng.standard_normal(1024), np.ones(10) / 6, "same")
+    x = ragged * np.exp(2j * np.pi * 0.03 * t - (t / 60) ** 2)
+    x += 0.02 * rng.standard_normal(2048).view(complex)
+    assert not AutoSparseDMD().fit(x[:, None]).driven_.any()
+
+
 def test_tones_within_three_bins_are_proposed_as_one_peak():
     terms = [Term(2j * np.pi * cycles / 1000) for cycles in (100, 102, 200)]
     fit = SimpleNamespace(terms=terms, series=SimpleNamespace(duration=1000))

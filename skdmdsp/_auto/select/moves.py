@@ -30,6 +30,8 @@ _MOST_PEAKS = 24
 _FEW_DECAYS = 6.0
 #: At most this many exponentials are tried in the place of a peak.
 _MOST_TONES = 4
+#: A mode stays excited if the record's last half has this share of its mean power.
+_LASTING = 0.35
 
 
 @dataclass
@@ -270,6 +272,21 @@ def _as_exponentials(fit: Fit, index: int, tabu: TabuList) -> Fit:
 
 
 def _is_driven(fit: Fit, index: int) -> bool:
-    """Tell whether a peak is narrow enough to oscillate."""
+    """Tell whether a peak is narrow enough to oscillate, and stays excited.
+
+    A spectrum cannot tell it from a free decay, whose power is all at the start.
+    """
+    series = fit.series
     _, log_width, centre = fit.density.peaks[index]
-    return bool(np.exp(log_width) <= 0.99 * widest_peak(centre, fit.series.real))
+    width = np.exp(log_width)
+    if width > 0.99 * widest_peak(centre, series.real):
+        return False
+    n_decays = -fit.peak_logs[index].real * series.duration
+    if n_decays < _FEW_DECAYS or fit.rules.forcing == "noise":
+        return True
+    band = np.abs(series.angles - centre) < 3 * width
+    power = (np.abs(fit.data.transform.inverse(fit.residual * band)) ** 2).sum(axis=1)
+    present = series.present[:, 0]
+    times = series.times[:, 0]
+    late = present & (2 * times >= (times * present).max(axis=1, keepdims=True))
+    return bool(power.mean(where=late) > _LASTING * power.mean(where=present))

@@ -39,7 +39,8 @@ def place_of(array: AnyArray) -> str:
     """Name the library and the device of an array."""
     if not is_on_device(array):
         return "NumPy"
-    return f"{type(array).__module__.partition('.')[0]} on {array.device}"
+    module = next(name for name in _CLASSES if is_instance(array, name, _CLASSES[name]))
+    return f"{module.partition('.')[0]} on {array.device}"
 
 
 def dtype_of(array: AnyArray) -> np.dtype:
@@ -56,7 +57,9 @@ def to_host(array: Any) -> Any:
     if not is_on_device(array):
         return array
     if is_instance(array, "torch", "Tensor"):
-        return array.numpy(force=True).copy()
+        # NumPy has no bfloat16.
+        is_narrow = array.is_floating_point() and array.itemsize < 4
+        return (array.float() if is_narrow else array).numpy(force=True).copy()
     if is_instance(array, "cupy", "ndarray"):
         return array.get()
     return np.from_dlpack(array).copy()

@@ -447,7 +447,7 @@ class ModalEstimator(
         elsewhere = {
             name: value
             for name, value in vars(self).items()
-            if name != "feature_weight" and (is_lazy(value) or is_on_device(value))
+            if is_on_device(value) or (is_lazy(value) and name != "feature_weight")
         }
         for name, value in zip(elsewhere, computed(*elsewhere.values()), strict=True):
             setattr(self, name, value)

@@ -420,11 +420,16 @@ class Model:
         basis = self.modes.basis
         place = place_of(getattr(X.data, "source", None))
         if place != place_of(basis):
+            cure = "."
+            if is_on_device(basis):
+                cure = (
+                    " and set array_api_dispatch=True, or bring the model to NumPy "
+                    "with its compute()."
+                )
             raise ValueError(
                 f"X in {self.caller} must use the same namespace and device as in fit, "
                 f"but it is read as an array of {place}, and the model is in "
-                f"{place_of(basis)}. Move X there, with array_api_dispatch=True for a "
-                "device, or bring the model to NumPy with its compute()."
+                f"{place_of(basis)}. Move X there{cure}"
             )
         record = as_record(X, lazy=is_lazy(basis))
         is_plain = X.frame is None and "columns" not in self.labels

@@ -157,3 +157,20 @@ def test_only_white_noise_spares_the_other_guesses(smoothness, is_white, monkeyp
     assert np.array_equal(filled, blended) != is_white
     assert (filled - truth)[gaps].std() < 1.005 * (blended - truth)[gaps].std()
     assert 0.92 < np.mean((abs(filled - truth) < 2 * std)[gaps]) < 0.98
+
+
+def test_a_bad_reading_far_from_the_gaps_does_no_harm():
+    truth = swirling((600,), 2)
+    model = AutoSparseDMD().fit(truth)
+    X = truth.copy()
+    X[::3, 100:102] = np.nan
+    clean = (model.impute(X) - truth)[np.isnan(X)].std()
+    X[30, 400] = -9999
+    assert (model.impute(X) - truth)[np.isnan(X)].std() < 1.1 * clean
+
+
+def test_noise_that_rises_is_not_taken_for_white():
+    noise = np.random.default_rng(0).standard_normal((6000, 20))
+    assert blend.is_white(noise)
+    noise[5000:] *= 1.3
+    assert not blend.is_white(noise)

@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 from . import (
     accuracy,
+    breadth,
     control,
     everyday,
     extended,
@@ -39,6 +40,8 @@ BENCHMARKS = {
     "extended": extended.against_the_peers,
     "extended-rows": extended.with_more_rows,
     "taxis": extended.on_the_taxis,
+    "interfaces": breadth.interfaces,
+    "methods": breadth.methods,
     "tall": scale.tall_data,
     "stream": scale.streaming,
     "growth": scale.growth,

@@ -88,7 +88,7 @@ def measured():
         "frame, decimated by 8": (
             "pyOMA2's covariance SSI",
             partial(covariance_ssi, every["frame, decimated by 8"][0]),
-            2,
+            2.5,
         ),
         "star": ("prewhitening, astropy", partial(prewhitening, *star), 2),
     }

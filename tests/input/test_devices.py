@@ -259,3 +259,11 @@ def test_the_output_of_a_network(monkeypatch):
         model = SparseDMD().fit(X.bfloat16())
     assert model.n_modes_ == 6
     assert not model.forecast(2).requires_grad
+    assert to_host(X.bfloat16()).dtype == np.float32
+    weights = torch.nn.Parameter(torch.ones(300), requires_grad=False)
+    with config_context(array_api_dispatch=True):
+        model = SparseDMD(feature_weight=weights).fit(torch.nn.Parameter(X))
+        assert model.predict(X).shape == X.shape
+        with pytest.raises(TypeError, match="to_dense"):
+            model.predict(X.to_sparse())
+    assert b"torch" not in pickle.dumps(model.compute())

@@ -29,6 +29,8 @@ _FAR = 30.0
 _N_LEVELS = 4
 #: The features near gaps are cut from a tile if they are at most this share of it.
 _MOST_NEAR = 0.25
+#: So many rows give a feature's median and spread to within a factor of two.
+_N_SAMPLED = 31
 #: The model alone is tried on this many rows, if its gaps are short.
 _TRIAL_ROWS = 4096
 
@@ -47,7 +49,7 @@ class _Guesses:
 
 @dataclass(frozen=True)
 class _Part:
-    """The features of a tile that lie near a gap, and what is known of the others."""
+    """The features of a tile near a gap or a fault, and what is known of the others."""
 
     #: NaN at gaps, and at bad readings.
     values: Array
@@ -84,7 +86,7 @@ def fill(values: Array, smoother: Smoother) -> tuple[Array, Array]:
     if not gaps.any():
         return values, deviations
     units = _units(smoother.scatter)
-    near = _near_gaps(gaps)
+    near = _near(gaps.any(axis=0) | _are_suspect(values, smoother.scatter))
     if units[near].size > _MOST_NEAR * units.size:
         return _filled(values, gaps, smoother, units, np.empty((len(values), 0)))
     is_other = ~smoother.missing
@@ -101,14 +103,20 @@ def fill(values: Array, smoother: Smoother) -> tuple[Array, Array]:
     return values, deviations
 
 
-def _near_gaps(gaps: Array) -> tuple[Any, ...]:
-    """Index, along each axis, the places from which a local mean can reach a gap."""
-    has_gaps = np.asarray(gaps.any(axis=0))
+def _near(chosen: Array) -> tuple[Any, ...]:
+    """Index, along each axis, the places from which a local mean can reach these."""
     places = []
-    for axis, size in enumerate(has_gaps.shape):
-        along = np.moveaxis(has_gaps, axis, 0).reshape(size, -1).any(axis=1)
+    for axis, size in enumerate(chosen.shape):
+        along = np.moveaxis(chosen, axis, 0).reshape(size, -1).any(axis=1)
         places.append(np.flatnonzero(ndimage.maximum_filter1d(along, 2 * REACH + 1)))
     return np.ix_(*places)
+
+
+def _are_suspect(values: Array, scatter: Array) -> Array:
+    """Mask the features that may hold a bad reading, by the medians of a few rows."""
+    some = values[np.random.default_rng(0).integers(len(values), size=_N_SAMPLED)]
+    peaks = np.abs(values - _medians(some.real)).max(axis=0)
+    return peaks > _FAR / 2 * np.maximum(_distances(some)[1], scatter)
 
 
 def _filled(

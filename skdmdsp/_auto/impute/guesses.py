@@ -12,7 +12,7 @@ from scipy import ndimage
 from sklearn.utils.extmath import randomized_svd
 
 from ..._input.storage.kernels import as_rows
-from ..._linalg import TINY, Array, leading_eigenpairs, norm, row_gram
+from ..._linalg import TINY, Array, energies, leading_eigenpairs, norm, row_gram
 
 #: The ranks that are tried, in this order.
 RANKS = (1, 2, 4, 7, 11, 17, 26, 40, 60)
@@ -30,6 +30,8 @@ _FAINT = 0.05
 _FEWEST_WHITE = 10_000
 #: An EOF within this factor of the noise's is too poorly known to be of use.
 _EDGE = 1.1
+#: Noise is steady if no eighth of the rows has this many times its mean variance.
+_STEADY = 1.2
 
 
 def eof_fits(
@@ -128,7 +130,7 @@ def leading_scores(rows: Array, weights: Array) -> Array:
 
 
 def is_white(rest: Array) -> bool:
-    """Tell whether no EOF and no neighbour says anything of what a model leaves.
+    """Tell whether a model leaves steady noise, of which no EOF or neighbour tells.
 
     The largest singular value of white noise is σ (√rows + √features).
     """
@@ -142,6 +144,11 @@ def is_white(rest: Array) -> bool:
         if abs((along[1:].conj() * along[:-1]).sum()) > _FAINT * energy:
             return False
     rows = as_rows(values)[:, seen.any(axis=0).ravel()]
+    eighths = np.linspace(0, len(rows), 8, endpoint=False).astype(int)
+    by_row = energies(rows), as_rows(seen).sum(axis=1)
+    sums, counts = (np.add.reduceat(one, eighths) for one in by_row)
+    if np.any(sums > _STEADY * counts * energy / seen.sum()):
+        return False
     largest = randomized_svd(rows, 1, n_iter=4, random_state=0)[1][0]
     edge = np.sqrt(energy / rows.size) * np.sqrt(rows.shape).sum()
     return bool(largest < _EDGE * edge)

@@ -107,10 +107,10 @@ def refuse_trials(X: Snapshots) -> None:
 
 
 def _refuse_other_containers(X: Snapshots) -> None:
-    if sparse.issparse(X):
+    if sparse.issparse(X) or (is_instance(X, "torch", "Tensor") and X.is_sparse):
         raise TypeError(
             "Sparse input is not supported, because modes and snapshots are dense. "
-            "Pass X.toarray()."
+            "Pass X.toarray(), or in PyTorch X.to_dense()."
         )
     if is_instance(X, "polars", "LazyFrame"):
         raise TypeError("X is a polars LazyFrame. Pass X.collect().")

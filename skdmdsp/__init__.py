@@ -14,7 +14,7 @@ from .metrics import (
     sparsest_within,
 )
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "AutoSparseDMD",

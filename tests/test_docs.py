@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import skdmdsp
+from skdmdsp._findings import KINDS
 from tests import meshes
 from tests.paper import flows
 
@@ -78,6 +79,7 @@ def shown(code):
     ("script", "expected"),
     [
         ("demo.py", "last mode: log μ = 0.00373967-0.23752649j"),
+        ("plot_00_whole_job.py", "SparseDMD: 0.92 K off\nthe mean: 1.26"),
         ("plot_01_error_bars.py", "10.994            0.007"),
         ("plot_02_sea_surface.py", "± 0.07 months"),
         ("plot_03_co2.py", "AutoSparseDMD              0.77  1.24"),
@@ -106,6 +108,16 @@ def test_paper_flows(capsys, monkeypatch):
     printed = capsys.readouterr().out
     for ours in ("0.00373967-0.23752649j", "St = 0.3104", "7.998 Hz"):
         assert f"ours {ours}" in printed
+
+
+def test_the_manual_lists_every_kind_of_finding():
+    source = "".join(
+        file.read_text(encoding="utf-8") for file in (ROOT / "skdmdsp").rglob("*.py")
+    )
+    kinds = {*KINDS, *re.findall(r'(?<![.\w])note\(\s*"([^"]+)"', source)}
+    page = (ROOT / "docs" / "findings.md").read_text(encoding="utf-8")
+    cells = re.findall(r"^\| (`.*?`) \|", page, re.M)
+    assert set(re.findall("`(.*?)`", "".join(cells))) == kinds
 
 
 def test_no_extra_is_imported_with_the_package():

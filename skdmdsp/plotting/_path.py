@@ -213,9 +213,7 @@ class CrossValidationDisplay:
         are_losses = not np.any(self.losses < 0)
         ax.set(
             xlabel=self.title,
-            ylabel="Held-out prediction loss (%)"
-            if are_losses
-            else "Minus the held-out score",
+            ylabel="Held-out loss (%)" if are_losses else "Minus the held-out score",
             xscale="log",
             yscale="log" if are_losses else "linear",
         )

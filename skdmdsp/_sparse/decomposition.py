@@ -16,7 +16,7 @@ from .._linalg import Array
 from .._runtime import threads_for
 from .contenders import Contender
 from .diagnosis.poor_fits import cause_of_poor_fit, warn_if_poor
-from .diagnosis.readings import fill_value_check, warn_of_last_row
+from .diagnosis.readings import fill_value_check, warn_of_last_row, warn_of_single_fills
 from .diagnosis.targets import warn_of_lower_rank
 from .refinement.choice import Choice
 from .rivals import choose_problem
@@ -72,6 +72,7 @@ def decompose_training_set(
     balanced = (lambda: training) if settings.is_the_paper else balancer(training)
     plain = plain_reduction(training, settings)
     check_fill_values()
+    warn_of_single_fills(training.record)
     with collected_findings() as notes:
         weighted = balanced()
     if weighted is not training:

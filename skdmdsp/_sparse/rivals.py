@@ -39,6 +39,8 @@ _STATE = 400
 _FEWEST_DELAYS = 4
 #: The share of each run that is fitted while the rest is held out.
 _EARLY = 0.8
+#: A run is a stub below this share of the longest.
+_STUB = 0.1
 #: Errors whose ratio is above this are as good as equal.
 _TIE = 0.98
 #: One error is clearly lower than another at this ratio.
@@ -304,7 +306,9 @@ def _errors(contender: Contender, settings: Settings) -> _Errors:
     steps = np.flatnonzero(sampling.followed())
     n_early = early.sampling.lengths[sampling.runs(steps)]
     is_late = sampling.positions(steps) + 1 >= n_early
-    if not is_late.any():
+    # The first rows of a stub of a run do not fix its amplitudes, so it is no judge.
+    is_held_out = is_late & (n_early >= _STUB * n_early.max())
+    if not is_held_out.any():
         raise ValueError("The runs are too short to hold out any row.")
     fold = pose_variant(early, contender.variant, settings)
     objective = fold.problem.objective
@@ -312,10 +316,10 @@ def _errors(contender: Contender, settings: Settings) -> _Errors:
     n_rows = objective.n_rows
     floor = (FLOOR / 100 * objective.fluctuation) ** 2 / n_rows
     # Noise that drives a few features is white only after a step of all together.
-    is_narrow = 10 * errors.shape[1] <= is_late.sum()
+    is_narrow = 10 * errors.shape[1] <= is_held_out.sum()
     fitted, held_out = (
         energies(innovations(errors, steps[part], across=is_narrow)) + floor
-        for part in (~is_late, is_late)
+        for part in (~is_late, is_held_out)
     )
     charge = n_rows ** (fold.best.count / n_rows)
     return _Errors(float(np.sqrt(charge * fitted.sum())), held_out)

@@ -7,6 +7,7 @@ import numpy as np
 from .._linalg import Array
 from .solver.admm import SolverOptions
 from .solver.path import (
+    ROUGH_ITERATIONS,
     SMALL_COUNT,
     WORKING_SET,
     Path,
@@ -20,7 +21,7 @@ from .solver.problem import Problem
 #: The criterion takes no loss for less than this many percent of what varies.
 FLOOR = 0.1
 #: A support needs no certificate to be polished and compared.
-_ROUGHLY = SolverOptions(tol=1e-2, max_iter=60)
+_ROUGHLY = SolverOptions(tol=1e-2, max_iter=ROUGH_ITERATIONS)
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,10 @@ def automatic_choice_path(
     No k modes fit better than the rank-k SVD. So the singular `values` of Ψ₀ bound the
     criterion from below, which spares a large problem the dense end of its path.
     """
+    if problem.objective.has_stub:
+        # The dense end is singular and slow, so the path stops past the rough choice.
+        reach = rough_choice(problem).count + 2
+        return automatic_path(problem, n_gammas, options, reach)
     if values is None or len(problem.objective.weights) <= WORKING_SET:
         return automatic_path(problem, n_gammas, options)
     tails = np.cumsum((values[::-1] / problem.objective.data_norm) ** 2)[::-1]

@@ -83,3 +83,13 @@ def test_only_an_estimator_with_delays_suggests_them():
     with pytest.raises(ValueError, match="1-D") as error:
         AutoSparseDMD().fit(np.ones(9))
     assert "n_delays" not in str(error.value)
+
+
+def test_a_single_fill_value_is_warned_of():
+    X = 15 + 5 * np.sin(np.arange(300)[:, None] / 4 + np.arange(3))
+    X[120, 1] = -999
+    with warnings.catch_warnings(action="ignore"):
+        found = SparseDMD().fit(X).findings_
+        assert not SparseDMD().fit(X[:100] - X[:100].min() - 999).findings_
+    (fill,) = [one for one in found if one["kind"] == "fill value"]
+    assert (fill["rows"], fill["features"]) == ([120], [1])

@@ -162,3 +162,18 @@ def test_a_cut_is_found_in_a_record_too_long_to_regress_whole(cut):
     rows = (np.sin(0.1 * t) + np.sin(0.37 * t) + 0.02 * noise)[:, None]
     starts = fresh_starts(rows, Sampling(len(t)), None)
     assert list(starts) == ([61_234] if cut else [])
+
+
+@pytest.mark.filterwarnings("ignore::skdmdsp.exceptions.DataWarning")
+@pytest.mark.parametrize("lost", [[300, 305], [300, 330]])
+def test_a_stub_between_two_lost_rows_costs_no_mode(lost):
+    """Noise of unequal size keeps the rank of the delays high."""
+    day = 2 * np.pi * np.arange(900)[:, None] / 24
+    cycles = np.hstack([np.sin(day), np.sin(2 * day), np.cos(day) + np.sin(day / 7)])
+    noise = np.random.default_rng(0).standard_normal((900, 4))
+    X = np.c_[cycles * [5, 60, 100], np.sin(day / 7)] + noise * [0.5, 40, 25, 0.2]
+    frame = pd.DataFrame(X + 500, pd.date_range("2024", periods=900, freq="h"))
+    model = SparseDMD().fit(frame.drop(frame.index[lost]))
+    periods = np.sort(model.summary().query("frequency > 0").period)
+    np.testing.assert_allclose(periods, [12, 24, 168], rtol=0.02)
+    assert model.kkt_residual_ <= model.tol

@@ -18,10 +18,14 @@ def warn_if_poor(problem: Problem, choice: Choice, cause: str | None) -> None:
     """Warn of why the automatic choice is poor, unless the retained modes are not."""
     is_bad = is_poor(problem, choice.loss) or _is_comb(problem, choice.count)
     if cause and choice.count and is_bad:
+        fluctuation = problem.objective.fluctuation
+        beside_mean = ""
+        if 0 < fluctuation < 0.5:
+            beside_mean = f", or {choice.loss / fluctuation:.0f}% of what varies"
         warn(
             "poor fit",
             f"The fit is poor: with {choice.count} mode(s) the loss is "
-            f"{choice.loss:.3g}%. {cause}",
+            f"{choice.loss:.3g}%{beside_mean}. {cause}",
         )
 
 

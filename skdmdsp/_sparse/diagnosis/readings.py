@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._dmd.compression import Compression
 from ..._findings import listed, warn
-from ..._input.storage.record import Record, even_sample
+from ..._input.storage.record import BLOCK_SIZE, Record, even_sample
 from ..._linalg import norm
 
 #: Numbers that files commonly hold for "missing". The last is netCDF's default.
@@ -55,6 +55,27 @@ def fill_value_check(record: Record) -> Callable[[], None]:
             )
 
     return check
+
+
+def warn_of_single_fills(record: Record) -> None:
+    """Warn if a small record has such a number now and then, far from all others."""
+    if not record.is_in_memory or record.n_samples * record.n_features > BLOCK_SIZE:
+        return
+    values = record.with_scales(None).rows().real
+    extremes = np.array([values.min(), values.max()])
+    for fill in extremes[np.isclose(extremes[:, None], _FILLS, rtol=1e-7).any(axis=1)]:
+        is_fill = values == fill
+        features = np.flatnonzero(is_fill.any(axis=0) & ~is_fill.all(axis=0))
+        readings = values[:, features][~is_fill[:, features]]
+        if readings.size and np.abs(readings - fill).min() > np.ptp(readings):
+            rows = np.flatnonzero(is_fill[:, features].any(axis=1))
+            warn(
+                "fill value",
+                f"Row(s) {listed(rows)} hold {fill:g}, which often means missing, but "
+                "is read as a value. If so, use AutoSparseDMD, which leaves it out.",
+                rows=rows,
+                features=features,
+            )
 
 
 def warn_of_last_row(rows: Compression) -> bool:

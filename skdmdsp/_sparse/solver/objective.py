@@ -32,6 +32,9 @@ from ..._dmd.spectrum import Spectrum
 from ..._input.time.sampling import Sampling
 from ..._linalg import Array
 
+#: Up to so many modes, even a singular problem is solved quickly.
+_MANY = 32
+
 
 @dataclass(frozen=True)
 class Forcing:
@@ -113,6 +116,15 @@ class Objective:
     def n_rows(self) -> int:
         """Return the number of snapshots that count, in all runs."""
         return self.n_times if self.runs is None else int((self.runs.lengths - 1).sum())
+
+    @property
+    def has_stub(self) -> bool:
+        """Tell whether one run has too few values for many modes, and others more."""
+        if self.runs is None or self.quadratic.ndim == 2:
+            return False
+        rank = self.spectrum.sizes.sum()
+        n_values = (self.runs.lengths - 1) * self.spectrum.modes.shape[1]
+        return bool(rank > _MANY and np.any((n_values > 0) & (n_values < rank)))
 
     @cached_property
     def eigh(self) -> tuple[Array, Array]:

@@ -26,6 +26,8 @@ _RESOLUTION = 1e-4
 _CANCELLATION = 1e4
 #: Of more groups than this, only a working set is solved for.
 WORKING_SET = 100
+#: A solve of at most so many iterations seeks no certificate.
+ROUGH_ITERATIONS = 60
 
 
 @dataclass(frozen=True)
@@ -185,13 +187,16 @@ def solve_l1(
     objective: Objective, penalties: Array, options: SolverOptions
 ) -> tuple[Array, Array, Array]:
     """Return the minimiser, iteration count and KKT residual at each γ / ‖Ψ₀‖."""
+    # A stub is not singular on a few groups. A rough solve would not outgrow those.
+    if objective.has_stub and options.max_iter > ROUGH_ITERATIONS:
+        return _solve_on_working_sets(objective, penalties, options, n_first=4)
     if len(objective.weights) > WORKING_SET:
-        return _solve_on_working_sets(objective, penalties, options)
+        return _solve_on_working_sets(objective, penalties, options, n_first=32)
     return _solve_mixed_runs(objective, penalties, options)
 
 
 def _solve_on_working_sets(
-    objective: Objective, penalties: Array, options: SolverOptions
+    objective: Objective, penalties: Array, options: SolverOptions, n_first: int
 ) -> tuple[Array, Array, Array]:
     """Double a set of groups by the worst violations, until no other group violates."""
     thresholds = thresholds_of(objective, penalties)
@@ -205,7 +210,7 @@ def _solve_on_working_sets(
         # The largest γ that is left needs the fewest, and all others need those too.
         nearest = z[rows[penalties[rows].argmax()]]
         scores = objective.magnitudes(objective.gradient(nearest)) / objective.weights
-        n_new = max(int(working.sum()), 32)
+        n_new = max(int(working.sum()), n_first)
         steepest_first = np.argsort(np.where(working, 0.0, -scores) - ~working)
         working[steepest_first[:n_new]] = True
         working |= 3 * working.sum() > n_groups

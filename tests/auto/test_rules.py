@@ -175,3 +175,12 @@ def test_a_second_lag_is_no_part_of_the_dead_time():
     test = plants.with_dead_time(115, 2, "step")
     model = AutoSparseDMD().fit(test.X, inputs=test.u)
     assert plants.is_right(test, model.input_delays_[0], plants.static_gain(model))
+
+
+def test_growth_is_not_carried_across_a_long_last_gap():
+    t = np.arange(1200)[:, None]
+    noise = 0.05 * np.random.default_rng(0).standard_normal(t.shape)
+    tones = (np.exp(0.02 * t) * np.sin(1.8 * t) + np.sin(0.9 * t)) / 2
+    X = np.where(t < 44, 3 + tones + noise, np.nan)
+    model = AutoSparseDMD().fit(X)
+    assert np.abs(model.forecast(20, X) - 3).max() < 10

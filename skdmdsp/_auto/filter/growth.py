@@ -52,6 +52,8 @@ def _late_rate(training: Training, modes: Array) -> float:
     residual = training.without(training.coordinates)[late]
     rows = residual.projections.reshape(2, -1) / training.scale
     seen = residual.view(2 * part.real if dynamics.real else part)
+    if not seen[len(seen) // 2 :].any():  # Rows that were lost bear nothing out.
+        return 0.0
     units, norms = unit_rows(seen.reshape(2, -1))
     factors = 1 + (units.conj() * rows).real.sum(axis=1) / norms
     errors = np.sqrt(energies(rows) / rows.shape[1]) / norms

@@ -14,6 +14,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+#: So many bytes are granted without reading the limits, which is slow beside a step.
+_ALWAYS_THERE = 2**24
 #: A container's limit on memory is in one of these files.
 _CONTAINER_LIMITS = (
     "/sys/fs/cgroup/memory.max",
@@ -124,7 +126,7 @@ def threaded_map(most: int) -> Iterator[Callable[..., Iterator[Any]]]:
 
 def require_memory(n_bytes: float, parameter: str, value: int) -> None:
     """Refuse at once a `value` of some parameter that would take too much memory."""
-    if n_bytes > memory_limit():
+    if n_bytes > _ALWAYS_THERE and n_bytes > memory_limit():
         raise MemoryError(
             f"{parameter}={value:,} needs about {n_bytes / 1e9:,.1f} GB of memory, and "
             f"there are {memory_limit() / 1e9:,.1f} GB. Lower {parameter}."

@@ -9,7 +9,7 @@ from scipy import linalg, signal, stats
 
 from skdmdsp._auto.likelihood.exponentials import MEAN, Term
 from skdmdsp._auto.likelihood.fitting import fit_in_white_noise
-from skdmdsp._auto.likelihood.least_squares import LeastSquares
+from skdmdsp._auto.likelihood.least_squares import LeastSquares, inner
 from skdmdsp._auto.likelihood.penalties import log_likelihood_ratio
 from skdmdsp._auto.likelihood.rows import Rows
 from skdmdsp._auto.likelihood.rules import Rules
@@ -164,3 +164,11 @@ def test_wald_is_the_rise_of_the_misfit_without_a_term():
         others = [term for term in fit.terms if term is not exponential.term]
         leaner = LeastSquares(fit.rows, fit.bins, fit.whitening, others)
         assert exponential.wald == pytest.approx(leaner.misfit - fit.misfit)
+
+
+@pytest.mark.parametrize("phase", [1.0, 1j])
+def test_inner_products_of_long_rows_are_summed_whole(phase):
+    rows = np.random.default_rng(0).standard_normal((2, 5, 100_003))
+    left, right = rows[:, :2], rows[:, 2:] + phase * rows[:, :3]
+    expected = np.einsum("rkf,rlf->rkl", left, right.conj())
+    assert_allclose(inner(left, right), expected, atol=1e-7)

@@ -1,6 +1,7 @@
 """Run the benchmarks named on the command line, or all but the paper's size."""
 
 import argparse
+import logging
 import os
 import platform
 import warnings
@@ -90,6 +91,7 @@ def main():
         f"{name} {version(name)}" for name in ("numpy", "scipy", "pydmd")
     )
     print(f"{os.cpu_count()} cores, {platform.machine()}, {libraries}")
+    logging.disable(logging.INFO)  # Some peers turn on the logs of every library.
     warnings.filterwarnings("ignore", module="pydmd")
     warnings.filterwarnings("ignore", "The fit is poor|No mode|This gamma removes")
     warnings.filterwarnings("ignore", "X has outliers")

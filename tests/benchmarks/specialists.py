@@ -3,7 +3,6 @@
 The peers have the settings of their tutorials. A yardstick is one eig of order 1,000.
 """
 
-import logging
 from functools import partial
 
 import numpy as np
@@ -30,7 +29,6 @@ def covariance_ssi(X):
     from pyoma2.algorithms import SSI
     from pyoma2.setup import SingleSetup
 
-    logging.disable(logging.INFO)
     setup = SingleSetup(X, fs=32)
     setup.add_algorithms(SSI(name="ssi", method="cov", br=50, ordmax=80))
     setup.run_all()

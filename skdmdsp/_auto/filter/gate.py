@@ -211,7 +211,7 @@ class Watch:
 
     def _measure(self) -> None:
         sizes = np.abs(self.errors - self.offsets) / self.deviations
-        self.typical = PER_MEDIAN * np.sort(sizes, axis=0)[WINDOW // 2]
+        self.typical = PER_MEDIAN * _medians_of_few(sizes)
         known = np.sort(self.typical[self.errors.any(axis=0)])
         self.common = max(known[(len(known) - 1) // 2], 1.0) if len(known) else 1.0
 
@@ -378,6 +378,16 @@ class Gate:
         sizes[rings] = np.sqrt(variances[rings])
         parts = sizes[:, None] * np.fmax(np.abs(self._to_features), 0)
         return np.maximum(self.noise, np.hypot.reduce(parts, axis=0, initial=TINY))
+
+
+def _medians_of_few(rows: Array) -> Array:
+    """Return each column's median, by an insertion sort of a few whole rows."""
+    smallest: list[Array] = []
+    for row in rows:
+        for rank, kept in enumerate(smallest):
+            smallest[rank], row = np.minimum(kept, row), np.maximum(kept, row)
+        smallest = [*smallest, row][: len(rows) // 2 + 1]
+    return smallest[-1]
 
 
 def _lower_medians(sizes: Array) -> Array:

@@ -106,6 +106,8 @@ class _Stepper:
         self.projector = (self.directions * self.weights).conj().T
         #: The last row, as the filter saw it.
         self.latest = np.empty(0)
+        #: The last rows that passed the gate, in parts that are joined only at the end.
+        self.recent = [progress.recent]
 
     def are_whole(self, values: Array) -> Array:
         """Mask the rows that have a value for every feature of the model."""
@@ -146,14 +148,16 @@ class _Stepper:
         self._go_on(row, run, streak, gated, interval)
 
     def finished(self) -> Progress:
-        """Return the progress, with the remainder of the last row."""
+        """Return the progress, with its recent rows and the remainder of the last."""
+        recent = Gated.joined(self.recent, slice(-N_RECENT, None))
+        progress = replace(self.progress, recent=recent)
         if not self.learnt.remainder_correlation:
-            return self.progress
+            return progress
         fields = self.gate.fields
         snapshot = self.latest.reshape(1, *fields.missing.shape)
         observed = self._observed(self.latest)
         outside = remainder(fields, self.space.whitener, snapshot, observed)
-        return replace(self.progress, remainder=outside)
+        return replace(progress, remainder=outside)
 
     def _in_streak(self, values: Array) -> tuple[Filtered, Streak]:
         last = Gaussian(self.progress.run.states[0], self.progress.run.covariance)
@@ -189,11 +193,12 @@ class _Stepper:
         interval: float,
     ) -> None:
         past = self.progress
-        recent = past.recent
         if gated is not None:
-            recent = Gated.joined([recent, gated], slice(-N_RECENT, None))
+            self.recent.append(gated)
+            while sum(len(part.values) for part in self.recent[1:]) >= N_RECENT:
+                self.recent.pop(0)
         run = _after(past.run, run, interval, len(self.learnt.forecaster.lags))
-        self.progress = Progress(run, past.watch, recent, None, streak)
+        self.progress = Progress(run, past.watch, past.recent, None, streak)
         self.latest = values[-1:]
 
 

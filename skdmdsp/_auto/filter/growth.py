@@ -20,16 +20,17 @@ GROWTH_ERRORS = 2.0
 
 def with_growth_borne_out(training: Training) -> Training:
     """Give oscillations the growth of the last rows, if that is under half theirs."""
-    logs = training.dynamics.logs.copy()
+    fitted = training.dynamics.logs
+    logs = fitted.copy()
     is_free = ~training.driven & (training.forced == 0)
     grows = is_free & (logs.imag != 0) & (logs.real * training.duration > 1)
     if not grows.any() or training.sampling.lengths[-1] < _N_STRETCHES:
         return training
-    for log in training.dynamics.logs[grows]:
+    for log in fitted[grows]:
         if training.dynamics.real and log.imag < 0:
             continue
-        near = is_free & (np.abs((logs - log).imag) * training.duration < 2 * np.pi)
-        near &= logs.imag * log.imag > 0
+        near = is_free & (np.abs((fitted - log).imag) * training.duration < 2 * np.pi)
+        near &= fitted.imag * log.imag > 0
         rate = _late_rate(training, near)
         if rate < log.real / 2:
             # The modes come in the order of their contributions.

@@ -44,9 +44,7 @@ def learn_filter(
     summary: Summary, selection: Selection, model: Assembled, *, gated: bool
 ) -> tuple[Filter, float]:
     """Return all that the forecasts of a model need, and its `_one_step_error`."""
-    training = with_growth_borne_out(training_data(summary, selection, model))
-    training = with_stochastic_bursts(training)
-    forecaster = estimate_forecaster(training)
+    training, forecaster = _with_doubts(training_data(summary, selection, model))
     space = forecaster.space
     runs = _filtered(training, space)
     if training.coloured and training.sampling.uneven is None:
@@ -106,6 +104,42 @@ def with_smoothed_trajectories(
         for mode in selection.modes
     ]
     return replace(selection, modes=modes)
+
+
+def _with_doubts(
+    training: Training, *, most_leap: float = 4.0
+) -> tuple[Training, Forecaster]:
+    """Hold back the doubtful modes, unless that lets loose what they cancel.
+
+    That shows in a first step of the forecast which is `most_leap` times any step of
+    the fitted record, and that of the modes as they were fitted.
+    """
+    doubted = with_stochastic_bursts(with_growth_borne_out(training))
+    cautious = estimate_forecaster(doubted)
+    leap = _first_step(training, cautious) / most_leap
+    if leap > _largest_step(training):
+        model = replace(training.model, errors=0 * training.model.errors)
+        believed = replace(training, model=model)
+        plain = estimate_forecaster(believed)
+        if leap > _first_step(training, plain):
+            return believed, plain
+    return doubted, cautious
+
+
+def _first_step(training: Training, forecaster: Forecaster) -> float:
+    """Return how far the modes move in the step after the ends of the runs."""
+    lasts = training.coordinates[training.sampling.lasts] / training.scale
+    states = np.pad(lasts, ((0, 0), (0, forecaster.space.n_directions)))
+    moves = forecaster.ahead(states, np.ones(1))[:, : lasts.shape[1]] - lasts
+    return float(np.linalg.norm(moves @ training.span, axis=1).max())
+
+
+def _largest_step(training: Training) -> float:
+    """Return the farthest that the modes move in a step of the record."""
+    rows = training.coordinates @ training.span / training.scale
+    moves = np.diff(rows, axis=0)[training.sampling.followed()[:-1]]
+    speeds = np.linalg.norm(moves, axis=1) / training.sampling.intervals()
+    return float(speeds.max(initial=0))
 
 
 def _scatter_with_gaps(regression: Regression) -> MaybeLazy:

@@ -112,26 +112,31 @@ def _with_doubts(
     """Hold back the doubtful modes, unless that lets loose what they cancel.
 
     That shows in a first step of the forecast which is `most_leap` times any step of
-    the fitted record, and that of the modes as they were fitted.
+    the fitted record. The modes are then believed as they were fitted, if that takes
+    the forecast less far, both at once and within the length of the record.
     """
     doubted = with_stochastic_bursts(with_growth_borne_out(training))
     cautious = estimate_forecaster(doubted)
-    leap = _first_step(training, cautious) / most_leap
-    if leap > _largest_step(training):
+    if _reach(training, cautious, 1) > most_leap * _largest_step(training):
         model = replace(training.model, errors=0 * training.model.errors)
         believed = replace(training, model=model)
         plain = estimate_forecaster(believed)
-        if leap > _first_step(training, plain):
+        if all(
+            _reach(training, plain, n_steps) < _reach(training, cautious, n_steps)
+            for n_steps in (1, training.duration)
+        ):
             return believed, plain
     return doubted, cautious
 
 
-def _first_step(training: Training, forecaster: Forecaster) -> float:
-    """Return how far the modes move in the step after the ends of the runs."""
-    lasts = training.coordinates[training.sampling.lasts] / training.scale
-    states = np.pad(lasts, ((0, 0), (0, forecaster.space.n_directions)))
-    moves = forecaster.ahead(states, np.ones(1))[:, : lasts.shape[1]] - lasts
-    return float(np.linalg.norm(moves @ training.span, axis=1).max())
+def _reach(training: Training, forecaster: Forecaster, n_steps: float) -> float:
+    """Return how far the modes move within so many steps of the ends of the runs."""
+    lasts = training.coordinates[training.sampling.lasts, None] / training.scale
+    states = np.pad(lasts, ((0, 0), (0, 0), (0, forecaster.space.n_directions)))
+    times = np.unique(np.linspace(1, n_steps, 32))
+    moves = forecaster.ahead(states, times)[..., : lasts.shape[2]] - lasts
+    with np.errstate(all="ignore"):
+        return float(np.linalg.norm(moves @ training.span, axis=2).max())
 
 
 def _largest_step(training: Training) -> float:

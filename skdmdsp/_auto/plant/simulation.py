@@ -24,6 +24,8 @@ from .plant import Plant, PlantFit
 
 #: Up to this condition of the responses, the normal equations lose little.
 _WELL_CONDITIONED = 100.0
+#: A projection leaves up to this share of an energy by rounding.
+_ROUNDING = 1e-14
 
 
 class Simulation(PlantFit):
@@ -143,7 +145,10 @@ def _normal_equations(
     )
     correlations = responses @ (shapes @ rest.conj().T)[:, :, None]
     descent = correlations.conj().ravel().view(float)
-    return NormalEquations(hessian, descent, free=hessian.diagonal() > 0)
+    # A response that lies in the basis, as in a run of one row, leaves only rounding.
+    wholes = energies(rows) * np.repeat(energies(shapes), responses.shape[1])
+    free = hessian.diagonal() > _ROUNDING * wholes.repeat(2)
+    return NormalEquations(hessian, descent, free)
 
 
 def _orthonormal_columns(rows: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from skdmdsp import AutoSparseDMD
@@ -41,3 +42,14 @@ def test_each_of_a_chain_of_close_modes_loses_growth_that_has_ended(monkeypatch)
         dynamics = Dynamics(np.exp(logs[order]), real=False)
         held = growth.with_growth_borne_out(Training(dynamics)).dynamics.logs
         assert_allclose(held.real, 0, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::skdmdsp.exceptions.FitWarning")
+@pytest.mark.parametrize("seed", [29, 125])
+def test_modes_that_mimic_a_pulse_are_not_believed(seed):
+    rng = np.random.default_rng(seed)
+    n_rows = rng.choice([40, 60, 100])
+    times = np.arange(n_rows) / n_rows - rng.uniform(0.5, 1.1)
+    X = np.exp(-((4 * times[:, None]) ** 2) * [1, 2])
+    X += 10 ** rng.uniform(-5, -2) * rng.normal(size=X.shape)
+    assert np.abs(AutoSparseDMD().fit(X).forecast(n_rows)).max() < 3

@@ -249,3 +249,12 @@ def test_a_measured_pendulum_falls_and_is_predicted():
     assert 6 < model.growth_rates_.max() < 20
     misses = (model.predict(X[1], inputs=U[1])[:-1] - X[1, 1:])[20:]
     assert (misses.std(axis=0) < 0.7 * np.diff(X[1], axis=0).std(axis=0)).all()
+
+
+@pytest.mark.parametrize("seed", [2, 6, 13, 16])
+def test_a_run_of_one_row_does_no_harm(seed):
+    rng = np.random.default_rng(seed)
+    u = rng.normal(size=(120, 1))
+    X = signal.lfilter([0, 1], [1, -0.8], u, axis=0) + 0.01 * rng.normal(size=u.shape)
+    model = AutoSparseDMD().fit(X, inputs=u, runs=np.arange(120) // 119)
+    assert np.abs(model.eigs_ - 0.8).min() < 0.005

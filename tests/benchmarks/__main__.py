@@ -7,6 +7,8 @@ import platform
 import warnings
 from importlib.metadata import version
 
+from tests import records
+
 from . import (
     accuracy,
     breadth,
@@ -97,7 +99,12 @@ def main():
     warnings.filterwarnings("ignore", "X has outliers")
     for name in names:
         print(f"\n## {name}: {BENCHMARKS[name].__doc__}\n", flush=True)
-        BENCHMARKS[name]()
+        try:
+            BENCHMARKS[name]()
+        except FileNotFoundError:
+            if records.AVAILABLE:
+                raise
+            print("Skipped:", records.ABSENT)
 
 
 if __name__ == "__main__":

@@ -68,8 +68,6 @@ def dmdc(X, U):
 
 def against_regression():
     """the same split of nine real plants, beside a least-squares ARX fit."""
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
     header("record", "error, %", "ARX's", "ratio")
     ratios = []
     for name in [*TARGETS, "winding", "evaporator", "exchanger", "mirror"]:
@@ -83,8 +81,6 @@ def against_regression():
 
 def on_measured_systems():
     """fit two thirds of a record, and simulate the rest from its inputs alone."""
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
     header("record", "modes", "error, %", "N4SID's", "DMDc's", "s", "N4SID's", "ratio")
     for name, target in TARGETS.items():
         X, U, cut = systems.measured(name)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tests import everyday, records
+from tests import everyday
 
 from .accuracy import over, percent
 from .measure import header, row, verdict
@@ -18,8 +18,6 @@ def parts(table):
 
 def cycles():
     """windows with an evident cycle, drawn with two seeds."""
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
     header(
         "seed",
         "records",
@@ -48,8 +46,6 @@ def cycles():
 
 def forecasts():
     """errors over those of the best naive forecast, beside an autoregression's."""
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
     table = pd.DataFrame(
         over([(r,) for r in everyday.load()], everyday.judge_forecasts)
     )

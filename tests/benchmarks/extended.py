@@ -11,7 +11,7 @@ from sklearn.kernel_approximation import Nystroem
 from sklearn.preprocessing import PolynomialFeatures
 
 from skdmdsp import ExtendedDMD, SparseDMD
-from tests import nonlinear, records
+from tests import nonlinear
 
 from .measure import header, quietly, row, seconds, verdict
 
@@ -117,8 +117,6 @@ def with_more_rows():
 
 def on_the_taxis():
     """the true error of the candidate that a search over preprocessing picks."""
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
     chosen, errors = quietly(nonlinear.search_on_the_taxis)
     header("chosen, %", "best, %", "worst, %", "ratio")
     row(

@@ -31,8 +31,6 @@ def on_planted_records():
 
 def on_simulations():
     """Forecasts of a tenth of a simulation, over those of plain DMD or the last row."""
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
     found = {
         name: records.load("league")[name]
         for name in ("burgers", "kdv", "schroedinger")
@@ -68,8 +66,6 @@ def _over_plain_dmd(past, future):
 
 def on_series():
     """Everyday series: is the cycle found, and the error over the best naive one."""
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
     found = [(one.name, one.X, one.period, one.horizon) for one in everyday.load()]
     found.append(("taxis", records.load("league")["taxis"], 24, 48))
     header("series", "delays", "modes", "error over naive")

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from tests import everyday, mishaps, records, signals
+from tests import everyday, mishaps, signals
 
 from .accuracy import N_SEEDS, over, percent
 from .measure import header, row, verdict
@@ -50,8 +50,6 @@ def planted():
 
 def real():
     """the everyday records with each mishap, beside the same records without it."""
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
     cases = list(enumerate(everyday.load()))
     table = pd.DataFrame(itertools.chain(*over(cases, mishaps.judge_everyday)))
     header("mishap", "wild", "the other features' error over that without it", "worst")

@@ -28,8 +28,6 @@ def modes():
     if flows.AVAILABLE:
         show("jet", AutoSparseDMD(dt=0.0528).fit(flows.load("screech")), [0.31])
         show("cylinder", AutoSparseDMD(dt=0.004).fit(flows.load("cylinder")), [8])
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
     grid, wake = records.load("two_area_grid")["X"], records.load("wake")
     show("grid, first run", AutoSparseDMD(dt=0.01).fit(grid[0]), [0.5495, 1.0823])
     model = AutoSparseDMD(dt=0.01).fit(np.vstack(grid), runs=np.repeat(range(4), 986))

@@ -77,8 +77,6 @@ def fitted(X, dt=1.0, times=None):
 
 def measured():
     """records that are long, narrow and rich in lines."""
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
     every = cases()
     star = every["star"][1]["times"], every["star"][0].ravel()
     peers = {
@@ -112,8 +110,6 @@ def in_yardsticks():
 
     small = [planted.tones((200, 10), 0.3, seed=seed).X for seed in range(10)]
     show("planted, 200 × 10", lambda: list(map(fitted, small)), 0.05, len(small))
-    if not records.AVAILABLE:
-        return print("Skipped:", records.ABSENT)
     show("cavity", partial(fitted, records.load("fields")["cavity"]), 2.5)
     data = records.load("inputs")
     X, U = data["X_hammer"], data["U_hammer"]

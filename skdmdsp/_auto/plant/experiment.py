@@ -57,9 +57,9 @@ class Experiment:
 
     @property
     def held(self) -> Array:
-        """Mask the unknowns that stay zero: the amplitudes of a plant at rest."""
-        is_amplitude = np.arange(len(self.impulses)) < len(self.sampling.spans)
-        return is_amplitude & self.at_rest
+        """Mask the unknowns that stay zero: amplitudes at rest, or of a single row."""
+        amplitudes = (self.sampling.lengths == 1) | self.at_rest
+        return np.pad(amplitudes, (0, len(self.impulses) - len(amplitudes)))
 
     @cached_property
     def operating_point(self) -> Array:

@@ -24,8 +24,6 @@ from .plant import Plant, PlantFit
 
 #: Up to this condition of the responses, the normal equations lose little.
 _WELL_CONDITIONED = 100.0
-#: A projection leaves up to this share of an energy by rounding.
-_ROUNDING = 1e-14
 
 
 class Simulation(PlantFit):
@@ -145,10 +143,7 @@ def _normal_equations(
     )
     correlations = responses @ (shapes @ rest.conj().T)[:, :, None]
     descent = correlations.conj().ravel().view(float)
-    # A response that lies in the basis, as in a run of one row, leaves only rounding.
-    wholes = energies(rows) * np.repeat(energies(shapes), responses.shape[1])
-    free = hessian.diagonal() > _ROUNDING * wholes.repeat(2)
-    return NormalEquations(hessian, descent, free)
+    return NormalEquations(hessian, descent, free=hessian.diagonal() > 0)
 
 
 def _orthonormal_columns(rows: Array) -> tuple[Array, Array]:
